@@ -49,7 +49,7 @@ type Machine struct {
 
 // NewMachine returns a machine with no disks and no faults.
 func NewMachine(seed uint64) *Machine {
-	return &Machine{random: rand.New(rand.NewPCG(seed, ^seed))} //nolint:gosec // Runs must replay from the seed.
+	return &Machine{random: rand.New(rand.NewPCG(seed, ^seed))}
 }
 
 // NewDisk adds a disk that reads as zeroes.

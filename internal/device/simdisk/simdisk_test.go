@@ -37,7 +37,7 @@ func expectBytes(t *testing.T, d *Disk, off int64, want []byte) {
 func runModel(t *testing.T, seed uint64) []byte {
 	t.Helper()
 	const size = 12 * pageBytes
-	random := rand.New(rand.NewPCG(seed, 0)) //nolint:gosec // Seeded on purpose.
+	random := rand.New(rand.NewPCG(seed, 0))
 	m := NewMachine(seed)
 	d := m.NewDisk(size)
 	h := d.Open()

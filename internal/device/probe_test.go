@@ -1,0 +1,78 @@
+package device
+
+import (
+	"math/rand/v2"
+	"strings"
+	"testing"
+)
+
+func expectProbe(t *testing.T, d Device, want string) {
+	t.Helper()
+	got, err := Probe(d)
+	if err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
+		t.Errorf("Probe says %q, error %v; want %q", got, err, want)
+	}
+}
+
+func TestProbeKnowsWhatRealToolsMake(t *testing.T) {
+	for _, c := range []struct{ want, script string }{
+		{"an ext2 file", `mkfs.ext2 -q -N 64 "$0"`},
+		{"an ext3 file", `mkfs.ext3 -q -N 64 "$0"`},
+		{"an ext4 file", `mkfs.ext4 -q -N 64 "$0"`},
+		{"XFS", `mkfs.xfs -q "$0"`},
+		{"btrfs", `mkfs.btrfs -q "$0"`},
+		{"a FAT", `mkfs.vfat -F 12 "$0" 2048`},
+		{"a FAT", `mkfs.vfat -F 16 "$0"`},
+		{"a FAT", `mkfs.vfat -F 32 "$0"`},
+		{"NTFS", `mkntfs -q -F -Q "$0"`},
+		{"ISO9660", `mkdir "$0.d" && genisoimage -quiet -o "$0" "$0.d"`},
+		{"LUKS", `echo key | cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --luks2-keyslots-size 256k --offset 2048 "$0" -`},
+		{"swap", `mkswap "$0"`},
+		{"swap", `mkswap --pagesize 65536 "$0"`},
+		{"MBR", `printf 'label: dos\n,\n' | sfdisk -q --no-reread --no-tell-kernel "$0"`},
+		{"GPT", `printf 'label: gpt\n,\n' | sfdisk -q --no-reread --no-tell-kernel "$0"`},
+		{"GPT", `echo 'label: gpt' | sfdisk -q --no-reread --no-tell-kernel "$0" && dd if=/dev/zero of="$0" bs=64k count=1 conv=notrunc`},
+		{"qcow2", `qemu-img create -f qcow2 "$0" 1G`},
+		{"VMDK", `qemu-img create -f vmdk "$0" 1G`},
+		{"VHDX", `qemu-img create -f vhdx "$0" 16M`},
+	} {
+		t.Run(c.want, func(t *testing.T) {
+			t.Parallel()
+			path := sparseFile(t, 320*mib)
+			run(t, "sh", "-c", `PATH=$PATH:/usr/sbin:/sbin; `+c.script, path)
+			expectProbe(t, mustOpen(t, path), c.want)
+		})
+	}
+}
+
+// The tools for these formats need kernel drivers, so the marks are planted.
+func TestProbeKnowsMembersOfOtherPools(t *testing.T) {
+	const size = 8*mib + 5*kib
+	for _, c := range []struct {
+		want, mark string
+		off        int64
+	}{
+		{"LVM2", "LABELONE", 512},
+		{"mdraid", "\xfc\x4e\x2b\xa9", 4 * kib},
+		{"mdraid", "\xfc\x4e\x2b\xa9", 8*mib - 4*kib},
+		{"mdraid", "\xfc\x4e\x2b\xa9", 8*mib - 64*kib},
+		{"ZFS", "\x0c\xb1\xba", 132 * kib},
+		{"ZFS", "\x0c\xb1\xba", 8*mib - 257*kib},
+		{"ZFS", "\x01\x01\x00\x00" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x24\x00\x00\x00\x20\x00\x00\x00\x07version", 16 * kib},
+	} {
+		d := mustOpen(t, sparseFile(t, size))
+		expect(t, d.WriteAt([]byte(c.mark), c.off), nil)
+		expectProbe(t, d, c.want)
+	}
+}
+
+func TestProbeFindsNothingInZeroesOrNoise(t *testing.T) {
+	for _, size := range []int64{0, 1, 511, 1082, 70 * kib, 2 * mib} {
+		d := mustOpen(t, sparseFile(t, size))
+		expectProbe(t, d, "")
+		noise := make([]byte, size)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+		expect(t, d.WriteAt(noise, 0), nil)
+		expectProbe(t, d, "")
+	}
+}
