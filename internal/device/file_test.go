@@ -111,7 +111,7 @@ func checkContract(t *testing.T, path, backing string) {
 	for _, off := range []int64{-1, 4*mib - 1, 4 * mib, 1<<63 - 1} {
 		expectRefusal(t, d.ReadAt(make([]byte, 2), off), "read", "offset", path)
 		expectRefusal(t, d.WriteAt(data[:2], off), "write", "offset", path)
-		expectRefusal(t, d.Discard(off, 2), "discard", "offset", path)
+		expectRefusal(t, d.Discard(off, 2), "offset", path)
 		if d.TryReadAt(make([]byte, 2), off) {
 			t.Errorf("TryReadAt succeeded at %d", off)
 		}

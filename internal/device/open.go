@@ -21,6 +21,9 @@ func IsURI(path string) bool { return uriPrefix.MatchString(path) }
 // alone. The error matches fs.ErrNotExist for a missing path, and ErrInUse for
 // something that is mounted or held.
 func Open(path string) (Device, error) {
+	if IsURI(path) {
+		return openRemote(path)
+	}
 	// Look first: merely opening a FIFO or a character device can have effects.
 	info, err := os.Stat(path)
 	if err != nil {

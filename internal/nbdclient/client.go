@@ -1,0 +1,182 @@
+// Package nbdclient reads and writes an NBD export over one connection.
+//
+// Calls may run concurrently, are pipelined, and take any offset and length
+// whatever block sizes the server demands. A client never reconnects.
+package nbdclient
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	handshakeTime = 15 * time.Second
+	// maxEffectBytes bounds one trim or zeroing, so that it fits the time limit.
+	maxEffectBytes = 256 << 20
+)
+
+// Client is a connection to an export. An error from the server wraps its
+// syscall.Errno and leaves the connection usable; see Err for the others.
+type Client struct {
+	link   *link
+	export export
+	// blockMu is held alone to read, modify and write one of the server's
+	// blocks, and shared by every other change.
+	blockMu sync.RWMutex
+}
+
+// Dial connects to an nbd, nbds, nbd+unix or nbds+unix URI. The context covers
+// only the connecting. The URI's parameters are socket, tls-certificates,
+// tls-hostname, tls-type (x509), tls-verify-peer and x-timeout, the time after
+// which an unanswered request ends the connection.
+func Dial(ctx context.Context, uri string) (*Client, error) {
+	t, err := parseURI(uri)
+	if err != nil {
+		return nil, err
+	}
+	limit := min(t.timeout, handshakeTime)
+	ctx, cancel := context.WithTimeoutCause(ctx, limit,
+		fmt.Errorf("no handshake within %v; the server may be hung, or busy with another client: %w", limit, syscall.ETIMEDOUT))
+	defer cancel()
+	c, err := t.connect(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("connect to %s: %w", uri, err)
+	}
+	return c, nil
+}
+
+func (t target) connect(ctx context.Context) (c *Client, err error) {
+	var config *tls.Config
+	if t.tls {
+		if config, err = t.tlsConfig(); err != nil {
+			return nil, err
+		}
+	}
+	socket, err := new(net.Dialer).DialContext(ctx, t.network, t.address)
+	if err != nil {
+		return nil, err
+	}
+	disarm := context.AfterFunc(ctx, func() { _ = socket.Close() })
+	stream, e, err := negotiate(socket, t.export, config)
+	if !disarm() {
+		err = context.Cause(ctx)
+	}
+	if err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	c = &Client{link: newLink(socket, stream, t.timeout), export: e}
+	go c.link.receive()
+	return c, nil
+}
+
+// Size is the export's size when the connection was made.
+func (c *Client) Size() int64 { return c.export.size }
+
+// ReadOnly reports whether the server refuses changes.
+func (c *Client) ReadOnly() bool { return c.export.has(flagReadOnly) }
+
+// CanFlush reports whether the server offers Flush.
+func (c *Client) CanFlush() bool { return c.export.has(flagFlush) }
+
+// CanMultiConn reports whether the server invites further connections.
+func (c *Client) CanMultiConn() bool { return c.export.has(flagMultiConn) }
+
+// Err is nil while the connection is usable, and afterwards says why it is not.
+// Writes that no Flush had covered by then may be lost.
+func (c *Client) Err() error { return c.link.failure() }
+
+// Close disconnects without flushing. Calls that are running may fail.
+func (c *Client) Close() error {
+	c.link.close()
+	return nil
+}
+
+// Flush makes durable every change that returned before the call.
+func (c *Client) Flush() error {
+	err := errors.ErrUnsupported
+	if c.CanFlush() {
+		err = <-c.link.start(request{command: commandFlush})
+	}
+	if err != nil {
+		return fmt.Errorf("flush: %w", err)
+	}
+	return nil
+}
+
+// ReadAt fills all of p or fails.
+func (c *Client) ReadAt(p []byte, off int64) error {
+	return c.perform("read", off, int64(len(p)), func(s span) error {
+		if c.aligned(s) {
+			return c.transfer(commandRead, p, off)
+		}
+		blocks, start, err := c.readAround(s)
+		if err == nil {
+			copy(p, blocks[off-start:])
+		}
+		return err
+	})
+}
+
+// WriteAt writes all of p or fails.
+func (c *Client) WriteAt(p []byte, off int64) error {
+	return c.change("write", off, int64(len(p)), func(s span) error { return c.write(p, s) })
+}
+
+// Trim lets the server drop a range, whose content is then undefined. It does
+// nothing where that is not supported.
+func (c *Client) Trim(off, length int64) error {
+	return c.change("trim", off, length, func(s span) error {
+		_, middle, _ := c.split(s)
+		if err := c.affect(commandTrim, flagTrim, middle); !errors.Is(err, errors.ErrUnsupported) {
+			return err
+		}
+		return nil
+	})
+}
+
+// WriteZeroes makes a range read as zeroes, by plain writes if it must.
+func (c *Client) WriteZeroes(off, length int64) error {
+	return c.change("zero", off, length, func(s span) error {
+		head, middle, tail := c.split(s)
+		err := c.affect(commandWriteZeroes, flagWriteZeroes, middle)
+		if errors.Is(err, errors.ErrUnsupported) {
+			err = c.writeLiteralZeroes(middle)
+		}
+		if err != nil {
+			return err
+		}
+		if err := c.writeLiteralZeroes(head); err != nil {
+			return err
+		}
+		return c.writeLiteralZeroes(tail)
+	})
+}
+
+// perform checks a call's range, runs it, and names it in any error.
+func (c *Client) perform(operation string, off, length int64, run func(span) error) error {
+	err := c.Err()
+	if off < 0 || length < 0 || length > c.export.size-off {
+		err = fmt.Errorf("the range lies outside the export's %d bytes", c.export.size)
+	}
+	if err == nil && length > 0 {
+		err = run(span{off, off + length})
+	}
+	if err != nil {
+		return fmt.Errorf("%s %d bytes at offset %d: %w", operation, length, off, err)
+	}
+	return nil
+}
+
+func (c *Client) change(operation string, off, length int64, run func(span) error) error {
+	if c.ReadOnly() {
+		run = func(span) error { return fmt.Errorf("the export is read-only: %w", syscall.EPERM) }
+	}
+	return c.perform(operation, off, length, run)
+}

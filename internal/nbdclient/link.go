@@ -1,0 +1,208 @@
+package nbdclient
+
+// Callers send their own requests, and one goroutine reads the replies. Only
+// that goroutine ends a request once it is pending, also when the connection
+// fails, so a caller's buffer is never touched after its call has returned.
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	requestMagic = 0x25609513
+	replyMagic   = 0x67446698
+
+	maxInFlight = 64
+	// goodbyeTime is how long Close lets the server hang up first.
+	goodbyeTime = time.Second
+)
+
+type command uint16
+
+const (
+	commandRead        command = 0
+	commandWrite       command = 1
+	commandDisconnect  command = 2
+	commandFlush       command = 3
+	commandTrim        command = 4
+	commandWriteZeroes command = 6
+)
+
+type cookie uint64
+
+type request struct {
+	command     command
+	off, length int64
+	data        []byte // what a write sends or a read fills
+	limit       *time.Timer
+	done        chan error
+}
+
+// link is a connection in the transmission phase.
+type link struct {
+	socket  net.Conn // closing it interrupts everything at once
+	stream  net.Conn // the socket, or TLS over it
+	timeout time.Duration
+	window  chan struct{} // holds a token for each pending request
+	ended   chan struct{} // closed when the last request has been ended
+
+	sendMu sync.Mutex
+
+	mu      sync.Mutex
+	pending map[cookie]*request
+	last    cookie
+	err     error // why no more requests are taken
+}
+
+func newLink(socket, stream net.Conn, timeout time.Duration) *link {
+	return &link{
+		socket: socket, stream: stream, timeout: timeout,
+		window:  make(chan struct{}, maxInFlight),
+		ended:   make(chan struct{}),
+		pending: map[cookie]*request{},
+	}
+}
+
+// start sends a request. Its outcome arrives on the channel.
+func (l *link) start(r request) <-chan error {
+	r.done = make(chan error, 1)
+	l.window <- struct{}{}
+	l.sendMu.Lock()
+	defer l.sendMu.Unlock()
+	id, err := l.admit(&r)
+	if err != nil {
+		<-l.window
+		r.done <- err
+	} else if err := l.send(&r, id); err != nil {
+		l.lose(err)
+	}
+	return r.done
+}
+
+func (l *link) admit(r *request) (cookie, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.err != nil {
+		return 0, l.err
+	}
+	l.last++
+	l.pending[l.last] = r
+	// The server may yet act on a late request, so the connection goes with it.
+	r.limit = time.AfterFunc(l.timeout, func() {
+		l.lose(fmt.Errorf("no answer within %v (the URI parameter x-timeout sets this): %w", l.timeout, syscall.ETIMEDOUT))
+	})
+	return l.last, nil
+}
+
+func (l *link) send(r *request, id cookie) error {
+	header := make([]byte, 28)
+	binary.BigEndian.PutUint32(header, requestMagic)
+	binary.BigEndian.PutUint16(header[6:], uint16(r.command))
+	binary.BigEndian.PutUint64(header[8:], uint64(id))
+	binary.BigEndian.PutUint64(header[16:], uint64(r.off))
+	binary.BigEndian.PutUint32(header[24:], uint32(r.length))
+	message := net.Buffers{header}
+	if r.command == commandWrite {
+		message = append(message, r.data)
+	}
+	_, err := message.WriteTo(l.stream)
+	return err
+}
+
+// receive reads replies until the connection fails, then fails what is pending.
+func (l *link) receive() {
+	replies := bufio.NewReaderSize(l.stream, 64<<10)
+	var err error
+	for err == nil {
+		err = l.receiveOne(replies)
+	}
+	l.lose(err)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for id, r := range l.pending {
+		l.finish(id, r, l.err)
+	}
+	close(l.ended)
+}
+
+// receiveOne returns an error only if the connection is of no more use.
+func (l *link) receiveOne(replies io.Reader) error {
+	var header [16]byte
+	if _, err := io.ReadFull(replies, header[:]); err != nil {
+		return fmt.Errorf("read a reply: %w", err)
+	}
+	id := cookie(binary.BigEndian.Uint64(header[8:]))
+	l.mu.Lock()
+	r := l.pending[id]
+	l.mu.Unlock()
+	if binary.BigEndian.Uint32(header[:]) != replyMagic || r == nil {
+		return fmt.Errorf("the server sent a reply that fits no request: %x", header)
+	}
+	var outcome error
+	switch code := syscall.Errno(binary.BigEndian.Uint32(header[4:])); code {
+	case 0:
+		if r.command == commandRead {
+			if _, err := io.ReadFull(replies, r.data); err != nil {
+				return fmt.Errorf("read a reply's data: %w", err)
+			}
+		}
+	case syscall.ESHUTDOWN:
+		return fmt.Errorf("the server is shutting down: %w", code)
+	case syscall.EPERM, syscall.EIO, syscall.ENOMEM, syscall.EINVAL, syscall.ENOSPC, syscall.EOVERFLOW, syscall.ENOTSUP:
+		outcome = code // the protocol uses Linux's numbers
+	default:
+		outcome = fmt.Errorf("unknown NBD error %d: %w", uint32(code), syscall.EINVAL)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.finish(id, r, outcome)
+	return nil
+}
+
+// finish needs mu.
+func (l *link) finish(id cookie, r *request, outcome error) {
+	delete(l.pending, id)
+	r.limit.Stop()
+	<-l.window
+	r.done <- outcome
+}
+
+// refuse takes no more requests, and reports whether it took them until now.
+func (l *link) refuse(reason error) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.err != nil {
+		return false
+	}
+	l.err = reason
+	return true
+}
+
+func (l *link) failure() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.err
+}
+
+func (l *link) lose(cause error) {
+	l.refuse(fmt.Errorf("connection lost: %w", cause))
+	_ = l.socket.Close()
+}
+
+func (l *link) close() {
+	if l.refuse(fs.ErrClosed) {
+		_ = l.socket.SetDeadline(time.Now().Add(goodbyeTime))
+		l.sendMu.Lock()
+		_ = l.send(&request{command: commandDisconnect}, 0)
+		l.sendMu.Unlock()
+	}
+	<-l.ended
+}
