@@ -1,0 +1,103 @@
+GO       ?= go
+PREFIX   ?= /usr/local
+DESTDIR  ?=
+BINDIR   ?= $(PREFIX)/bin
+SHAREDIR ?= $(PREFIX)/share
+UNITDIR  ?= $(PREFIX)/lib/systemd/system
+BINARY   ?= bin/dedupvol
+DISTDIR  ?= dist
+ARCHES   ?= amd64 arm64
+FUZZTIME ?= 30s
+CRASHES  ?= 200000
+SEED     ?= 1
+ARGS     ?=
+
+# The latest v* tag, else 0.0.0 and the commit. A Debian version must start with a digit.
+ifndef VERSION
+VERSION := $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | sed 's/^v//; s/-/+/g')
+endif
+ifeq ($(VERSION),)
+VERSION := 0.0.0$(shell git log -1 --format=+g%h 2>/dev/null)
+endif
+
+LINT_VERSION := v2.15.0
+LINT         := bin/golangci-lint-$(LINT_VERSION)
+COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
+RACE_PACKAGES := ./nbdserver/... ./backlog/... ./dedup/... ./migrate/... ./internal/lsm/... ./internal/segment/... \
+	./internal/blockmap/... ./internal/device/... ./internal/nbdclient/... ./internal/control/...
+
+.PHONY: build deps test test-unit test-race test-integration lint lint-tool fuzz soak \
+	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
+# `make -j deps test` must not test before the tools are there.
+.NOTPARALLEL:
+
+build:
+	$(COMPILE) -o '$(BINARY)' ./cmd/dedupvol
+
+deps:
+	packaging/install-test-tools
+
+test: test-unit test-race test-integration
+
+test-unit:
+	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
+
+test-race:
+	$(GO) test -race $(RACE_PACKAGES)
+	$(GO) test -race -short ./internal/pool/...
+
+# Go's test cache cannot see that these depend on the binary.
+test-integration:
+	$(GO) test -count=1 -timeout 30m ./integration $(ARGS)
+
+lint: lint-tool
+	$(LINT) run ./...
+
+lint-tool: $(LINT)
+
+$(LINT):
+	GOBIN='$(CURDIR)/bin' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+fuzz:
+	@set -e; for package in $$($(GO) list ./... | grep -v '^dedupvol/integration'); do \
+		names=$$($(GO) test -list '^Fuzz' $$package) || { echo "$$names"; exit 1; }; \
+		for name in $$(echo "$$names" | grep '^Fuzz'); do \
+			echo "$$package $$name"; \
+			$(GO) test $$package -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME); \
+		done; \
+	done
+
+soak:
+	$(GO) test ./internal/pool -run TestSimulation -timeout 0 -args -crashes=$(CRASHES) -seed=$(SEED)
+
+bench: build
+	$(GO) run ./integration/bench peers $(ARGS)
+
+bench-migrate bench-clean bench-scale: bench-%: build
+	$(GO) run ./integration/bench $* $(ARGS)
+
+bench-backlog:
+	$(GO) run ./integration/bench backlog $(ARGS)
+
+install: build
+	install -D -m 755 '$(BINARY)' '$(DESTDIR)$(BINDIR)/dedupvol'
+	packaging/install-extras '$(BINARY)' '$(BINDIR)' '$(DESTDIR)$(SHAREDIR)' '$(DESTDIR)$(UNITDIR)'
+
+# Pools stay.
+uninstall:
+	rm -f '$(DESTDIR)$(BINDIR)/dedupvol' '$(DESTDIR)$(UNITDIR)/dedupvol.service' \
+		'$(DESTDIR)$(SHAREDIR)'/man/man[18]/dedupvol.[18] '$(DESTDIR)$(SHAREDIR)'/man/man[18]/dedupvol-*.[18] \
+		'$(DESTDIR)$(SHAREDIR)/bash-completion/completions/dedupvol' \
+		'$(DESTDIR)$(SHAREDIR)/zsh/site-functions/_dedupvol' \
+		'$(DESTDIR)$(SHAREDIR)/fish/vendor_completions.d/dedupvol.fish'
+
+dist: build
+	set -e; for arch in $(ARCHES); do \
+		GOOS=linux GOARCH=$$arch $(COMPILE) -o '$(BINARY)'-$$arch ./cmd/dedupvol; \
+		packaging/make-packages '$(BINARY)' '$(BINARY)'-$$arch '$(VERSION)' $$arch '$(DISTDIR)'; \
+	done
+	cd '$(DISTDIR)' && sha256sum dedupvol*.tar.gz dedupvol*.deb >SHA256SUMS
+
+clean:
+	rm -rf bin dist

@@ -1,0 +1,127 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+)
+
+type migration struct {
+	State      string `json:"state"`
+	TotalBytes int64  `json:"total_bytes"`
+	MovedBytes int64  `json:"moved_bytes"`
+}
+
+func (p *pool) migration() migration {
+	p.t.Helper()
+	return decode[migration](p.t, p.run("migrate", "status", "--json"))
+}
+
+// history fills a volume, then gives it diverged snapshots and a clone. It returns each export's content.
+func (p *pool) history(size int64) map[string][]byte {
+	p.t.Helper()
+	data := randomBytes(1, size)
+	p.load("base", data)
+	c := p.dial("base")
+	exports := map[string][]byte{}
+	for i := range byte(3) {
+		name := fmt.Sprint("base@", i)
+		p.run("snapshot", "create", name)
+		exports[name] = slices.Clone(data)
+		offset, change := int64(i)*mib+100, randomBytes(10+i, mib/2)
+		must(p.t, c.write(offset, change))
+		copy(data[offset:], change)
+	}
+	must(p.t, c.flush())
+	must(p.t, c.disconnect())
+	p.run("snapshot", "clone", "base@1", "clone")
+	exports["base"], exports["clone"] = data, exports["base@1"]
+	return exports
+}
+
+func (p *pool) wantContents(exports map[string][]byte) {
+	p.t.Helper()
+	for export, want := range exports {
+		p.wantContent(export, want)
+	}
+}
+
+// drainUnderFio drains dev1 at a rate that makes the drain and fio's verified writes overlap.
+func (p *pool) drainUnderFio() {
+	p.t.Helper()
+	p.createVolume("busy", 16*mib)
+	fio := func() *process { return fioVerify(p.t, p.uri("busy"), 16*mib, "--bs=4k", "--verify_backlog=256") }
+	fio().exits(0)
+	drain := p.launch("migrate", "--from", "dev1", "--rate", "24M")
+	for round := 0; round == 0 || drain.running(); round++ {
+		load := fio()
+		p.run("snapshot", "create", "busy@passing")
+		load.exits(0)
+		p.run("snapshot", "delete", "busy@passing")
+	}
+	drain.exits(0)
+	p.wantDrained("dev1")
+	fioVerify(p.t, p.uri("busy"), 16*mib, "--bs=4k", "--verify_only").exits(0)
+	p.run("volume", "delete", "busy")
+}
+
+func TestDrainUnderLoadThenRemove(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 512*mib)
+	exports := p.history(32 * mib)
+	unique := p.exactStatus().UniqueBytes
+	p.run("device", "add", "--size", "512M", p.path("new.img"))
+	p.drainUnderFio()
+
+	p.restart()
+	p.load("again", exports["base@0"])
+	p.wantUniqueBytes(unique)
+	p.wantDrained("dev1")
+
+	p.run("device", "remove", "dev1")
+	must(t, os.Remove(p.devices[0]))
+	p.crashAndRestart()
+	if devices := p.status().Devices; len(devices) != 1 || devices[0].Name != "dev2" {
+		t.Errorf("want dev2 alone, got %+v", devices)
+	}
+	p.wantContents(exports)
+}
+
+func TestMigrationResumesAfterKill(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 256*mib)
+	exports := p.history(48 * mib)
+	p.run("device", "add", "--size", "256M", p.path("new.img"))
+	p.run("migrate", "--from", "dev1", "--rate", "12M", "--detach")
+	p.server.await("the first bytes to move", func() bool { return p.migration().MovedBytes > 0 })
+	p.server.kill()
+	if m := p.migration(); m.State != "paused" {
+		t.Fatalf("with no server, want the migration paused, got %+v", m)
+	}
+
+	p.serve()
+	p.server.await("the migration to end", func() bool { return p.migration().State != "running" })
+	if m := p.migration(); m.State != "done" {
+		t.Fatalf("want the migration done, got %+v", m)
+	}
+	p.wantDrained("dev1")
+	p.wantContents(exports)
+}
+
+func TestShrinkDevice(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 512*mib)
+	p.load("filler", randomBytes(9, 128*mib))
+	exports := p.history(16 * mib)
+	p.launch("device", "resize", "dev1", "--size", "96M").exits(exitFailed)
+	p.run("volume", "delete", "filler")
+	p.run("device", "resize", "dev1", "--size", "96M")
+	info, err := os.Stat(p.devices[0])
+	must(t, err)
+	if info.Size() != 96*mib {
+		t.Errorf("the file has %d bytes, want %d", info.Size(), 96*mib)
+	}
+	p.crashAndRestart()
+	p.wantContents(exports)
+}

@@ -1,0 +1,127 @@
+package integration
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"io"
+	"net/http"
+	"os/exec"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestMetrics(t *testing.T) {
+	t.Parallel()
+	address := loopbackAddress(t)
+	p := newPool(t, 1, 128*mib)
+	p.restart("--metrics", address)
+	data := randomBytes(1, 4*mib)
+	p.load("one", data)
+	p.load("two", data)
+	p.wantContent("two", data)
+	p.run("gc")
+
+	direct := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
+	response, err := direct.Get("http://" + address + "/metrics")
+	must(t, err)
+	defer response.Body.Close()
+	page, err := io.ReadAll(response.Body)
+	must(t, err)
+	value := func(series string) int64 {
+		match := regexp.MustCompile(`(?m)^dedupvol_` + series + ` (\S+)$`).FindSubmatch(page)
+		if match == nil {
+			t.Fatalf("no %s in:\n%s", series, page)
+		}
+		number, err := strconv.ParseFloat(string(match[1]), 64)
+		must(t, err)
+		return int64(number)
+	}
+	for series, want := range map[string]int64{
+		"logical_bytes":             8 * mib,
+		"unique_bytes":              4 * mib,
+		"blocks_deduplicated_total": 4 * mib / blockBytes,
+		"references_added_total":    8 * mib / blockBytes,
+		"read_errors_total":         0,
+	} {
+		if got := value(series); got != want {
+			t.Errorf("%s is %d, want %d", series, got, want)
+		}
+	}
+	for _, command := range []string{"read", "write", "flush"} {
+		if value(`\w+_seconds_bucket\{\w+="`+command+`",le="\+Inf"\}`) == 0 {
+			t.Errorf("the latency histogram has no %s", command)
+		}
+	}
+}
+
+func TestRestartUnderReconnectingQEMU(t *testing.T) {
+	t.Parallel()
+	const writeBytes = 8 * kib
+	p := newPool(t, 1, 128*mib)
+	p.createVolume("disk", 16*gib)
+	qemu, commands, replies := converse(t, exec.Command("qemu-io", "--cache=writeback", "--image-opts",
+		"driver=nbd,server.type=unix,export=disk,reconnect-delay=300,server.path="+p.socket()))
+	must(t, replies.SetReadDeadline(time.Now().Add(patience)))
+
+	// QEMU writes without a pause and without a flush, for as long as the restarts take.
+	var (
+		want     []byte
+		answered = make(chan struct{})
+		stop     = make(chan struct{})
+		result   = make(chan error, 1)
+	)
+	go func() {
+		lines := bufio.NewScanner(replies)
+		for pattern := byte(1); ; pattern += 7 {
+			fmt.Fprintf(commands, "write -P %d %d %d\n", pattern, len(want), writeBytes)
+			// Success is two lines: what was written, and how fast.
+			if !lines.Scan() || !strings.Contains(lines.Text(), "wrote") || !lines.Scan() {
+				result <- fmt.Errorf("qemu-io at %d: %q\n%s", len(want), lines.Text(), qemu.printed())
+				return
+			}
+			want = append(want, bytes.Repeat([]byte{pattern}, int(writeBytes))...)
+			select {
+			case <-stop:
+				result <- nil
+				return
+			case answered <- struct{}{}:
+			default:
+			}
+		}
+	}()
+	awaitWrites := func() {
+		for range 100 {
+			select {
+			case <-answered:
+			case err := <-result:
+				t.Fatal(err)
+			}
+		}
+	}
+	for range 3 {
+		awaitWrites()
+		p.restart()
+	}
+	awaitWrites()
+	close(stop)
+	must(t, <-result)
+
+	c := p.dial("disk")
+	for offset := 0; offset < len(want); offset += int(mib) {
+		c.wantData(int64(offset), want[offset:min(offset+int(mib), len(want))])
+	}
+}
+
+func TestSecondServerIsRefused(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 64*mib)
+	data := randomBytes(1, mib)
+	p.load("disk", data)
+	p.launch("serve", "--run", "true").exits(exitFailed)
+	poolDirectory(t).launch("pool", "create", "--force", p.devices[0]).exits(exitFailed)
+	p.wantContent("disk", data)
+}

@@ -1,0 +1,82 @@
+# What the guest's scripts share. The test sets KERNEL and BINARY.
+PATH=${BINARY%/*}:$PATH
+export DEDUPVOL_POOL=/run/pool
+cd /run || exit
+
+# step FUNCTION [ARGUMENT...] runs a function, in which any failing command is a failure, and reports it.
+# After a failure the script ends.
+step() {
+	local began=$SECONDS status
+	echo "BEGIN $*"
+	(
+		set -eEuo pipefail
+		trap 'echo "failed: $BASH_COMMAND" >&2' ERR
+		"$@"
+	)
+	status=$?
+	echo "took $((SECONDS - began)) s"
+	((status == 0)) || { tail -n 30 /run/server.log; dmesg | tail -n 20; }
+	echo "END $status"
+	((status == 0)) || exit
+}
+
+# refused WORD COMMAND... wants the command to fail and to say the word.
+refused() {
+	if "${@:2}" >/run/refusal 2>&1 || ! grep -qi -- "$1" /run/refusal; then
+		echo "want '${*:2}' to fail and mention '$1'; it said:"
+		cat /run/refusal
+		return 1
+	fi
+}
+
+load_driver() {
+	local module
+	for module in "$KERNEL/$1"/*; do busybox insmod "$module"; done
+}
+
+serve() {
+	dedupvol serve "$@" >>/run/server.log 2>&1 &
+	echo $! >/run/server.pid
+	until [[ -S $DEDUPVOL_POOL/nbd.sock ]]; do
+		kill -0 $!
+		sleep 0.1
+	done
+}
+
+tear_down() {
+	local server
+	server=$(</run/server.pid)
+	kill "$server"
+	while [[ -e /proc/$server/exe ]]; do sleep 0.1; done
+	dedupvol check
+}
+
+make_fs() {
+	case $1 in
+	ext4) mkfs.ext4 -q -b 4096 "$2" ;;
+	xfs) mkfs.xfs -q "$2" ;;
+	btrfs) mkfs.btrfs -q "$2" ;;
+	esac
+}
+
+# check_fs fails if there is anything to repair.
+check_fs() {
+	case $1 in
+	ext4) e2fsck -fn "$2" ;;
+	xfs) xfs_repair -n "$2" ;;
+	btrfs) btrfs check "$2" ;;
+	esac >/run/fsck.log 2>&1 || { cat /run/fsck.log; return 1; }
+}
+
+# mount_new FS VOLUME SIZE makes a volume with a file system, mounts it on /run/VOLUME, and sets $device.
+mount_new() {
+	dedupvol volume create "$2" --size "$3" >/dev/null
+	device=$(dedupvol attach "$2")
+	make_fs "$1" "$device"
+	mount --mkdir -t "$1" "$device" "/run/$2"
+}
+
+# figure KEY prints a number from the pool's status.
+figure() {
+	dedupvol status --json | grep -o "\"$1\": *[0-9]*" | head -n 1 | tr -dc 0-9
+}
