@@ -21,7 +21,8 @@ type Options struct {
 	// MaxConnections counts over all listeners. One more is closed at once.
 	MaxConnections int
 	// BufferBytes bounds the payload buffers that connections share, idle ones
-	// included. Each connection also has a small buffer of its own.
+	// included. They lie outside the Go heap. Each connection also has up to
+	// 80 KiB of its own on the heap.
 	BufferBytes int64
 	// HandshakeTimeout bounds the whole negotiation, TLS included.
 	HandshakeTimeout time.Duration
@@ -51,7 +52,7 @@ type Stats struct {
 	Accepted    uint64 // connections ever admitted
 	Refused     uint64 // connections closed at once, being over MaxConnections
 	Dropped     uint64 // connections ended for a timeout, a failed TLS handshake or a breach of the protocol
-	BufferBytes int64  // shared payload buffers held now, idle ones included
+	BufferBytes int64  // shared payload buffers resident now, idle ones included
 }
 
 // Command is the kind of a request. Its value is the protocol's.

@@ -1,0 +1,142 @@
+package nbdserver
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+)
+
+// maxContexts bounds the work that one BLOCK_STATUS can ask for.
+const maxContexts = 64
+
+// open makes name the connection's export. It stays open for later options, so
+// that INFO, SET_META_CONTEXT and GO all speak of the same disk.
+func (n *negotiation) open(name string) error {
+	if n.disk != nil && n.disk.name == name {
+		return nil
+	}
+	_ = n.closeDisk() // nothing was written, and a failure is logged
+	var err error
+	switch n.disk, err = openDisk(n.server.backend, name); {
+	case errors.Is(err, fs.ErrPermission):
+		return refusal{replyPolicy, err.Error()}
+	case err != nil:
+		return refusal{replyUnknown, err.Error()}
+	}
+	return nil
+}
+
+func (n *negotiation) appendSizeAndFlags(b []byte) []byte {
+	return wire.AppendUint16(wire.AppendUint64(b, uint64(n.disk.size)), uint16(n.disk.flags(n.structured)))
+}
+
+func (n *negotiation) exportName(data *optionData) error {
+	name := data.text(len(data.rest))
+	if err := data.finish(); err != nil {
+		return err
+	}
+	if err := n.open(name); err != nil {
+		return err
+	}
+	answer := n.appendSizeAndFlags(nil)
+	if n.clientFlags&handshakeNoZeroes == 0 {
+		answer = append(answer, zeroes[:124]...)
+	}
+	n.chosen = true
+	return n.sender.send(answer)
+}
+
+func (n *negotiation) list(data *optionData) error {
+	if err := data.finish(); err != nil {
+		return err
+	}
+	names, err := n.server.backend.List()
+	if err != nil {
+		return refusal{replyPolicy, err.Error()}
+	}
+	for _, name := range names {
+		if !validString(name) {
+			continue
+		}
+		if err := n.reply(replyServer, append(wire.AppendUint32(nil, uint32(len(name))), name...)); err != nil {
+			return err
+		}
+	}
+	return n.reply(replyAck, nil)
+}
+
+// info answers INFO and GO:
+//
+//	u32 length | name | u16 count | count x u16 type
+func (n *negotiation) info(data *optionData) error {
+	name, wantsName := data.string(), false
+	for count := data.uint16(); count > 0 && data.err == nil; count-- {
+		wantsName = data.uint16() == infoName || wantsName
+	}
+	if err := data.finish(); err != nil {
+		return err
+	}
+	if err := n.open(name); err != nil {
+		return err
+	}
+	sizes := wire.AppendUint16(nil, infoBlockSize)
+	for _, size := range []uint32{1, blockBytes, maxPayloadBytes} {
+		sizes = wire.AppendUint32(sizes, size)
+	}
+	facts := [][]byte{n.appendSizeAndFlags(wire.AppendUint16(nil, infoExport)), sizes}
+	if wantsName {
+		facts = append(facts, append(wire.AppendUint16(nil, infoName), name...))
+	}
+	for _, fact := range facts {
+		if err := n.reply(replyInfo, fact); err != nil {
+			return err
+		}
+	}
+	n.chosen = n.option == optionGo
+	return n.reply(replyAck, nil)
+}
+
+// metaContext answers LIST_META_CONTEXT and SET_META_CONTEXT:
+//
+//	u32 length | name | u32 count | count x (u32 length | query)
+func (n *negotiation) metaContext(data *optionData) error {
+	name, queries := data.string(), map[string]bool{}
+	for count := data.uint32(); count > 0 && data.err == nil; count-- {
+		queries[data.string()] = true
+	}
+	if err := data.finish(); err != nil {
+		return err
+	}
+	selecting := n.option == optionSetMetaContext
+	if selecting && !n.structured {
+		return refusal{replyInvalid, "meta contexts need structured replies"}
+	}
+	if err := n.open(name); err != nil {
+		return err
+	}
+	matches := slices.DeleteFunc(n.disk.offeredContexts(), func(context string) bool {
+		return !queries[context] && (selecting || !matchesWildcard(queries, context))
+	})
+	if selecting {
+		if len(matches) > maxContexts {
+			return refusal{replyTooBig, fmt.Sprintf("select at most %d meta contexts", maxContexts)}
+		}
+		n.contexts, n.contextsFor = slices.Clone(matches), name
+	}
+	for id, context := range matches {
+		if !selecting {
+			id = 0
+		}
+		if err := n.reply(replyMetaContext, append(wire.AppendUint32(nil, uint32(id)), context...)); err != nil {
+			return err
+		}
+	}
+	return n.reply(replyAck, nil)
+}
+
+func matchesWildcard(queries map[string]bool, context string) bool {
+	namespace, _, _ := strings.Cut(context, ":")
+	return len(queries) == 0 || queries[namespace+":"] || queries[bitmapContext] && strings.HasPrefix(context, bitmapContext)
+}

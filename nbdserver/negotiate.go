@@ -1,0 +1,188 @@
+package nbdserver
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+)
+
+const (
+	maxOptionBytes = 64 << 10
+	// maxOptionSkipBytes is the longest refused option worth reading to stay in step.
+	maxOptionSkipBytes = 1 << 20
+)
+
+// errDeclined ends a negotiation in which nobody misbehaved.
+var errDeclined = errors.New("no export was chosen")
+
+// negotiation is the fixed newstyle handshake. It reads no byte ahead, so no
+// plaintext can be carried into TLS.
+type negotiation struct {
+	*connection
+	tlsConfig   *tls.Config
+	secure      bool
+	clientFlags uint32
+	option      option // the one being answered
+	contextsFor string // the export for which contexts were selected
+	chosen      bool   // transmission may begin
+}
+
+// refusal is an error that answers an option, after which negotiation goes on.
+type refusal struct {
+	reply   optionReply
+	message string
+}
+
+func (r refusal) Error() string { return r.message }
+
+// negotiate returns nil once the client has chosen an export.
+func negotiate(c *connection, tlsConfig *tls.Config) error {
+	n := negotiation{connection: c, tlsConfig: tlsConfig}
+	if err := n.greet(); err != nil {
+		return err
+	}
+	for !n.chosen {
+		err := n.next()
+		var refused refusal
+		if errors.As(err, &refused) {
+			err = n.refuse(refused)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if c.disk.name != n.contextsFor {
+		c.contexts = nil
+	}
+	return nil
+}
+
+func (n *negotiation) greet() error {
+	const offered = handshakeFixedNewstyle | handshakeNoZeroes
+	greeting := wire.AppendUint64(wire.AppendUint64(nil, magicGreeting), magicOption)
+	if err := n.sender.send(wire.AppendUint16(greeting, offered)); err != nil {
+		return err
+	}
+	var flags [4]byte
+	if _, err := io.ReadFull(n.stream, flags[:]); err != nil {
+		return err
+	}
+	if n.clientFlags = wire.Uint32(flags[:]); n.clientFlags&^offered != 0 {
+		return fmt.Errorf("%w: unknown handshake flags %#x", errProtocol, n.clientFlags)
+	}
+	return nil
+}
+
+// next reads and answers one option:
+//
+//	u64 magic | u32 option | u32 length | data
+func (n *negotiation) next() error {
+	var header [16]byte
+	if _, err := io.ReadFull(n.stream, header[:]); err != nil {
+		return err
+	}
+	if wire.Uint64(header[:]) != magicOption {
+		return fmt.Errorf("%w: an option has the wrong magic number", errProtocol)
+	}
+	n.option = option(wire.Uint32(header[8:]))
+	if n.option == optionSetMetaContext {
+		n.contexts = nil // even if it fails
+	}
+	length := int64(wire.Uint32(header[12:]))
+	tooBig := refusal{replyTooBig, fmt.Sprintf("an option holds at most %d bytes", maxOptionBytes)}
+	if length > maxOptionSkipBytes {
+		_ = n.refuse(tooBig) // a courtesy
+		return fmt.Errorf("%w: an option claims %d bytes", errProtocol, length)
+	}
+	// Memory follows the bytes that arrive, not the length that is claimed.
+	data, err := io.ReadAll(io.LimitReader(n.stream, min(length, maxOptionBytes)))
+	if err != nil {
+		return err
+	}
+	if _, err := io.CopyN(io.Discard, n.stream, length-int64(len(data))); err != nil {
+		return err
+	}
+	handle := n.handler()
+	switch {
+	case n.option == optionAbort:
+		n.ending.Store(true)
+		_ = n.reply(replyAck, nil) // the client need not wait for it
+		return errDeclined
+	case n.tlsConfig != nil && !n.secure && n.option != optionStartTLS:
+		return refusal{replyTLSRequired, "this address requires TLS: use an nbds:// URI or tls-creds"}
+	case handle == nil:
+		return refusal{replyUnsupported, "unknown option"}
+	case length > maxOptionBytes:
+		return tooBig
+	}
+	return handle(&optionData{rest: data})
+}
+
+func (n *negotiation) handler() func(*optionData) error {
+	switch n.option {
+	case optionExportName:
+		return n.exportName
+	case optionList:
+		return n.list
+	case optionStartTLS:
+		return n.startTLS
+	case optionInfo, optionGo:
+		return n.info
+	case optionStructuredReply:
+		return n.structuredReply
+	case optionListMetaContext, optionSetMetaContext:
+		return n.metaContext
+	default:
+		return nil
+	}
+}
+
+// reply sends
+//
+//	u64 magic | u32 option | u32 type | u32 length | data
+func (n *negotiation) reply(kind optionReply, data []byte) error {
+	b := wire.AppendUint64(nil, magicOptionReply)
+	b = wire.AppendUint32(b, uint32(n.option))
+	b = wire.AppendUint32(b, uint32(kind))
+	b = wire.AppendUint32(b, uint32(len(data)))
+	return n.sender.send(append(b, data...))
+}
+
+func (n *negotiation) refuse(r refusal) error {
+	if n.option == optionExportName {
+		return errDeclined // this option has no way to say no
+	}
+	return n.reply(r.reply, []byte(clipString(r.message)))
+}
+
+func (n *negotiation) startTLS(data *optionData) error {
+	switch err := data.finish(); {
+	case err != nil:
+		return err
+	case n.tlsConfig == nil:
+		return refusal{replyPolicy, "this address does not offer TLS"}
+	case n.secure:
+		return refusal{replyInvalid, "TLS is already on"}
+	case n.clientFlags&handshakeFixedNewstyle == 0:
+		return refusal{replyInvalid, "TLS needs fixed newstyle negotiation"}
+	}
+	if err := n.reply(replyAck, nil); err != nil {
+		return err
+	}
+	// Every other option was refused so far, so there is no state to forget.
+	secure := tls.Server(n.socket, n.tlsConfig)
+	if err := secure.Handshake(); err != nil {
+		return fmt.Errorf("%w: %w", errTLSHandshake, err)
+	}
+	n.stream, n.secure = secure, true
+	return nil
+}
+
+func (n *negotiation) structuredReply(data *optionData) error {
+	if err := data.finish(); err != nil {
+		return err
+	}
+	n.structured = true
+	return n.reply(replyAck, nil)
+}
