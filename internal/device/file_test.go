@@ -237,3 +237,14 @@ func TestCloseWaitsForCalls(t *testing.T) {
 		expect(t, d.Close(), fs.ErrClosed)
 	}
 }
+
+func TestTryReadAtServesCachedBytes(t *testing.T) {
+	d := mustOpen(t, sparseFile(t, mib))
+	expect(t, d.WriteAt(label, 9), nil)
+	got := make([]byte, len(label))
+	_, err := unix.Preadv2(d.(*file).fd, [][]byte{got}, 0, unix.RWF_NOWAIT)
+	supported := err == nil
+	if hit := d.TryReadAt(got, 9); hit != supported || hit && !bytes.Equal(got, label) {
+		t.Errorf("TryReadAt: %v, %q; the kernel's answer to RWF_NOWAIT: %v", hit, got, err)
+	}
+}
