@@ -155,12 +155,13 @@ func (s *Server) Settle(ctx context.Context) error {
 		late := time.Since(start) > settleGrace
 		for c, parks := range unsure {
 			unread, hungUp := c.socket.peek()
-			caughtUp := c.socket.raw == nil || !unread && c.socket.parked.Load() || c.socket.parks.Load() >= parks
+			parked := c.socket.parked.Load()
+			caughtUp := c.socket.raw == nil || !unread && parked || c.socket.parks.Load() >= parks
 			switch {
 			case hungUp || c.ending.Load():
 				c.socket.hurried.Store(true)
 				leaving = append(leaving, c)
-			case !caughtUp && !late:
+			case !caughtUp && (parked || !late): // a parked reader is about to wake
 				continue
 			}
 			delete(unsure, c)
