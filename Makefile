@@ -31,7 +31,8 @@ RACE_PACKAGES := ./nbdserver/... ./backlog/... ./dedup/... ./migrate/... ./inter
 # `make -j deps test` must not test before the tools are there.
 .NOTPARALLEL:
 
-build:
+# As a file, the binary is built only when it is stale, so `sudo make install` needs no Go after `make build`.
+build $(BINARY): go.mod $(shell find . -name '*.go')
 	$(COMPILE) -o '$(BINARY)' ./cmd/dedupvol
 
 deps:
@@ -80,14 +81,14 @@ bench-migrate bench-clean bench-scale: bench-%: build
 bench-backlog:
 	$(GO) run ./integration/bench backlog $(ARGS)
 
-install: build
+install: $(BINARY)
 	install -D -m 755 '$(BINARY)' '$(DESTDIR)$(BINDIR)/dedupvol'
 	packaging/install-extras '$(BINARY)' '$(BINDIR)' '$(DESTDIR)$(SHAREDIR)' '$(DESTDIR)$(UNITDIR)'
 
 # Pools stay.
 uninstall:
 	rm -f '$(DESTDIR)$(BINDIR)/dedupvol' '$(DESTDIR)$(UNITDIR)/dedupvol.service' \
-		'$(DESTDIR)$(SHAREDIR)'/man/man[18]/dedupvol.[18] '$(DESTDIR)$(SHAREDIR)'/man/man[18]/dedupvol-*.[18] \
+		'$(DESTDIR)$(SHAREDIR)'/man/man8/dedupvol.8 '$(DESTDIR)$(SHAREDIR)'/man/man8/dedupvol-*.8 \
 		'$(DESTDIR)$(SHAREDIR)/bash-completion/completions/dedupvol' \
 		'$(DESTDIR)$(SHAREDIR)/zsh/site-functions/_dedupvol' \
 		'$(DESTDIR)$(SHAREDIR)/fish/vendor_completions.d/dedupvol.fish'

@@ -41,11 +41,11 @@ func TestMetrics(t *testing.T) {
 		return int64(number)
 	}
 	for series, want := range map[string]int64{
-		"logical_bytes":             8 * mib,
-		"unique_bytes":              4 * mib,
-		"blocks_deduplicated_total": 4 * mib / blockBytes,
-		"references_added_total":    8 * mib / blockBytes,
-		"read_errors_total":         0,
+		"logical_bytes":                  8 * mib,
+		"unique_bytes":                   4 * mib,
+		"blocks_deduplicated_total":      4 * mib / blockBytes,
+		"backlog_references_added_total": 8 * mib / blockBytes,
+		"read_errors_total":              0,
 	} {
 		if got := value(series); got != want {
 			t.Errorf("%s is %d, want %d", series, got, want)

@@ -15,9 +15,14 @@ step() {
 	)
 	status=$?
 	echo "took $((SECONDS - began)) s"
-	((status == 0)) || { tail -n 30 /run/server.log; dmesg | tail -n 20; }
+	((status == 0)) || show_logs
 	echo "END $status"
 	((status == 0)) || exit
+}
+
+show_logs() {
+	tail -n 30 /run/server.log
+	dmesg | tail -n 30
 }
 
 # refused WORD COMMAND... wants the command to fail and to say the word.

@@ -34,3 +34,4 @@ for fs in ext4 xfs; do
 done
 wait -n
 echo "workload ended"
+show_logs
