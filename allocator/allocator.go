@@ -1,0 +1,255 @@
+// Package allocator is a write-anywhere extent allocator. It does no I/O and
+// stores nothing: its owner rebuilds it by claiming what is in use.
+//
+// Invariants:
+//   - Data is handed out by the segment. Metadata is handed out by the page,
+//     from segments that hold nothing else, so it cannot fragment the rest.
+//   - Nothing behind a fence is handed out.
+//   - A deferred extent stays unavailable until a Release covers it.
+package allocator
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// Allocator tracks a pool's free space. It is safe for concurrent use.
+type Allocator struct {
+	segmentBytes int64
+	available    atomic.Int64 // see Available
+
+	mu       sync.Mutex
+	free     fencedSet         // whole segments
+	spare    fencedSet         // unused pages of metadata segments
+	metadata map[Address]int64 // metadata segment -> bytes taken from it
+	fences   *extentSet
+	reserve  int64 // bytes kept for metadata
+	waiting  []Extent
+	released Mark // how many extents have left waiting
+}
+
+// New returns an allocator with no space. segmentBytes is a power of two.
+func New(segmentBytes int64) *Allocator {
+	return &Allocator{
+		segmentBytes: segmentBytes,
+		free:         newFencedSet(),
+		spare:        newFencedSet(),
+		metadata:     map[Address]int64{},
+		fences:       newExtentSet(),
+	}
+}
+
+// Segment returns the segment that an address lies in.
+func (a *Allocator) Segment(at Address) Extent {
+	return Span(at&^Address(a.segmentBytes-1), a.segmentBytes)
+}
+
+// unlock publishes Available before it lets others in.
+func (a *Allocator) unlock() {
+	short := max(0, a.reserve-a.spare.open.total())
+	a.available.Store(a.free.open.total()/a.segmentBytes - (short+a.segmentBytes-1)/a.segmentBytes)
+	a.mu.Unlock()
+}
+
+// Available returns how many segments can be taken without touching the
+// metadata reserve. It is negative once the reserve is in use.
+func (a *Allocator) Available() int { return int(a.available.Load()) }
+
+// MetadataRoom returns how many bytes TakeMetadata could give, reserve included.
+func (a *Allocator) MetadataRoom() int64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.free.open.total() + a.spare.open.total()
+}
+
+// SetReserve sets how many bytes Available leaves for metadata.
+func (a *Allocator) SetReserve(bytes int64) {
+	a.mu.Lock()
+	defer a.unlock()
+	a.reserve = bytes
+}
+
+// SetFences replaces the ranges, of whole segments, that are closed to allocation.
+func (a *Allocator) SetFences(fences []Extent) {
+	a.mu.Lock()
+	defer a.unlock()
+	a.fences = newExtentSet()
+	for _, f := range fences {
+		a.fences.add(f)
+	}
+	a.free.refence(a.fences)
+	a.spare.refence(a.fences)
+}
+
+// Fences returns the closed ranges in order, with neighbours joined.
+func (a *Allocator) Fences() []Extent {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.fences.all()
+}
+
+// ClaimSegments takes the given whole segments, which must be free.
+func (a *Allocator) ClaimSegments(e Extent) error {
+	a.mu.Lock()
+	defer a.unlock()
+	if !a.free.holds(e) {
+		return fmt.Errorf("extent %v is not free", e)
+	}
+	a.free.remove(e)
+	return nil
+}
+
+// ClaimMetadata takes the given pages of one segment, which must be free.
+func (a *Allocator) ClaimMetadata(e Extent) error {
+	a.mu.Lock()
+	defer a.unlock()
+	segment := a.Segment(e.Start)
+	if a.free.holds(segment) && e.End <= segment.End {
+		a.convert(segment)
+	}
+	if e.End > segment.End || !a.spare.holds(e) {
+		return fmt.Errorf("extent %v is not free", e)
+	}
+	a.takePages(e)
+	return nil
+}
+
+// TakeSegment takes a segment from the emptiest device that allowed accepts
+// (any, if it is nil), provided that Available stays at keep or above.
+func (a *Allocator) TakeSegment(keep int, allowed func(DeviceID) bool) (Address, bool) {
+	a.mu.Lock()
+	defer a.unlock()
+	segment, ok := a.nextSegment(allowed)
+	if !ok || a.Available() <= keep {
+		return 0, false
+	}
+	a.free.remove(segment)
+	return segment.Start, true
+}
+
+// TakeMetadata takes at least a page and at most a number of bytes, on a
+// device other than avoid if there is room on one. It may use the reserve.
+func (a *Allocator) TakeMetadata(bytes int64, avoid DeviceID) (Extent, bool) {
+	a.mu.Lock()
+	defer a.unlock()
+	for _, allowed := range []func(DeviceID) bool{func(d DeviceID) bool { return d != avoid }, nil} {
+		e, ok := a.spare.open.first(emptiest(a.spare.open, allowed))
+		if !ok {
+			// Keeping copies apart is not worth a segment of the reserve.
+			if e, ok = a.nextSegment(allowed); !ok || allowed != nil && a.Available() <= 0 {
+				continue
+			}
+			a.convert(e)
+		}
+		e.End = min(e.End, e.Start.Add(bytes), a.Segment(e.Start).End)
+		a.takePages(e)
+		return e, true
+	}
+	return Extent{}, false
+}
+
+func (a *Allocator) nextSegment(allowed func(DeviceID) bool) (Extent, bool) {
+	e, ok := a.free.open.first(emptiest(a.free.open, allowed))
+	return a.Segment(e.Start), ok
+}
+
+// emptiest returns the allowed device that has most of s, or 0.
+func emptiest(s *extentSet, allowed func(DeviceID) bool) (best DeviceID) {
+	for d, bytes := range s.bytes {
+		better := bytes > s.bytes[best] || bytes == s.bytes[best] && d < best
+		if better && (allowed == nil || allowed(d)) {
+			best = d
+		}
+	}
+	return best
+}
+
+// convert makes a free segment a metadata segment.
+func (a *Allocator) convert(segment Extent) {
+	a.free.remove(segment)
+	a.spare.add(segment, a.fences)
+	a.metadata[segment.Start] = 0
+}
+
+func (a *Allocator) takePages(e Extent) {
+	a.spare.remove(e)
+	a.metadata[a.Segment(e.Start).Start] += e.Bytes()
+}
+
+// Free makes e available at once: new segments, or an extent that nothing
+// durable points at.
+func (a *Allocator) Free(e Extent) {
+	a.mu.Lock()
+	defer a.unlock()
+	a.put(e)
+}
+
+func (a *Allocator) put(e Extent) {
+	segment := a.Segment(e.Start)
+	switch taken, isMetadata := a.metadata[segment.Start]; {
+	case !isMetadata:
+		a.free.add(e, a.fences)
+	case taken > e.Bytes():
+		a.metadata[segment.Start] -= e.Bytes()
+		a.spare.add(e, a.fences)
+	default:
+		delete(a.metadata, segment.Start)
+		a.spare.remove(segment)
+		a.free.add(segment, a.fences)
+	}
+}
+
+// Mark is a point in the order of Defer calls.
+type Mark int
+
+// Defer gives up e, which the last durable checkpoint may still need.
+func (a *Allocator) Defer(e Extent) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.waiting = append(a.waiting, e)
+}
+
+// Mark returns the point after all Defer calls so far.
+func (a *Allocator) Mark() Mark {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.released + Mark(len(a.waiting))
+}
+
+// Release frees what was deferred before m.
+func (a *Allocator) Release(m Mark) {
+	a.mu.Lock()
+	defer a.unlock()
+	for ; a.released < m; a.released++ {
+		a.put(a.waiting[0])
+		a.waiting = a.waiting[1:]
+	}
+}
+
+// WaitingBytes returns how much is deferred and not yet released.
+func (a *Allocator) WaitingBytes() (bytes int64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, e := range a.waiting {
+		bytes += e.Bytes()
+	}
+	return bytes
+}
+
+// Census lists the space that is not in use.
+type Census struct {
+	Free     []Extent  // whole segments, fenced ones included
+	Spare    []Extent  // unused pages of metadata segments
+	Waiting  []Extent  // deferred
+	Metadata []Address // the metadata segments, in order
+}
+
+// Census returns the allocator's state at one instant.
+func (a *Allocator) Census() Census {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return Census{a.free.all(), a.spare.all(), slices.Clone(a.waiting), slices.Sorted(maps.Keys(a.metadata))}
+}

@@ -1,0 +1,67 @@
+// Package block defines the 4 KiB unit of deduplication: how one is named,
+// checksummed, compressed and pointed at.
+package block
+
+import (
+	"bytes"
+
+	"github.com/zeebo/blake3"
+	"github.com/zeebo/xxh3"
+
+	"dedupvol/allocator"
+)
+
+// Size is the length of every block.
+const Size = 4096
+
+// Offset numbers the blocks of a disk.
+type Offset uint64
+
+// Bytes returns where the block starts in its disk.
+func (o Offset) Bytes() int64 { return int64(o) * Size }
+
+// Checksum is the low half of the XXH3-64 of a block's plain bytes. Taken
+// before compression, it covers the decompressor too.
+type Checksum uint32
+
+// Sum returns the checksum of a plain block.
+func Sum(plain []byte) Checksum { return Checksum(xxh3.Hash(plain)) }
+
+// Fingerprint is the BLAKE3-256 of a block's plain bytes. The zero value
+// stands for one that is not known.
+type Fingerprint [32]byte
+
+// Ref points at a stored block. The zero Ref is a hole.
+type Ref struct {
+	Address allocator.Address
+	Sum     Checksum
+	Length  uint16 // as stored; Size means not compressed
+}
+
+// IsHole reports whether r stands for a block of zeroes.
+func (r Ref) IsHole() bool { return r.Address == 0 }
+
+// End returns the address after the stored block.
+func (r Ref) End() allocator.Address { return r.Address.Add(int64(r.Length)) }
+
+var zeroes [Size]byte
+
+// IsZero reports whether a plain block holds only zeroes.
+func IsZero(plain []byte) bool { return bytes.Equal(plain, zeroes[:]) }
+
+// Hasher computes fingerprints without allocating. It serves one goroutine.
+type Hasher struct {
+	state *blake3.Hasher
+	sum   Fingerprint
+}
+
+// Fingerprint returns the fingerprint of a plain block.
+func (h *Hasher) Fingerprint(plain []byte) Fingerprint {
+	if h.state == nil {
+		h.state = blake3.New()
+	}
+	h.state.Reset()
+	_, _ = h.state.Write(plain) // cannot fail
+	h.state.Sum(h.sum[:0])
+	return h.sum
+}

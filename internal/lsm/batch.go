@@ -1,0 +1,143 @@
+package lsm
+
+import "slices"
+
+// Batch is a change to a table that readers see all at once or not at all.
+// It ends with Apply or Abandon.
+type Batch struct {
+	table    *Table
+	layout   []partition // only their starts matter: runs are cut there
+	builder  *builder
+	part     int
+	runs     []*run
+	unsorted []Record
+	hide     []hiddenRange
+	replace  bool
+	err      error
+}
+
+// spillRecords bounds the memory of Batch.Put: 64 bytes each.
+const spillRecords = 64 << 10
+
+// NewBatch begins a change.
+func (t *Table) NewBatch() *Batch {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return &Batch{table: t, layout: t.view.partitions, builder: newBuilder(t)}
+}
+
+// Add takes a record whose key is no lower than all since the last Barrier.
+// Of records with one key, the first counts.
+func (b *Batch) Add(r *Record) {
+	if b.err != nil || b.builder.run != nil && r.Key.Compare(&b.builder.run.last) == 0 {
+		return
+	}
+	if next := b.part + 1; next < len(b.layout) && r.Key.Compare(&b.layout[next].start) >= 0 {
+		b.part = findPartition(b.layout, &r.Key)
+		if b.runs, b.err = b.builder.finish(b.runs); b.err != nil {
+			return
+		}
+	}
+	b.err = b.builder.add(r)
+}
+
+// Put takes records in any order. Between two barriers, records with one key
+// must be alike, and Put is not mixed with Add.
+func (b *Batch) Put(r Record) {
+	if b.unsorted = append(b.unsorted, r); len(b.unsorted) == spillRecords {
+		b.Barrier()
+	}
+}
+
+// Barrier makes the records after it newer than those before it, and returns
+// the batch's first error.
+func (b *Batch) Barrier() error {
+	for _, i := range order(b.unsorted) {
+		b.Add(&b.unsorted[i])
+	}
+	b.unsorted, b.part = b.unsorted[:0], 0
+	if b.err == nil {
+		b.runs, b.err = b.builder.finish(b.runs)
+	}
+	return b.err
+}
+
+// order returns the indexes of records, by key.
+func order(records []Record) []int32 {
+	indexes := make([]int32, len(records))
+	for i := range indexes {
+		indexes[i] = int32(i)
+	}
+	slices.SortFunc(indexes, func(a, b int32) int { return records[a].Key.Compare(&records[b].Key) })
+	return indexes
+}
+
+// Hide adds to the deletion vector: it hides every record so far, this
+// batch's too, whose first key column is in [start, end).
+func (b *Batch) Hide(start, end uint64) { b.hide = append(b.hide, hiddenRange{start: start, end: end}) }
+
+// Replace makes the batch the table's whole content. No merge may be running
+// when it is applied.
+func (b *Batch) Replace() { b.replace = true }
+
+// Abandon drops the batch. It does nothing after Apply.
+func (b *Batch) Abandon() {
+	if b.builder == nil {
+		return
+	}
+	b.builder.close()
+	abandon(b.runs)
+	b.builder, b.runs = nil, nil
+}
+
+func abandon(runs []*run) {
+	for _, r := range runs {
+		r.blob.Abandon()
+	}
+}
+
+// Apply makes the change. It does no I/O if Barrier was the last call.
+func (b *Batch) Apply() error {
+	defer b.Abandon()
+	if err := b.Barrier(); err != nil {
+		return b.table.named(err)
+	}
+	t := b.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	next := t.view.edit()
+	if b.replace {
+		next.partitions, next.hidden = []partition{{}}, nil
+		if len(b.runs) > 0 {
+			next.partitions = emptied(b.layout)
+		}
+		clear(t.stuck)
+	}
+	for _, r := range b.runs {
+		r.sequence = next.sequence
+		attach(next.partitions, r)
+	}
+	next.sequence++
+	for _, h := range b.hide {
+		h.sequence = next.sequence
+		next.hidden = next.hidden.with(h)
+	}
+	b.runs = nil
+	t.install(next)
+	return nil
+}
+
+func emptied(layout []partition) []partition {
+	parts := make([]partition, len(layout))
+	for i := range parts {
+		parts[i].start = layout[i].start
+	}
+	return parts
+}
+
+// attach makes r the newest run of each of the partitions that it overlaps.
+func attach(parts []partition, r *run) {
+	for i := findPartition(parts, &r.first); i < len(parts) && parts[i].start.Compare(&r.last) <= 0; i++ {
+		parts[i].runs = append(slices.Clip(parts[i].runs), r)
+	}
+}
