@@ -1,0 +1,40 @@
+package backlog
+
+import (
+	"dedupvol/allocator"
+	"dedupvol/internal/lsm"
+)
+
+// Rewrite changes records that have been flushed, as relocation must. Queries
+// see all of it or none. It ends with Apply or Abandon.
+type Rewrite struct{ batch *lsm.Batch }
+
+// NewRewrite begins a change.
+func (b *Backlog) NewRewrite() Rewrite { return Rewrite{b.table.NewBatch()} }
+
+// Put adds a record, for an address that the rewrite does not hide.
+func (w Rewrite) Put(r Record) { w.batch.Put(r.row()) }
+
+// Hide puts a range into the deletion vector. It costs nothing per record, and
+// suits a range that is to be freed.
+func (w Rewrite) Hide(e allocator.Extent) { w.batch.Hide(uint64(e.Start), uint64(e.End)) }
+
+// Delete writes a tombstone for each row that v has in a range. It suits
+// scattered blocks, which would swell the deletion vector.
+func (w Rewrite) Delete(v *View, e allocator.Extent) error {
+	c := v.scan(e)
+	for c.Next() {
+		w.batch.Put(lsm.Record{Key: c.Record.Key, Tombstone: true})
+	}
+	return c.Close()
+}
+
+// Replace makes the rewrite the Backlog's whole content. No maintenance may
+// be running when it is applied.
+func (w Rewrite) Replace() { w.batch.Replace() }
+
+// Apply makes the change.
+func (w Rewrite) Apply() error { return w.batch.Apply() }
+
+// Abandon drops the change. It does nothing after Apply.
+func (w Rewrite) Abandon() { w.batch.Abandon() }

@@ -1,0 +1,151 @@
+// Package dedup finds a stored block by its BLAKE3 fingerprint, anywhere in a pool.
+//
+// The index maps a short prefix of the fingerprint to the summary page that
+// lists the block. It is only a hint. A hit counts once all 256 bits match the
+// summary, so a lost, stale or colliding entry costs space and never data.
+package dedup
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/block"
+	"dedupvol/internal/lsm"
+	"dedupvol/internal/segment"
+)
+
+// PrefixBits is how much of a fingerprint the index keeps. With 100 TiB of
+// distinct blocks, one new block in 600 costs a needless summary read.
+const PrefixBits = 44
+
+// Index is safe for concurrent use.
+type Index struct {
+	table *lsm.Table
+	log   *segment.Log
+	shift int
+	pages [cachedPages]atomic.Pointer[summaryPage]
+
+	mu             sync.Mutex
+	active, frozen *writeStore
+}
+
+// NewTable returns an empty table for an Index.
+//
+//	key  prefix | device | segment number | summary page << 8 | salt tag
+func NewTable(env lsm.Env) *lsm.Table {
+	return lsm.New(lsm.Schema{
+		Name: "index", Copies: 1, GroupColumns: 1,
+		Unit: func(k *lsm.Key) lsm.Unit { return lsm.Unit{k[0]} },
+	}, env)
+}
+
+// New returns the index that table holds, keeping prefixBits of each fingerprint.
+func New(table *lsm.Table, log *segment.Log, prefixBits int) *Index {
+	return &Index{table: table, log: log, shift: 64 - prefixBits, active: new(writeStore), frozen: new(writeStore)}
+}
+
+func word(f *block.Fingerprint) uint64 { return binary.LittleEndian.Uint64(f[:]) }
+
+func (x *Index) key(l *segment.Location) lsm.Key {
+	return lsm.Key{
+		word(&l.Fingerprint) >> x.shift, uint64(l.Page.Segment.Device()),
+		uint64(l.Page.Segment.Offset() / x.log.Table.SegmentBytes()), uint64(l.Page.Number)<<8 | uint64(l.Page.Salt.Tag()),
+	}
+}
+
+// page returns the summary page that a key points at, unless its segment has
+// been freed since.
+func (x *Index) page(k *lsm.Key) (segment.PageID, bool) {
+	at := allocator.At(allocator.DeviceID(k[1]), int64(k[2])*x.log.Table.SegmentBytes())
+	info := x.log.Table.Get(at)
+	return segment.PageID{Segment: at, Salt: info.Salt, Number: uint16(k[3] >> 8)}, info.State != segment.Free && info.Salt.Tag() == uint8(k[3])
+}
+
+// Insert records a block that has just been stored.
+func (x *Index) Insert(l *segment.Location) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.active.put(l)
+}
+
+// Recent finds a block among those inserted and not yet flushed.
+func (x *Index) Recent(f *block.Fingerprint, found *segment.Location) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.active.get(f, found) || x.frozen.get(f, found)
+}
+
+// Freeze sets the recent blocks aside for Flush.
+func (x *Index) Freeze() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.active, x.frozen = x.frozen, x.active
+}
+
+// Flush writes the frozen blocks as runs. Recent finds them until Thaw.
+func (x *Index) Flush() error {
+	type item struct {
+		prefix uint64
+		entry  *segment.Location
+	}
+	items := make([]item, len(x.frozen.entries))
+	for i := range items {
+		e := &x.frozen.entries[i]
+		items[i] = item{word(&e.Fingerprint) >> x.shift, e}
+	}
+	slices.SortFunc(items, func(a, b item) int {
+		if a.prefix != b.prefix {
+			return cmp.Compare(a.prefix, b.prefix)
+		}
+		ka, kb := x.key(a.entry), x.key(b.entry)
+		return ka.Compare(&kb)
+	})
+	batch := x.table.NewBatch()
+	for _, it := range items {
+		batch.Add(&lsm.Record{Key: x.key(it.entry)})
+	}
+	return batch.Apply()
+}
+
+// Thaw forgets the frozen blocks.
+func (x *Index) Thaw() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.frozen.reset()
+}
+
+// Reducer returns the rule for merges: drop what points into freed segments.
+func (x *Index) Reducer() lsm.Reducer {
+	return func(group []lsm.Record, whole bool) []lsm.Record {
+		if !whole {
+			return group
+		}
+		return slices.DeleteFunc(group, func(r lsm.Record) bool {
+			_, current := x.page(&r.Key)
+			return !current
+		})
+	}
+}
+
+// Rewrite changes entries without going through the write store.
+type Rewrite struct {
+	*lsm.Batch
+	index *Index
+}
+
+// NewRewrite begins a change.
+func (x *Index) NewRewrite() Rewrite { return Rewrite{x.table.NewBatch(), x} }
+
+// Insert adds a block. One whose fingerprint is not known is left out.
+func (r Rewrite) Insert(l *segment.Location) {
+	if l.Fingerprint != (block.Fingerprint{}) {
+		r.Put(lsm.Record{Key: r.index.key(l)})
+	}
+}
+
+// Delete removes a block whose segment stays in use.
+func (r Rewrite) Delete(l *segment.Location) { r.Put(lsm.Record{Key: r.index.key(l), Tombstone: true}) }

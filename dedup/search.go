@@ -1,0 +1,112 @@
+package dedup
+
+import (
+	"math"
+
+	"dedupvol/internal/block"
+	"dedupvol/internal/lsm"
+	"dedupvol/internal/segment"
+)
+
+// cachedPages is the size of the summary cache, at about 5 KiB a page.
+const cachedPages = 512
+
+type summaryPage struct {
+	id      segment.PageID
+	entries []segment.Entry
+}
+
+func (x *Index) summary(id segment.PageID) []segment.Entry {
+	slot := &x.pages[(uint64(id.Salt)+uint64(id.Number))%cachedPages]
+	if p := slot.Load(); p != nil && p.id == id {
+		return p.entries
+	}
+	entries, growing, err := x.log.Page(id)
+	if err == nil && !growing {
+		slot.Store(&summaryPage{id, entries})
+	}
+	return entries
+}
+
+// Search looks up the blocks of one write. Duplicates tend to come in the
+// order in which they were first stored, so after a hit it reads on in that
+// summary and leaves the table alone.
+type Search struct {
+	index  *Index
+	view   *lsm.View
+	usable func(*segment.Location) bool
+
+	page    segment.PageID
+	entries []segment.Entry
+	next    int
+}
+
+// NewSearch begins a search, which must be closed. Copies that usable turns
+// down are passed over.
+func (x *Index) NewSearch(usable func(*segment.Location) bool) Search {
+	return Search{index: x, view: x.table.View(), usable: usable}
+}
+
+// Close ends the search.
+func (s *Search) Close() { s.view.Release() }
+
+// MayRead reports whether Find might have to read from a device.
+func (s *Search) MayRead(f *block.Fingerprint) bool {
+	return s.view.MayHold(&lsm.Key{word(f) >> s.index.shift})
+}
+
+// Find looks for a usable copy of a block.
+func (s *Search) Find(f *block.Fingerprint, found *segment.Location) bool {
+	if s.follow(f, found) || s.index.Recent(f, found) && s.usable(found) {
+		return true
+	}
+	if !s.MayRead(f) {
+		return false
+	}
+	prefix := word(f) >> s.index.shift
+	c := s.view.Scan(lsm.Key{prefix}, lsm.Key{prefix, math.MaxUint64})
+	defer func() { _ = c.Close() }() // a damaged run is a miss; check reports it
+	for c.Next() {
+		id, current := s.index.page(&c.Record.Key)
+		if !current {
+			continue
+		}
+		s.page, s.entries = id, s.index.summary(id)
+		hit := s.scan(f, found)
+		if !hit || s.index.log.Table.Get(id.Segment).Flags&segment.Vacated != 0 {
+			s.entries = nil
+		}
+		if hit {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Search) follow(f *block.Fingerprint, found *segment.Location) bool {
+	if len(s.entries) == 0 {
+		return false
+	}
+	if s.next == len(s.entries) {
+		s.page.Number++
+		s.entries, s.next = s.index.summary(s.page), 0
+	}
+	return s.next < len(s.entries) && s.try(s.next, f, found) || s.scan(f, found)
+}
+
+func (s *Search) scan(f *block.Fingerprint, found *segment.Location) bool {
+	for i := range s.entries {
+		if word(&s.entries[i].Fingerprint) == word(f) && s.try(i, f, found) {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Search) try(i int, f *block.Fingerprint, found *segment.Location) bool {
+	if s.entries[i].Fingerprint != *f {
+		return false
+	}
+	*found, s.next = segment.Location{Entry: s.entries[i], Page: s.page}, i+1
+	return s.usable(found)
+}

@@ -1,0 +1,160 @@
+// Package catalog gives names and sizes to the versions of a snapshot tree. It
+// does no I/O and no locking. Every change is an Op, which the journal replays.
+package catalog
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"dedupvol/internal/fault"
+	"dedupvol/snapshot"
+)
+
+const (
+	// MaxVolumeBytes is the largest volume.
+	MaxVolumeBytes = 1 << 50
+
+	maxNameBytes  = 128
+	defaultVolume = "default"
+)
+
+// Image is what volumes and snapshots have in common.
+type Image struct {
+	Name           string
+	Volume         *Volume
+	Version        snapshot.Version
+	SizeBytes      int64
+	MappedBlocks   int64
+	ExclusiveBytes int64 // as of the last survey
+	Created        time.Time
+	// Clients counts who has it open. It is not stored.
+	Clients int
+}
+
+// IsSnapshot reports whether i is a snapshot.
+func (i *Image) IsSnapshot() bool { return i.Version.CP != snapshot.Head }
+
+// Export returns VOLUME or VOLUME@SNAPSHOT.
+func (i *Image) Export() string {
+	if i.IsSnapshot() {
+		return i.Volume.Name + "@" + i.Name
+	}
+	return i.Name
+}
+
+// Volume is a writable disk and its snapshots.
+type Volume struct {
+	Image
+	// Staged hides a volume that is still being imported.
+	Staged    bool
+	Snapshots []*Image // oldest first
+	byName    map[string]*Image
+}
+
+// Catalog holds a pool's volumes.
+type Catalog struct {
+	Tree    *snapshot.Tree
+	volumes map[string]*Volume
+	images  map[snapshot.Version]*Image
+}
+
+// New returns an empty catalog.
+func New() *Catalog {
+	return &Catalog{snapshot.NewTree(), map[string]*Volume{}, map[snapshot.Version]*Image{}}
+}
+
+// CheckName says why a text cannot name a volume, snapshot or device.
+func CheckName(name string) error {
+	const rule = "use letters, digits and _ . : + -, not starting with . or -"
+	switch {
+	case name == "":
+		return fault.Newf(fault.ErrInvalid, "a name cannot be empty")
+	case len(name) > maxNameBytes:
+		return fault.Newf(fault.ErrInvalid, "a name of %d bytes is too long; the limit is %d", len(name), maxNameBytes)
+	case !utf8.ValidString(name) || name[0] == '-' || name[0] == '.':
+		return fault.Newf(fault.ErrInvalid, "bad name %q: %s", name, rule)
+	}
+	for _, r := range name {
+		if !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("_.:+-", r) {
+			return fault.Newf(fault.ErrInvalid, "bad name %q, because of %q: %s", name, r, rule)
+		}
+	}
+	return nil
+}
+
+// CheckSize says why a number of bytes cannot be a volume's size.
+func CheckSize(bytes int64) error {
+	if bytes < 1 || bytes > MaxVolumeBytes {
+		return fault.Newf(fault.ErrInvalid, "bad volume size of %d bytes: it must be above 0 and at most 1 PiB", bytes)
+	}
+	return nil
+}
+
+// Volumes returns by name the volumes that are staged, or those that are not.
+func (c *Catalog) Volumes(staged bool) []*Volume {
+	volumes := slices.DeleteFunc(slices.Collect(maps.Values(c.volumes)), func(v *Volume) bool { return v.Staged != staged })
+	slices.SortFunc(volumes, func(a, b *Volume) int { return strings.Compare(a.Name, b.Name) })
+	return volumes
+}
+
+// Volume finds a volume. The empty name means the only one, or else "default".
+func (c *Catalog) Volume(name string) (*Volume, error) {
+	if name == "" {
+		switch all := c.Volumes(false); {
+		case len(all) == 0:
+			return nil, fault.Newf(fault.ErrNotFound, "the pool has no volume; make one with `dedupvol volume create`")
+		case len(all) == 1:
+			return all[0], nil
+		case c.volumes[defaultVolume] == nil:
+			return nil, fault.Newf(fault.ErrNotFound, "the pool has %d volumes and none is called %q; name one", len(all), defaultVolume)
+		}
+		name = defaultVolume
+	}
+	if v := c.volumes[name]; v != nil && !v.Staged {
+		return v, nil
+	}
+	return nil, fault.Newf(fault.ErrNotFound, "no volume %q", name)
+}
+
+// Snapshot finds one of v's snapshots.
+func (v *Volume) Snapshot(name string) (*Image, error) {
+	if s := v.byName[name]; s != nil {
+		return s, nil
+	}
+	return nil, fault.Newf(fault.ErrNotFound, "volume %q has no snapshot %q", v.Name, name)
+}
+
+// Export finds VOLUME or VOLUME@SNAPSHOT.
+func (c *Catalog) Export(export string) (*Image, error) {
+	volume, name, isSnapshot := strings.Cut(export, "@")
+	v, err := c.Volume(volume)
+	switch {
+	case err != nil:
+		return nil, err
+	case isSnapshot:
+		return v.Snapshot(name)
+	}
+	return &v.Image, nil
+}
+
+// Image returns what a version is called, or nil.
+func (c *Catalog) Image(v snapshot.Version) *Image { return c.images[v] }
+
+// Images returns all volumes and snapshots. The caller must not change the map.
+func (c *Catalog) Images() map[snapshot.Version]*Image { return c.images }
+
+func (c *Catalog) addVolume(image Image, staged bool) *Volume {
+	v := &Volume{Image: image, Staged: staged, byName: map[string]*Image{}}
+	v.Volume = v
+	c.volumes[v.Name], c.images[v.Version] = v, &v.Image
+	return v
+}
+
+func (c *Catalog) addSnapshot(v *Volume, s *Image) {
+	s.Volume = v
+	v.Snapshots, v.byName[s.Name], c.images[s.Version] = append(v.Snapshots, s), s, s
+}
