@@ -1,0 +1,202 @@
+package pool
+
+import (
+	"fmt"
+
+	"dedupvol/internal/label"
+	"dedupvol/internal/segment"
+	"dedupvol/migrate"
+	"dedupvol/snapshot"
+)
+
+// maxUndiscarded bounds the list of freed segments; gc finds the rest.
+const maxUndiscarded = 64 << 10
+
+// checkpointPlan is what a checkpoint does besides its usual work.
+type checkpointPlan struct {
+	move *migrate.Move
+	// amend changes the tables once they hold exactly the frozen state.
+	amend   func(*snapshot.Tree) error
+	closing bool
+}
+
+// frozen is the pool at the end of a consistency point.
+type frozen struct {
+	position segment.Position
+	growth   []segment.Growth
+	tree     *snapshot.Tree
+	catalog  []byte
+	ledger   ledger
+}
+
+func (p *Pool) checkpoint() error { return p.checkpointIf(func() bool { return true }) }
+
+// checkpointIf takes a checkpoint if one is still due once the last has ended.
+func (p *Pool) checkpointIf(due func() bool) error {
+	p.checkpoints.Lock()
+	defer p.checkpoints.Unlock()
+	if !due() {
+		return p.writable()
+	}
+	return p.checkpointLocked(checkpointPlan{})
+}
+
+// catchUp brings the tables up to date, and frees what waits for a checkpoint.
+func (p *Pool) catchUp() error {
+	return p.checkpointIf(func() bool { return p.pending.Load() > 0 || p.space.WaitingBytes() > 0 })
+}
+
+// wake withdraws the promise of an empty journal.
+func (p *Pool) wake() error {
+	if !p.closedCleanly.Load() {
+		return nil
+	}
+	return p.checkpointIf(p.closedCleanly.Load)
+}
+
+func (p *Pool) commitMove(move *migrate.Move) error {
+	if err := p.wake(); err != nil {
+		return err
+	}
+	p.interleave()
+	p.checkpoints.Lock()
+	defer p.checkpoints.Unlock()
+	return p.checkpointLocked(checkpointPlan{move: move})
+}
+
+// checkpointLocked takes a checkpoint. Writers wait only for the freeze. After
+// that there is no way back, so a failure makes the pool read-only.
+func (p *Pool) checkpointLocked(plan checkpointPlan) error {
+	if err := p.writable(); err != nil {
+		return err
+	}
+	f, err := p.freeze(plan)
+	if err != nil {
+		return err
+	}
+	if err = p.flush(f); err == nil {
+		err = p.amend(f, plan)
+	}
+	if err == nil {
+		err = p.commit(f, plan.closing)
+	}
+	if err != nil {
+		p.media.Fail(fmt.Errorf("checkpoint: %w", err))
+		return p.writable()
+	}
+	p.closedCleanly.Store(plan.closing)
+	p.counters.checkpoints.Add(1)
+	p.sizeReserves()
+	p.work.merge.raise()
+	return nil
+}
+
+func (p *Pool) freeze(plan checkpointPlan) (*frozen, error) {
+	p.writers.Lock()
+	defer p.writers.Unlock()
+	if plan.move != nil {
+		for _, s := range plan.move.Survivors() {
+			if err := p.log.AppendRecord(survivorRecord(s), nil); err != nil {
+				// Some may be in the journal, which would claim them after a crash.
+				p.media.Fail(err)
+				return nil, p.writable()
+			}
+		}
+		plan.move.Switch()
+	}
+	if plan.closing {
+		p.closedCleanly.Store(true) // holds further writers back
+	}
+	f := new(frozen)
+	f.position, f.growth = p.log.Cut()
+	p.blocks.Freeze()
+	p.backlog.Freeze()
+	p.index.Freeze()
+	p.catalog.Tree.Advance()
+	p.pending.Store(0)
+	f.tree, f.catalog, f.ledger = p.catalog.Tree.Copy(), p.catalog.Encode(), p.ledger
+	return f, nil
+}
+
+// flush turns the frozen write stores into runs.
+func (p *Pool) flush(f *frozen) error {
+	p.interleave()
+	p.log.WriteOut()
+	p.log.Settle(f.growth)
+	t := tally{table: p.segments}
+	if err := p.backlog.Flush(t.note); err != nil {
+		return err
+	}
+	t.finish(f.growth)
+	if err := p.blocks.Flush(); err != nil {
+		return err
+	}
+	if err := p.index.Flush(); err != nil {
+		return err
+	}
+	p.tree.Store(f.tree)
+	p.writers.Lock()
+	defer p.writers.Unlock()
+	p.index.Thaw()
+	p.generation.Add(1)
+	return nil
+}
+
+func (p *Pool) amend(f *frozen, plan checkpointPlan) error {
+	if plan.amend != nil {
+		return plan.amend(f.tree)
+	}
+	if plan.move == nil {
+		return nil
+	}
+	if err := plan.move.Rewrite(f.tree); err != nil {
+		return err
+	}
+	p.interleave()
+	p.writers.Lock()
+	freed := plan.move.Finish()
+	p.generation.Add(1)
+	p.ledger.moves++
+	p.writers.Unlock()
+	p.readers.advance()
+	for _, e := range freed {
+		p.bad.Forget(e)
+		p.space.Defer(e)
+		if len(p.undiscarded) < maxUndiscarded {
+			p.undiscarded = append(p.undiscarded, e)
+		}
+	}
+	return nil
+}
+
+// commit makes all that was written durable, and only then writes the record.
+func (p *Pool) commit(f *frozen, clean bool) error {
+	root, unneeded, err := p.writeManifest(f)
+	if err != nil {
+		return err
+	}
+	p.mark = label.Mark{Sequence: p.mark.Sequence + 1, Nonce: p.options.random()}
+	if err := p.log.Sync(); err != nil {
+		return err
+	}
+	if err := p.writeAll(func(m member) error { return m.WriteMark(&p.media, p.mark) }); err != nil {
+		return err
+	}
+	p.interleave()
+	record := label.Record{Mark: p.mark, Clean: clean, Root: root}
+	if err := p.writeAll(func(m member) error { return m.WriteRecord(&p.media, record) }); err != nil {
+		return err
+	}
+	p.space.Release(unneeded)
+	return nil
+}
+
+// writeAll writes to every device, and syncs.
+func (p *Pool) writeAll(write func(member) error) error {
+	for _, m := range p.layout.members {
+		if err := write(m); err != nil {
+			return err
+		}
+	}
+	return p.media.Sync()
+}

@@ -1,0 +1,141 @@
+package pool
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/block"
+	"dedupvol/internal/blockmap"
+	"dedupvol/internal/catalog"
+	"dedupvol/internal/segment"
+	"dedupvol/internal/wire"
+	"dedupvol/migrate"
+	"dedupvol/snapshot"
+)
+
+// A journal record is a kind and then, in uvarints:
+//
+//	remap     line | first block | per block: 0 for a hole, or else
+//	          1 + zigzag(address - end of the block before) | 4096 - length | checksum u32
+//	catalog   an Op
+//	survivor  segment | its Info
+//
+// A remap does not say what it replaced: replay looks that up, as the write did.
+type recordKind uint8
+
+const (
+	remapKind recordKind = iota + 1
+	catalogKind
+	survivorKind
+)
+
+func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs []block.Ref) []byte {
+	out = binary.AppendUvarint(binary.AppendUvarint(append(out, byte(remapKind)), uint64(line)), uint64(first))
+	var end allocator.Address
+	for _, ref := range refs {
+		if ref.IsHole() {
+			out = append(out, 0)
+			continue
+		}
+		step := int64(ref.Address - end)
+		out = binary.AppendUvarint(out, 1+uint64(step<<1^step>>63))
+		out = binary.AppendUvarint(out, uint64(block.Size-ref.Length))
+		out, end = binary.LittleEndian.AppendUint32(out, uint32(ref.Sum)), ref.End()
+	}
+	return out
+}
+
+func catalogRecord(op catalog.Op) []byte {
+	w := wire.Writer{Data: []byte{byte(catalogKind)}}
+	op.Encode(&w)
+	return w.Data
+}
+
+func survivorRecord(s migrate.Survivor) []byte {
+	w := wire.Writer{Data: []byte{byte(survivorKind)}}
+	wire.Put(&w, s.Segment)
+	s.Info.Encode(&w)
+	return w.Data
+}
+
+// replay redoes the journal after the last checkpoint.
+func (p *Pool) replay() error {
+	r := replayer{Pool: p, ancestries: map[snapshot.Line]blockmap.Ancestry{}}
+	err := p.log.Replay(segment.Replayer{Block: func(l segment.Location) { p.index.Insert(&l) }, Record: r.redo})
+	switch {
+	case err == nil:
+	case p.options.Degraded:
+		p.journalLost = err
+		p.logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
+	case !errors.Is(err, segment.ErrJournalDamaged):
+		return err
+	case p.options.AcceptJournalLoss:
+		p.logger.Warn("dropping the rest of the journal", "cause", err)
+	default:
+		return fmt.Errorf("%w; `dedupvol check --repair --accept-loss` opens the pool without the writes from there on", err)
+	}
+	return nil
+}
+
+type replayer struct {
+	*Pool
+	ancestries map[snapshot.Line]blockmap.Ancestry
+	old, refs  blockmap.Refs
+}
+
+func (p *replayer) redo(record []byte) error {
+	switch r := wire.NewReader(record); wire.Get[recordKind](r) {
+	case remapKind:
+		return p.redoRemap(r)
+	case catalogKind:
+		op := catalog.DecodeOp(r)
+		apply, err := p.catalog.Prepare(op)
+		if err = errors.Join(r.Err(), err); err != nil {
+			return err
+		}
+		return p.applied(op, apply)
+	case survivorKind:
+		at, info := wire.Get[allocator.Address](r), segment.DecodeInfo(r)
+		if err := r.Err(); err != nil {
+			return err
+		}
+		if err := p.space.ClaimSegments(p.segments.Extent(at)); err != nil {
+			return err
+		}
+		// The move never committed, so only later hits own anything here.
+		info.DroppedBytes = info.LiveBytes
+		p.segments.Set(at, info)
+		return nil
+	}
+	return ErrDamaged
+}
+
+func (p *replayer) redoRemap(r *wire.Reader) error {
+	head := snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: snapshot.Head}
+	first, image, refs := wire.Get[block.Offset](r), p.catalog.Image(head), p.refs[:0]
+	var end allocator.Address
+	for r.More() && r.Require(int(first%blockmap.PageBlocks)+len(refs) < blockmap.PageBlocks) {
+		var ref block.Ref
+		if tag := wire.Get[uint64](r); tag != 0 {
+			ref.Address = end + allocator.Address((tag-1)>>1^-((tag-1)&1))
+			ref.Length, ref.Sum = block.Size-wire.Get[uint16](r), block.Checksum(r.Uint32())
+			end = ref.End()
+			r.Require(ref.Length > 0 && ref.Length <= block.Size)
+		}
+		refs = append(refs, ref)
+	}
+	if !r.Require(image != nil && first < MaxVolumeBytes/block.Size) {
+		return r.Err()
+	}
+	if p.ancestries[head.Line] == nil {
+		p.ancestries[head.Line] = p.catalog.Tree.Ancestry(head)
+	}
+	old := p.old[:len(refs)]
+	if err := p.blocks.Read(p.ancestries[head.Line], first, old); err != nil {
+		return err
+	}
+	p.remap(image, first, old, refs)
+	return nil
+}

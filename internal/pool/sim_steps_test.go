@@ -1,0 +1,313 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"dedupvol/snapshot"
+)
+
+// Writes go to the end of a volume, on both sides of a map page's boundary.
+const (
+	simVolumeSectors = 320 * blockSectors
+	simFirstSector   = 180 * blockSectors
+	simMaxImages     = 9
+	simMaxSectors    = 24 * blockSectors
+)
+
+func (s *sim) step() {
+	switch n := s.random.IntN(100); {
+	case len(s.model) == 0:
+		s.changeCatalog()
+	case n < 72:
+		s.useDisk()
+	case n < 86:
+		s.changeCatalog()
+	default:
+		s.maintaining = true
+		s.maintain()
+		s.maintaining = false
+		// A write that shared a new copy keeps it, though the move is undone.
+		s.duplicates = s.duplicates || s.machine.Down()
+	}
+}
+
+// interleave does client work in the middle of maintenance, if that cannot
+// have to wait for the maintenance.
+func (s *sim) interleave() {
+	p := s.pool
+	if !s.maintaining || len(s.model) == 0 || s.chance(2) {
+		return
+	}
+	s.maintaining = false
+	defer func() { s.maintaining = true }()
+	for range 1 + s.random.IntN(3) {
+		r := p.reserves.Load()
+		if s.stopped() || len(s.model) == 0 || !p.hasRoom(writing, false) ||
+			p.pending.Load()+32 >= r.storeLimit*3/2 || p.space.Available() <= r.floor(writing)+2*logSegments {
+			return
+		}
+		s.stats.interleaved++
+		s.logf("meanwhile:")
+		if s.chance(4) {
+			s.changeHistory()
+		} else {
+			s.useDisk()
+		}
+	}
+}
+
+func (s *sim) name(prefix string) string {
+	s.serial++
+	return fmt.Sprint(prefix, s.serial)
+}
+
+// tokens makes up content: fresh, or such as the pool has or has had.
+func (s *sim) tokens(first, n int) []token {
+	tokens := make([]token, n)
+	base, mode := 1+s.random.IntN(s.serial+1), s.random.IntN(5)
+	for i := range tokens {
+		if at := first + i; i == 0 || at%blockSectors == 0 {
+			switch base++; {
+			case mode == 0:
+				base = s.random.IntN(5)
+			case mode > 2:
+				s.serial++
+				base = s.serial
+			}
+		}
+		if base != 0 {
+			tokens[i] = token(base*blockSectors + (first+i)%blockSectors)
+		}
+	}
+	return tokens
+}
+
+func (s *sim) useDisk() {
+	name := pick(s, s.model.volumes())
+	image := s.model[name]
+	d, err := s.pool.OpenDisk(name)
+	if !s.succeeded(err) {
+		return
+	}
+	defer func() { s.succeeded(d.Close()) }()
+	first := simFirstSector + s.random.IntN(len(image.sectors)-simFirstSector)
+	n := 1 + s.random.IntN(simMaxSectors>>s.random.IntN(3))
+	if !s.chance(4) {
+		first, n = first&^(blockSectors-1), (n+blockSectors-1)&^(blockSectors-1)
+	}
+	n = min(n, len(image.sectors)-first)
+	off, length := int64(first)*sectorBytes, int64(n)*sectorBytes
+	switch kind := s.random.IntN(20); {
+	case kind < 12:
+		s.logf("write %s %d+%d", name, first, n)
+		tokens := s.tokens(first, n)
+		data := render(tokens)
+		if image.write(first, tokens); s.chance(2) || !d.TryWriteAt(data, off) {
+			_, err = d.WriteAt(data, off)
+		}
+	case kind < 15:
+		s.logf("zero %s %d+%d", name, first, n)
+		if image.write(first, make([]token, n)); off%BlockSize == 0 && length%BlockSize == 0 {
+			err = d.Trim(off, length)
+		} else {
+			err = d.WriteZeroes(off, length)
+		}
+	case kind < 17:
+		s.logf("flush")
+		if s.succeeded(d.Sync()) {
+			s.model.flush()
+		}
+		return
+	default:
+		s.compare(d, first, n, false)
+		return
+	}
+	if !s.succeeded(err, ErrNoSpace) && !s.stopped() {
+		s.stats.full++
+		s.compare(d, first, n, true)
+		s.verifyFull()
+	}
+}
+
+// attempt makes a catalog change in the pool and, if it works, in the model.
+func (s *sim) attempt(what string, call func() error, effect func(model), refusals ...error) {
+	s.logf("%s", what)
+	before := s.catalogShape()
+	ok := s.succeeded(call(), append(refusals, ErrBusy)...)
+	if ok || !s.stopped() && s.catalogShape() != before {
+		effect(s.model)
+		s.model.flush()
+	} else if s.broken {
+		s.doubt, s.before = s.model.copy(), before
+		effect(s.doubt)
+	}
+}
+
+func (s *sim) changeCatalog() {
+	p := s.pool
+	switch n := s.random.IntN(12); {
+	case len(s.model) == 0 || n == 0 && len(s.model) < simMaxImages:
+		name := s.name("v")
+		s.attempt("create "+name, func() error { return p.CreateVolume(name, simVolumeSectors*sectorBytes) }, func(m model) {
+			m[name] = &modelImage{make([]token, simVolumeSectors), map[int][]token{}}
+		}, ErrNoSpace)
+	case n == 1:
+		name, sectors := pick(s, s.model.volumes()), simVolumeSectors-s.random.IntN(80*blockSectors)
+		if sectors == len(s.model[name].sectors) {
+			return
+		}
+		s.attempt(fmt.Sprint("resize ", name, " ", sectors), func() error { return p.ResizeVolume(name, int64(sectors)*sectorBytes) }, func(m model) {
+			kept := m[name].sectors
+			m[name].sectors = make([]token, sectors)
+			copy(m[name].sectors, kept)
+		}, ErrNoSpace)
+	case n == 2:
+		from, to := pick(s, s.model.volumes()), s.name("v")
+		s.attempt("rename "+from+" "+to, func() error { return p.RenameVolume(from, to) }, func(m model) {
+			for _, name := range m.family(from) {
+				m[to+name[len(from):]] = m[name]
+				delete(m, name)
+			}
+		}, ErrNoSpace)
+	default:
+		s.changeHistory()
+	}
+}
+
+func (s *sim) changeHistory() {
+	p, volume, snapshots := s.pool, pick(s, s.model.volumes()), s.model.snapshots()
+	n, roomy := s.random.IntN(12), len(s.model) < simMaxImages
+	if n == 0 || !roomy && len(snapshots) == 0 {
+		s.attempt("delete "+volume, func() error { return p.DeleteVolume(volume, true) }, func(m model) {
+			for _, name := range m.family(volume) {
+				delete(m, name)
+			}
+		})
+		return
+	}
+	if len(snapshots) == 0 || n < 5 && roomy {
+		name := s.name("s")
+		s.attempt("snapshot "+volume+"@"+name, func() error {
+			_, err := p.CreateSnapshot(volume, name)
+			return err
+		}, func(m model) { m[volume+"@"+name] = m[volume].copy() }, ErrNoSpace)
+		return
+	}
+	export := pick(s, snapshots)
+	volume, name, _ := strings.Cut(export, "@")
+	switch {
+	case n < 7 && roomy:
+		clone := s.name("v")
+		s.attempt("clone "+export+" "+clone, func() error { return p.Clone(volume, name, clone) }, func(m model) { m[clone] = m[export].copy() }, ErrNoSpace)
+	case n == 7 || n == 8:
+		s.attempt("rollback "+export, func() error { return p.Rollback(volume, name) }, func(m model) { m[volume] = m[export].copy() })
+	default:
+		s.attempt("delete "+export, func() error { return p.DeleteSnapshot(volume, name) }, func(m model) { delete(m, export) })
+	}
+}
+
+func (s *sim) maintain() {
+	p, ctx := s.pool, context.Background()
+	var err error
+	switch n := s.random.IntN(20); {
+	case n < 3:
+		s.logf("checkpoint")
+		err = p.checkpoint()
+	case n < 5:
+		s.logf("merge")
+		p.mergeAll(ctx)
+	case n < 8:
+		s.logf("clean")
+		_, err = p.mover.Clean(ctx, p.cleaning(nil))
+	case n < 10:
+		s.logf("gc")
+		s.maintaining = s.chance(2)
+		if _, err = p.GC(ctx, nil); err == nil && !s.maintaining && !s.troubled {
+			s.verifyFigures()
+		}
+	case n < 12:
+		volumes := s.model.volumes()
+		s.random.Shuffle(len(volumes), func(i, j int) { volumes[i], volumes[j] = volumes[j], volumes[i] })
+		s.logf("defrag %v", volumes)
+		_, err = p.Defrag(ctx, volumes, nil)
+	case n == 12:
+		s.logf("scrub")
+		var report ScrubReport
+		if report, err = p.Scrub(ctx, 0, nil); err == nil && report.BadBlocks > 0 && !s.troubled && !s.machine.Down() {
+			s.failf("scrub found damage: %+v", report)
+		}
+	case n == 13:
+		s.logf("rebuild")
+		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.rebuildBacklog, p.rebuildIndex}))
+	default:
+		err = s.changeDevices(ctx)
+	}
+	s.succeeded(err, ErrNoSpace)
+}
+
+func (s *sim) changeDevices(ctx context.Context) (err error) {
+	p := s.pool
+	devices := p.Devices()
+	device := pick(s, devices)
+	switch n := s.random.IntN(8); {
+	case p.currentLayout().migration != nil && n == 0:
+		s.logf("cancel")
+		return p.CancelMigration()
+	case p.currentLayout().migration != nil:
+		s.logf("resume")
+		_, err = p.WaitMigration(ctx, nil)
+	case n == 0 && len(devices) < 4:
+		s.logf("add device")
+		s.disks = append(s.disks, s.machine.NewDisk(int64(16+s.random.IntN(30))*simSegmentBytes))
+		_, err = p.AddDevice(Member{Path: "new", Device: s.disks[len(s.disks)-1].Open()}, "")
+		return err
+	case n == 1 && len(devices) > 1:
+		s.logf("remove %s", device.Name)
+		_, err = p.RemoveDevice(ctx, device.Name, nil)
+		if err == nil && slices.ContainsFunc(p.Devices(), func(d DeviceInfo) bool { return d.Name == device.Name }) {
+			s.failf("%s is still there", device.Name)
+		}
+	case n == 2:
+		size := 1<<20 + s.random.Int64N(3<<20)
+		s.logf("resize %s %d", device.Name, size)
+		_, err = p.ResizeDevice(ctx, device.Name, size, nil)
+	case n < 5:
+		s.logf("reopen %s", device.Name)
+		return p.ReopenDevice(device.Name)
+	default:
+		err = s.migrate(ctx, device, pick(s, devices))
+	}
+	if err == nil {
+		s.stats.drains++
+	}
+	return err
+}
+
+func (s *sim) migrate(ctx context.Context, from, to DeviceInfo) error {
+	request, r := Migration{From: []string{from.Name}}, Range{}
+	if s.chance(2) {
+		r.Start = s.random.Int64N(from.SizeBytes)
+		r.End, request.Range = r.Start+1+s.random.Int64N(from.SizeBytes-r.Start), &r
+	}
+	if to.State == "open" && to.Name != from.Name && s.chance(2) {
+		request.To = []string{to.Name}
+	}
+	s.logf("migrate %v %v to %v", request.From, r, request.To)
+	if _, err := s.pool.StartMigration(ctx, request); err != nil {
+		return err
+	}
+	if _, err := s.pool.WaitMigration(ctx, nil); err != nil {
+		return err
+	}
+	s.maintaining = false
+	for owner, err := range s.pool.Owners(ctx, from.Name, r) {
+		if err != nil {
+			return err
+		}
+		s.failf("after the migration, there is still %+v", owner)
+	}
+	return nil
+}

@@ -1,0 +1,308 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"dedupvol/internal/device/simdisk"
+)
+
+var (
+	crashesFlag = flag.Int("crashes", 2500, "crash points for TestSimulation")
+	seedFlag    = flag.Uint64("seed", 1, "first seed for TestSimulation; with -crashes=1, the only one")
+)
+
+const (
+	simSegmentBytes = 64 << 10
+	crashesPerSeed  = 25
+)
+
+// sim drives one pool on simulated disks beside its model. Everything that it
+// and the pool do follows from the seed.
+type sim struct {
+	random  *rand.Rand
+	machine *simdisk.Machine
+	disks   []*simdisk.Disk
+	options Options
+	pool    *Pool
+	model   model
+	serial  int // for names and fresh tokens
+
+	// doubt is the model if the catalog change that failed last took effect
+	// after all, and before is how the catalog looked without it.
+	doubt  model
+	before string
+
+	troubled    bool // faults are being injected, so any call may fail
+	broken      bool // a call failed, and the pool needs a restart
+	maintaining bool // client work may be interleaved
+	duplicates  bool // some content may be stored twice
+
+	stats   simStats
+	trace   []string
+	failure error
+}
+
+// simStats shows that the simulation reaches what it is meant to.
+type simStats struct {
+	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
+}
+
+func (s *simStats) fields() map[string]*int {
+	return map[string]*int{
+		"crashes": &s.crashes, "crashes in recovery": &s.recoveryCrashes, "interleaved calls": &s.interleaved,
+		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
+		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
+	}
+}
+
+func (s *sim) failf(format string, args ...any) {
+	if s.failure == nil {
+		s.failure = fmt.Errorf(format+"\nafter:\n  %s", append(args, strings.Join(s.trace[max(0, len(s.trace)-25):], "\n  "))...)
+	}
+}
+
+func (s *sim) logf(format string, args ...any) {
+	s.trace = append(s.trace, fmt.Sprintf(format, args...))
+}
+
+func (s *sim) chance(oneIn int) bool { return s.random.IntN(oneIn) == 0 }
+
+func pick[T any](s *sim, from []T) T { return from[s.random.IntN(len(from))] }
+
+func (s *sim) stopped() bool { return s.failure != nil || s.broken || s.machine.Down() }
+
+// succeeded judges an error. One of the expected kinds is a clean refusal;
+// any other needs a fault to excuse it.
+func (s *sim) succeeded(err error, expected ...error) bool {
+	if err == nil {
+		return true
+	}
+	s.logf("  -> %v", err)
+	if s.machine.Down() || s.troubled {
+		s.broken = true
+		return false
+	}
+	for _, kind := range expected {
+		if errors.Is(err, kind) && s.pool.media.Err() == nil {
+			return false
+		}
+	}
+	s.failf("unexpected error: %v", err)
+	return false
+}
+
+func newSim(seed uint64) *sim {
+	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
+	s.options = Options{CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), tuning: tuning{
+		random: rand.New(rand.NewPCG(seed, 2)).Uint64, segmentBytes: simSegmentBytes,
+		storeLimit: pick(s, []int{64, 128, 512}), prefixBits: pick(s, []int{4, 10, 44, 44}), interleave: s.interleave,
+	}}
+	devices := 1 + s.random.IntN(3)
+	for range devices {
+		s.disks = append(s.disks, s.machine.NewDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
+	}
+	if err := Create(s.members(), Config{pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), s.options.tuning}); err != nil {
+		s.failf("create: %v", err)
+	}
+	return s
+}
+
+func (s *sim) members() []Member {
+	members := make([]Member, len(s.disks))
+	for i, at := range s.random.Perm(len(members)) {
+		members[at] = Member{Path: fmt.Sprint("disk", i), Device: s.disks[i].Open()}
+	}
+	return members
+}
+
+func (s *sim) run(crashes int) {
+	defer func() {
+		if r := recover(); r != nil {
+			stack := make([]byte, 8<<10)
+			s.failf("panic: %v\n%s", r, stack[:runtime.Stack(stack, false)])
+		}
+	}()
+	for s.recover(); s.failure == nil && s.stats.crashes < crashes; s.recover() {
+		s.live()
+	}
+	if s.failure == nil {
+		s.sufferDamage()
+	}
+	if s.pool != nil {
+		s.abandon()
+	}
+}
+
+// live works on the pool until it crashes.
+func (s *sim) live() {
+	if s.troubled = s.chance(6); s.troubled {
+		s.duplicates = true
+		s.injectFaults()
+	}
+	steps := 1 + s.random.IntN(60)
+	cutAt := s.random.IntN(steps)
+	for i := 0; i < steps && !s.stopped(); i++ {
+		if i == cutAt && !s.chance(4) {
+			s.machine.CutAfter(1 + s.random.IntN(1<<s.random.IntN(8)))
+		}
+		s.step()
+	}
+	if !s.stopped() && s.chance(5) {
+		s.logf("close")
+		if s.succeeded(s.pool.Close()) {
+			s.model.flush()
+		}
+	}
+	s.crash()
+}
+
+func (s *sim) injectFaults() {
+	const often = 0.03
+	faults := pick(s, []simdisk.Faults{{Read: often}, {Write: often}, {Sync: often}, {FlipOnRead: often}, {Read: 0.01, Write: 0.01, Sync: 0.01, FlipOnRead: 0.01}, {}})
+	s.logf("faults %+v", faults)
+	s.machine.SetFaults(faults)
+	if faults == (simdisk.Faults{}) {
+		disk := pick(s, s.disks)
+		disk.SetHostLimit(disk.AllocatedBytes() + 1)
+	}
+}
+
+func (s *sim) crash() {
+	switch {
+	case s.machine.Down():
+	case s.chance(3):
+		s.logf("kill")
+		s.machine.Kill()
+	default:
+		s.machine.Cut()
+	}
+	s.logf("crash")
+	s.stats.crashes++
+	s.machine.SetFaults(simdisk.Faults{})
+	for _, disk := range s.disks {
+		disk.SetHostLimit(0)
+	}
+	s.troubled, s.broken = false, false
+	if s.pool != nil {
+		s.abandon()
+	}
+}
+
+// abandon lets go of a pool as a dead process would.
+func (s *sim) abandon() {
+	counters := s.pool.Counters()
+	s.stats.freed, s.stats.merges = s.stats.freed+int(counters.SegmentsFreed), s.stats.merges+int(counters.Merges)
+	s.pool.work.stop()
+	s.pool = nil
+}
+
+// recover opens the pool, through more crashes, and compares it with the model.
+func (s *sim) recover() {
+	for s.failure == nil && s.pool == nil {
+		members, flaky := s.members(), s.chance(10)
+		if flaky {
+			s.machine.SetFaults(simdisk.Faults{Read: 0.01, FlipOnRead: 0.01})
+			s.duplicates = true
+		} else if s.chance(5) {
+			s.machine.CutAfter(1 + s.random.IntN(20))
+		}
+		var err error
+		s.pool, err = Open(members, s.options)
+		s.machine.CutAfter(0)
+		s.machine.SetFaults(simdisk.Faults{})
+		if err == nil {
+			err = s.pool.writable()
+		}
+		if s.machine.Down() || err != nil && flaky {
+			s.stats.recoveryCrashes++
+			s.crash()
+		} else if err != nil {
+			s.failf("open: %v", err)
+		}
+	}
+	if s.failure != nil {
+		return
+	}
+	if s.doubt != nil && s.catalogShape() != s.before {
+		s.model = s.doubt
+	}
+	s.doubt = nil
+	s.verifyContent(true)
+	s.model.flush()
+	if s.chance(3) {
+		s.verifyMetadata()
+	}
+}
+
+// catalogShape changes with every catalog change that takes effect.
+func (s *sim) catalogShape() string {
+	var shape strings.Builder
+	for _, v := range s.pool.catalog.Volumes(false) {
+		fmt.Fprintln(&shape, v.Name, v.Version.Line, v.SizeBytes, len(v.Snapshots))
+	}
+	return shape.String()
+}
+
+func simulate(seed uint64, crashes int) *sim {
+	s := newSim(seed)
+	s.run(crashes)
+	injected := s.machine.Injected()
+	s.stats.faults = injected.Read + injected.Write + injected.Sync + injected.FlipOnRead + injected.Misdirect + injected.NoSpace
+	return s
+}
+
+func TestSimulation(t *testing.T) {
+	wanted := *crashesFlag
+	if testing.Short() {
+		wanted /= 20
+	}
+	var (
+		seeds atomic.Uint64
+		mu    sync.Mutex
+		total simStats
+		group sync.WaitGroup
+	)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	for range runtime.GOMAXPROCS(0) {
+		group.Go(func() {
+			for n := seeds.Add(1) - 1; n*crashesPerSeed < uint64(wanted) && ctx.Err() == nil; n = seeds.Add(1) - 1 {
+				s := simulate(*seedFlag+n, crashesPerSeed)
+				if s.failure != nil {
+					stop()
+					t.Errorf("seed %d: %v\nreplay: go test ./internal/pool -run TestSimulation -args -crashes=1 -seed=%[1]d", *seedFlag+n, s.failure)
+				}
+				mu.Lock()
+				for name, n := range s.stats.fields() {
+					*total.fields()[name] += *n
+				}
+				mu.Unlock()
+			}
+		})
+	}
+	group.Wait()
+	t.Logf("%+v", total)
+	for name, n := range total.fields() {
+		if *n == 0 && wanted >= 2000 && !t.Failed() {
+			t.Errorf("the simulation had no %s", name)
+		}
+	}
+}
+
+func TestSeedReplaysExactly(t *testing.T) {
+	for seed := range uint64(3) {
+		a, b := simulate(seed, 8), simulate(seed, 8)
+		if a.machine.Operations() != b.machine.Operations() || strings.Join(a.trace, "\n") != strings.Join(b.trace, "\n") {
+			t.Errorf("seed %d ran two ways: %d and %d device operations", seed, a.machine.Operations(), b.machine.Operations())
+		}
+	}
+}

@@ -1,0 +1,326 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/block"
+	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/segment"
+)
+
+// place is a block of a volume or snapshot.
+type place struct {
+	export string
+	block  int
+}
+
+func (o Owner) places() (places []place) {
+	export := o.Volume
+	if o.Snapshot != "" {
+		export += "@" + o.Snapshot
+	}
+	for off := o.Offset; off < o.Offset+o.Length; off += BlockSize {
+		places = append(places, place{export, int(off / BlockSize)})
+	}
+	return places
+}
+
+func (s *sim) compare(d *Disk, first, n int, loose bool) {
+	data, off := make([]byte, n*sectorBytes), int64(first)*sectorBytes
+	var err error
+	if s.chance(2) || !d.TryReadAt(data, off) {
+		_, err = d.ReadAt(data, off)
+	}
+	if s.succeeded(err) {
+		if err := s.model[d.Name()].observe(first, data, loose); err != nil {
+			s.failf("%s: %v", d.Name(), err)
+		}
+	}
+}
+
+// eachDisk opens every volume and snapshot.
+func (s *sim) eachDisk(visit func(*Disk, *modelImage)) {
+	if n := len(s.pool.catalog.Images()); n != len(s.model) {
+		s.failf("the pool has %d volumes and snapshots, and the model %v", n, s.model.names())
+	}
+	for _, name := range s.model.names() {
+		d, err := s.pool.OpenDisk(name)
+		if err != nil {
+			s.failf("open %s: %v", name, err)
+			return
+		}
+		if size, _ := d.Size(); size != s.model[name].size() {
+			s.failf("%s has %d bytes; want %d", name, size, s.model[name].size())
+		} else {
+			visit(d, s.model[name])
+		}
+		s.succeeded(d.Close())
+	}
+}
+
+func (s *sim) verifyContent(loose bool) {
+	s.eachDisk(func(d *Disk, image *modelImage) {
+		s.compare(d, simFirstSector, len(image.sectors)-simFirstSector, loose)
+	})
+}
+
+// mapping returns where the block map puts each block, having checked that it
+// has just those that the model has.
+func (s *sim) mapping() map[place]block.Ref {
+	refs := map[place]block.Ref{}
+	s.eachDisk(func(d *Disk, image *modelImage) {
+		mapped := map[int]bool{}
+		for e, err := range d.Mapped(0, image.size()) {
+			for off := e.Offset; s.succeeded(err) && off < e.Offset+e.Length; off += BlockSize {
+				var ref [1]block.Ref
+				s.succeeded(s.pool.blocks.Read(d.ancestry, block.Offset(off/BlockSize), ref[:]))
+				refs[place{d.Name(), int(off / BlockSize)}], mapped[int(off/BlockSize)] = ref[0], true
+			}
+		}
+		for n := range image.blocks() {
+			// A short last block may keep bytes from before a shrink that was cut short.
+			if _, want := image.content(n); want != mapped[n] && !s.stopped() && (want || (n+1)*blockSectors <= len(image.sectors)) {
+				s.failf("block %d of %s: mapped is %v", n, d.Name(), mapped[n])
+			}
+		}
+	})
+	return refs
+}
+
+// verifyMetadata checks the pool, and every answer of Owners and Changed.
+func (s *sim) verifyMetadata() {
+	ctx := context.Background()
+	if report, err := s.pool.Check(ctx, false); !s.succeeded(err) || len(report.Findings) > 0 {
+		s.failf("check: %+v", report.Findings)
+	}
+	refs := s.mapping()
+	for _, m := range s.pool.layout.members {
+		for owner, err := range s.pool.Owners(ctx, m.Name, Range{}) {
+			at := allocator.At(m.ID, owner.DeviceOffset)
+			for _, p := range owner.places() {
+				if image := s.model[p.export]; image != nil && p.block >= image.blocks() {
+					at = 0 // the tail of a shrink that was cut short
+				} else if ref, ok := refs[p]; !ok || ref.Address != at || err != nil {
+					s.failf("owner %+v (%v), but the map has %v at %v", owner, err, p, ref.Address)
+				}
+				at = refs[p].End()
+				delete(refs, p)
+			}
+			s.succeeded(err)
+		}
+	}
+	if len(refs) > 0 {
+		s.failf("%d blocks have no owner, such as %v", len(refs), slices.Collect(maps.Keys(refs))[0])
+	}
+	if len(s.model) > 1 {
+		s.verifyChanged(pick(s, s.model.names()), pick(s, s.model.names()))
+	}
+}
+
+func (s *sim) verifyChanged(since, name string) {
+	a, errA := s.pool.OpenDisk(since)
+	b, errB := s.pool.OpenDisk(name)
+	if !s.succeeded(errA) || !s.succeeded(errB) {
+		return
+	}
+	defer func() { _, _ = a.Close(), b.Close() }()
+	changed, size := map[int]bool{}, min(s.model[since].size(), s.model[name].size())
+	for e, err := range b.Changed(a, 0, size) {
+		for off := e.Offset; s.succeeded(err) && off < e.Offset+e.Length; off += BlockSize {
+			changed[int(off/BlockSize)] = true
+		}
+	}
+	for n := range int(size / BlockSize) {
+		x, _ := s.model[since].content(n)
+		if y, _ := s.model[name].content(n); x != y && !changed[n] || x == y && changed[n] && !s.duplicates {
+			s.failf("block %d between %s and %s: changed is %v", n, since, name, changed[n])
+		}
+	}
+}
+
+// hasHiddenTail reports whether a shrink that was cut short has left bytes
+// beyond the end of some image.
+func (s *sim) hasHiddenTail() (found bool) {
+	s.eachDisk(func(d *Disk, image *modelImage) {
+		const beyond = simVolumeSectors * sectorBytes
+		d.size.Store(beyond)
+		tail := make([]byte, beyond-image.size())
+		_, err := d.ReadAt(tail, image.size())
+		found = found || err != nil || slices.ContainsFunc(tail, func(b byte) bool { return b != 0 })
+	})
+	return found
+}
+
+// verifyFigures compares the space figures after a gc with a count.
+func (s *sim) verifyFigures() {
+	refs, status := s.mapping(), s.pool.Status()
+	if s.hasHiddenTail() || s.stopped() {
+		return
+	}
+	var logical, stored int64
+	contents, owners := map[[blockSectors]token]bool{}, map[block.Ref]map[string]bool{}
+	for p, ref := range refs {
+		content, _ := s.model[p.export].content(p.block)
+		if contents[content] = true; owners[ref] == nil {
+			owners[ref], stored = map[string]bool{}, stored+int64(ref.Length)
+		}
+		if owners[ref][p.export] = true; slices.Contains(s.model.volumes(), p.export) {
+			logical += BlockSize
+		}
+	}
+	if !status.Exact || status.LogicalBytes != logical || status.StoredBytes != stored || status.UniqueBytes != int64(len(owners))*BlockSize {
+		s.failf("status %+v; want logical %d, stored %d, %d blocks", status, logical, stored, len(owners))
+	}
+	if !s.duplicates {
+		if s.stats.exactCounts++; len(owners) != len(contents) {
+			s.failf("%d distinct contents are stored in %d blocks", len(contents), len(owners))
+		}
+	}
+	exclusive := map[string]int64{}
+	for ref, exports := range owners {
+		if len(exports) == 1 {
+			exclusive[slices.Collect(maps.Keys(exports))[0]] += int64(ref.Length)
+		}
+	}
+	for _, image := range s.pool.catalog.Images() {
+		if image.ExclusiveBytes != exclusive[image.Export()] {
+			s.failf("%s alone has %d bytes, not %d", image.Export(), exclusive[image.Export()], image.ExclusiveBytes)
+		}
+	}
+}
+
+// verifyFull makes sure that a pool that refused a write has little to win back.
+func (s *sim) verifyFull() {
+	if _, err := s.pool.survey(context.Background()); !s.succeeded(err) {
+		return
+	}
+	if status := s.pool.Status(); status.FreeBytes > 6*simSegmentBytes && s.pool.space.Available() <= s.pool.reserves.Load().floor(writing) {
+		s.failf("a write was refused with %d of %d bytes free", status.FreeBytes, status.CapacityBytes)
+	}
+}
+
+// sufferDamage ends a run with harm that lasts. No read may be wrong. After a
+// single fault, repair must also mend the metadata, scrub must name every block
+// that fails, and writing those again must leave the pool whole.
+func (s *sim) sufferDamage() {
+	s.stats.damaged++
+	single := !s.chance(4)
+	if !single {
+		s.logf("misdirected writes")
+		s.troubled = true
+		s.machine.SetFaults(simdisk.Faults{Misdirect: 0.02})
+		for range 40 {
+			if !s.stopped() {
+				s.step()
+			}
+		}
+		s.machine.SetFaults(simdisk.Faults{})
+	}
+	if !s.succeeded(s.pool.Close()) || s.stopped() {
+		return // what is left of a journal with lost writes proves nothing
+	}
+	if single {
+		s.damageOneSector()
+	}
+	s.abandon()
+	var err error
+	if s.pool, err = Open(s.members(), s.options); !s.succeeded(err) {
+		return
+	}
+	report, err := s.pool.Check(context.Background(), true)
+	if single && (s.succeeded(err, ErrNoSpace) && report.Damaged()) {
+		s.failf("repair left %+v", report.Findings)
+	}
+	unreadable := s.readEachBlock()
+	if single && err == nil {
+		s.verifyScrubAndHealing(unreadable)
+	}
+}
+
+func (s *sim) damageOneSector() {
+	m := pick(s, s.pool.layout.members)
+	held, _ := s.pool.blobs.Census()
+	slices.SortFunc(held, func(a, b allocator.Extent) int { return int(a.Start>>12) - int(b.Start>>12) })
+	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 4*BlockSize)}, nil, nil}
+	for at := range s.pool.segments.All() {
+		e := s.pool.segments.Extent(at)
+		targets[2], targets[3] = append(targets[2], e), append(targets[3], allocator.Extent{Start: e.End - BlockSize, End: e.End})
+	}
+	e := pick(s, pick(s, targets))
+	off := e.Start.Offset() + s.random.Int64N(e.Bytes())
+	if s.chance(2) {
+		off = off&^(BlockSize-1) + off%64 // where a short page has its content
+	}
+	for _, disk := range s.disks {
+		if l, err := ReadLabel(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.layout.members, func(m member) bool {
+			return m.ID == e.Start.Device() && m.Name == l.DeviceName
+		}) {
+			continue
+		}
+		if s.logf("damage at %d of %v", off, e); s.chance(2) {
+			disk.FlipBit(off, uint(off%8))
+		} else {
+			disk.SetUnreadable(off&^(sectorBytes-1), sectorBytes)
+		}
+	}
+}
+
+// readEachBlock returns the blocks that fail, having compared the others.
+func (s *sim) readEachBlock() (unreadable []place) {
+	s.eachDisk(func(d *Disk, image *modelImage) {
+		for n := simFirstSector / blockSectors; n < image.blocks(); n++ {
+			data := make([]byte, min(BlockSize, image.size()-int64(n)*BlockSize))
+			if _, err := d.ReadAt(data, int64(n)*BlockSize); err != nil {
+				unreadable = append(unreadable, place{d.Name(), n})
+			} else if err := image.observe(n*blockSectors, data, false); err != nil {
+				s.failf("%s: %v", d.Name(), err)
+			}
+		}
+	})
+	return unreadable
+}
+
+func (s *sim) verifyScrubAndHealing(unreadable []place) {
+	ctx := context.Background()
+	report, err := s.pool.Scrub(ctx, 0, nil)
+	if !s.succeeded(err) || s.hasHiddenTail() && len(unreadable) == 0 {
+		return
+	}
+	var named []place
+	for _, owner := range report.Damage {
+		named = append(named, owner.places()...)
+	}
+	named = slices.DeleteFunc(named, func(p place) bool { return p.block >= s.model[p.export].blocks() })
+	order := func(a, b place) int { return slices.Compare([]byte(fmt.Sprint(a)), []byte(fmt.Sprint(b))) }
+	if slices.SortFunc(named, order); !slices.Equal(named, slices.SortedFunc(slices.Values(unreadable), order)) {
+		s.failf("scrub names %v, but %v cannot be read", named, unreadable)
+	}
+	// Healing needs the fingerprint, which a damaged frame of the open segment has lost.
+	if len(unreadable) == 0 || s.pool.segments.Get(s.mapping()[unreadable[0]].Address).State != segment.Sealed || s.tailAtStake(unreadable) {
+		return
+	}
+	d, err := s.pool.StageVolume("healing", int64(len(unreadable))*BlockSize)
+	for i := 0; i < len(unreadable) && err == nil; i++ {
+		content, _ := s.model[unreadable[i].export].content(unreadable[i].block)
+		_, err = d.WriteAt(render(content[:]), int64(i)*BlockSize)
+	}
+	if !s.succeeded(err, ErrNoSpace) {
+		return
+	}
+	if _, err := s.pool.heal(); s.succeeded(err) && s.succeeded(d.Close()) {
+		_, err = s.pool.GC(ctx, nil)
+		s.succeeded(err)
+		s.duplicates = true
+		s.verifyContent(false)
+	}
+}
+
+// tailAtStake reports whether one of the blocks is the short last one of its
+// image, whose full content the model may not know.
+func (s *sim) tailAtStake(places []place) bool {
+	return slices.ContainsFunc(places, func(p place) bool { return (p.block+1)*blockSectors > len(s.model[p.export].sectors) })
+}

@@ -1,0 +1,135 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/segment"
+)
+
+// MinWaste returns the least dead space for which a segment is ever cleaned.
+// A full survivor wastes less, which is why cleaning ends.
+func MinWaste(segmentBytes int64) int64 { return max(3*allocator.PageBytes, segmentBytes/100) }
+
+// Cleaning describes one pass of the cleaner.
+type Cleaning struct {
+	Placement
+	// Survivors is the most segments to fill. With 0 only dead ones are freed.
+	Survivors int
+	// WasteBytes is the least dead space that makes a segment a candidate.
+	WasteBytes int64
+	// NotAfter leaves out younger data, unless it is 0.
+	NotAfter segment.Age
+	// Leave lists ranges that are not to be cleaned, besides the fenced ones.
+	Leave []allocator.Extent
+}
+
+type candidate struct {
+	at        allocator.Address
+	born      segment.Age
+	footprint int64
+	score     float64
+	counted   bool
+}
+
+// rate judges a segment, hoping that all that was dropped from it has died.
+func (c *Cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64, now segment.Age) (candidate, bool) {
+	bytes := int64(i.LiveBytes - min(i.DroppedBytes, i.LiveBytes))
+	k := candidate{at: at, born: i.Born, counted: i.Flags&segment.Stale == 0}
+	if bytes > 0 {
+		k.footprint = segment.Footprint(int64(i.LiveBlocks)*bytes/int64(i.LiveBytes), bytes)
+	}
+	u := float64(k.footprint) / float64(segmentBytes)
+	k.score = (1 - u) * float64(now-i.Born+1) / (1 + u)
+	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter {
+		return k, false
+	}
+	// What lives on in a closed segment is unreadable: copying gains nothing.
+	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Closed == 0 &&
+		segmentBytes-k.footprint >= max(c.WasteBytes, MinWaste(segmentBytes)) && (c.Devices == nil || c.Devices(at.Device()))
+}
+
+// better puts dead segments first, and the rest by cost and benefit.
+func better(a, b candidate) int {
+	return cmp.Or(cmp.Compare(min(a.footprint, 1), min(b.footprint, 1)), cmp.Compare(b.score, a.score), cmp.Compare(a.at, b.at))
+}
+
+// choose returns the best candidates that fit the survivors. It counts only
+// those that come up for choice, and puts one back if it proves to be worse.
+func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, err error) {
+	log := m.pool.Log
+	size, now, fences := log.Table.SegmentBytes(), log.Age(), append(log.Space.Fences(), c.Leave...)
+	var queue []candidate
+	for at, info := range log.Table.All() {
+		if k, ok := c.rate(at, info, size, now); ok && !slices.ContainsFunc(fences, log.Table.Extent(at).Overlaps) {
+			queue = append(queue, k)
+		}
+	}
+	slices.SortFunc(queue, better)
+	room := int64(min(c.Survivors, log.Space.Available()-c.Keep)) * (size - 2*allocator.PageBytes)
+	for len(queue) > 0 && len(chosen) < maxMoveSegments && ctx.Err() == nil {
+		k := queue[0]
+		if k.counted {
+			// Enough dead segments make copying needless for now.
+			if room -= k.footprint; k.footprint > 0 && (room < 0 || len(chosen) >= c.Survivors && chosen[len(chosen)-1].footprint == 0) {
+				break
+			}
+			chosen, queue = append(chosen, k), queue[1:]
+			continue
+		}
+		info, countErr := m.Count(k.at, nil)
+		err = cmp.Or(err, countErr)
+		k, ok := c.rate(k.at, info, size, now)
+		if !ok {
+			queue = queue[1:]
+			continue
+		}
+		i, _ := slices.BinarySearchFunc(queue[1:], k, better)
+		copy(queue, queue[1:i+1])
+		queue[i] = k
+	}
+	if len(chosen) > 0 {
+		err = nil
+	}
+	return chosen, cmp.Or(ctx.Err(), err)
+}
+
+// Clean runs one pass and reports whether it gained anything. A pass never
+// uses more segments than it frees. When it uses as many, it has gathered the
+// dead space of several into one, which the next pass builds on.
+func (m *Mover) Clean(ctx context.Context, c Cleaning) (bool, error) {
+	defer m.Exclude()()
+	chosen, err := m.choose(ctx, &c)
+	if err != nil || len(chosen) == 0 {
+		return false, err
+	}
+	// Dead segments need no room, so they go first. Data of one age stays together.
+	slices.SortStableFunc(chosen, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(min(a.footprint, 1), min(b.footprint, 1)), cmp.Compare(a.born, b.born))
+	})
+	segments := make([]allocator.Address, len(chosen))
+	for i, k := range chosen {
+		segments[i] = k.at
+	}
+	size := m.pool.Log.Table.SegmentBytes()
+	done, err := m.relocate(ctx, segments, c.Placement, func(mv *Move, survivors int) bool {
+		wasteful := 0
+		for _, s := range mv.sources {
+			var bytes int64
+			for _, it := range s.items {
+				bytes += int64(it.from.Length)
+			}
+			if size-segment.Footprint(int64(len(s.items)), bytes) >= MinWaste(size) {
+				wasteful++
+			}
+		}
+		return survivors < len(mv.sources) || survivors == len(mv.sources) && wasteful > 1
+	})
+	if errors.Is(err, errNoRoom) {
+		return false, nil
+	}
+	return done.sources > 0, err
+}

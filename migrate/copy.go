@@ -1,0 +1,85 @@
+package migrate
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"dedupvol/internal/block"
+	"dedupvol/internal/segment"
+)
+
+// copy is step 2. It fills one survivor for each load and returns the rest.
+func (mv *Move) copy(ctx context.Context, loads [][]*item, to Placement) (bytes int64, err error) {
+	p := &mv.mover.pool
+	var indexMu sync.Mutex
+	group, ctx := errgroup.WithContext(ctx)
+	if group.SetLimit(p.Workers); to.Serial {
+		group.SetLimit(1)
+	}
+	for i, load := range loads {
+		group.Go(func() error {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			added, replaced, err := mv.fill(&mv.survivors[i], load, to.Pace)
+			indexMu.Lock()
+			defer indexMu.Unlock()
+			for i := range added {
+				mv.index.Insert(&added[i])
+			}
+			for i := range replaced {
+				mv.index.Delete(&replaced[i])
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return 0, err
+	}
+	mv.survivors = slices.DeleteFunc(mv.survivors, func(s Survivor) bool {
+		if bytes += int64(s.Info.LiveBytes); s.Info.LiveBlocks == 0 {
+			p.Log.Space.Free(p.Log.Table.Extent(s.Segment))
+		}
+		return s.Info.LiveBlocks == 0
+	})
+	if err := mv.index.Barrier(); err != nil {
+		return 0, err
+	}
+	return bytes, p.Log.Media.Sync()
+}
+
+// fill writes one survivor. It returns the new copies, and the old ones whose
+// segments stay in use.
+func (mv *Move) fill(survivor *Survivor, load []*item, pace func()) (added, replaced []segment.Location, err error) {
+	p := &mv.mover.pool
+	out, err := p.Log.NewSurvivor(survivor.Segment)
+	if err != nil {
+		return nil, nil, err
+	}
+	var wanted block.Ref
+	search := p.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
+	defer search.Close()
+	v := mv.mover.newVerifier(pace)
+	defer v.close()
+	var ages float64
+	added = make([]segment.Location, 0, len(load))
+	err = v.each(load, mv.sourceOf, func(it *item, s *source, b *verified) error {
+		location, err := out.Add(b.stored, b.fingerprint)
+		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from
+		added, ages = append(added, location), ages+float64(s.info.Born)
+		if !s.whole && search.Find(&b.fingerprint, &location) {
+			replaced = append(replaced, location)
+		}
+		return err
+	})
+	if err != nil || len(added) == 0 {
+		return nil, nil, err
+	}
+	// A block may have died since the plan, so the figures need counting.
+	survivor.Info, err = p.Log.Finish(out, segment.Age(ages/float64(len(added))))
+	survivor.Info.Flags |= segment.Stale
+	return added, replaced, err
+}

@@ -1,0 +1,203 @@
+package migrate
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/block"
+	"dedupvol/internal/segment"
+)
+
+const (
+	// maxMoveBlocks bounds a move's memory. One segment may exceed it.
+	maxMoveBlocks = 32 << 10
+	// maxMoveSegments bounds a move of dead segments.
+	maxMoveSegments = 1024
+	// recordBytes is the most that rewriting a record takes in runs: two
+	// copies of a map entry, and a Backlog row with its tombstone.
+	recordBytes = 64
+)
+
+var errNoRoom = fmt.Errorf("no room to relocate to: %w", syscall.ENOSPC)
+
+// Placement says where and how gently a move may write.
+type Placement struct {
+	// Devices accepts the devices that survivors may be on. Nil accepts all.
+	Devices func(allocator.DeviceID) bool
+	// Keep is how many available segments must be left.
+	Keep int
+	// Pace, if set, is called between small pieces of the copy, and may sleep.
+	Pace func()
+	// Serial fills one survivor at a time.
+	Serial bool
+}
+
+// outcome is what a move did.
+type outcome struct {
+	sources int   // segments dealt with
+	bytes   int64 // copied
+}
+
+// relocate empties the first few of some sealed segments, as many as there is
+// room for. accept, if set, may turn the plan down. The caller holds the turn.
+func (m *Mover) relocate(ctx context.Context, segments []allocator.Address, to Placement, accept func(mv *Move, survivors int) bool) (outcome, error) {
+	mv := m.newMove()
+	defer mv.end()
+	if err := mv.plan(segments); err != nil {
+		return outcome{}, err
+	}
+	mv.takeSurvivors(len(mv.pack(mv.inOrder())), to)
+	room, records := m.pool.MetadataRoom(), 0
+	var packer packer
+	mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
+		for _, it := range s.items {
+			packer.add(m.pool.Log.Table.SegmentBytes(), it.from.Length)
+		}
+		records += s.records
+		return packer.survivors > len(mv.survivors) || records > 0 && int64(records)*recordBytes > room
+	}))
+	if len(mv.sources) == 0 {
+		return outcome{}, errNoRoom
+	}
+	loads := mv.pack(mv.inOrder())
+	if accept != nil && !accept(mv, len(loads)) {
+		return outcome{}, nil
+	}
+	bytes, err := mv.copy(ctx, loads, to)
+	if err != nil {
+		return outcome{}, err
+	}
+	return outcome{len(mv.sources), bytes}, m.pool.Commit(mv)
+}
+
+// plan is step 1.
+func (mv *Move) plan(segments []allocator.Address) error {
+	p := &mv.mover.pool
+	for _, at := range segments[:min(len(segments), maxMoveSegments)] {
+		s := mv.addSource(at, true)
+		if s.info.State != segment.Sealed {
+			return fmt.Errorf("segment %v is not sealed", at)
+		}
+		s.hits = map[allocator.Address]uint16{}
+	}
+	p.Checkpoints.Lock()
+	view := p.Backlog.View(p.Tree())
+	defer view.Close()
+	p.Writers.Lock()
+	mv.mover.move = mv
+	for r := range p.Backlog.Added() {
+		mv.Admit(block.Ref{Address: r.Address, Length: r.Length})
+	}
+	p.Writers.Unlock()
+	p.Checkpoints.Unlock()
+
+	blocks := 0
+	for i, s := range mv.sources {
+		if blocks >= maxMoveBlocks {
+			mv.keep(i)
+			break
+		}
+		if err := s.list(view); err != nil {
+			return err
+		}
+		blocks += len(s.items)
+	}
+
+	p.Writers.Lock()
+	defer p.Writers.Unlock()
+	mv.phase = copying
+	for _, s := range mv.sources {
+		var revived []item
+		for at, length := range s.hits {
+			if s.find(at) == nil {
+				revived = append(revived, item{from: block.Ref{Address: at, Length: length}})
+			}
+		}
+		if len(revived) > 0 {
+			s.items = append(s.items, revived...)
+			s.sort()
+		}
+	}
+	return nil
+}
+
+// list finds the segment's live blocks.
+func (s *source) list(view *backlog.View) error {
+	s.items = make([]item, 0, s.info.LiveBlocks)
+	for b, err := range view.Blocks(s.extent) {
+		if err != nil {
+			return err
+		}
+		if s.records += b.Records; b.Live {
+			s.items = append(s.items, item{from: block.Ref{Address: b.Address, Length: b.Length}})
+		}
+	}
+	return nil
+}
+
+// keep drops all sources but the first n. A negative n keeps all.
+func (mv *Move) keep(n int) {
+	if n < 0 {
+		return
+	}
+	p := &mv.mover.pool
+	p.Writers.Lock()
+	defer p.Writers.Unlock()
+	for _, s := range mv.sources[n:] {
+		delete(mv.bySegment, s.extent.Start)
+	}
+	mv.sources = mv.sources[:n]
+}
+
+func (mv *Move) inOrder() (items []*item) {
+	for _, s := range mv.sources {
+		for i := range s.items {
+			items = append(items, &s.items[i])
+		}
+	}
+	return items
+}
+
+// packer works out where one survivor ends and the next begins.
+type packer struct {
+	survivors, blocks int
+	bytes             int64
+}
+
+// add reports whether the block begins a survivor.
+func (p *packer) add(segmentBytes int64, length uint16) bool {
+	begins := p.survivors == 0 || !segment.Fits(segmentBytes, p.blocks+1, p.bytes+int64(length))
+	if begins {
+		*p = packer{survivors: p.survivors + 1}
+	}
+	p.blocks, p.bytes = p.blocks+1, p.bytes+int64(length)
+	return begins
+}
+
+// pack cuts items into one load for each survivor.
+func (mv *Move) pack(items []*item) (loads [][]*item) {
+	var p packer
+	start := 0
+	for i, it := range items {
+		if p.add(mv.mover.pool.Log.Table.SegmentBytes(), it.from.Length) {
+			loads, start = append(loads, nil), i
+		}
+		loads[len(loads)-1] = items[start : i+1]
+	}
+	return loads
+}
+
+// takeSurvivors takes up to n segments.
+func (mv *Move) takeSurvivors(n int, to Placement) {
+	for range n {
+		at, ok := mv.mover.pool.Log.Space.TakeSegment(to.Keep, to.Devices)
+		if !ok {
+			break
+		}
+		mv.survivors = append(mv.survivors, Survivor{Segment: at})
+	}
+}
