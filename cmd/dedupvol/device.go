@@ -1,0 +1,135 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/control"
+	"dedupvol/internal/pool"
+)
+
+func deviceCommand() *command {
+	return &command{
+		name: "device", summary: "Add, list, resize and remove the pool's devices",
+		examples: []string{"dedupvol device add /dev/sdd", "dedupvol device remove dev1"},
+		children: []*command{{
+			name: "add", args: "PATH", summary: "Add a file, a block device or an NBD URI to the pool",
+			about:    "Its space can be used at once. An NBD export must support flush, and nothing else may write to it.",
+			examples: []string{"dedupvol device add /dev/sdd", "dedupvol device add --name ceph 'nbd+unix:///?socket=/run/rbd.sock'"},
+			flags:    append([]cli.Flag{textFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)")}, admissionFlags()...),
+			run:      addDevice,
+		}, {
+			name: "list", summary: "List the devices",
+			about: "A device is open, draining, drained, partly-closed (a range of it was drained) or missing. " +
+				"What was drained takes no new data until `dedupvol device reopen`.",
+			examples: []string{"dedupvol device list"},
+			run:      func(in *invocation) error { return perform(in, control.ListDevices, control.None{}, printDevices) },
+		}, {
+			name: "remove", args: "DEVICE", summary: "Drain a device and take it out of the pool",
+			about:    "Clients carry on meanwhile. Afterwards the pool opens without the device, and a file can be deleted.",
+			examples: []string{"dedupvol device remove dev1"},
+			run:      removeDevice,
+		}, {
+			name: "reopen", args: "DEVICE", summary: "Let a drained device or range take data again",
+			examples: []string{"dedupvol device reopen dev1"},
+			run: func(in *invocation) error {
+				return perform(in, control.ReopenDevice, control.Device{Name: in.args[0]}, func(w io.Writer, d pool.DeviceInfo) {
+					fmt.Fprintln(w, "reopened", d.Name)
+				})
+			},
+		}, {
+			name: "resize", args: "DEVICE", summary: "Grow a device, or shrink it by draining its tail",
+			about:    "A file is resized too. Grow a block device before this command, and shrink it after.",
+			examples: []string{"dedupvol device resize dev1 --size 200G"},
+			flags:    []cli.Flag{textFlag("size", "the new `SIZE`")}, required: []string{"size"},
+			run: resizeDevice,
+		}, {
+			name: "map", args: "DEVICE", summary: "Draw a device's segments by how full they are",
+			examples: []string{"dedupvol device map dev1"},
+			run: func(in *invocation) error {
+				return perform(in, control.MapDevice, control.Device{Name: in.args[0]}, printDeviceMap)
+			},
+		}},
+	}
+}
+
+func printDevices(w io.Writer, devices []pool.DeviceInfo) {
+	row(w, "DEVICE", "STATE", "SIZE", "USED", "FILL", "PATH")
+	for _, d := range devices {
+		row(w, d.Name, d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes), pathText(d.Path))
+	}
+}
+
+func addDevice(in *invocation) error {
+	paths, admission, err := in.admission()
+	if err != nil {
+		return err
+	}
+	request := control.NewDevice{Admission: admission, Path: paths[0], Name: in.flags.String("name")}
+	return perform(in, control.AddDevice, request, func(w io.Writer, d pool.DeviceInfo) {
+		fmt.Fprintf(w, "added %s as %s (%s)\n", pathText(d.Path), d.Name, bytesText(d.SizeBytes))
+	})
+}
+
+func removeDevice(in *invocation) error {
+	status, err := call(in, control.RemoveDevice, control.Device{Name: in.args[0]})
+	if err != nil {
+		return failedMigration(in, status, err)
+	}
+	return emit(in, status, func(w io.Writer, s pool.MigrationStatus) {
+		fmt.Fprintf(w, "removed %s after moving %s\n", in.args[0], bytesText(s.MovedBytes))
+	})
+}
+
+func resizeDevice(in *invocation) error {
+	request := control.DeviceSize{Device: control.Device{Name: in.args[0]}, SizeBytes: in.size("size")}
+	resized, err := call(in, control.ResizeDevice, request)
+	if err != nil {
+		return failedMigration(in, resized.Migration, err)
+	}
+	return emit(in, resized, func(w io.Writer, d control.ResizedDevice) {
+		fmt.Fprintf(w, "resized %s to %s\n", d.Name, bytesText(d.SizeBytes))
+	})
+}
+
+const (
+	mapColumns  = 64
+	mapMaxCells = 24 * mapColumns
+)
+
+func printDeviceMap(w io.Writer, m pool.DeviceMap) {
+	perCell := max(1, (len(m.Segments)+mapMaxCells-1)/mapMaxCells)
+	fmt.Fprintf(w, "%s: %s of %s, %d to a mark\n\n", m.Name, count(len(m.Segments), "segment"), bytesText(m.SegmentBytes), perCell)
+	var marks []byte
+	for cell := range slices.Chunk(m.Segments, perCell) {
+		marks = append(marks, mapMark(cell, m.SegmentBytes))
+	}
+	for first := 0; first < len(marks); first += mapColumns {
+		row(w, bytesText(int64(first*perCell)*m.SegmentBytes), string(marks[first:min(first+mapColumns, len(marks))]))
+	}
+	fmt.Fprintln(w, "\n. free   0-9 tenths of live data   # full   M metadata   x closed   L label")
+}
+
+// mapMark draws some neighbouring segments by the most telling kind among them.
+func mapMark(segments []pool.SegmentUse, segmentBytes int64) byte {
+	kinds := map[string]int{}
+	var live int64
+	for _, segment := range segments {
+		kinds[segment.Kind]++
+		live += segment.LiveBytes
+	}
+	switch {
+	case kinds["data"] > 0 && kinds["data"] >= kinds["metadata"]:
+		return "0123456789#"[(percent(live, segmentBytes*int64(len(segments)))+5)/10]
+	case kinds["metadata"] > 0:
+		return 'M'
+	case kinds["closed"] > 0:
+		return 'x'
+	case kinds["label"] > 0:
+		return 'L'
+	}
+	return '.'
+}

@@ -1,0 +1,22 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"dedupvol/internal/control"
+	"dedupvol/internal/pool"
+)
+
+func gcCommand() *command {
+	return &command{
+		name: "gc", summary: "Reclaim all the space that can be, and make the figures exact",
+		about:    "A server reclaims space by itself as it needs it. This does it now, and gives the space back to the host.",
+		examples: []string{"dedupvol gc"},
+		run: func(in *invocation) error {
+			return perform(in, control.GC, control.None{}, func(w io.Writer, r pool.GCReport) {
+				fmt.Fprintf(w, "freed %s, after moving %s\n", bytesText(r.FreedBytes), bytesText(r.MovedBytes))
+			})
+		},
+	}
+}

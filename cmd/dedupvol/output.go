@@ -1,0 +1,139 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"syscall"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/units"
+)
+
+// errNoReader means that the output's reader has left, as `head` does.
+var errNoReader = errors.New("standard output is closed")
+
+// results is standard output.
+type results struct{ io.Writer }
+
+func (r results) Write(p []byte) (int, error) {
+	n, err := r.Writer.Write(p)
+	if errors.Is(err, syscall.EPIPE) {
+		err = errNoReader
+	}
+	return n, err
+}
+
+// emit prints a command's result, as JSON or as text whose tabs are aligned.
+func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
+	// Nothing is called done before it is durable, and a pager must not hold the lock.
+	if in.client != nil {
+		if err := in.client.Release(); err != nil {
+			return err
+		}
+	}
+	out := bufio.NewWriter(results{in.stdout})
+	if in.flags.Bool("json") {
+		encoder := json.NewEncoder(out)
+		encoder.SetIndent("", "  ")
+		encoder.SetEscapeHTML(false)
+		if err := encoder.Encode(result); err != nil {
+			return err
+		}
+		return out.Flush()
+	}
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	text(table, result)
+	if err := table.Flush(); err != nil {
+		return err
+	}
+	return out.Flush()
+}
+
+// emitStream prints items as they come: as a JSON array, or under a header. If
+// produce fails the array stays open, so that no parser takes it for whole.
+func emitStream[T any](in *invocation, header string, line func(T) string, produce func(each func(T) error) error) error {
+	out := bufio.NewWriterSize(results{in.stdout}, 64<<10)
+	before, between, after, empty := header+"\n", "\n", "\n", header+"\n"
+	render := func(item T) ([]byte, error) { return []byte(line(item)), nil }
+	if in.flags.Bool("json") {
+		before, between, after, empty = "[\n  ", ",\n  ", "\n]\n", "[]\n"
+		render = func(item T) ([]byte, error) { return json.Marshal(item) }
+	}
+	last := empty
+	err := produce(func(item T) error {
+		text, err := render(item)
+		if err == nil {
+			_, err = fmt.Fprintf(out, "%s%s", before, text)
+		}
+		before, last = between, after
+		return err
+	})
+	if err != nil {
+		out.Flush()
+		return err
+	}
+	fmt.Fprint(out, last)
+	return out.Flush()
+}
+
+// row writes one line of a table.
+func row(w io.Writer, cells ...string) { fmt.Fprintln(w, strings.Join(cells, "\t")) }
+
+func bytesText(bytes int64) string { return units.FormatSize(bytes) }
+
+func timeText(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// pathText quotes a path that would upset a table or a terminal.
+func pathText(path string) string {
+	if path == "" {
+		return "-"
+	}
+	if strings.ContainsFunc(path, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return strconv.Quote(path)
+	}
+	return path
+}
+
+func count[N int | int64](n N, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+func percent(part, whole int64) int {
+	if whole <= 0 {
+		return 0
+	}
+	return int(100 * min(1, max(0, float64(part)/float64(whole))))
+}
+
+func fillBar(part, whole int64) string {
+	const width = 20
+	filled := percent(part, whole) * width / 100
+	return fmt.Sprintf("[%s%s] %3d%%", strings.Repeat("#", filled), strings.Repeat("-", width-filled), percent(part, whole))
+}
+
+func ownerName(o pool.Owner) string {
+	if o.Snapshot == "" {
+		return o.Volume
+	}
+	return o.Volume + "@" + o.Snapshot
+}
+
+func printDamage(w io.Writer, damage []pool.Owner) {
+	if len(damage) > 0 {
+		row(w, "\nDAMAGED", "OFFSET", "LENGTH", "DEVICE", "DEVICE OFFSET")
+	}
+	for _, o := range damage {
+		fmt.Fprintf(w, "%s\t%d\t%d\t%s\t%d\n", ownerName(o), o.Offset, o.Length, o.Device, o.DeviceOffset)
+	}
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/pooldir"
+)
+
+func compressionMethods() []string { return []string{"s2", "zstd", "none"} }
+
+func poolCommand() *command {
+	return &command{
+		name: "pool", summary: "Make a pool, or bring one back from its devices",
+		examples: []string{"dedupvol pool create /dev/sdb /dev/sdc"},
+		children: []*command{{
+			name: "create", args: "PATH...", summary: "Make a pool on files, block devices or NBD URIs",
+			about: "The devices are named dev1, dev2 and so on. One that is mounted is refused, and so without --force is one that " +
+				"holds a file system, a partition table or a pool. No volume is made.",
+			examples: []string{"dedupvol pool create /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
+			flags: append([]cli.Flag{
+				textFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
+			}, admissionFlags()...),
+			run: createPool,
+		}, {
+			name: "import", args: "PATH...", summary: "Rebuild the pool directory from the devices alone",
+			about: "Name every device, in any order and wherever it is now. " +
+				"A device that is missing, truncated, stale or named twice is refused.",
+			examples: []string{"dedupvol pool import /dev/sdc /dev/sdb"},
+			flags: []cli.Flag{
+				switchFlag("degraded", "accept missing devices, to go on with serve --degraded"),
+				acceptLossFlag(),
+				switchFlag("force", "replace the device list of another pool; that pool's devices are not touched"),
+			},
+			run: importPool,
+		}},
+	}
+}
+
+func admissionFlags() []cli.Flag {
+	return []cli.Flag{
+		textFlag("size", "make a PATH that does not exist a sparse file of `SIZE`"),
+		switchFlag("force", "overwrite whatever a device holds"),
+	}
+}
+
+// admission returns the arguments as absolute paths, and how to make devices of them.
+func (in *invocation) admission() ([]string, pooldir.Admission, error) {
+	a := pooldir.Admission{SizeBytes: in.size("size"), Force: in.flags.Bool("force")}
+	paths, err := in.paths()
+	if err == nil && a.Force {
+		err = in.confirm("Overwrite whatever is on %s?", strings.Join(paths, ", "))
+	}
+	return paths, a, err
+}
+
+func (in *invocation) paths() (paths []string, err error) {
+	paths = make([]string, len(in.args))
+	for i, arg := range in.args {
+		if paths[i], err = pooldir.Absolute(arg); err != nil {
+			return nil, err
+		}
+	}
+	return paths, nil
+}
+
+func createPool(in *invocation) error {
+	config := pool.Config{Compression: cmp.Or(in.flags.String("compression"), compressionMethods()[0])}
+	if !slices.Contains(compressionMethods(), config.Compression) {
+		return usagef("--compression: %q is not s2, zstd or none", config.Compression)
+	}
+	paths, admission, err := in.admission()
+	if err != nil {
+		return err
+	}
+	return setUpPool(in, "created", func(lock *pooldir.Lock) (*pool.Pool, error) {
+		if err := lock.Create(paths, admission, config); err != nil {
+			return nil, err
+		}
+		return lock.Open(in.client.Options)
+	})
+}
+
+func importPool(in *invocation) error {
+	paths, err := in.paths()
+	if err == nil {
+		err = in.acceptLoss()
+	}
+	if err != nil {
+		return err
+	}
+	in.client.Options.Degraded = in.flags.Bool("degraded")
+	return setUpPool(in, "imported", func(lock *pooldir.Lock) (*pool.Pool, error) {
+		p, err := lock.Import(paths, in.client.Options, in.flags.Bool("force"))
+		if err != nil {
+			return nil, err
+		}
+		for _, path := range paths {
+			if !slices.ContainsFunc(p.Devices(), func(d pool.DeviceInfo) bool { return d.Path == path }) {
+				in.notef("%s is not a device of this pool, and was left out", pathText(path))
+			}
+		}
+		return p, nil
+	})
+}
+
+// setUpPool runs open with the pool directory to itself, and shows the result.
+func setUpPool(in *invocation, done string, open func(*pooldir.Lock) (*pool.Pool, error)) error {
+	status, err := func() (pool.Status, error) {
+		lock, err := in.client.Claim(in.ctx)
+		if err != nil {
+			return pool.Status{}, err
+		}
+		defer lock.Release()
+		p, err := open(lock)
+		if err != nil {
+			return pool.Status{}, err
+		}
+		status := p.Status()
+		return status, p.Close()
+	}()
+	if err != nil {
+		return err
+	}
+	return emit(in, status, func(w io.Writer, s pool.Status) {
+		fmt.Fprintf(w, "%s the pool in %s: %s, %s free\n\n", done, pathText(string(in.client.Dir)), count(s.Volumes, "volume"), bytesText(s.FreeBytes))
+		printDevices(w, s.Devices)
+	})
+}

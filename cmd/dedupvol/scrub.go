@@ -1,0 +1,42 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/control"
+	"dedupvol/internal/pool"
+)
+
+func scrubCommand() *command {
+	return &command{
+		name: "scrub", summary: "Verify every live block against its BLAKE3 hash",
+		about: "Clients carry on meanwhile. It lists each volume, snapshot and offset that a bad block hurts, and then exits with " +
+			"status 3. Writing the same content again, anywhere in the pool, heals every owner.",
+		examples: []string{"dedupvol scrub --rate 100M"},
+		flags:    []cli.Flag{textFlag("rate", "read at most `SIZE` a second")},
+		run:      scrub,
+	}
+}
+
+func scrub(in *invocation) error {
+	report, err := call(in, control.Scrub, control.ScrubOptions{RateBytes: in.size("rate")})
+	if err == nil {
+		err = emit(in, report, printScrub)
+	}
+	if err == nil && report.BadBlocks > 0 {
+		return damageError("found " + count(report.BadBlocks, "damaged block") +
+			": write the same content anywhere in the pool, as `dedupvol volume import` of a backup does, to heal every owner")
+	}
+	return err
+}
+
+func printScrub(w io.Writer, r pool.ScrubReport) {
+	fmt.Fprintf(w, "verified %s (%s): %d bad, %d healed\n", count(r.Blocks, "block"), bytesText(r.StoredBytes), r.BadBlocks, r.HealedBlocks)
+	printDamage(w, r.Damage)
+	if r.DamageCut {
+		fmt.Fprintln(w, "... and more; `dedupvol owners` lists every owner of a range")
+	}
+}

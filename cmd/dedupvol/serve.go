@@ -1,0 +1,138 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/pooldir"
+	"dedupvol/internal/server"
+)
+
+// childGrace is how long the command of --run has to end after SIGTERM.
+const childGrace = 5 * time.Second
+
+func serveCommand() *command {
+	return &command{
+		name: "serve", summary: "Serve the pool's volumes over NBD",
+		about: "With no pool yet, it first makes one: the sparse files dev1 and dev2 in the pool directory, which share the " +
+			"free space of its file system, and a thin volume called default, as large as both and at least 100 GiB.\n\n" +
+			"Exports are named VOLUME and, read-only, VOLUME@SNAPSHOT. The empty name means the only volume, or else default. " +
+			"The blocks changed since a snapshot are offered as the context qemu:dirty-bitmap:SNAPSHOT. " +
+			"The URI is printed once clients can connect. SIGTERM or SIGINT stops the server cleanly.",
+		examples: []string{
+			"dedupvol serve",
+			"dedupvol serve --run 'nbdcopy disk.img \"$uri\"'",
+			"dedupvol serve --listen :10809 --tls-certificates /etc/pki/dedupvol --tls-verify-peer",
+		},
+		flags: []cli.Flag{
+			textFlag("socket", "put the NBD socket at `PATH` (default: nbd.sock in the pool directory)"),
+			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
+			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
+			textFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
+			textFlag("metrics", "serve Prometheus metrics at `ADDR`: HOST:PORT, HOST for port 9809, or PORT for loopback"),
+			textFlag("tls-certificates", "demand TLS at --listen, or without that at the socket, with server-cert.pem and server-key.pem from `DIR`"),
+			switchFlag("tls-verify-peer", "demand client certificates signed by ca-cert.pem in that directory"),
+			switchFlag("insecure", "allow --listen beyond loopback without TLS"),
+			switchFlag("degraded", "with a device gone for good, serve read-only what can still be proved right"),
+			textFlag("log-level", "log from `LEVEL` up: debug, info (default), warn or error"),
+			textFlag("log-format", "write logs in `FORMAT`: text (default) or json"),
+		},
+		run: serve,
+	}
+}
+
+func serve(in *invocation) error {
+	f := in.flags
+	if f.Bool("tls-verify-peer") && !f.IsSet("tls-certificates") {
+		return usagef("--tls-verify-peer needs --tls-certificates DIR")
+	}
+	logger, err := newLogger(in)
+	if err != nil {
+		return err
+	}
+	config := server.Config{
+		Dir: in.client.Dir, Listen: f.String("listen"), Metrics: f.String("metrics"),
+		VerifyPeer: f.Bool("tls-verify-peer"), Insecure: f.Bool("insecure"),
+		CacheBytes: in.size("cache"), Degraded: f.Bool("degraded"), Profiling: in.getenv("DEDUPVOL_PPROF") == "1",
+		Logger: logger,
+		Waiting: func(pid int) error {
+			logger.Info("waiting for the process that has the pool open", "pid", pid)
+			return nil
+		},
+	}
+	for flag, path := range map[string]*string{"socket": &config.Socket, "tls-certificates": &config.TLSDir} {
+		if f.IsSet(flag) {
+			if *path, err = pooldir.Absolute(f.String(flag)); err != nil {
+				return err
+			}
+		}
+	}
+	if in.beforeServing != nil {
+		in.beforeServing()
+	}
+	return server.Run(in.ctx, config, func(ctx context.Context, at server.Addresses) error {
+		if f.IsSet("run") {
+			return runCaptive(ctx, in, at)
+		}
+		if err := emit(in, at, func(w io.Writer, at server.Addresses) { fmt.Fprintln(w, at.URI) }); err != nil {
+			logger.Warn("cannot print the URI", "error", err)
+		}
+		<-ctx.Done()
+		return nil
+	})
+}
+
+func newLogger(in *invocation) (*slog.Logger, error) {
+	var level slog.Level
+	if text := cmp.Or(in.flags.String("log-level"), "info"); level.UnmarshalText([]byte(text)) != nil {
+		return nil, usagef("--log-level: %q is not debug, info, warn or error", text)
+	}
+	options := &slog.HandlerOptions{Level: level}
+	switch format := in.flags.String("log-format"); format {
+	case "", "text":
+		return slog.New(slog.NewTextHandler(in.stderr, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(in.stderr, options)), nil
+	default:
+		return nil, usagef("--log-format: %q is not text or json", format)
+	}
+}
+
+// runCaptive runs the command of --run, and returns its status as a shell would.
+func runCaptive(ctx context.Context, in *invocation, at server.Addresses) error {
+	child := exec.CommandContext(ctx, "/bin/sh", "-c", in.flags.String("run"))
+	child.Stdin, child.Stdout, child.Stderr = in.stdin, in.stdout, in.stderr
+	child.Env = slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "NOTIFY_SOCKET=") })
+	port := ""
+	if at.Port != 0 {
+		port = strconv.Itoa(at.Port)
+	}
+	child.Env = append(child.Env, "uri="+at.URI, "unixsocket="+at.Socket, "port="+port, "DEDUPVOL_POOL="+string(in.client.Dir))
+	child.Cancel = func() error { return child.Process.Signal(syscall.SIGTERM) }
+	child.WaitDelay = childGrace
+	if err := server.StartUnmarked(child); err != nil {
+		return fmt.Errorf("starting the command of --run: %w", err)
+	}
+	exit, failed := errors.AsType[*exec.ExitError](child.Wait())
+	if !failed {
+		return nil
+	}
+	if status := exit.Sys().(syscall.WaitStatus); status.Signaled() {
+		return exitStatus(128 + int(status.Signal()))
+	}
+	return exitStatus(exit.ExitCode())
+}

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/control"
+	"dedupvol/internal/pool"
+)
+
+func volumeCommand() *command {
+	sizeFlags := func() []cli.Flag {
+		return []cli.Flag{textFlag("size", "the volume's `SIZE`, rounded up to 512 bytes, at most "+bytesText(pool.MaxVolumeBytes))}
+	}
+	return &command{
+		name: "volume", summary: "Create, list, resize, import and export volumes",
+		examples: []string{"dedupvol volume create vm --size 20G", "dedupvol volume list"},
+		children: []*command{{
+			name: "create", args: "NAME", summary: "Create a thin volume",
+			about: "It takes space only as it is written, so it may be larger than the pool. " +
+				"A name is up to 128 bytes of letters, digits and `_.:+-`, and starts with neither `-` nor `.`.",
+			examples: []string{"dedupvol volume create vm --size 20G"},
+			flags:    sizeFlags(), required: []string{"size"},
+			run: createVolume,
+		}, {
+			name: "list", summary: "List the volumes",
+			about:    "REFERENCED is the data that a volume maps. EXCLUSIVE is what deleting it alone would free.",
+			examples: []string{"dedupvol volume list"},
+			run:      func(in *invocation) error { return perform(in, control.ListVolumes, control.None{}, printVolumes) },
+		}, {
+			name: "delete", args: "VOLUME", summary: "Delete a volume",
+			about:    "It is refused while a client has the volume open. Clones live on. The space comes back in the background.",
+			examples: []string{"dedupvol volume delete --recursive vm"},
+			flags:    []cli.Flag{&cli.BoolFlag{Name: "recursive", Aliases: []string{"r"}, Usage: "delete its snapshots too"}},
+			run:      deleteVolume,
+		}, {
+			name: "rename", args: "VOLUME NEW_NAME", summary: "Rename a volume",
+			examples: []string{"dedupvol volume rename default home"},
+			run: func(in *invocation) error {
+				return perform(in, control.RenameVolume, control.NewName{Export: in.export(0), Name: in.args[1]}, func(w io.Writer, v pool.VolumeInfo) {
+					fmt.Fprintf(w, "renamed %s to %s\n", in.args[0], v.Name)
+				})
+			},
+		}, {
+			name: "resize", args: "VOLUME", summary: "Grow or shrink a volume",
+			about: "Clients see the new size when they next connect. " +
+				"Shrinking destroys the data past the new end, and is refused while a client has the volume open.",
+			examples: []string{"dedupvol volume resize vm --size 40G"},
+			flags:    sizeFlags(), required: []string{"size"},
+			run: resizeVolume,
+		}, importCommand(), exportCommand()},
+	}
+}
+
+func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
+	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE", "SNAPSHOTS", "CLIENTS", "ORIGIN", "CREATED")
+	for _, v := range volumes {
+		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes),
+			strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), cmp.Or(v.Origin, "-"), timeText(v.Created))
+	}
+}
+
+// reportVolume returns a printer of what was done to a volume.
+func reportVolume(done string) func(io.Writer, pool.VolumeInfo) {
+	return func(w io.Writer, v pool.VolumeInfo) {
+		fmt.Fprintf(w, "%s %s (%s)\n", done, v.Name, bytesText(v.SizeBytes))
+	}
+}
+
+func createVolume(in *invocation) error {
+	request, err := in.volumeSize()
+	if err != nil {
+		return err
+	}
+	return perform(in, control.CreateVolume, request, reportVolume("created"))
+}
+
+func resizeVolume(in *invocation) error {
+	request, err := in.volumeSize()
+	if err != nil {
+		return err
+	}
+	err = in.confirmOn(request.Export, func(d control.DiskInfo) string {
+		if request.SizeBytes >= d.SizeBytes {
+			return ""
+		}
+		return fmt.Sprintf("Shrink %s from %s to %s, destroying the data past its new end?", d.Volume, bytesText(d.SizeBytes), bytesText(request.SizeBytes))
+	})
+	if err != nil {
+		return err
+	}
+	return perform(in, control.ResizeVolume, request, reportVolume("resized"))
+}
+
+func deleteVolume(in *invocation) error {
+	request := control.Deletion{Export: in.export(0), Recursive: in.flags.Bool("recursive")}
+	err := in.confirmOn(request.Export, func(d control.DiskInfo) string {
+		if d.Snapshots > 0 && request.Recursive {
+			return fmt.Sprintf("Delete the volume %s and its %s?", d.Volume, count(d.Snapshots, "snapshot"))
+		}
+		return fmt.Sprintf("Delete the volume %s?", d.Volume)
+	})
+	if err == nil {
+		_, err = call(in, control.DeleteVolume, request)
+	}
+	if err != nil {
+		return err
+	}
+	return emit(in, request.Export, printDeleted)
+}
+
+func printDeleted(w io.Writer, e control.Export) { fmt.Fprintln(w, "deleted", e) }

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/image"
+)
+
+func importCommand() *command {
+	return &command{
+		name: "import", args: "NAME FILE", summary: "Make a volume from a disk image, a block device or standard input",
+		about: "FILE is `-` for standard input. Holes and zeroes take no space, and the volume appears whole or not at all. " +
+			"A qcow2, VMDK, VHDX, VHD, VDI or other such file is converted by qemu-img. A compressed one is refused: unpack it into a pipe.",
+		examples: []string{"dedupvol volume import debian debian.qcow2", "xz -dc disk.img.xz | dedupvol volume import vm -"},
+		flags: []cli.Flag{
+			textFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
+			switchFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
+		},
+		run: importVolume,
+	}
+}
+
+func importVolume(in *invocation) error {
+	input, err := openImage(in, in.args[1])
+	if err != nil {
+		return err
+	}
+	defer input.Close()
+	if input.Format != image.Raw && !in.flags.Bool("quiet") {
+		in.notef("converting from %s with qemu-img", input.Format)
+	}
+	meter := in.newMeter()
+	volume, err := in.client.Import(in.ctx, in.args[0], func(write image.WriteFunc) (int64, error) {
+		return input.Copy(in.ctx, write, meter.update)
+	})
+	meter.finish()
+	if err != nil {
+		return err
+	}
+	return emit(in, volume, reportVolume("imported"))
+}
+
+func openImage(in *invocation, path string) (*image.Input, error) {
+	options := image.ReadOptions{Format: in.flags.String("format"), FollowBacking: in.flags.Bool("follow-backing")}
+	if err := image.CheckFormat(options.Format); err != nil && options.Format != "" {
+		return nil, usagef("--format: %w", err)
+	}
+	if path != "-" {
+		return image.Open(in.ctx, path, options)
+	}
+	if isTerminal(in.stdin) {
+		return nil, usagef("standard input is a terminal: pipe an image in, or name a file")
+	}
+	return image.OpenStream(interruptible{in.ctx, in.stdin}, "standard input", options)
+}

@@ -1,0 +1,58 @@
+package control
+
+import (
+	"cmp"
+	"slices"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/suggest"
+)
+
+// namer is a request with names in it that may be mistyped.
+type namer interface {
+	// hint returns a suggestion to end a message with, or "".
+	hint(*pool.Pool) string
+}
+
+func (e Export) hint(p *pool.Pool) string {
+	var names []string
+	for _, volume := range p.Volumes() {
+		names = append(names, volume.Name)
+	}
+	if e.Snapshot == "" || !slices.Contains(names, e.Volume) {
+		return suggest.Hint(e.Volume, names)
+	}
+	snapshots, _ := p.Snapshots(e.Volume)
+	names = nil
+	for _, snapshot := range snapshots {
+		names = append(names, snapshot.Name)
+	}
+	return suggest.Hint(e.Snapshot, names)
+}
+
+func (c Changes) hint(p *pool.Pool) string { return cmp.Or(c.Export.hint(p), c.Since.hint(p)) }
+
+func (v Volumes) hint(p *pool.Pool) (hint string) {
+	for _, name := range v {
+		hint = cmp.Or(hint, Export{Volume: name}.hint(p))
+	}
+	return hint
+}
+
+func (d Device) hint(p *pool.Pool) string {
+	var names []string
+	for _, info := range p.Devices() {
+		if info.Path == d.Name {
+			return " (that path is the device " + info.Name + ")"
+		}
+		names = append(names, info.Name)
+	}
+	return suggest.Hint(d.Name, names)
+}
+
+func (m Migration) hint(p *pool.Pool) (hint string) {
+	for _, name := range slices.Concat(m.From, m.To) {
+		hint = cmp.Or(hint, Device{name}.hint(p))
+	}
+	return hint
+}

@@ -1,0 +1,155 @@
+package control
+
+// One connection carries one call, as frames:
+//
+//	0      1            9           13
+//	| kind | number u64 | length u32 | payload |    little-endian
+//
+//	client: request, [data..., end]
+//	server: accepted, [progress | item | data | zeroes]..., reply
+//
+// The server does nothing before it has sent accepted, so a call that ends
+// sooner can safely be made again. A client cancels by closing its sending
+// side, and still gets a reply.
+
+import (
+	"bufio"
+	"context"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+
+	"dedupvol/internal/pool"
+)
+
+const (
+	protocolVersion = 1
+	headerBytes     = 13
+	maxPayloadBytes = 256 << 20 // a listing of about a million snapshots
+	chunkBytes      = 1 << 20   // of data in one frame
+)
+
+type frameKind byte
+
+const (
+	frameRequest  frameKind = iota + 1 // number: protocolVersion; payload: request
+	frameAccepted                      // number: protocolVersion
+	frameProgress                      // number: bytes done; payload: the total
+	frameItem                          // payload: one result of a stream
+	frameData                          // number: offset; payload: the bytes there
+	frameZeroes                        // number: offset; payload: the length
+	frameEnd                           // number: the size of what was sent
+	frameReply                         // payload: reply
+)
+
+// frame's payload is JSON, except in frameData.
+type frame struct {
+	kind    frameKind
+	number  int64
+	payload []byte
+}
+
+type request struct {
+	Op   string
+	Body json.RawMessage
+}
+
+// reply may hold both: a migration that met damage has a status and an error.
+type reply struct {
+	Body  json.RawMessage
+	Error *remoteError
+}
+
+// wire may be written by many goroutines, and read by one.
+type wire struct {
+	in      *bufio.Reader
+	payload []byte
+
+	mu  sync.Mutex
+	out *bufio.Writer
+}
+
+func newWire(conn io.ReadWriter) *wire {
+	return &wire{in: bufio.NewReaderSize(conn, 64<<10), out: bufio.NewWriterSize(conn, 64<<10)}
+}
+
+// receive returns a frame whose payload is good until the next call.
+func (w *wire) receive() (frame, error) {
+	var header [headerBytes]byte
+	if _, err := io.ReadFull(w.in, header[:]); err != nil {
+		return frame{}, err
+	}
+	length := binary.LittleEndian.Uint32(header[9:])
+	if length > maxPayloadBytes {
+		return frame{}, fmt.Errorf("a control message claims %d bytes", length)
+	}
+	w.payload = slices.Grow(w.payload[:0], int(length))[:length]
+	_, err := io.ReadFull(w.in, w.payload)
+	return frame{frameKind(header[0]), int64(binary.LittleEndian.Uint64(header[1:])), w.payload}, err
+}
+
+// send writes a frame. Those that come in streams wait for a full buffer or for
+// a frame of another kind.
+func (w *wire) send(f frame) error {
+	header := [headerBytes]byte{byte(f.kind)}
+	binary.LittleEndian.PutUint64(header[1:], uint64(f.number))
+	binary.LittleEndian.PutUint32(header[9:], uint32(len(f.payload)))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	_, _ = w.out.Write(header[:]) // the writer keeps its first error
+	_, err := w.out.Write(f.payload)
+	if f.kind == frameItem || f.kind == frameData || f.kind == frameZeroes {
+		return err
+	}
+	return w.out.Flush()
+}
+
+func sendJSON[T any](w *wire, kind frameKind, number int64, value T) error {
+	payload, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return w.send(frame{kind, number, payload})
+}
+
+// errorKinds are the errors that errors.Is still finds on the client's side.
+func errorKinds() map[string]error {
+	return map[string]error{
+		"invalid": pool.ErrInvalid, "not found": pool.ErrNotFound, "exists": pool.ErrExists, "busy": pool.ErrBusy,
+		"no space": pool.ErrNoSpace, "read-only": pool.ErrReadOnly, "damaged": pool.ErrDamaged, "cancelled": context.Canceled,
+	}
+}
+
+type remoteError struct {
+	Message string
+	Kinds   []string
+}
+
+func toRemote(err error) *remoteError {
+	if err == nil {
+		return nil
+	}
+	remote := &remoteError{Message: err.Error()}
+	for name, kind := range errorKinds() {
+		if errors.Is(err, kind) {
+			remote.Kinds = append(remote.Kinds, name)
+		}
+	}
+	return remote
+}
+
+func (e *remoteError) Error() string { return e.Message }
+
+func (e *remoteError) Unwrap() []error {
+	var kinds []error
+	for name, kind := range errorKinds() {
+		if slices.Contains(e.Kinds, name) {
+			kinds = append(kinds, kind)
+		}
+	}
+	return kinds
+}

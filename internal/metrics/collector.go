@@ -1,0 +1,97 @@
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"dedupvol/internal/pool"
+)
+
+type collector func() Sample
+
+// Describe sends nothing, since devices and jobs come and go.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (sample collector) Collect(out chan<- prometheus.Metric) {
+	s := sample()
+	e := emitter(out)
+	e.space(s.Status)
+	e.work(s.Counters)
+	e.gauge("nbd_connections", "Open NBD connections.", int64(s.NBD.Connections), nil)
+	e.gauge("nbd_buffer_bytes", "Request buffers that connections share.", s.NBD.BufferBytes, nil)
+	e.counter("nbd_connections_accepted", "Connections admitted.", s.NBD.Accepted)
+	e.counter("nbd_connections_refused", "Connections closed for being over the limit.", s.NBD.Refused)
+	e.counter("nbd_connections_dropped", "Connections ended for a timeout or a breach of the protocol.", s.NBD.Dropped)
+}
+
+type emitter chan<- prometheus.Metric
+
+func (e emitter) space(s pool.Status) {
+	var readOnly int64
+	if s.ReadOnly {
+		readOnly = 1
+	}
+	e.gauge("capacity_bytes", "What clients can fill.", s.CapacityBytes, nil)
+	e.gauge("free_bytes", "What is left of the capacity.", s.FreeBytes, nil)
+	e.gauge("logical_bytes", "Non-zero blocks mapped by the volumes.", s.LogicalBytes, nil)
+	e.gauge("referenced_bytes", "Non-zero blocks mapped by the volumes and the snapshots.", s.ReferencedBytes, nil)
+	e.gauge("unique_bytes", "Live stored blocks before compression.", s.UniqueBytes, nil)
+	e.gauge("stored_bytes", "Live stored blocks after compression.", s.StoredBytes, nil)
+	e.gauge("metadata_bytes", "Live metadata.", s.MetadataBytes, nil)
+	e.gauge("volumes", "Volumes in the pool.", int64(s.Volumes), nil)
+	e.gauge("snapshots", "Snapshots in the pool.", int64(s.Snapshots), nil)
+	e.gauge("read_only", "1 if the pool refuses writes.", readOnly, nil)
+	e.gauge("warnings", "Warnings that `dedupvol status` shows.", int64(len(s.Warnings)), nil)
+	for _, d := range s.Devices {
+		e.gauge("device_size_bytes", "The size of a device.", d.SizeBytes, prometheus.Labels{"device": d.Name})
+		e.gauge("device_used_bytes", "Data and metadata on a device.", d.UsedBytes, prometheus.Labels{"device": d.Name})
+		e.gauge("device_state", "1 for the state that a device is in.", 1, prometheus.Labels{"device": d.Name, "state": d.State})
+	}
+	jobs := map[string]pool.Job{} // two of a kind must make one series
+	for _, job := range s.Jobs {
+		sum := jobs[job.Kind]
+		sum.DoneBytes += job.DoneBytes
+		sum.TotalBytes += job.TotalBytes
+		jobs[job.Kind] = sum
+	}
+	for kind, job := range jobs {
+		e.gauge("job_done_bytes", "Progress of the running jobs of a kind.", job.DoneBytes, prometheus.Labels{"kind": kind})
+		e.gauge("job_total_bytes", "Size of the running jobs of a kind.", job.TotalBytes, prometheus.Labels{"kind": kind})
+	}
+}
+
+func (e emitter) work(c pool.Counters) {
+	e.counter("blocks_written", "Blocks that clients wrote.", c.BlocksWritten)
+	e.counter("blocks_deduplicated", "Written blocks that were stored already.", c.BlocksDeduplicated)
+	e.counter("blocks_zero", "Written blocks that were all zeroes.", c.BlocksZero)
+	e.counter("device_written_bytes", "Bytes written to the devices.", c.DeviceBytesWritten)
+	e.counter("device_read_bytes", "Bytes read from the devices.", c.DeviceBytesRead)
+	e.counter("syncs", "Syncs of the devices.", c.Syncs)
+	e.counter("checkpoints", "Consistency points committed.", c.Checkpoints)
+	e.counter("merges", "Merges of metadata runs.", c.Merges)
+	e.counter("segments_freed", "Segments that became free.", c.SegmentsFreed)
+	e.counter("relocated_bytes", "Bytes moved by cleaning, migration and defragmentation.", c.BytesRelocated)
+	e.counter("backlog_references_added", "Back references added.", c.ReferencesAdded)
+	e.counter("backlog_references_removed", "Back references removed.", c.ReferencesRemoved)
+	e.counter("read_errors", "Reads that failed or did not match their checksum.", c.ReadErrors)
+	e.counter("no_space_errors", "Writes refused because the pool was full.", c.NoSpaceErrors)
+	e.gauge("backlog_runs", "Runs in the Backlog.", c.BacklogRuns, nil)
+	e.gauge("backlog_bytes", "The size of the Backlog on the devices.", c.BacklogBytes, nil)
+	e.gauge("bad_blocks", "Stored blocks known to be damaged.", c.BadBlocks, nil)
+	e.gauge("resident_table_bytes", "Memory for filters, fence keys and the segment table.", c.ResidentTableBytes, nil)
+}
+
+func (e emitter) gauge(name, help string, value int64, labels prometheus.Labels) {
+	e.emit(prometheus.NewDesc(prefix+name, help, nil, labels), prometheus.GaugeValue, float64(value))
+}
+
+func (e emitter) counter(name, help string, value uint64) {
+	e.emit(prometheus.NewDesc(prefix+name+"_total", help, nil, nil), prometheus.CounterValue, float64(value))
+}
+
+func (e emitter) emit(desc *prometheus.Desc, kind prometheus.ValueType, value float64) {
+	metric, err := prometheus.NewConstMetric(desc, kind, value)
+	if err != nil {
+		metric = prometheus.NewInvalidMetric(desc, err)
+	}
+	e <- metric
+}
