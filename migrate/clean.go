@@ -69,7 +69,7 @@ func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, er
 		}
 	}
 	slices.SortFunc(queue, better)
-	room := int64(min(c.Survivors, log.Space.Available()-c.Keep)) * (size - 2*allocator.PageBytes)
+	room := int64(min(c.Survivors, log.Space.Available()-c.keep())) * (size - 2*allocator.PageBytes)
 	for len(queue) > 0 && len(chosen) < maxMoveSegments && ctx.Err() == nil {
 		k := queue[0]
 		if k.counted {

@@ -17,6 +17,8 @@ const (
 	maxMoveBlocks = 32 << 10
 	// maxMoveSegments bounds a move of dead segments.
 	maxMoveSegments = 1024
+	// maxSurvivors is how many one journal record can name.
+	maxSurvivors = 128
 	// recordBytes is the most that rewriting a record takes in runs: two
 	// copies of a map entry, and a Backlog row with its tombstone.
 	recordBytes = 64
@@ -35,6 +37,9 @@ type Placement struct {
 	// Serial fills one survivor at a time.
 	Serial bool
 }
+
+// keep always leaves the log a segment, since a move has to be journalled.
+func (p Placement) keep() int { return max(p.Keep, 1) }
 
 // outcome is what a move did.
 type outcome struct {
@@ -193,8 +198,8 @@ func (mv *Move) pack(items []*item) (loads [][]*item) {
 
 // takeSurvivors takes up to n segments.
 func (mv *Move) takeSurvivors(n int, to Placement) {
-	for range n {
-		at, ok := mv.mover.pool.Log.Space.TakeSegment(to.Keep, to.Devices)
+	for range min(n, maxSurvivors-len(mv.survivors)) {
+		at, ok := mv.mover.pool.Log.Space.TakeSegment(to.keep(), to.Devices)
 		if !ok {
 			break
 		}

@@ -95,11 +95,9 @@ func (p *Pool) freeze(plan checkpointPlan) (*frozen, error) {
 	p.writers.Lock()
 	defer p.writers.Unlock()
 	if plan.move != nil {
-		for _, s := range plan.move.Survivors() {
-			if err := p.log.AppendRecord(survivorRecord(s), nil); err != nil {
-				// Some may be in the journal, which would claim them after a crash.
-				p.media.Fail(err)
-				return nil, p.writable()
+		if survivors := plan.move.Survivors(); len(survivors) > 0 {
+			if err := p.log.AppendRecord(survivorsRecord(survivors), nil); err != nil {
+				return nil, p.appendFailed(err)
 			}
 		}
 		plan.move.Switch()

@@ -20,7 +20,7 @@ import (
 //	remap     line | first block | per block: 0 for a hole, or else
 //	          1 + zigzag(address - end of the block before) | 4096 - length | checksum u32
 //	catalog   an Op
-//	survivor  segment | its Info
+//	survivors per segment: address | Info
 //
 // A remap does not say what it replaced: replay looks that up, as the write did.
 type recordKind uint8
@@ -28,7 +28,7 @@ type recordKind uint8
 const (
 	remapKind recordKind = iota + 1
 	catalogKind
-	survivorKind
+	survivorsKind
 )
 
 func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs []block.Ref) []byte {
@@ -53,10 +53,12 @@ func catalogRecord(op catalog.Op) []byte {
 	return w.Data
 }
 
-func survivorRecord(s migrate.Survivor) []byte {
-	w := wire.Writer{Data: []byte{byte(survivorKind)}}
-	wire.Put(&w, s.Segment)
-	s.Info.Encode(&w)
+func survivorsRecord(survivors []migrate.Survivor) []byte {
+	w := wire.Writer{Data: []byte{byte(survivorsKind)}}
+	for _, s := range survivors {
+		wire.Put(&w, s.Segment)
+		s.Info.Encode(&w)
+	}
 	return w.Data
 }
 
@@ -96,7 +98,14 @@ func (p *replayer) redo(record []byte) error {
 			return err
 		}
 		return p.applied(op, apply)
-	case survivorKind:
+	case survivorsKind:
+		return p.redoSurvivors(r)
+	}
+	return ErrDamaged
+}
+
+func (p *replayer) redoSurvivors(r *wire.Reader) error {
+	for r.More() {
 		at, info := wire.Get[allocator.Address](r), segment.DecodeInfo(r)
 		if err := r.Err(); err != nil {
 			return err
@@ -107,9 +116,8 @@ func (p *replayer) redo(record []byte) error {
 		// The move never committed, so only later hits own anything here.
 		info.DroppedBytes = info.LiveBytes
 		p.segments.Set(at, info)
-		return nil
 	}
-	return ErrDamaged
+	return nil
 }
 
 func (p *replayer) redoRemap(r *wire.Reader) error {

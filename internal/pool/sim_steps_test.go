@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"dedupvol/dedup"
 	"dedupvol/snapshot"
 )
 
@@ -26,11 +27,12 @@ func (s *sim) step() {
 	case n < 86:
 		s.changeCatalog()
 	default:
-		s.maintaining = true
+		interleaved := s.stats.interleaved
+		s.maintaining = !s.calm || s.chance(3)
 		s.maintain()
 		s.maintaining = false
 		// A write that shared a new copy keeps it, though the move is undone.
-		s.duplicates = s.duplicates || s.machine.Down()
+		s.duplicates = s.duplicates || s.machine.Down() && s.stats.interleaved > interleaved
 	}
 }
 
@@ -224,7 +226,7 @@ func (s *sim) maintain() {
 		_, err = p.mover.Clean(ctx, p.cleaning(nil))
 	case n < 10:
 		s.logf("gc")
-		s.maintaining = s.chance(2)
+		s.maintaining = s.maintaining && s.chance(2)
 		if _, err = p.GC(ctx, nil); err == nil && !s.maintaining && !s.troubled {
 			s.verifyFigures()
 		}
@@ -232,6 +234,8 @@ func (s *sim) maintain() {
 		volumes := s.model.volumes()
 		s.random.Shuffle(len(volumes), func(i, j int) { volumes[i], volumes[j] = volumes[j], volumes[i] })
 		s.logf("defrag %v", volumes)
+		// A moved block's tombstone also takes out the hints that collide with it.
+		s.duplicates = s.duplicates || s.options.prefixBits < dedup.PrefixBits
 		_, err = p.Defrag(ctx, volumes, nil)
 	case n == 12:
 		s.logf("scrub")

@@ -41,6 +41,7 @@ type sim struct {
 	doubt  model
 	before string
 
+	calm        bool // power cuts are the only faults before the end
 	troubled    bool // faults are being injected, so any call may fail
 	broken      bool // a call failed, and the pool needs a restart
 	maintaining bool // client work may be interleaved
@@ -106,6 +107,7 @@ func newSim(seed uint64) *sim {
 		random: rand.New(rand.NewPCG(seed, 2)).Uint64, segmentBytes: simSegmentBytes,
 		storeLimit: pick(s, []int{64, 128, 512}), prefixBits: pick(s, []int{4, 10, 44, 44}), interleave: s.interleave,
 	}}
+	s.calm = s.chance(2)
 	devices := 1 + s.random.IntN(3)
 	for range devices {
 		s.disks = append(s.disks, s.machine.NewDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
@@ -144,7 +146,7 @@ func (s *sim) run(crashes int) {
 
 // live works on the pool until it crashes.
 func (s *sim) live() {
-	if s.troubled = s.chance(6); s.troubled {
+	if s.troubled = !s.calm && s.chance(4); s.troubled {
 		s.duplicates = true
 		s.injectFaults()
 	}
@@ -208,7 +210,7 @@ func (s *sim) abandon() {
 // recover opens the pool, through more crashes, and compares it with the model.
 func (s *sim) recover() {
 	for s.failure == nil && s.pool == nil {
-		members, flaky := s.members(), s.chance(10)
+		members, flaky := s.members(), !s.calm && s.chance(6)
 		if flaky {
 			s.machine.SetFaults(simdisk.Faults{Read: 0.01, FlipOnRead: 0.01})
 			s.duplicates = true

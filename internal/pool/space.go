@@ -121,7 +121,7 @@ func (p *Pool) hasRoom(why purpose, overdraft bool) bool {
 // mayOverdraw says what may still go on when cleaning can win nothing: a
 // deletion always, and a trim as long as its records can be checkpointed.
 func (p *Pool) mayOverdraw(why purpose) bool {
-	return why == deleting || why == trimming && p.metadataRoom() > logSegments*p.segments.SegmentBytes()
+	return why == deleting || why == trimming && p.space.Available() > 1
 }
 
 func (p *Pool) mergeDebt() int {
