@@ -12,7 +12,9 @@ const (
 	markPage        = 3
 
 	// MaxRootBytes is the room in a Record for its Root.
-	MaxRootBytes = maxBodyBytes - 64
+	MaxRootBytes = maxBodyBytes - 1024
+	// MaxHolders is how many Holders fit beside it.
+	MaxHolders = 4
 )
 
 // Mark identifies a checkpoint. It is written to every device, and synced with
@@ -23,13 +25,18 @@ type Mark struct{ Sequence, Nonce uint64 }
 
 // Record commits a checkpoint.
 //
-//	body  sequence | nonce | clean | root length | root      (a mark is a record without a root)
+//	body  sequence | nonce | clean | root | holder count | holders' labels
+//
+// A mark is stored as a record without root and holders.
 type Record struct {
 	Mark
 	// Clean says that the pool was closed, so no journal follows.
 	Clean bool
 	// Root leads to the manifest.
 	Root []byte
+	// Holders are devices that the manifest lies on. If they are missing,
+	// nothing else is left to name them.
+	Holders []Label
 }
 
 func (l Label) seed() uint64 { return l.Pool[0] ^ l.Serial }
@@ -39,6 +46,10 @@ func (l Label) writeRing(m *media.Set, page int64, r Record) error {
 	wire.Put(&w, r.Sequence, r.Nonce)
 	w.Bool(r.Clean)
 	w.Bytes(r.Root)
+	wire.Put(&w, len(r.Holders))
+	for _, holder := range r.Holders {
+		holder.Encode(&w)
+	}
 	sealed := seal(FormatVersion, w.Data, l.seed())
 	for _, area := range areas(l.SizeBytes) {
 		if err := m.WriteAt(sealed, allocator.At(l.ID, area+page*pageBytes)); err != nil {
@@ -89,7 +100,10 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 
 func (ring *Ring) note(body []byte, committed bool) {
 	r := wire.NewReader(body)
-	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes()}
+	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil}
+	for range min(r.Count(), MaxHolders) {
+		record.Holders = append(record.Holders, Decode(r))
+	}
 	if r.Err() != nil {
 		return
 	}

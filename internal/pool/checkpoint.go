@@ -3,6 +3,7 @@ package pool
 import (
 	"fmt"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/label"
 	"dedupvol/internal/segment"
 	"dedupvol/migrate"
@@ -182,6 +183,11 @@ func (p *Pool) commit(f *frozen, clean bool) error {
 	}
 	p.interleave()
 	record := label.Record{Mark: p.mark, Clean: clean, Root: root}
+	for _, m := range p.layout.members {
+		if len(record.Holders) < label.MaxHolders && p.stored.root[0].Blob.Touches([]allocator.Extent{m.Usable()}) {
+			record.Holders = append(record.Holders, m.Label)
+		}
+	}
 	if err := p.writeAll(func(m member) error { return m.WriteRecord(&p.media, record) }); err != nil {
 		return err
 	}

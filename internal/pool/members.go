@@ -190,11 +190,15 @@ func (r *roster) match(l label.Label) (offer, error) {
 	return o, nil
 }
 
-// doubts names what may explain a manifest that cannot be read.
-func (r *roster) doubts() (doubts error) {
-	for _, o := range r.offers {
-		_, err := r.match(o.Label)
-		doubts = errors.Join(doubts, err)
+// blame explains a manifest that cannot be read by the devices it lies on, if it can.
+func (r *roster) blame(cause error) error {
+	var faults error
+	for _, l := range r.last.Holders {
+		_, err := r.match(l)
+		faults = errors.Join(faults, err)
 	}
-	return doubts
+	if faults != nil {
+		return fmt.Errorf("%w; the pool's manifest is there, so nothing can be read without it: put it back, or give every device with `dedupvol pool import`", faults)
+	}
+	return fmt.Errorf("cannot read the manifest%s: %w", r.excuses(), cause)
 }

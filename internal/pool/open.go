@@ -209,7 +209,7 @@ func (p *Pool) load(r *roster) (position segment.Position, settled bool, err err
 	p.mark.Sequence += (p.mark.Sequence ^ r.last.Sequence) & 1
 	root, labels, err := p.readManifestRoot(r.last.Root)
 	if err != nil {
-		return position, false, errors.Join(r.doubts(), fmt.Errorf("cannot read the manifest%s: %w", r.excuses(), err))
+		return position, false, r.blame(err)
 	}
 	for _, o := range r.offers {
 		p.media.Detach(o.ID)

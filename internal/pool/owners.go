@@ -1,8 +1,10 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"iter"
+	"slices"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -76,9 +78,8 @@ func keyOf(o *backlog.Owner, blocks block.Offset, at allocator.Address) stretchK
 	return stretchKey{o.Line, o.Versions[0], o.Versions[len(o.Versions)-1], o.Offset + blocks, at}
 }
 
-// owners yields who uses the blocks that start in from and end after notBefore.
-func (q *ownerQuery) owners(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[Owner, error] {
-	return func(yield func(Owner, error) bool) {
+func (q *ownerQuery) stretches(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[*stretch, error] {
+	return func(yield func(*stretch, error) bool) {
 		var open []*stretch
 		byNext := map[stretchKey]*stretch{}
 		// finish gives out the stretches that end before an address.
@@ -89,7 +90,7 @@ func (q *ownerQuery) owners(ctx context.Context, from allocator.Extent, notBefor
 					kept = append(kept, s)
 					continue
 				}
-				if delete(byNext, keyOf(&s.Owner, s.blocks, s.end)); !q.give(s, yield) {
+				if delete(byNext, keyOf(&s.Owner, s.blocks, s.end)); !yield(s, nil) {
 					return false
 				}
 			}
@@ -104,7 +105,7 @@ func (q *ownerQuery) owners(ctx context.Context, from allocator.Extent, notBefor
 				}
 			}
 			if err != nil {
-				yield(Owner{}, err)
+				yield(nil, err)
 				return
 			}
 			end, key := at.Add(int64(o.Length)), keyOf(&o, 0, at)
@@ -126,16 +127,49 @@ func (q *ownerQuery) owners(ctx context.Context, from allocator.Extent, notBefor
 	}
 }
 
-func (q *ownerQuery) give(s *stretch, yield func(Owner, error) bool) bool {
-	for _, cp := range s.Versions {
-		name, exists := q.names[snapshot.Version{Line: s.Line, CP: cp}]
-		if exists && !yield(Owner{
-			q.devices[s.Address.Device()], s.Address.Offset(), int64(s.end - s.Address), name[0], name[1], s.Offset.Bytes(), s.blocks.Bytes(),
-		}, nil) {
-			return false
+// owners yields who uses the blocks that start in from and end after notBefore.
+//
+// Stretches keep the work per block independent of the number of snapshots. They
+// end wherever any one version's does, so the pieces are joined again here.
+func (q *ownerQuery) owners(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[Owner, error] {
+	return func(yield func(Owner, error) bool) {
+		var open []Owner
+		byNext := map[stretchKey]int{}
+		flush := func() bool {
+			slices.SortStableFunc(open, func(a, b Owner) int { return cmp.Compare(a.DeviceOffset, b.DeviceOffset) })
+			for _, o := range open {
+				if !yield(o, nil) {
+					return false
+				}
+			}
+			open = open[:0]
+			clear(byNext)
+			return true
 		}
+		for s, err := range q.stretches(ctx, from, notBefore) {
+			if err != nil {
+				yield(Owner{}, err)
+				return
+			}
+			for _, cp := range s.Versions {
+				name, exists := q.names[snapshot.Version{Line: s.Line, CP: cp}]
+				if !exists {
+					continue
+				}
+				i, joins := byNext[stretchKey{s.Line, cp, cp, s.Offset, s.Address}]
+				if !joins {
+					if len(open) == maxOpenOwners && !flush() {
+						return
+					}
+					i, open = len(open), append(open, Owner{q.devices[s.Address.Device()], s.Address.Offset(), 0, name[0], name[1], s.Offset.Bytes(), 0})
+				}
+				open[i].StoredBytes, open[i].Length = open[i].StoredBytes+int64(s.end-s.Address), open[i].Length+s.blocks.Bytes()
+				delete(byNext, stretchKey{s.Line, cp, cp, s.Offset, s.Address})
+				byNext[stretchKey{s.Line, cp, cp, s.Offset + s.blocks, s.end}] = i
+			}
+		}
+		flush()
 	}
-	return true
 }
 
 // Owners yields who uses any byte of a range of a device, with adjacent blocks joined.

@@ -1,0 +1,45 @@
+package pool
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// TestPlantedFaultsAreCaught builds the pool with one line made wrong,
+// and wants the simulation to fail and to print its seed.
+func TestPlantedFaultsAreCaught(t *testing.T) {
+	if testing.Short() {
+		t.Skip("builds the package several times")
+	}
+	for name, c := range map[string]struct{ file, right, wrong string }{
+		"a flush does not sync":                    {"../segment/queue.go", "err := l.Media.Sync(); err != nil", "err := l.Media.Err(); err != nil"},
+		"a checkpoint does not sync":               {"checkpoint.go", "return p.media.Sync()", "return nil"},
+		"a segment is freed before its checkpoint": {"checkpoint.go", "p.space.Defer(e)", "p.space.Free(e)"},
+		"a To record is dropped":                   {"write.go", "p.backlog.Remove(", "func(backlog.Reference, any) {}("},
+		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			source, err := os.ReadFile(c.file)
+			if err != nil || strings.Count(string(source), c.right) != 1 {
+				t.Fatalf("%s must have %q once (%v)", c.file, c.right, err)
+			}
+			dir := t.TempDir()
+			mutant, overlay := filepath.Join(dir, "mutant.go"), filepath.Join(dir, "overlay.json")
+			replace, _ := json.Marshal(map[string]map[string]string{"Replace": {c.file: mutant}})
+			for path, content := range map[string][]byte{mutant: []byte(strings.Replace(string(source), c.right, c.wrong, 1)), overlay: replace} {
+				if err := os.WriteFile(path, content, 0o600); err != nil {
+					t.Fatal(err)
+				}
+			}
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "^TestSimulation$", ".").CombinedOutput()
+			if err == nil || !strings.Contains(string(out), "-crashes=1 -seed=") {
+				t.Fatalf("not caught (%v):\n%s", err, out)
+			}
+		})
+	}
+}
