@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"sort"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -41,9 +42,10 @@ type source struct {
 	hits  map[allocator.Address]uint16
 }
 
+// find looks at no item's to, which the copy may be setting.
 func (s *source) find(at allocator.Address) *item {
-	i, ok := slices.BinarySearchFunc(s.items, at, func(it item, at allocator.Address) int { return cmp.Compare(it.from.Address, at) })
-	if !ok {
+	i := sort.Search(len(s.items), func(i int) bool { return s.items[i].from.Address >= at })
+	if i == len(s.items) || s.items[i].from.Address != at {
 		return nil
 	}
 	return &s.items[i]
