@@ -9,7 +9,7 @@ import (
 )
 
 // A guest is an emulated machine with the Linux NBD driver. It has no network, sees the host's
-// files read-only, and runs one script from testdata/guest, whose steps become subtests.
+// files read-only, and runs one script from testdata/guest.
 type guest struct{ *process }
 
 // boot starts a guest. The disks are /dev/vda, /dev/vdb and so on, and the script sees the variables.
@@ -49,14 +49,9 @@ func (g guest) wantSteps(steps ...string) {
 			match = report.FindStringSubmatch(g.stdout.String())
 			return match != nil
 		})
-		// Later steps build on earlier ones.
-		if !g.t.Run(step, func(t *testing.T) {
-			t.Log(strings.TrimSpace(strings.ReplaceAll(match[1], "\r", "")))
-			if match[2] != "0" {
-				t.Errorf("exit status %s", match[2])
-			}
-		}) {
-			g.t.FailNow()
+		g.t.Logf("%s:\n%s", step, strings.TrimSpace(strings.ReplaceAll(match[1], "\r", "")))
+		if match[2] != "0" {
+			g.t.Fatalf("%s: exit status %s", step, match[2])
 		}
 	}
 }
@@ -86,7 +81,7 @@ func TestGuestPowerCut(t *testing.T) {
 	g := boot(t, "powercut.sh", gib, variables, disks...)
 	g.wantSteps("set_up")
 	synced := func(fs string) int { return strings.Count(g.stdout.String(), "synced on "+fs) }
-	g.await("the workload", func() bool { return min(synced("ext4"), synced("xfs")) >= 15 })
+	g.await("the workload", func() bool { return min(synced("ext4"), synced("xfs")) >= 40 })
 	g.kill()
 	if strings.Contains(g.printed(), "workload ended") {
 		t.Fatalf("the workload ended before the cut:\n%s", g.printed())
@@ -94,7 +89,7 @@ func TestGuestPowerCut(t *testing.T) {
 
 	variables["SYNCED_ext4"], variables["SYNCED_xfs"] = fmt.Sprint(synced("ext4")), fmt.Sprint(synced("xfs"))
 	g = boot(t, "recover.sh", gib, variables, disks...)
-	g.wantSteps("set_up", "recover ext4", "recover xfs", "tear_down")
+	g.wantSteps("import_pool", "recover ext4", "recover xfs", "tear_down")
 	g.exits(0)
 	importPool(t, disks...).run("scrub")
 }

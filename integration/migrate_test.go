@@ -125,3 +125,27 @@ func TestShrinkDevice(t *testing.T) {
 	p.crashAndRestart()
 	p.wantContents(exports)
 }
+
+func TestDefragUnderSnapshots(t *testing.T) {
+	t.Parallel()
+	type report struct {
+		Before     int64 `json:"fragments_before"`
+		After      int64 `json:"fragments_after"`
+		MovedBytes int64 `json:"moved_bytes"`
+	}
+	p := newPool(t, 2, 128*mib)
+	p.createVolume("disk", 16*mib)
+	fioVerify(t, p.uri("disk"), 16*mib, "--bs=4k").exits(0)
+	p.run("snapshot", "create", "disk@scattered")
+
+	if first := decode[[]report](t, p.run("defrag", "disk", "--json"))[0]; first.After*100 > first.Before {
+		t.Errorf("want a hundredth of the fragments, got %+v", first)
+	}
+	if second := decode[[]report](t, p.run("defrag", "disk", "--json"))[0]; second.MovedBytes != 0 {
+		t.Errorf("a second run moved data: %+v", second)
+	}
+	p.wantUniqueBytes(16 * mib)
+	p.crashAndRestart()
+	fioVerify(t, p.uri("disk"), 16*mib, "--bs=4k", "--verify_only").exits(0)
+	run(t, "qemu-img", "compare", "-f", "raw", "-F", "raw", p.uri("disk"), p.uri("disk@scattered"))
+}

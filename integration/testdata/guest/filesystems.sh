@@ -28,11 +28,9 @@ round_trip() {
 	umount "$fs"
 
 	mount -t "$fs" /dev/nbd0 "$fs"
-	dedupvol gc >/dev/null
 	before=$(figure logical_bytes)
 	fstrim "$fs"
 	umount "$fs"
-	dedupvol gc >/dev/null
 	after=$(figure logical_bytes)
 	echo "fstrim took logical_bytes from $before to $after"
 	((before - after >= $(stat -c %s tree/noise)))
@@ -45,7 +43,7 @@ round_trip() {
 }
 
 huge_mkfs() {
-	local before device
+	local before after device
 	before=$(figure unique_bytes)
 	dedupvol volume create huge --size 2T
 	device=$(dedupvol attach huge)
@@ -57,9 +55,9 @@ huge_mkfs() {
 	dumpe2fs -h "$device" 2>/dev/null | grep -c 'state: *clean' >/dev/null
 	dedupvol detach "$device"
 	[[ $(<"/sys/block/${device#/dev/}/size") == 0 ]]
-	dedupvol gc >/dev/null
-	echo "it stores $(($(figure unique_bytes) - before)) bytes"
-	(($(figure unique_bytes) - before < 64 << 20))
+	after=$(figure unique_bytes)
+	echo "it stores $((after - before)) bytes"
+	((after > before && after - before < 64 << 20))
 	dedupvol volume delete huge
 }
 
@@ -72,7 +70,7 @@ freeze() {
 	cp tree/noise ext4/unsynced
 	dedupvol snapshot create --freeze /run/ext4 ext4@frozen
 	timeout 60 touch ext4/thawed
-	refused exists dedupvol snapshot create --freeze /run/ext4 ext4@frozen
+	refused already dedupvol snapshot create --freeze /run/ext4 ext4@frozen
 	timeout 60 touch ext4/thawed-after-failure
 
 	snapshot=$(dedupvol attach ext4@frozen)
@@ -91,13 +89,13 @@ drain() {
 	device=$(dedupvol attach xfs)
 	mount "$device" xfs
 	dedupvol device add /dev/vdb
-	dedupvol migrate --from dev1 --rate 4M &
+	dedupvol migrate --from dev1 --rate 4M 2>/run/migrate.log &
 	migration=$!
 	while [[ -e /proc/$migration ]]; do
 		copies=$((copies + 1))
 		dd if=tree/noise of="xfs/copy$copies" bs=1M iflag=skip_bytes skip="$copies" conv=fsync status=none
 	done
-	wait "$migration"
+	wait "$migration" || { cat /run/migrate.log; false; }
 	echo "$copies files were written during the drain"
 	((copies > 0))
 	dedupvol device remove dev1

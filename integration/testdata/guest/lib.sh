@@ -2,6 +2,7 @@
 PATH=${BINARY%/*}:$PATH
 export DEDUPVOL_POOL=/run/pool
 cd /run || exit
+exec </dev/null # on a terminal, commands would ask questions
 
 # step FUNCTION [ARGUMENT...] runs a function, in which any failing command is a failure, and reports it.
 # After a failure the script ends.
@@ -81,7 +82,8 @@ mount_new() {
 	mount --mkdir -t "$1" "$device" "/run/$2"
 }
 
-# figure KEY prints a number from the pool's status.
+# figure KEY prints an exact number from the pool's status.
 figure() {
+	dedupvol gc &>/run/gc.log || { cat /run/gc.log >&2; return 1; }
 	dedupvol status --json | grep -o "\"$1\": *[0-9]*" | head -n 1 | tr -dc 0-9
 }

@@ -1,6 +1,6 @@
 # The boot after powercut.sh. The test also sets SYNCED_ext4 and SYNCED_xfs, the counts of files reported.
 
-set_up() {
+import_pool() {
 	load_driver nbd
 	dedupvol pool import /dev/vdb /dev/vda
 	serve
@@ -11,7 +11,7 @@ recover() {
 	device=$(dedupvol attach "$fs")
 	mount --mkdir -t "$fs" "$device" "$fs"
 	# The file system must have been caught in use, or the cut proved nothing.
-	dmesg | grep -E "\(${device#/dev/}\): (recovery complete|Ending recovery)"
+	dmesg | grep -iE "$fs.*(recovery complete|ending recovery)"
 	seq -f "$fs/synced.%g" 0 $((${!count} - 1)) | xargs cat | cmp - <(head -c $((${!count} * FILE_BYTES)) "$NOISE")
 	echo "${!count} synced files are whole"
 	umount "$fs"
@@ -19,7 +19,7 @@ recover() {
 	dedupvol detach "$fs"
 }
 
-step set_up
+step import_pool
 step recover ext4
 step recover xfs
 step tear_down
