@@ -51,8 +51,8 @@ func (c *command) parse(words []string) (commandLine, error) {
 			}
 		case len(c.children) == 0:
 			line.args = append(line.args, word)
-		case word == "help":
-			line.flags = append(line.flags, "--help")
+		case word == "help" || word == "version" && c.parent == nil:
+			line.flags = append(line.flags, "--"+word)
 		case c.child(word) != nil:
 			line.command = c.child(word)
 		default:

@@ -24,6 +24,13 @@ func TestRun(t *testing.T) {
 	r.absent(r.env["DEDUPVOL_POOL"] + "/nbd.sock")
 }
 
+func TestCommandsAreLoggedWithNamesAsValues(t *testing.T) {
+	r := newRig(t)
+	o := r.run("serve", "--run", asProgram+"=1 '"+os.Args[0]+"' device add --size 64M '"+r.path("a\nb")+"'")
+	r.expect(o, exitDone, `msg="command done" command="device add" path="`+r.path(`a\nb`)+`" size_bytes=67108864`)
+	r.contains(r.ok("device", "list"), r.path(`a\nb`))
+}
+
 func TestServeRefusalsMakeNoPool(t *testing.T) {
 	r, other := newRig(t), newPool(t)
 	running := other.serve("--listen", "127.0.0.1:0")

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"slices"
+	"syscall"
 
 	"dedupvol/internal/control"
 	"dedupvol/internal/device"
@@ -47,6 +49,9 @@ func exportVolume(in *invocation) error {
 		in.notef("%s is in use, so the image may mix old and new data: export a snapshot for a consistent one", disk.Volume)
 	}
 	copied, err := copyOut(in, control.Changes{Export: disk.Export}, output)
+	if toStdout && errors.Is(err, syscall.EPIPE) {
+		return errNoReader
+	}
 	if err != nil || toStdout {
 		return err
 	}

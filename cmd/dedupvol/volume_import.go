@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/device"
 	"dedupvol/internal/image"
 )
 
@@ -44,6 +45,9 @@ func openImage(in *invocation, path string) (*image.Input, error) {
 	options := image.ReadOptions{Format: in.flags.String("format"), FollowBacking: in.flags.Bool("follow-backing")}
 	if err := image.CheckFormat(options.Format); err != nil && options.Format != "" {
 		return nil, usagef("--format: %w", err)
+	}
+	if device.IsURI(path) {
+		return nil, usagef("%s is a URI, not a file: pipe it in, as in `nbdcopy URI - | dedupvol volume import NAME -`", path)
 	}
 	if path != "-" {
 		return image.Open(in.ctx, path, options)

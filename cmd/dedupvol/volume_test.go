@@ -40,6 +40,7 @@ func TestVolumes(t *testing.T) {
 		r.fails(exitFailed, "odd", "volume", "create", "odd", "--size", "1G")
 		r.hasVolumes("database=1649267441664 odd=1024")
 		r.fails(exitFailed, `did you mean "database"`, "volume", "resize", "databse", "--size", "1G")
+		r.fails(exitFailed, "see `dedupvol volume list`", "volume", "delete", "xyz")
 		r.ok("volume", "rename", "odd", "even")
 		r.ok("volume", "resize", "even", "--size", "1025")
 		r.ok("snapshot", "create", "database")

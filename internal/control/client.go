@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/memlimit"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/pooldir"
 )
@@ -32,8 +33,9 @@ type Client struct {
 	// pool locked for a while. An error ends the wait.
 	Waiting func(pid int) error
 
-	local *Service
-	calls sync.WaitGroup
+	local     *Service
+	tasks     sync.WaitGroup // all that uses local
+	stopLimit context.CancelFunc
 }
 
 // Release closes the pool, if this client opened it. It can be used again.
@@ -41,7 +43,8 @@ func (c *Client) Release() error {
 	if c.local == nil {
 		return nil
 	}
-	c.calls.Wait()
+	c.stopLimit()
+	c.tasks.Wait()
 	err := c.local.pool.Close()
 	c.local.lock.Release()
 	c.local = nil
@@ -104,12 +107,15 @@ func (c *Client) connect() (*net.UnixConn, error) {
 			return nil, err
 		}
 		c.local = NewService(p, lock, Host{})
+		limiting, stop := context.WithCancel(context.Background())
+		c.stopLimit = stop
+		c.tasks.Go(func() { memlimit.Follow(limiting, p.MemoryBudget) })
 	}
 	near, far, err := socketPair()
 	if err != nil {
 		return nil, fmt.Errorf("making a socket pair: %w", err)
 	}
-	c.calls.Go(func() { c.local.serveCall(context.Background(), far) })
+	c.tasks.Go(func() { c.local.serveCall(context.Background(), far) })
 	return near, nil
 }
 

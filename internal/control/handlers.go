@@ -32,7 +32,7 @@ func (s *Service) registerPool() {
 	})
 	handle(s, GC, logged, func(c *call, _ None) (pool.GCReport, error) { return p.GC(c.ctx, c.progress) })
 	handle(s, Defrag, logged, func(c *call, volumes Volumes) ([]pool.DefragReport, error) {
-		return p.Defrag(c.ctx, volumes, c.progress)
+		return p.Defrag(c.ctx, volumes.Names, c.progress)
 	})
 	handle(s, Check, logged, func(c *call, o CheckOptions) (pool.CheckReport, error) { return p.Check(c.ctx, o.Repair) })
 	handle(s, Scrub, logged, func(c *call, o ScrubOptions) (pool.ScrubReport, error) {

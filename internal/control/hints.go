@@ -14,26 +14,34 @@ type namer interface {
 	hint(*pool.Pool) string
 }
 
+// advise suggests one of the names, or else the command that lists them.
+func advise(typed string, names []string, listing string) string {
+	if typed == "" || slices.Contains(names, typed) {
+		return ""
+	}
+	return cmp.Or(suggest.Hint(typed, names), " (see `dedupvol "+listing+"`)")
+}
+
 func (e Export) hint(p *pool.Pool) string {
 	var names []string
 	for _, volume := range p.Volumes() {
 		names = append(names, volume.Name)
 	}
 	if e.Snapshot == "" || !slices.Contains(names, e.Volume) {
-		return suggest.Hint(e.Volume, names)
+		return advise(e.Volume, names, "volume list")
 	}
 	snapshots, _ := p.Snapshots(e.Volume)
 	names = nil
 	for _, snapshot := range snapshots {
 		names = append(names, snapshot.Name)
 	}
-	return suggest.Hint(e.Snapshot, names)
+	return advise(e.Snapshot, names, "snapshot list")
 }
 
 func (c Changes) hint(p *pool.Pool) string { return cmp.Or(c.Export.hint(p), c.Since.hint(p)) }
 
 func (v Volumes) hint(p *pool.Pool) (hint string) {
-	for _, name := range v {
+	for _, name := range v.Names {
 		hint = cmp.Or(hint, Export{Volume: name}.hint(p))
 	}
 	return hint
@@ -47,7 +55,7 @@ func (d Device) hint(p *pool.Pool) string {
 		}
 		names = append(names, info.Name)
 	}
-	return suggest.Hint(d.Name, names)
+	return advise(d.Name, names, "device list")
 }
 
 func (m Migration) hint(p *pool.Pool) (hint string) {

@@ -48,10 +48,10 @@ const (
 	Check  Op[CheckOptions, pool.CheckReport] = "check"
 	Scrub  Op[ScrubOptions, pool.ScrubReport] = "scrub"
 
-	listOwners Op[DeviceRange, None]           = "owners"
-	diff       Op[Changes, None]               = "snapshot diff"
-	readDisk   Op[Changes, Copied]             = "read"
-	importDisk Op[VolumeSize, pool.VolumeInfo] = "volume import"
+	listOwners Op[DeviceRange, None]       = "owners"
+	diff       Op[Changes, None]           = "snapshot diff"
+	readDisk   Op[Changes, Copied]         = "read"
+	importDisk Op[Export, pool.VolumeInfo] = "volume import"
 )
 
 // None is an empty request or result.
@@ -89,23 +89,25 @@ type DiskInfo struct {
 // NewName renames a volume, or names the clone of a snapshot.
 type NewName struct {
 	Export
-	Name string
+	Name string `json:"name"`
 }
 
 // VolumeSize creates or resizes a volume.
 type VolumeSize struct {
 	Export
-	SizeBytes int64
+	SizeBytes int64 `json:"size_bytes"`
 }
 
 // Deletion deletes a volume, and if Recursive its snapshots.
 type Deletion struct {
 	Export
-	Recursive bool
+	Recursive bool `json:"recursive"`
 }
 
 // Volumes lists volumes by name.
-type Volumes []string
+type Volumes struct {
+	Names []string `json:"volumes"`
+}
 
 // Changes selects what differs between Since and Export, or all of Export if
 // Since is zero.
@@ -122,18 +124,21 @@ type Copied struct {
 }
 
 // Device names a device of the pool.
-type Device struct{ Name string }
+type Device struct {
+	Name string `json:"device"`
+}
 
 // NewDevice adds the device at an absolute path or URI.
 type NewDevice struct {
 	pooldir.Admission
-	Path, Name string
+	Path string `json:"path"`
+	Name string `json:"device"`
 }
 
 // DeviceSize resizes a device.
 type DeviceSize struct {
 	Device
-	SizeBytes int64
+	SizeBytes int64 `json:"size_bytes"`
 }
 
 // ResizedDevice is a device after a resize, with the draining that it took.
@@ -152,7 +157,11 @@ type DeviceRange struct {
 type Migration pool.Migration
 
 // CheckOptions configures Check.
-type CheckOptions struct{ Repair bool }
+type CheckOptions struct {
+	Repair bool `json:"repair"`
+}
 
 // ScrubOptions configures Scrub. A rate of 0 is unlimited.
-type ScrubOptions struct{ RateBytes int64 }
+type ScrubOptions struct {
+	RateBytes int64 `json:"rate_bytes"`
+}

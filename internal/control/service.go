@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -156,13 +158,29 @@ func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, err
 	body, err := h.run(c, r.Body)
 	stop()
 	if h.traits&logged != 0 {
-		if err != nil {
-			s.host.Logger.Info("command failed", "command", r.Op, "request", string(r.Body), "error", err)
-		} else {
-			s.host.Logger.Info("command done", "command", r.Op, "request", string(r.Body))
-		}
+		s.log(r, err)
 	}
 	return body, err
+}
+
+// log records a command with each field of its request that is set.
+func (s *Service) log(r request, err error) {
+	var fields map[string]json.RawMessage
+	_ = json.Unmarshal(r.Body, &fields) // if it is malformed, err says so
+	attributes := []slog.Attr{slog.String("command", r.Op)}
+	for _, key := range slices.Sorted(maps.Keys(fields)) {
+		value := string(fields[key])
+		if slices.Contains([]string{`""`, "0", "false", "null"}, value) {
+			continue
+		}
+		_ = json.Unmarshal(fields[key], &value) // unquotes a string, and leaves the rest
+		attributes = append(attributes, slog.String(key, value))
+	}
+	message := "command done"
+	if err != nil {
+		message, attributes = "command failed", append(attributes, slog.Any("error", err))
+	}
+	s.host.Logger.LogAttrs(context.Background(), slog.LevelInfo, message, attributes...)
 }
 
 // call is one operation under way.

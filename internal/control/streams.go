@@ -72,8 +72,7 @@ func (c *Client) Read(ctx context.Context, changes Changes, sink Sink, progress 
 // Import makes a volume of what source gives. The volume appears whole or not
 // at all.
 func (c *Client) Import(ctx context.Context, name string, source Source) (pool.VolumeInfo, error) {
-	request := VolumeSize{Export{Volume: name}, pool.MaxVolumeBytes}
-	return importDisk.stream(ctx, c, request, streams{upload: func(w *wire) error {
+	return importDisk.stream(ctx, c, Export{Volume: name}, streams{upload: func(w *wire) error {
 		// A refusal of the name comes before any of the source is read.
 		if ready, err := w.in.Peek(1); err != nil || frameKind(ready[0]) == frameReply {
 			return errHungUp
@@ -257,8 +256,8 @@ func (s *Service) read(c *call, changes Changes) (Copied, error) {
 	return copied, err
 }
 
-func (s *Service) importVolume(c *call, v VolumeSize) (pool.VolumeInfo, error) {
-	disk, err := s.pool.StageVolume(v.Volume, v.SizeBytes)
+func (s *Service) importVolume(c *call, v Export) (pool.VolumeInfo, error) {
+	disk, err := s.pool.StageVolume(v.Volume, pool.MaxVolumeBytes)
 	if err != nil {
 		return pool.VolumeInfo{}, err
 	}

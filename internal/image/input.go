@@ -145,7 +145,7 @@ func errStreamed(name, format string) error {
 
 func copyStream(r io.Reader, write WriteFunc, progress pool.Progress) (size int64, tail []byte, err error) {
 	buffer := make([]byte, chunkBytes)
-	for {
+	for ended := false; !ended; {
 		// Unlike io.ReadFull, this tells the end from a reader's own ErrUnexpectedEOF.
 		n := 0
 		for n < len(buffer) && err == nil {
@@ -153,7 +153,7 @@ func copyStream(r io.Reader, write WriteFunc, progress pool.Progress) (size int6
 			more, err = r.Read(buffer[n:])
 			n += more
 		}
-		if err != nil && !errors.Is(err, io.EOF) {
+		if ended = errors.Is(err, io.EOF); err != nil && !ended {
 			return size, nil, fmt.Errorf("reading the image at offset %d: %w", size, err)
 		}
 		if err := write(buffer[:n], size); err != nil {
@@ -163,10 +163,8 @@ func copyStream(r io.Reader, write WriteFunc, progress pool.Progress) (size int6
 		progress(size, 0)
 		tail = append(tail, buffer[max(0, n-sniffBytes):n]...)
 		tail = tail[max(0, len(tail)-sniffBytes):]
-		if err != nil {
-			return size, tail, nil
-		}
 	}
+	return size, tail, nil
 }
 
 func copyFile(f *os.File, size int64, write WriteFunc, progress pool.Progress) error {

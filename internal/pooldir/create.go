@@ -20,8 +20,8 @@ const DefaultVolume = "default"
 
 // Admission says how paths become devices.
 type Admission struct {
-	SizeBytes int64 // of the sparse file made for a path that does not exist
-	Force     bool  // take a device whatever it holds
+	SizeBytes int64 `json:"size_bytes"` // of the sparse file made for a path that does not exist
+	Force     bool  `json:"force"`      // take a device whatever it holds
 }
 
 // candidate is a device on its way into a pool.

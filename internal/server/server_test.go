@@ -3,8 +3,6 @@ package server
 import (
 	"strings"
 	"testing"
-
-	"dedupvol/nbdserver"
 )
 
 func TestListenRules(t *testing.T) {
@@ -20,15 +18,6 @@ func TestListenRules(t *testing.T) {
 		c.Insecure = true
 		if _, err := planDoors(c); err != nil {
 			t.Errorf("--listen %s --insecure: %v", listen, err)
-		}
-	}
-}
-
-func TestMemoryLimit(t *testing.T) {
-	stats := nbdserver.Stats{Connections: 8, BufferBytes: 64 << 20}
-	for live, want := range map[int64]int64{10 << 20: 125 << 20, 800 << 20: 924 << 20} {
-		if got := memoryLimit(100<<20, stats, live); got != want {
-			t.Errorf("with %d MiB live the limit is %d MiB; want %d", live>>20, got>>20, want>>20)
 		}
 	}
 }
