@@ -1,0 +1,97 @@
+// Command bench measures dedupvol beside its peers, and prints Markdown tables.
+// The Makefile's bench targets run it from the top of the tree.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+	gib = 1 << 30
+)
+
+// bench is one run: its settings, and what it must undo.
+type bench struct {
+	binary, dir, plots, only string
+	rounds                   int
+	undo                     []func()
+}
+
+// failure carries an error up to main, past the deferred clean-ups.
+type failure struct{ error }
+
+func check(err error) {
+	if err != nil {
+		panic(failure{err})
+	}
+}
+
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+func main() {
+	log.SetFlags(log.Ltime)
+	suites := map[string]func(*bench){
+		"peers": (*bench).peers, "backlog": (*bench).backlog, "migrate": (*bench).migrate, "clean": (*bench).clean, "scale": (*bench).scale,
+	}
+	if len(os.Args) < 2 || suites[os.Args[1]] == nil {
+		log.Fatal("usage: bench peers|backlog|migrate|clean|scale [flags]")
+	}
+	var b bench
+	flags := flag.NewFlagSet(os.Args[1], flag.ExitOnError)
+	flags.StringVar(&b.binary, "binary", "bin/dedupvol", "the dedupvol to measure")
+	flags.StringVar(&b.dir, "dir", "/var/tmp", "a directory on the disk to measure on")
+	flags.StringVar(&b.plots, "plots", "docs/plots", "where plots go")
+	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
+	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
+	_ = flags.Parse(os.Args[2:]) // exits on an error
+	if err := b.run(suites[os.Args[1]]); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func (b *bench) run(suite func(*bench)) (err error) {
+	defer func() {
+		for _, undo := range slices.Backward(b.undo) {
+			undo()
+		}
+		switch r := recover().(type) {
+		case nil:
+		case failure:
+			err = r.error
+		default:
+			panic(r)
+		}
+	}()
+	b.binary, b.dir = must(filepath.Abs(b.binary)), must(os.MkdirTemp(b.dir, "dedupvol-bench"))
+	b.undo = append(b.undo, func() { _ = os.RemoveAll(b.dir) })
+	suite(b)
+	return nil
+}
+
+func (b *bench) wants(part string) bool {
+	return b.only == "" || slices.Contains(strings.Split(b.only, ","), part)
+}
+
+// output runs a command and returns what it prints.
+func output(name string, args ...string) string {
+	var stderr strings.Builder
+	cmd := exec.Command(name, args...)
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		check(fmt.Errorf("%s %s: %w\n%s", name, strings.Join(args, " "), err, stderr.String()))
+	}
+	return string(out)
+}

@@ -1,0 +1,161 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"os/exec"
+	"strings"
+
+	"dedupvol/internal/pool"
+)
+
+const divergeBytes = 8 * mib
+
+// drainable returns a server whose data is all on dev1, with an empty dev2.
+func (b *bench) drainable(snapshots int) *server {
+	s := b.newPool(32*gib, false)
+	s.diverge("disk", snapshots, divergeBytes)
+	s.admin("device", "add", "--size", "32G", s.path("dev2"))
+	return s
+}
+
+// drain empties the device that has the data.
+func (s *server) drain(round int) (bytes, elapsed float64) {
+	var status pool.MigrationStatus
+	from := fmt.Sprint("dev", 1+round%2)
+	elapsed = seconds(func() { check(json.Unmarshal([]byte(s.admin("migrate", "--from", from, "--json")), &status)) })
+	return float64(status.MovedBytes), elapsed
+}
+
+// reopen lets the next round drain the other way.
+func (s *server) reopen(round int) {
+	s.admin("device", "reopen", fmt.Sprint("dev", 1+round%2))
+}
+
+// drainRate returns the median bytes per second, and the bytes of the last drain.
+func (s *server) drainRate(between func(bytes float64)) (rate, bytes float64) {
+	var rates []float64
+	for round := range s.rounds {
+		var elapsed float64
+		bytes, elapsed = s.drain(round)
+		log.Printf("drained %s MiB in %s s", number(bytes/mib), number(elapsed))
+		rates = append(rates, bytes/elapsed)
+		s.reopen(round)
+		if between != nil {
+			between(bytes)
+		}
+	}
+	s.admin("check")
+	s.remove()
+	return median(rates), bytes
+}
+
+// syncedCopy times copying a cached file of some size to a new one.
+func (b *bench) syncedCopy(bytes int64) float64 {
+	s, piece := b.newServer(), make([]byte, mib)
+	defer s.remove()
+	from, to := must(os.Create(s.path("from"))), must(os.Create(s.path("to")))
+	defer from.Close()
+	defer to.Close()
+	for off := int64(0); off < bytes; off += mib {
+		noise(piece)
+		must(from.WriteAt(piece, off))
+	}
+	check(from.Sync())
+	return seconds(func() {
+		must(io.Copy(to, from))
+		check(to.Sync())
+	})
+}
+
+// btrfsRemove times `btrfs device remove` under the same history. It needs root.
+func (b *bench) btrfsRemove(snapshots int) float64 {
+	s := b.newServer()
+	var loops []string
+	release := func() {
+		_ = exec.Command("umount", "--quiet", s.path("mnt")).Run()
+		for _, loop := range loops {
+			_ = exec.Command("losetup", "--detach", loop).Run()
+		}
+		loops = nil
+	}
+	b.undo = append(b.undo, release)
+	defer s.remove()
+	defer release()
+	for _, name := range []string{"dev1", "dev2"} {
+		output("truncate", "--size", "8G", s.path(name))
+		loops = append(loops, strings.TrimSpace(output("losetup", "--find", "--show", s.path(name))))
+	}
+	check(os.Mkdir(s.path("mnt"), 0o700))
+	output("mkfs.btrfs", "-q", "--data", "single", "--metadata", "single", loops[0])
+	output("mount", loops[0], s.path("mnt"))
+	output("btrfs", "subvolume", "create", s.path("mnt/live"))
+	f := must(os.Create(s.path("mnt/live/disk")))
+	defer f.Close()
+	d := disk{func(p []byte, off int64) error {
+		_, err := f.WriteAt(p, off)
+		return err
+	}, f.Sync}
+	d.fill()
+	for i := range snapshots {
+		d.scatter(divergeBytes)
+		output("btrfs", "subvolume", "snapshot", "-r", s.path("mnt/live"), s.path(fmt.Sprint("mnt/", i)))
+	}
+	output("btrfs", "device", "add", loops[1], s.path("mnt"))
+	output("sync")
+	return seconds(func() { output("btrfs", "device", "remove", loops[0], s.path("mnt")) })
+}
+
+func (b *bench) migrate() {
+	if b.wants("copy") {
+		var copies []float64
+		rate, bytes := b.drainable(50).drainRate(func(bytes float64) { copies = append(copies, b.syncedCopy(int64(bytes))) })
+		header(fmt.Sprintf("Moving %s MiB under 50 snapshots", number(bytes/mib)), "Seconds", "dedupvol's speed to it")
+		row("`dedupvol migrate`", number(bytes/rate), "")
+		row("A synced copy of as many bytes", number(median(copies)), ratio(median(copies)*rate/bytes))
+		if b.wants("btrfs") {
+			elapsed := b.btrfsRemove(50)
+			row("`btrfs device remove`, one run", number(elapsed), ratio(elapsed*rate/bytes))
+		}
+	}
+	if b.wants("snapshots") {
+		header("Snapshots", "Moved (MiB)", "MiB/s", "Time per byte, to 10 snapshots")
+		var base float64
+		for _, snapshots := range []int{10, 1000} {
+			rate, bytes := b.drainable(snapshots).drainRate(nil)
+			if base == 0 {
+				base = rate
+			}
+			row(number(float64(snapshots)), number(bytes/mib), number(rate/mib), ratio(base/rate))
+		}
+	}
+	if b.wants("latency") {
+		b.drainLatency()
+	}
+}
+
+func (b *bench) drainLatency() {
+	header("Client", "Usual p99 (µs)", "During a drain (µs)", "Ratio", "Drain (MiB/s)")
+	for _, client := range [][2]string{
+		{"4 KiB random, 70% reads, depth 1", "--rw=randrw --rwmixread=70 --iodepth=1"},
+		{"4 KiB random, 70% reads, depth 16", "--rw=randrw --rwmixread=70 --iodepth=16"},
+	} {
+		s := b.drainable(50)
+		job := "--bs=4k --norandommap --randrepeat=0 --time_based " + client[1]
+		var usual, during, rates []float64
+		for round := range b.rounds {
+			usual = append(usual, fio(s.uri(""), job+" --runtime=3").microseconds(99))
+			during = append(during, fioDuring(s.uri(""), job+" --runtime=600", func() {
+				bytes, elapsed := s.drain(round)
+				rates = append(rates, bytes/elapsed/mib)
+			}).microseconds(99))
+			s.reopen(round)
+		}
+		row(client[0], number(median(usual)), number(median(during)), ratio(median(during)/median(usual)), number(median(rates)))
+		s.admin("check")
+		s.remove()
+	}
+}
