@@ -61,6 +61,10 @@ func (b *Blob) Append(pages []byte) error {
 			if err != nil {
 				return err
 			}
+			if segment := b.store.space.Segment(e.Start); segment.Start == e.Start {
+				// Later checkpoints then find room even if the host has filled up.
+				_ = b.store.media.Reserve(segment) // the write may succeed all the same
+			}
 			if err := b.store.media.WriteAt(rest[:e.Bytes()], e.Start); err != nil {
 				return err
 			}

@@ -130,6 +130,24 @@ func TestCheckReportsOtherInconsistencies(t *testing.T) {
 	}
 }
 
+func TestABlockOfTheOpenSegmentHealsAfterACrash(t *testing.T) {
+	r := newRig(t, Options{}, 64*mib)
+	r.volume("v", noise(0, 10))
+	r.must(r.checkpoint())
+	bad := r.ref("v", 3).Address
+	r.cutPower()
+	r.spoil(bad)
+	r.open()
+	if _, err := r.tryRead("v", 3*BlockSize, 1); !errors.Is(err, ErrDamaged) {
+		t.Fatalf("reading the bad block: %v", err)
+	}
+	r.volume("w", noise(0, 10))
+	if s := r.gc(); s.UniqueBytes != 10*BlockSize || len(s.Warnings) != 0 {
+		t.Fatalf("status %+v", s)
+	}
+	r.expect("v", 0, noise(0, 10))
+}
+
 func TestABadBlockHurtsAloneAndHeals(t *testing.T) {
 	r, verify := historyRig(t)
 	r.spoil(r.ref("base", 700).Address + 4000)

@@ -23,11 +23,10 @@ type checkpointPlan struct {
 
 // frozen is the pool at the end of a consistency point.
 type frozen struct {
-	position segment.Position
-	growth   []segment.Growth
-	tree     *snapshot.Tree
-	catalog  []byte
-	ledger   ledger
+	cut     segment.Cut
+	tree    *snapshot.Tree
+	catalog []byte
+	ledger  ledger
 }
 
 func (p *Pool) checkpoint() error { return p.checkpointIf(func() bool { return true }) }
@@ -107,7 +106,7 @@ func (p *Pool) freeze(plan checkpointPlan) (*frozen, error) {
 		p.closedCleanly.Store(true) // holds further writers back
 	}
 	f := new(frozen)
-	f.position, f.growth = p.log.Cut()
+	f.cut = p.log.Cut()
 	p.blocks.Freeze()
 	p.backlog.Freeze()
 	p.index.Freeze()
@@ -121,12 +120,12 @@ func (p *Pool) freeze(plan checkpointPlan) (*frozen, error) {
 func (p *Pool) flush(f *frozen) error {
 	p.interleave()
 	p.log.WriteOut()
-	p.log.Settle(f.growth)
+	p.log.Settle(f.cut.Growth)
 	t := tally{table: p.segments}
 	if err := p.backlog.Flush(t.note); err != nil {
 		return err
 	}
-	t.finish(f.growth)
+	t.finish(f.cut.Growth)
 	if err := p.blocks.Flush(); err != nil {
 		return err
 	}

@@ -31,6 +31,7 @@ const (
 	treePart partKey = iota + 1
 	catalogPart
 	badBlocksPart
+	headPart // the summary of the segment that the log is in
 )
 
 // storedManifest is the manifest that the last checkpoint wrote.
@@ -75,8 +76,8 @@ func (p *Pool) writeParts(f *frozen) error {
 	if p.stored.parts == nil {
 		p.stored.parts = map[partKey]*manifest.Part{}
 	}
-	small := map[partKey][]byte{treePart: tree, catalogPart: f.catalog, badBlocksPart: p.bad.Encode()}
-	for _, key := range append([]partKey{treePart, catalogPart, badBlocksPart}, p.segments.Chunks()...) {
+	small := map[partKey][]byte{treePart: tree, catalogPart: f.catalog, badBlocksPart: p.bad.Encode(), headPart: f.cut.Summary()}
+	for _, key := range append([]partKey{treePart, catalogPart, badBlocksPart, headPart}, p.segments.Chunks()...) {
 		old := p.stored.parts[key]
 		stays := !p.stored.rewrite && (old == nil || !old.Blob.Touches(p.layout.fences))
 		data, isSmall := small[key]
@@ -121,7 +122,7 @@ func (p *Pool) writeManifest(f *frozen) (root []byte, unneeded allocator.Mark, e
 		m.Encode(&w)
 	}
 	w.Text(string(p.compression))
-	wire.Put(&w, p.secret, uint64(f.position.Address), f.position.Sequence, f.position.Previous, uint64(f.position.Age))
+	wire.Put(&w, p.secret, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
 	putExtents(&w, p.layout.fences)
 	if w.Bool(p.layout.migration != nil); p.layout.migration != nil {
 		p.layout.migration.encode(&w)
@@ -163,8 +164,9 @@ func (p *Pool) decodeLabels(root []byte) (rest *wire.Reader, labels []label.Labe
 	return r, labels, r.Err()
 }
 
-// readManifest reads the rest, and takes from the allocator all that it lists.
-func (p *Pool) readManifest(r *wire.Reader) (segment.Position, error) {
+// readManifest reads the rest, takes from the allocator all that it lists, and
+// returns the log as it then was.
+func (p *Pool) readManifest(r *wire.Reader) (*segment.Log, error) {
 	p.compression, p.secret = block.Compression(r.Text()), wire.Get[uint64](r)
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),
@@ -183,29 +185,31 @@ func (p *Pool) readManifest(r *wire.Reader) (segment.Position, error) {
 	}
 	for _, table := range p.tables() {
 		if err := table.Decode(r); err != nil {
-			return position, fmt.Errorf("reading the manifest: %w", err)
+			return nil, fmt.Errorf("reading the manifest: %w", err)
 		}
 	}
 	if err := p.blobs.ClaimAll(); err != nil {
-		return position, err
+		return nil, err
 	}
-	if err := p.readParts(); err != nil {
-		return position, fmt.Errorf("reading the manifest: %w", err)
+	summary, err := p.readParts()
+	if err != nil {
+		return nil, fmt.Errorf("reading the manifest: %w", err)
 	}
 	for at := range p.segments.All() {
 		if err := p.space.ClaimSegments(p.segments.Extent(at)); err != nil {
-			return position, fmt.Errorf("the manifest is %w: %w", ErrDamaged, err)
+			return nil, fmt.Errorf("the manifest is %w: %w", ErrDamaged, err)
 		}
 	}
 	p.space.SetFences(p.layout.fences)
 	inHead := p.options.Degraded || p.segments.Get(position.Address).State == segment.Head
 	if !p.compression.Valid() || !inHead || position.Address%allocator.PageBytes != 0 {
-		return position, fmt.Errorf("the manifest is %w", ErrDamaged)
+		return nil, fmt.Errorf("the manifest is %w", ErrDamaged)
 	}
-	return position, nil
+	return segment.Resume(p.logEnv(), position, summary)
 }
 
-func (p *Pool) readParts() error {
+// readParts returns the head's summary, and decodes the others.
+func (p *Pool) readParts() (summary []byte, err error) {
 	tree := snapshot.NewTree()
 	for _, key := range slices.Sorted(maps.Keys(p.stored.parts)) {
 		data, err := p.stored.parts[key].Read()
@@ -219,12 +223,14 @@ func (p *Pool) readParts() error {
 			p.catalog, err = catalog.Decode(data, tree)
 		case key == badBlocksPart:
 			err = p.bad.Decode(data)
+		case key == headPart:
+			summary = data
 		default:
 			err = p.segments.DecodeChunk(key, data)
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
 	}
-	return nil
+	return summary, nil
 }

@@ -172,7 +172,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 		return nil, err
 	}
 	p = newPool(o, r.offers[0].SegmentBytes)
-	position, settled, err := p.load(r)
+	log, settled, err := p.load(r)
 	if err != nil {
 		return p, err
 	}
@@ -182,7 +182,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 		// What a killed process left in a cache must be durable before it is built on.
 		return p, err
 	}
-	p.assemble(segment.Resume(p.logEnv(), position))
+	p.assemble(log)
 	if !r.last.Clean {
 		if err := p.replay(); err != nil {
 			return p, err
@@ -200,7 +200,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 
 // load reads the manifest and checks the devices against it. settled says that
 // each has both copies of its label and of the last record.
-func (p *Pool) load(r *roster) (position segment.Position, settled bool, err error) {
+func (p *Pool) load(r *roster) (log *segment.Log, settled bool, err error) {
 	for _, o := range r.offers {
 		p.media.Attach(o.ID, o.Name, o.device)
 		p.mark.Sequence = max(p.mark.Sequence, o.ring.Mark.Sequence)
@@ -209,7 +209,7 @@ func (p *Pool) load(r *roster) (position segment.Position, settled bool, err err
 	p.mark.Sequence += (p.mark.Sequence ^ r.last.Sequence) & 1
 	root, labels, err := p.readManifestRoot(r.last.Root)
 	if err != nil {
-		return position, false, r.blame(err)
+		return nil, false, r.blame(err)
 	}
 	for _, o := range r.offers {
 		p.media.Detach(o.ID)
@@ -226,13 +226,13 @@ func (p *Pool) load(r *roster) (position segment.Position, settled bool, err err
 		p.space.Free(l.Usable())
 	}
 	if faults != nil && !p.options.Degraded {
-		return position, false, fmt.Errorf("%w; give every device with `dedupvol pool import`, or read what is left with `dedupvol serve --degraded`", faults)
+		return nil, false, fmt.Errorf("%w; give every device with `dedupvol pool import`, or read what is left with `dedupvol serve --degraded`", faults)
 	}
 	if faults != nil {
 		p.logger.Warn("the pool is incomplete", "cause", faults)
 	}
-	position, err = p.readManifest(root)
-	return position, settled, err
+	log, err = p.readManifest(root)
+	return log, settled, err
 }
 
 // resume finishes what a crash cut short. If that fails the pool is read-only,

@@ -9,7 +9,6 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/block"
 	"dedupvol/internal/device/simdisk"
-	"dedupvol/internal/segment"
 )
 
 // place is a block of a volume or snapshot.
@@ -299,8 +298,7 @@ func (s *sim) verifyScrubAndHealing(unreadable []place) {
 	if slices.SortFunc(named, order); !slices.Equal(named, slices.SortedFunc(slices.Values(unreadable), order)) {
 		s.failf("scrub names %v, but %v cannot be read", named, unreadable)
 	}
-	// Healing needs the fingerprint, which a damaged frame of the open segment has lost.
-	if len(unreadable) == 0 || s.pool.segments.Get(s.mapping()[unreadable[0]].Address).State != segment.Sealed || s.tailAtStake(unreadable) {
+	if len(unreadable) == 0 || s.tailAtStake(unreadable) {
 		return
 	}
 	d, err := s.pool.StageVolume("healing", int64(len(unreadable))*BlockSize)

@@ -48,10 +48,10 @@ func (p *Pool) reservesFor(openBytes int64) *reserves {
 		partitionRecords: int(min(max(blocks/4, 512), maxPartitionRecords)),
 		cleanerSegments:  int(min(max(openBytes/size/64, 4), 32)),
 	}
-	// A checkpoint may write a page to every partition, and a manifest that
-	// grows with the tables too.
+	// A checkpoint may write a page to every partition, a manifest that grows
+	// with the tables too, and two copies of a summary of tiny blocks.
 	tables := p.blobs.Bytes(0)
-	r.checkpointBytes = 2*r.storeLimit*checkpointBlockBytes + tables/32 + 128<<10
+	r.checkpointBytes = 2*r.storeLimit*checkpointBlockBytes + tables/32 + size*3/2 + 64<<10
 	r.metadataBytes = r.checkpointBytes + int64(r.partitionRecords)*64 + tables/128
 	return r
 }

@@ -240,15 +240,28 @@ func (l *Log) endFrame() {
 	}
 }
 
-// Cut ends the open frame for a checkpoint. It returns where replay would
-// begin, and what the segments have gained since the last Cut.
-func (l *Log) Cut() (Position, []Growth) {
+// Cut is the log at a checkpoint.
+type Cut struct {
+	Position          // where replay would begin
+	Growth   []Growth // since the Cut before
+	entries  []Entry
+	head     allocator.Address
+}
+
+// Summary returns the entries that the head had, for the manifest. Computing
+// them again from the blocks would lose the fingerprint of one that went bad.
+func (c *Cut) Summary() []byte {
+	return appendEntries(make([]byte, 0, len(c.entries)*entryBytes), c.entries, c.head)
+}
+
+// Cut ends the open frame for a checkpoint.
+func (l *Log) Cut() Cut {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.endFrame()
-	growth := l.growth
-	l.growth = []Growth{{Segment: l.head.extent.Start}}
-	return l.at, growth
+	c := Cut{l.at, l.growth, l.head.entries, l.head.extent.Start}
+	l.growth = []Growth{{Segment: c.head}}
+	return c
 }
 
 // Settle enters what a Cut returned into the table.

@@ -44,7 +44,7 @@ func newRig(t testing.TB) *rig {
 	var err error
 	r.Log, err = Start(r.env())
 	r.check(err)
-	r.start, _ = r.Cut()
+	r.start = r.Cut().Position
 	r.info = r.Table.Get(r.start.Address)
 	return r
 }
@@ -62,7 +62,8 @@ func (r *rig) reopen() (records []string, blocks int, err error) {
 	env := r.env()
 	r.check(env.Space.ClaimSegments(env.Table.Extent(r.start.Address)))
 	env.Table.Set(r.start.Address, r.info)
-	r.Log = Resume(env, r.start)
+	r.Log, err = Resume(env, r.start, nil)
+	r.check(err)
 	err = r.Replay(Replayer{func(Location) { blocks++ }, func(record []byte) error {
 		records = append(records, string(record))
 		return nil

@@ -3,6 +3,7 @@ package segment
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/block"
@@ -26,8 +27,9 @@ type Replayer struct {
 	Record func([]byte) error
 }
 
-// Resume returns the log as it was at a checkpoint. Replay brings it up to date.
-func Resume(env Env, at Position) *Log {
+// Resume returns the log as it was at a Cut, given its position and what its
+// Summary returned. Replay brings it up to date.
+func Resume(env Env, at Position, summary []byte) (*Log, error) {
 	l := newLog(env, at)
 	extent := l.Table.Extent(at.Address)
 	// A summary that was written after the checkpoint must not pass for the
@@ -35,24 +37,14 @@ func Resume(env Env, at Position) *Log {
 	salt := Salt(l.Random())&^0xff | Salt(l.Table.Get(at.Address).Salt.Tag())
 	l.Table.Update(at.Address, func(i *Info) { i.Salt, i.SummaryPages = salt, 0 })
 	l.resume(extent.Start, salt)
-
-	r, retries := reader{Log: l}, readAttempts
-	for next := extent.Start; next < at.Address; {
-		f, ok := r.frameAt(next)
-		if (!ok || !f.whole) && retries > 0 {
-			retries, r.loaded = retries-1, allocator.Extent{}
-			continue
-		}
+	for field := range slices.Chunk(summary, entryBytes) {
+		e, ok := decodeEntry(field, extent)
 		if !ok {
-			next = next.Add(pageBytes)
-			continue
+			return nil, fmt.Errorf("the open segment's summary is %w", wire.ErrDamaged)
 		}
-		for _, e := range f.entries {
-			l.head.add(e)
-		}
-		next = next.Add(int64(f.frameBytes()))
+		l.head.add(e)
 	}
-	return l
+	return l, nil
 }
 
 // Replay reads the frames after the checkpoint, up to the first that a crash

@@ -78,16 +78,28 @@ func (s *summary) encode() []byte {
 	out := make([]byte, pages*pageBytes)
 	for n := range pages {
 		page, entries := out[(pages-1-n)*pageBytes:][:pageBytes], s.page(n)
-		for i, e := range entries {
-			field := page[i*entryBytes:]
-			copy(field, e.Fingerprint[:])
-			binary.LittleEndian.PutUint32(field[32:], uint32(e.Address-s.extent.Start))
-			binary.LittleEndian.PutUint16(field[36:], e.Length)
-		}
+		appendEntries(page[:0], entries, s.extent.Start)
 		binary.LittleEndian.PutUint16(page[countAt:], uint16(len(entries)))
 		binary.LittleEndian.PutUint64(page[countAt+2:], summarySum(page, s.salt, n))
 	}
 	return out
+}
+
+func appendEntries(out []byte, entries []Entry, segment allocator.Address) []byte {
+	for i := range entries {
+		e := &entries[i]
+		out = binary.LittleEndian.AppendUint32(append(out, e.Fingerprint[:]...), uint32(e.Address-segment))
+		out = binary.LittleEndian.AppendUint16(out, e.Length)
+	}
+	return out
+}
+
+func decodeEntry(field []byte, segment allocator.Extent) (Entry, bool) {
+	if len(field) < entryBytes {
+		return Entry{}, false
+	}
+	e := Entry{block.Fingerprint(field), segment.Start.Add(int64(binary.LittleEndian.Uint32(field[32:]))), binary.LittleEndian.Uint16(field[36:])}
+	return e, e.Length > 0 && e.Length <= block.Size && e.Address.Add(int64(e.Length)) <= segment.End
 }
 
 func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, bool) {
@@ -97,12 +109,10 @@ func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, boo
 	}
 	entries := make([]Entry, count)
 	for i := range entries {
-		field := page[i*entryBytes:]
-		position, length := int64(binary.LittleEndian.Uint32(field[32:])), binary.LittleEndian.Uint16(field[36:])
-		if length == 0 || length > block.Size || position+int64(length) > segmentBytes {
+		var ok bool
+		if entries[i], ok = decodeEntry(page[i*entryBytes:], allocator.Span(id.Segment, segmentBytes)); !ok {
 			return nil, false
 		}
-		entries[i] = Entry{block.Fingerprint(field), id.Segment.Add(position), length}
 	}
 	return entries, true
 }
