@@ -131,6 +131,9 @@ func (f *file) Sync() error {
 	if f.syncErr == nil {
 		if err := f.use(func() error { return unix.Fdatasync(f.fd) }); err != nil {
 			f.syncErr = fmt.Errorf("sync %s: %w", f.path, err)
+			// Linux keeps the pages that it failed to write, marked clean. The
+			// next recovery must not read them and take them for durable.
+			_ = f.use(func() error { return unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) })
 		}
 	}
 	return f.syncErr
