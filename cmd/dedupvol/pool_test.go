@@ -85,7 +85,9 @@ func TestDefaultPoolAfterACrashInItsMaking(t *testing.T) {
 	r.fails(exitFailed, "no pool", "status")
 	r.ok("serve", "--run", "true")
 	r.absent(r.path("pool/devices.unfinished"))
+	r.file("pool/devices.unfinished", nil) // beside a list that works, it must not outlive the next command
 	r.contains(r.ok("volume", "list"), "default")
+	r.absent(r.path("pool/devices.unfinished"))
 }
 
 func TestLongPoolPath(t *testing.T) {

@@ -21,6 +21,7 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
 	}
+	os.Remove(l.file(pendingName)) // if the list was written by hand, its devices are leftovers no more
 	// An interrupted `device add` or `device remove` leaves a path too many. That
 	// does no harm, so a full host file system does not keep the pool shut.
 	if err := l.Record(p); err != nil && options.Logger != nil {
