@@ -169,7 +169,10 @@ func (p *Pool) amend(f *frozen, plan checkpointPlan) error {
 
 // commit makes all that was written durable, and only then writes the record.
 func (p *Pool) commit(f *frozen, clean bool) error {
-	root, unneeded, err := p.writeManifest(f)
+	if err := p.writeParts(f); err != nil {
+		return err
+	}
+	root, unneeded, err := p.writeRoot(f)
 	if err != nil {
 		return err
 	}

@@ -104,12 +104,9 @@ func (p *Pool) writeParts(f *frozen) error {
 	return nil
 }
 
-// writeManifest returns a pointer to the new manifest, and the mark of the
+// writeRoot returns a pointer to the new manifest, and the mark of the
 // deferred extents that it no longer needs.
-func (p *Pool) writeManifest(f *frozen) (root []byte, unneeded allocator.Mark, err error) {
-	if err := p.writeParts(f); err != nil {
-		return nil, 0, err
-	}
+func (p *Pool) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err error) {
 	for _, part := range p.stored.root {
 		part.Release()
 	}

@@ -1,0 +1,126 @@
+package pool
+
+import (
+	"bytes"
+	"compress/gzip"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/label"
+)
+
+var writeFixtureFlag = flag.Bool("write-fixture", false, "make the fixture of the present format version, if there is none")
+
+const fixtureVolumeBytes = 16*mib + 512
+
+// fixtureContent is what a fixture must read as.
+type fixtureContent struct {
+	SHA256      map[string]string // by export
+	UniqueBytes int64
+}
+
+func (r *rig) fixtureContent() fixtureContent {
+	c := fixtureContent{SHA256: map[string]string{}}
+	for _, image := range maps.Clone(r.catalog.Images()) {
+		data, err := r.tryRead(image.Export(), 0, int(image.SizeBytes))
+		r.must(err)
+		c.SHA256[image.Export()] = fmt.Sprintf("%x", sha256.Sum256(data))
+	}
+	c.UniqueBytes = r.gc().UniqueBytes
+	return c
+}
+
+func numbered(first, blocks int) []byte {
+	data := make([]byte, blocks*BlockSize)
+	for i := range blocks {
+		copy(data[i*BlockSize:], fmt.Sprint("block ", first+i))
+	}
+	return data
+}
+
+// writeFixture leaves in a pool every structure that the format has.
+func writeFixture(t *testing.T, dir string) {
+	r := newRig(t, Options{}, 24*mib, 24*mib)
+	r.must(r.CreateVolume("base", fixtureVolumeBytes))
+	r.must(errors.Join(r.tryWrite("base", 0, numbered(0, 1200)), r.tryWrite("base", 16*mib-3*BlockSize, noise(0, 4)[:3*BlockSize+512])))
+	r.snapshot("base", "first")
+	r.must(errors.Join(r.Clone("base", "first", "clone"), r.tryWrite("clone", 0, numbered(5000, 20)), r.tryWrite("clone", mib, make([]byte, 8*BlockSize))))
+	r.snapshot("clone", "zombie")
+	r.must(errors.Join(r.Clone("clone", "zombie", "grandchild"), r.DeleteSnapshot("clone", "zombie")))
+	r.gc()
+	for i := range 8 {
+		r.must(r.tryWrite("base", int64(8-i)*7*BlockSize, numbered(6000+i, 1)))
+	}
+	at := r.ref("base", 0).Address
+	_, errDrain := r.migrate(Migration{From: []string{r.layout.members[at.Device()-1].Name}, Range: &Range{at.Offset(), at.Offset() + 1}})
+	_, errDefrag := r.Defrag(r.ctx(), []string{"base"}, nil)
+	r.must(errors.Join(errDrain, errDefrag, r.tryWrite("base", 8*mib, numbered(7000, 5)), r.checkpoint()))
+
+	// The rest stays in the journal, which goes on into another segment.
+	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.log.Seal(hasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
+	r.snapshot("base", "second")
+	r.must(errors.Join(r.Rollback("base", "first"), r.RenameVolume("grandchild", "renamed"), r.tryWrite("base", 0, noise(9, 1))))
+
+	r.must(os.MkdirAll(dir, 0o755))
+	for i, disk := range r.disks {
+		image := make([]byte, 24*mib)
+		disk.Peek(image, 0)
+		var packed bytes.Buffer
+		w, _ := gzip.NewWriterLevel(&packed, gzip.BestCompression)
+		_, err := w.Write(image)
+		r.must(errors.Join(err, w.Close(), os.WriteFile(filepath.Join(dir, fmt.Sprintf("dev%d.gz", i+1)), packed.Bytes(), 0o644)))
+	}
+	content, err := json.MarshalIndent(r.fixtureContent(), "", "  ")
+	r.must(errors.Join(err, os.WriteFile(filepath.Join(dir, "content.json"), append(content, '\n'), 0o644)))
+}
+
+func openFixture(t *testing.T, dir string) *rig {
+	r := &rig{T: t, machine: simdisk.NewMachine(1)}
+	for _, name := range []string{"dev2.gz", "dev1.gz"} {
+		packed, err := os.ReadFile(filepath.Join(dir, name))
+		r.must(err)
+		unpacked, err := gzip.NewReader(bytes.NewReader(packed))
+		r.must(err)
+		image, err := io.ReadAll(unpacked)
+		r.must(err)
+		disk := r.machine.NewDisk(int64(len(image)))
+		disk.Overwrite(image, 0)
+		r.disks = append(r.disks, disk)
+	}
+	r.open()
+	return r
+}
+
+// TestFixtures opens a pool of every format version there has been.
+func TestFixtures(t *testing.T) {
+	for version := 1; version <= label.FormatVersion; version++ {
+		dir := filepath.Join("testdata", fmt.Sprint("format-", version))
+		if _, err := os.Stat(dir); err != nil && *writeFixtureFlag && version == label.FormatVersion {
+			writeFixture(t, dir)
+		}
+		r := openFixture(t, dir)
+		var want fixtureContent
+		text, err := os.ReadFile(filepath.Join(dir, "content.json"))
+		r.must(errors.Join(err, json.Unmarshal(text, &want)))
+		r.expectFindings(false)
+		if report, err := r.Scrub(r.ctx(), 0, nil); err != nil || report.BadBlocks > 0 {
+			t.Errorf("version %d: scrub found %+v, %v", version, report, err)
+		}
+		if r.must(r.tryWrite("base", 2*mib, numbered(512, 100))); r.Counters().BlocksDeduplicated != 100 {
+			t.Errorf("version %d: the index found %d of 100 blocks", version, r.Counters().BlocksDeduplicated)
+		}
+		if got := r.fixtureContent(); !maps.Equal(got.SHA256, want.SHA256) || got.UniqueBytes != want.UniqueBytes {
+			t.Errorf("version %d reads as %+v; want %+v", version, got, want)
+		}
+		r.must(r.Close())
+	}
+}

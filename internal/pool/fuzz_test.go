@@ -1,0 +1,92 @@
+package pool
+
+import (
+	"testing"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/block"
+	"dedupvol/internal/blockmap"
+	"dedupvol/internal/catalog"
+	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/label"
+	"dedupvol/internal/manifest"
+	"dedupvol/internal/segment"
+	"dedupvol/migrate"
+	"dedupvol/snapshot"
+)
+
+var fuzzOptions = Options{tuning: tuning{segmentBytes: simSegmentBytes}}
+
+// fuzzPool returns a small open pool with some history.
+func fuzzPool(t testing.TB) (*Pool, *simdisk.Disk) {
+	disk := simdisk.NewMachine(1).NewDisk(4 * mib)
+	options := fuzzOptions
+	var n uint64
+	options.random = func() uint64 { n++; return n } // the seeds must fit each run's pool
+	err := Create(membersOf(disk), Config{tuning: options.tuning})
+	p, _ := Open(membersOf(disk), options)
+	if err != nil || p == nil || p.CreateVolume("v", mib) != nil {
+		t.Fatal("no pool", err)
+	}
+	d, _ := p.OpenDisk("v")
+	_, errWrite := d.WriteAt(numbered(0, 4), 0)
+	_, errSnapshot := p.CreateSnapshot("v", "s")
+	if errWrite != nil || errSnapshot != nil || d.Close() != nil || p.checkpoint() != nil {
+		t.Fatal("no history", errWrite, errSnapshot)
+	}
+	return p, disk
+}
+
+// readAll may fail, but a read that succeeds has passed its checksum.
+func readAll(t *testing.T, p *Pool) {
+	for _, v := range p.Volumes() {
+		if d, err := p.OpenDisk(v.Name); err == nil {
+			if n, err := d.ReadAt(make([]byte, min(v.SizeBytes, 8*BlockSize)), 0); err == nil && n == 0 {
+				t.Error("a read gave neither bytes nor an error")
+			}
+		}
+	}
+	p.work.stop()
+}
+
+// FuzzManifest commits its input, with valid checksums, as the root or as one
+// of the parts of a checkpoint, and opens the pool.
+func FuzzManifest(f *testing.F) {
+	p, _ := fuzzPool(f)
+	for i, part := range p.stored.all() {
+		data, _ := part.Read()
+		f.Add(uint8(i), data)
+	}
+	f.Fuzz(func(t *testing.T, which uint8, data []byte) {
+		p, disk := fuzzPool(t)
+		parts := p.stored.all()
+		part, err := manifest.Write(p.blobs, data)
+		if err != nil {
+			return
+		}
+		record := label.Record{Mark: label.Mark{Sequence: p.mark.Sequence + 1}}
+		if i := int(which) % len(parts); i == 0 {
+			record.Root, _, err = manifest.WriteRoot(p.blobs, data, label.MaxRootBytes)
+		} else {
+			*parts[i] = *part
+			record.Root, _, err = p.writeRoot(&frozen{cut: p.log.Cut()})
+		}
+		if err != nil || p.layout.members[0].WriteRecord(&p.media, record) != nil {
+			return
+		}
+		if p, err = Open(membersOf(disk), fuzzOptions); err == nil {
+			readAll(t, p)
+		}
+	})
+}
+
+func FuzzJournalRecord(f *testing.F) {
+	f.Add(appendRemapRecord(nil, 1, 3, []block.Ref{{}, {Address: allocator.At(1, simSegmentBytes+64), Length: 100}}))
+	f.Add(catalogRecord(catalog.Op{Kind: catalog.Clone, Volume: "v", Snapshot: "s", NewVolume: "c"}))
+	f.Add(survivorsRecord([]migrate.Survivor{{Segment: allocator.At(1, 40*simSegmentBytes), Info: segment.Info{State: segment.Sealed}}}))
+	f.Fuzz(func(t *testing.T, record []byte) {
+		p, _ := fuzzPool(t)
+		_ = (&replayer{Pool: p, ancestries: map[snapshot.Line]blockmap.Ancestry{}}).redo(record)
+		readAll(t, p)
+	})
+}
