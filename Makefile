@@ -23,8 +23,9 @@ endif
 LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
-RACE_PACKAGES := ./nbdserver/... ./backlog/... ./dedup/... ./migrate/... ./internal/lsm/... ./internal/segment/... \
-	./internal/blockmap/... ./internal/device/... ./internal/nbdclient/... ./internal/control/...
+# The slowest comes first, so that the others run beside it.
+RACE_PACKAGES := ./internal/pool ./nbdserver ./backlog ./dedup ./migrate ./internal/lsm ./internal/segment \
+	./internal/blockmap ./internal/device/... ./internal/nbdclient ./internal/control ./internal/image ./internal/server
 
 .PHONY: build deps test test-unit test-race test-integration lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
@@ -44,8 +45,7 @@ test-unit:
 	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 
 test-race:
-	$(GO) test -race $(RACE_PACKAGES)
-	$(GO) test -race -short ./internal/pool/...
+	$(GO) test -race -short $(RACE_PACKAGES)
 
 # Go's test cache cannot see that these depend on the binary.
 test-integration:
