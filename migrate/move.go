@@ -265,8 +265,10 @@ func (w rewriter) rewriteRange(s *source, e allocator.Extent) error {
 		if r.Address != current.from.Address {
 			if it := s.find(r.Address); it != nil {
 				current = *it
-			} else if current = (item{from: block.Ref{Address: r.Address}}); !w.isDead(r.Address) {
-				return fmt.Errorf("block %v may be live and was not copied", r.Address)
+			} else if err := w.checkDead(r.Address); err != nil {
+				return err
+			} else {
+				current = item{from: block.Ref{Address: r.Address}}
 			}
 		}
 		if r.From != 0 {
@@ -280,9 +282,10 @@ func (w rewriter) rewriteRange(s *source, e allocator.Extent) error {
 	return nil
 }
 
-func (w rewriter) isDead(at allocator.Address) bool {
-	for range w.view.Owners(allocator.Span(at, 1)) {
-		return false
+// checkDead is the last guard before a block's entries become holes.
+func (w rewriter) checkDead(at allocator.Address) error {
+	for _, err := range w.view.Owners(allocator.Span(at, 1)) {
+		return cmp.Or(err, fmt.Errorf("block %v is live and was not copied", at))
 	}
-	return true
+	return nil
 }

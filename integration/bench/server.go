@@ -127,7 +127,8 @@ func (s *server) status() (status pool.Status) {
 }
 
 func (s *server) metric(name string) float64 {
-	response := must(http.Get("http://" + s.metrics + "/metrics"))
+	response, err := http.Get("http://" + s.metrics + "/metrics")
+	check(err)
 	defer response.Body.Close()
 	m := regexp.MustCompile(`(?m)^dedupvol_` + name + ` (\S+)$`).FindSubmatch(must(io.ReadAll(response.Body)))
 	if m == nil {

@@ -45,7 +45,7 @@ func (b *Batch) Add(r *Record) {
 // must be alike, and Put is not mixed with Add.
 func (b *Batch) Put(r Record) {
 	if b.unsorted = append(b.unsorted, r); len(b.unsorted) == spillRecords {
-		b.Barrier()
+		b.err = b.Barrier()
 	}
 }
 

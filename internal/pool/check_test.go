@@ -172,3 +172,26 @@ func TestABadBlockHurtsAloneAndHeals(t *testing.T) {
 	}
 	verify()
 }
+
+func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
+	var r *rig
+	cut := false
+	r = newRig(t, Options{tuning: tuning{interleave: func() {
+		// Once the journal names the survivors, flush it and cut the power.
+		if r != nil && !cut && r.mover.Moving() != nil && r.segments.Usage(0).LiveBlocks > 3000 {
+			cut = true
+			r.must(r.sync())
+			r.machine.Cut()
+		}
+	}}}, 64*mib, 64*mib)
+	r.volume("v", noise(0, 3000))
+	if _, err := r.migrate(Migration{From: []string{"dev2"}}); !cut {
+		t.Fatalf("the migration was not cut short: %v", err)
+	}
+	r.open()
+	r.must(r.rebuild(r.rebuildIndex))
+	r.volume("w", noise(0, 3000))
+	if s := r.gc(); s.UniqueBytes != 3000*BlockSize {
+		t.Fatalf("%d blocks are stored", s.UniqueBytes/BlockSize)
+	}
+}

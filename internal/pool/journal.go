@@ -113,8 +113,9 @@ func (p *replayer) redoSurvivors(r *wire.Reader) error {
 		if err := p.space.ClaimSegments(p.segments.Extent(at)); err != nil {
 			return err
 		}
-		// The move never committed, so only later hits own anything here.
-		info.DroppedBytes = info.LiveBytes
+		// The move never committed, so only later hits own anything here. The
+		// rest are dead copies, which a rebuilt index must not list.
+		info.DroppedBytes, info.Flags = info.LiveBytes, info.Flags|segment.Vacated
 		p.segments.Set(at, info)
 	}
 	return nil

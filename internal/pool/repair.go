@@ -151,8 +151,8 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 	return c.last
 }
 
-// rebuildIndex lists the blocks of every summary. Of a segment that has lost
-// blocks to defragmentation, it lists only the live ones.
+// rebuildIndex lists the blocks of every summary. Of a Vacated segment it
+// lists only the live ones.
 func (p *Pool) rebuildIndex(tree *snapshot.Tree) error {
 	view, rewrite := p.backlog.View(tree), p.index.NewRewrite()
 	defer view.Close()
@@ -164,7 +164,10 @@ func (p *Pool) rebuildIndex(tree *snapshot.Tree) error {
 		}
 		live := map[allocator.Address]bool{}
 		if info.Flags&segment.Vacated != 0 {
-			for b := range view.Blocks(p.segments.Extent(at)) {
+			for b, err := range view.Blocks(p.segments.Extent(at)) {
+				if err != nil {
+					return err
+				}
 				live[b.Address] = b.Live
 			}
 		}

@@ -102,8 +102,9 @@ func (s *sim) verifyMetadata() {
 			at := allocator.At(m.ID, owner.DeviceOffset)
 			for _, p := range owner.places() {
 				if image := s.model[p.export]; image != nil && p.block >= image.blocks() {
-					at = 0 // the tail of a shrink that was cut short
-				} else if ref, ok := refs[p]; !ok || ref.Address != at || err != nil {
+					break // the tail of a shrink that was cut short
+				}
+				if ref, ok := refs[p]; !ok || ref.Address != at || err != nil {
 					s.failf("owner %+v (%v), but the map has %v at %v", owner, err, p, ref.Address)
 				}
 				at = refs[p].End()

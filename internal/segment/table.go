@@ -46,7 +46,7 @@ const (
 	Stale Flags = 1 << iota
 	// Closed: no write may be deduplicated onto its blocks.
 	Closed
-	// Vacated: some blocks were copied elsewhere, so its summary is trusted
+	// Vacated: some blocks have their live copy elsewhere, so its summary is trusted
 	// only where the index points into it.
 	Vacated
 )
