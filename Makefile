@@ -75,11 +75,8 @@ soak:
 bench: build
 	$(GO) run ./integration/bench peers $(ARGS)
 
-bench-migrate bench-clean bench-scale: bench-%: build
+bench-backlog bench-migrate bench-clean bench-scale: bench-%: build
 	$(GO) run ./integration/bench $* $(ARGS)
-
-bench-backlog:
-	$(GO) run ./integration/bench backlog $(ARGS)
 
 install: $(BINARY)
 	install -D -m 755 '$(BINARY)' '$(DESTDIR)$(BINDIR)/dedupvol'

@@ -89,7 +89,7 @@ const filterBits = 22
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
 		Name: "Backlog", Copies: 1, GroupColumns: 3,
-		Unit: func(k *lsm.Key) lsm.Unit { return lsm.Unit{k[0] >> filterBits} },
+		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0] >> filterBits} },
 	}, env)
 }
 

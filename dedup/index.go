@@ -6,8 +6,8 @@
 package dedup
 
 import (
-	"cmp"
 	"encoding/binary"
+	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -39,7 +39,7 @@ type Index struct {
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
 		Name: "index", Copies: 1, GroupColumns: 1,
-		Unit: func(k *lsm.Key) lsm.Unit { return lsm.Unit{k[0]} },
+		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0]} },
 	}, env)
 }
 
@@ -88,25 +88,28 @@ func (x *Index) Freeze() {
 
 // Flush writes the frozen blocks as runs. Recent finds them until Thaw.
 func (x *Index) Flush() error {
-	type item struct {
-		prefix uint64
-		entry  *segment.Location
+	// Sorting plain integers, the top of the prefix above the entry's number,
+	// is several times quicker than sorting keys. Only ties need those.
+	entries := x.frozen.entries
+	low := uint64(1)<<max(bits.Len(uint(len(entries))), x.shift) - 1
+	order := make([]uint64, len(entries))
+	for i := range entries {
+		order[i] = word(&entries[i].Fingerprint)&^low | uint64(i)
 	}
-	items := make([]item, len(x.frozen.entries))
-	for i := range items {
-		e := &x.frozen.entries[i]
-		items[i] = item{word(&e.Fingerprint) >> x.shift, e}
-	}
-	slices.SortFunc(items, func(a, b item) int {
-		if a.prefix != b.prefix {
-			return cmp.Compare(a.prefix, b.prefix)
-		}
-		ka, kb := x.key(a.entry), x.key(b.entry)
-		return ka.Compare(&kb)
-	})
+	slices.Sort(order)
 	batch := x.table.NewBatch()
-	for _, it := range items {
-		batch.Add(&lsm.Record{Key: x.key(it.entry)})
+	var tied []lsm.Record
+	for i, o := range order {
+		if tied = append(tied, lsm.Record{Key: x.key(&entries[o&low])}); i+1 < len(order) && order[i+1]&^low == o&^low {
+			continue
+		}
+		if len(tied) > 1 {
+			slices.SortFunc(tied, func(a, b lsm.Record) int { return a.Key.Compare(&b.Key) })
+		}
+		for n := range tied {
+			batch.Add(&tied[n])
+		}
+		tied = tied[:0]
 	}
 	return batch.Apply()
 }

@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"math"
+	"slices"
 
 	"dedupvol/internal/block"
 	"dedupvol/internal/lsm"
@@ -10,6 +11,8 @@ import (
 
 // cachedPages is the size of the summary cache, at about 5 KiB a page.
 const cachedPages = 512
+
+const prefetchBatch = 64
 
 type summaryPage struct {
 	id      segment.PageID
@@ -39,6 +42,7 @@ type Search struct {
 	page    segment.PageID
 	entries []segment.Entry
 	next    int
+	touched uint64 // keeps the compiler from dropping Prefetch's loads
 }
 
 // NewSearch begins a search, which must be closed. Copies that usable turns
@@ -50,9 +54,25 @@ func (x *Index) NewSearch(usable func(*segment.Location) bool) Search {
 // Close ends the search.
 func (s *Search) Close() { s.view.Release() }
 
+// Prefetch brings into the processor's cache what looking these up will need.
+// Each lookup alone would wait for its cache misses in turn; here they overlap.
+func (s *Search) Prefetch(fingerprints []block.Fingerprint) {
+	x := s.index
+	var keys [prefetchBatch]uint64
+	for part := range slices.Chunk(fingerprints, prefetchBatch) {
+		x.mu.Lock()
+		for i := range part {
+			keys[i] = word(&part[i]) >> x.shift
+			s.touched += uint64(x.active.touch(&part[i]) + x.frozen.touch(&part[i]))
+		}
+		x.mu.Unlock()
+		s.touched += s.view.TouchFilters(keys[:len(part)])
+	}
+}
+
 // MayRead reports whether Find might have to read from a device.
 func (s *Search) MayRead(f *block.Fingerprint) bool {
-	return s.view.MayHold(&lsm.Key{word(f) >> s.index.shift})
+	return s.view.MayHold(lsm.Key{word(f) >> s.index.shift})
 }
 
 // Find looks for a usable copy of a block.

@@ -38,6 +38,14 @@ func (s *writeStore) get(f *block.Fingerprint, found *segment.Location) bool {
 	return at.entry != 0
 }
 
+// touch loads the slot where a search for f begins.
+func (s *writeStore) touch(f *block.Fingerprint) uint32 {
+	if len(s.entries) == 0 {
+		return 0
+	}
+	return s.slots[word(f)&uint64(len(s.slots)-1)].entry
+}
+
 func (s *writeStore) put(l *segment.Location) {
 	if 2*len(s.entries) >= len(s.slots) {
 		s.slots = make([]slot, max(2*len(s.slots), 1024))

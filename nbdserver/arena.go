@@ -22,6 +22,7 @@ func mapArena(size int) (arena, error) {
 	if err != nil {
 		return arena{}, err
 	}
+	_ = unix.Madvise(memory, unix.MADV_HUGEPAGE) // only speed depends on it
 	return arena{memory: memory, taken: bitset.New(pages)}, nil
 }
 

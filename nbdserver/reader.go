@@ -34,6 +34,7 @@ type reader struct {
 }
 
 func newReader(c *connection) *reader {
+	c.socket.poller.polling = &c.server.polling
 	return &reader{connection: c, space: make([]byte, ownBytes)}
 }
 
@@ -65,6 +66,7 @@ func (r *reader) run() error {
 }
 
 func (r *reader) handle(j *job) error {
+	r.socket.poller.armed = true
 	if err := r.check(j.request); err != nil {
 		return r.refuse(j, err)
 	}
@@ -173,6 +175,7 @@ func (r *reader) receiveWrite(j *job) error {
 
 // assign finds someone to do a job: a worker, or else the reader itself.
 func (r *reader) assign(j *job, bufferBytes int) *task {
+	r.socket.poller.armed = false // the worker needs the core
 	t := r.server.budget.tryBorrow(&r.account, bufferBytes)
 	if t == nil {
 		r.flush()

@@ -33,6 +33,7 @@ const (
 
 // Server serves one backend on any number of listeners.
 type Server struct {
+	polling  atomic.Int32 // readers; see poller
 	backend  Backend
 	options  Options
 	budget   budget

@@ -37,6 +37,7 @@ type socket struct {
 	// These belong to the reading goroutine.
 	midRequest bool               // the client owes bytes
 	attempt    func(uintptr) bool // attemptRead, bound once so that reads do not allocate
+	poller     poller
 	target     []byte
 	count      int
 	failure    error
@@ -103,19 +104,18 @@ func (s *socket) readOnce(p []byte) (int, error) {
 // is always visible in one place or the other.
 func (s *socket) attemptRead(fd uintptr) bool {
 	s.parked.Store(false)
-	for {
-		s.count, s.failure = unix.Read(int(fd), s.target)
-		switch {
-		case s.failure == nil:
-			return true
-		case errors.Is(s.failure, unix.EAGAIN):
-			s.parks.Add(1)
-			s.parked.Store(true)
-			return false
-		case !errors.Is(s.failure, unix.EINTR):
-			return true
+	ready := func() bool {
+		for s.failure = unix.EINTR; errors.Is(s.failure, unix.EINTR); {
+			s.count, s.failure = unix.Read(int(fd), s.target)
 		}
+		return !errors.Is(s.failure, unix.EAGAIN)
 	}
+	if ready() || s.poller.poll(ready) {
+		return true
+	}
+	s.parks.Add(1)
+	s.parked.Store(true)
+	return false
 }
 
 func (s *socket) Write(p []byte) (int, error) {

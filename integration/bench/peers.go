@@ -45,16 +45,16 @@ func peerJobs(image func() string) []peerJob {
 		{key: "read", title: "1 MiB sequential read, depth 8 (MiB/s)", measure: throughput("--rw=read --bs=1m --iodepth=8 --size=2g --loops=3")},
 		{key: "randread", title: "4 KiB random read, depth 32 (/s)", measure: rate("--rw=randread " + random)},
 		{key: "randread4", title: "The same on four connections (/s)", measure: rate("--rw=randread --numjobs=4 " + random)},
-		{key: "coldread", title: "1 MiB sequential read, cold page cache (MiB/s)", measure: cold(throughput("--rw=read --bs=1m --iodepth=8 --size=1g")), storing: true},
-		{key: "coldrand", title: "4 KiB random read, cold page cache (/s)", storing: true, measure: cold(func(s *server) float64 {
-			return fio(s.uri(""), "--rw=randread --size=1g --number_ios=30000 "+random).perSecond()
-		})},
 		{key: "randwrite", title: "4 KiB random write, depth 32 (/s)", measure: rate("--rw=randwrite --randseed=2 " + random)},
 		{key: "randwrite4", title: "The same on four connections (/s)", measure: rate("--rw=randwrite --numjobs=4 --randseed=3 " + random)},
 		{key: "tail", title: "p99.9 latency of 4 KiB random writes, depth 32 (µs)", lowerWins: true, measure: func(s *server) float64 {
 			return fio(s.uri(""), "--rw=randwrite --randseed=4 --time_based --runtime=5 "+random).microseconds(99.9)
 		}},
 		{key: "flush", title: "4 KiB write and flush, depth 1 (/s)", measure: rate("--rw=randwrite --bs=4k --iodepth=1 --fsync=1 --randseed=5")},
+		{key: "coldread", title: "1 MiB sequential read, cold page cache (MiB/s)", measure: cold(throughput("--rw=read --bs=1m --iodepth=8 --size=1g")), storing: true},
+		{key: "coldrand", title: "4 KiB random read, cold page cache (/s)", storing: true, measure: cold(func(s *server) float64 {
+			return fio(s.uri(""), "--rw=randread --size=1g --number_ios=30000 "+random).perSecond()
+		})},
 		{key: "copyin", title: "nbdcopy of an ext4 image in (MiB/s)", measure: func(s *server) float64 { return copyImage(image(), s.uri("")) }},
 		{key: "copyout", title: "nbdcopy of the disk out (MiB/s)", measure: func(s *server) float64 { return copyImage(s.uri(""), "null:") }, storing: true},
 	}
@@ -105,6 +105,9 @@ func (b *bench) peers() {
 			s := b.startPeer(name)
 			for _, job := range jobs {
 				if key := [2]string{name, job.key}; b.wants(job.key) && (name != "nbdkit null" || !job.storing) {
+					if job.key == "write" {
+						s.touchMemory()
+					}
 					results[key] = append(results[key], job.measure(s))
 					log.Printf("round %d, %s, %s: %s", round+1, name, job.key, number(results[key][round]))
 				}

@@ -98,6 +98,14 @@ func (s *server) chill() {
 	}
 }
 
+// touchMemory fills some of the page cache and empties it again. A virtual
+// machine pays dearly for memory that it has not used of late, so without this
+// a server would do better for following one that had freed more.
+func (s *server) touchMemory() {
+	output("dd", "if=/dev/zero", "of="+s.path("scratch"), "bs=1M", "count=2048")
+	check(os.Remove(s.path("scratch")))
+}
+
 // newPool serves a pool of one sparse file, at default settings but for metrics.
 func (b *bench) newPool(deviceBytes int64, metrics bool) *server {
 	s := b.newServer()

@@ -82,7 +82,7 @@ func scan(v *lsm.View, line snapshot.Line, first, end Page) *lsm.Cursor {
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
 		Name: "block map", Copies: 2, GroupColumns: 2,
-		Unit: func(k *lsm.Key) lsm.Unit { return lsm.Unit{k[0], k[1] / PageBlocks} },
+		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0], k[1] / PageBlocks} },
 	}, env)
 }
 

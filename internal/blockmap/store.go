@@ -3,7 +3,6 @@ package blockmap
 import (
 	"iter"
 	"slices"
-	"sort"
 
 	"github.com/google/btree"
 
@@ -17,15 +16,14 @@ type pageKey struct {
 }
 
 type change struct {
-	ref    block.Ref
-	before block.Ref // what the slot held when the consistency point began
-	from   snapshot.CP
-	slot   uint8
+	ref, old block.Ref
+	from     snapshot.CP
+	slot     uint8
 }
 
-// writeStore holds the entries made since a checkpoint.
+// writeStore holds the changes made since a checkpoint.
 type writeStore struct {
-	changes map[pageKey][]change // by slot, then from
+	changes map[pageKey][]change // in the order in which they were made
 	order   *btree.BTreeG[pageKey]
 }
 
@@ -40,36 +38,33 @@ func (s *writeStore) write(key pageKey, now snapshot.CP, firstSlot int, old, ref
 	if !known {
 		s.order.ReplaceOrInsert(key)
 	}
-	end := sort.Search(len(changes), func(i int) bool { return int(changes[i].slot) >= firstSlot })
 	for n, ref := range refs {
-		slot := uint8(firstSlot + n)
-		for end < len(changes) && changes[end].slot <= slot {
-			end++
-		}
-		switch last := end - 1; {
-		case ref == old[n]:
-		case last < 0 || changes[last].slot != slot || changes[last].from != now:
-			if len(changes) == cap(changes) {
-				changes = slices.Grow(changes, len(refs)-n)
-			}
-			changes = slices.Insert(changes, end, change{ref, old[n], now, slot})
-			end++
-		case ref == changes[last].before:
-			changes = slices.Delete(changes, last, end)
-			end--
-		default:
-			changes[last].ref = ref
+		if ref != old[n] {
+			changes = append(slices.Grow(changes, len(refs)-n), change{ref, old[n], now, uint8(firstSlot + n)})
 		}
 	}
 	s.changes[key] = changes
 }
 
-// all yields the entries in key order.
+// all yields, in key order, what the changes of each slot and consistency
+// point come to, unless that is nothing.
 func (s *writeStore) all() iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
+		var sorted []uint64 // slot above index
 		s.order.Ascend(func(key pageKey) bool {
-			for _, c := range s.changes[key] {
-				if !yield(Entry{key.line, key.page.First() + block.Offset(c.slot), c.from, c.ref}) {
+			changes := s.changes[key]
+			sorted = sorted[:0]
+			for i, c := range changes {
+				sorted = append(sorted, uint64(c.slot)<<32|uint64(i))
+			}
+			slices.Sort(sorted)
+			for rest := sorted; len(rest) > 0; {
+				first := &changes[uint32(rest[0])]
+				last := first
+				for ; len(rest) > 0 && changes[uint32(rest[0])].slot == first.slot && changes[uint32(rest[0])].from == first.from; rest = rest[1:] {
+					last = &changes[uint32(rest[0])]
+				}
+				if last.ref != first.old && !yield(Entry{key.line, key.page.First() + block.Offset(last.slot), last.from, last.ref}) {
 					return false
 				}
 			}

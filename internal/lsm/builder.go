@@ -49,7 +49,7 @@ func (b *builder) add(r *Record) error {
 	}
 	b.run.last = r.Key
 	b.run.records++
-	b.units.add(b.table.schema.Unit(&b.run.last))
+	b.units.add(b.table.schema.Unit(b.run.last))
 	if b.strip.add(r); b.strip.rows == stripRows {
 		return b.endStrip()
 	}

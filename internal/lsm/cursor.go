@@ -50,8 +50,8 @@ func (c *Cursor) open(runs []*run) {
 	if high.Compare(&c.high) > 0 {
 		high = c.high
 	}
-	unit := v.schema.Unit(&c.low)
-	oneUnit, hash := unit == v.schema.Unit(&c.high), unit.hash()
+	unit := v.schema.Unit(c.low)
+	oneUnit, hash := unit == v.schema.Unit(c.high), unit.hash()
 	for age, r := range runs {
 		if !r.overlaps(&low, &high) {
 			continue

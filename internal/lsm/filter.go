@@ -22,8 +22,12 @@ func mix(x uint64) uint64 {
 	return x ^ x>>31
 }
 
+func filterLine(f *bloom.BloomFilter, hash uint64) uint64 {
+	return (hash >> 32) * uint64(f.Cap()/filterLineBits) >> 32
+}
+
 func locations(f *bloom.BloomFilter, hash uint64) (at [filterProbes]uint64) {
-	line := (hash >> 32) * uint64(f.Cap()/filterLineBits) >> 32
+	line := filterLine(f, hash)
 	hash = mix(hash)
 	for i := range at {
 		at[i] = line*filterLineBits + hash%filterLineBits

@@ -12,7 +12,7 @@ import (
 	"dedupvol/internal/wire"
 )
 
-var testSchema = Schema{Name: "test", Copies: 1, GroupColumns: 1, Unit: func(k *Key) Unit { return Unit{k[0]} }}
+var testSchema = Schema{Name: "test", Copies: 1, GroupColumns: 1, Unit: func(k Key) Unit { return Unit{k[0]} }}
 
 func keepAll(group []Record, _ bool) []Record { return group }
 
@@ -125,10 +125,10 @@ func TestFiltersSpareMostReads(t *testing.T) {
 	fill(t, table, n, mix)
 	wrong := 0
 	for i := range uint64(n) {
-		if !table.view.MayHold(&Key{i * 2}) {
+		if !table.view.MayHold(Key{i * 2}) {
 			t.Fatalf("key %d is filtered out", i*2)
 		}
-		if table.view.MayHold(&Key{i*2 + 1}) {
+		if table.view.MayHold(Key{i*2 + 1}) {
 			wrong++
 		}
 	}

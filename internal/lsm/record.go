@@ -70,7 +70,7 @@ type Unit [2]uint64
 type Schema struct {
 	Name   string
 	Copies int
-	Unit   func(*Key) Unit
+	Unit   func(Key) Unit
 	// GroupColumns is how many leading key columns make a group: the records
 	// that a Reducer sees together.
 	GroupColumns int

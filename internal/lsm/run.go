@@ -179,7 +179,7 @@ func (r *run) deriveFooter(schema *Schema) (*footer, error) {
 			}
 			for row := range s.rows {
 				s.get(row, &record)
-				units.add(schema.Unit(&record.Key))
+				units.add(schema.Unit(record.Key))
 			}
 		}
 	}

@@ -149,14 +149,29 @@ func (t *Table) Stats() Stats {
 
 // MayHold reports whether the Bloom filters leave room for a record in the
 // unit of k. It reads no data page of a run whose footer is loaded.
-func (v *View) MayHold(k *Key) bool {
+func (v *View) MayHold(k Key) bool {
 	hash := v.schema.Unit(k).hash()
-	for _, r := range v.partitions[findPartition(v.partitions, k)].runs {
+	for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
 		if f := r.footer.Load(); f == nil || filterHas(f.filter, hash) {
 			return true
 		}
 	}
 	return false
+}
+
+// TouchFilters loads the filter lines that MayHold will test for keys of one
+// column. The result means nothing.
+func (v *View) TouchFilters(columns []uint64) (sum uint64) {
+	for _, column := range columns {
+		k := Key{column}
+		hash := Unit{column}.hash()
+		for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
+			if f := r.footer.Load(); f != nil {
+				sum += f.filter.BitSet().Words()[filterLine(f.filter, hash)*filterLineBits/64]
+			}
+		}
+	}
+	return sum
 }
 
 // Damage is a page that failed verification.

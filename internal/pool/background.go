@@ -22,6 +22,10 @@ const (
 )
 
 func (p *Pool) startBackground() {
+	p.loop(p.work.write, func(context.Context, bool) error {
+		p.log.WriteOut()
+		return nil
+	})
 	p.loop(p.work.checkpoint, p.checkpointer())
 	p.loop(p.work.clean, p.cleaner())
 	for range min(max(runtime.NumCPU()/2, 1), 4) {

@@ -13,6 +13,8 @@ import (
 	"dedupvol/internal/fault"
 )
 
+const pieceBytes = 256 << 10
+
 var errDiskClosed = errors.New("the disk is closed")
 
 // Disk is an open volume or snapshot. While it is open, that cannot be
@@ -112,12 +114,12 @@ func (d *Disk) checkWrite(off, length int64) error {
 
 // piece returns the length of the first piece of a range, and whether that is
 // whole blocks. Those lie in one map page, and are few enough to need at most
-// one new segment.
+// one new segment and to stay in a core's cache from one step to the next.
 func (d *Disk) piece(off, length int64) (bytes int64, whole bool) {
 	if off%block.Size != 0 || length < block.Size {
 		return min(length, block.Size-off%block.Size), false
 	}
-	step := min(blockmap.PageBlocks*block.Size, d.pool.segments.SegmentBytes())
+	step := min(pieceBytes, d.pool.segments.SegmentBytes())
 	return min(length&^(block.Size-1), step-off&(step-1)), true
 }
 

@@ -50,17 +50,17 @@ type work struct {
 	mu   sync.Mutex
 	jobs []*job
 
-	checkpoint, merge, clean signal
-	healWanted               atomic.Bool
-	busy                     atomic.Bool  // clients made requests in the last second
-	starving                 atomic.Int32 // clients that wait for space
-	failureLogged            sync.Once
-	warnings                 rate.Sometimes
+	write, checkpoint, merge, clean signal
+	healWanted                      atomic.Bool
+	busy                            atomic.Bool  // clients made requests in the last second
+	starving                        atomic.Int32 // clients that wait for space
+	failureLogged                   sync.Once
+	warnings                        rate.Sometimes
 }
 
 func (w *work) init() {
 	w.ctx, w.cancel = context.WithCancel(context.Background())
-	w.checkpoint, w.merge, w.clean = make(signal, 1), make(signal, 1), make(signal, 1)
+	w.write, w.checkpoint, w.merge, w.clean = make(signal, 1), make(signal, 1), make(signal, 1), make(signal, 1)
 	w.warnings.Interval = 10 * time.Second
 }
 

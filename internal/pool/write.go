@@ -23,7 +23,6 @@ var (
 
 // incoming is a block on its way in.
 type incoming struct {
-	fingerprint block.Fingerprint
 	sum         block.Checksum
 	zero, found bool
 	copy        segment.Location // if found
@@ -39,15 +38,16 @@ type write struct {
 	expect *block.Ref
 	hurry  bool // return errWouldWait rather than wait
 
-	blocks    []incoming
-	room      [blockmap.PageBlocks]incoming
-	old, refs blockmap.Refs
-	zeroes    int
-	packed    []byte
-	record    []byte
-	hasher    block.Hasher
-	hits      hitFilter
-	usable    func(*segment.Location) bool // hits.usable, bound once
+	blocks       []incoming
+	room         [blockmap.PageBlocks]incoming
+	fingerprints [blockmap.PageBlocks]block.Fingerprint
+	old, refs    blockmap.Refs
+	zeroes       int
+	packed       []byte
+	record       []byte
+	hasher       block.Hasher
+	hits         hitFilter
+	usable       func(*segment.Location) bool // hits.usable, bound once
 }
 
 var writes = sync.Pool{New: func() any {
@@ -58,9 +58,9 @@ var writes = sync.Pool{New: func() any {
 
 // writeBlocks writes n whole blocks of one map page.
 //
-//  1. Hash, with no lock.
+//  1. Load the map page and hash, with no lock.
 //  2. Wait for room in the write stores and the log.
-//  3. Look the fingerprints up, compress the misses and load the map page, still with no lock.
+//  3. Look the fingerprints up and compress the misses, still with no lock.
 //  4. Under the writers' lock, once: append the misses, journal the remap, and
 //     enter it into the map and the Backlog.
 //  5. Write out the frames that filled up.
@@ -72,15 +72,28 @@ func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block
 		writes.Put(w)
 	}()
 	w.disk, w.first, w.data, w.expect, w.hurry, w.blocks = d, first, data, expect, hurry, w.room[:n]
-	if hurry && !d.pool.blocks.TryRead(d.ancestry[0], first, nil) {
-		return errWouldWait
+	// The page is loaded now, so that the lock is not held for that.
+	if !d.pool.blocks.TryRead(d.ancestry[0], first, w.old[:n]) {
+		if hurry {
+			return errWouldWait
+		}
+		if err := d.pool.blocks.Read(d.ancestry, first, w.old[:n]); err != nil {
+			return err
+		}
 	}
 	w.hash()
+	if w.purpose() == trimming && expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
+		return d.pool.writable()
+	}
 	err := errAgain
 	for errors.Is(err, errAgain) {
 		err = w.attempt()
 	}
-	d.pool.log.WriteOut()
+	if p := d.pool; !hurry || !p.options.Background {
+		p.log.WriteOut()
+	} else if p.log.Queued() {
+		p.work.write.raise()
+	}
 	return err
 }
 
@@ -93,7 +106,7 @@ func (w *write) hash() {
 			b.zero = true
 			w.zeroes++
 		} else {
-			b.fingerprint, b.sum = w.hasher.Fingerprint(w.plain(i)), block.Sum(w.plain(i))
+			w.fingerprints[i], b.sum = w.hasher.Fingerprint(w.plain(i)), block.Sum(w.plain(i))
 		}
 	}
 }
@@ -106,13 +119,7 @@ func (w *write) purpose() purpose {
 }
 
 func (w *write) attempt() error {
-	p, old := w.disk.pool, w.old[:len(w.blocks)]
-	if err := p.blocks.Read(w.disk.ancestry, w.first, old); err != nil {
-		return err
-	}
-	if w.purpose() == trimming && w.expect == nil && !slices.ContainsFunc(old, func(r block.Ref) bool { return !r.IsHole() }) {
-		return p.writable()
-	}
+	p := w.disk.pool
 	if w.hurry && p.mustWait(w.purpose()) {
 		return errWouldWait
 	}
@@ -140,15 +147,18 @@ func (w *write) lookUp() error {
 	w.hits = hitFilter{pool: p}
 	search := p.index.NewSearch(w.usable)
 	defer search.Close()
+	if len(w.blocks) > 1 {
+		search.Prefetch(w.fingerprints[:len(w.blocks)])
+	}
 	for i := range w.blocks {
 		b := &w.blocks[i]
 		if b.zero {
 			continue
 		}
-		if w.hurry && search.MayRead(&b.fingerprint) {
+		if w.hurry && search.MayRead(&w.fingerprints[i]) {
 			return errWouldWait
 		}
-		if b.found = search.Find(&b.fingerprint, &b.copy); !b.found {
+		if b.found = search.Find(&w.fingerprints[i], &b.copy); !b.found {
 			w.pack(i)
 		}
 	}
@@ -188,10 +198,10 @@ func (w *write) commit() error {
 		}
 		// Another write may have stored the same content since the lookup.
 		shared := b.found && !p.bad.Has(b.copy.Address) && move.Admit(b.ref()) ||
-			p.index.Recent(&b.fingerprint, &b.copy) && w.hits.usable(&b.copy) && move.Admit(b.ref())
+			p.index.Recent(&w.fingerprints[i], &b.copy) && w.hits.usable(&b.copy) && move.Admit(b.ref())
 		if !shared {
 			var err error
-			if b.copy, err = p.log.AppendBlock(w.pack(i), &b.fingerprint, b.sum); err != nil {
+			if b.copy, err = p.log.AppendBlock(w.pack(i), &w.fingerprints[i], b.sum); err != nil {
 				p.pending.Add(int64(stored))
 				return p.appendFailed(err)
 			}

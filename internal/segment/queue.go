@@ -60,13 +60,16 @@ func (l *Log) recycle(b []byte) {
 	l.keepBuffer(b)
 }
 
+// Queued reports whether WriteOut has anything to write.
+func (l *Log) Queued() bool { return l.queued.Load() > 0 }
+
 // Congested reports whether WriteOut would wait for another writer.
 func (l *Log) Congested() bool { return l.queued.Load() > maxQueued }
 
 // WriteOut writes the frames that have filled up, unless someone else is at
 // it. Appenders call it once they hold no lock. A failure stops all writing.
 func (l *Log) WriteOut() {
-	if l.queued.Load() == 0 {
+	if !l.Queued() {
 		return
 	}
 	if l.Congested() {

@@ -136,6 +136,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, door
 		})
 	}
 	tasks.Go(func() { service.Serve(serving, doors.control) })
+	defer addSpareThreads()()
 	tasks.Go(func() { limitMemory(serving, p, nbd) })
 	tasks.Go(func() { watchHost(serving, p, c.Logger) })
 

@@ -3,6 +3,8 @@ package server
 import (
 	"context"
 	"log/slog"
+	"os"
+	"runtime"
 	"slices"
 	"time"
 
@@ -20,6 +22,17 @@ const (
 // limitMemory leaves out the shared NBD buffers, which are mapped outside the heap.
 func limitMemory(ctx context.Context, p *pool.Pool, nbd *nbdserver.Server) {
 	memlimit.Follow(ctx, func() int64 { return p.MemoryBudget() + int64(nbd.Stats().Connections)*connectionBytes })
+}
+
+// addSpareThreads lets Go run two more threads than there are cores. Without
+// them, a socket's reader waits for whoever is hashing or copying into the page
+// cache, and the client sits idle. An operator's GOMAXPROCS wins.
+func addSpareThreads() (undo func()) {
+	if os.Getenv("GOMAXPROCS") != "" {
+		return func() {}
+	}
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+	return runtime.SetDefaultGOMAXPROCS
 }
 
 // watchHost logs each warning about the host's file systems as it arises.
