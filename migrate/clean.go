@@ -21,7 +21,7 @@ type Cleaning struct {
 	Survivors int
 	// WasteBytes is the least dead space that makes a segment a candidate.
 	WasteBytes int64
-	// NotAfter leaves out younger data, unless it is 0.
+	// NotAfter leaves out younger segments, unless it is 0.
 	NotAfter segment.Age
 	// Leave lists ranges that are not to be cleaned, besides the fenced ones.
 	Leave []allocator.Extent
@@ -106,7 +106,7 @@ func (m *Mover) Clean(ctx context.Context, c Cleaning) (bool, error) {
 	if err != nil || len(chosen) == 0 {
 		return false, err
 	}
-	// Dead segments need no room, so they go first. Data of one age stays together.
+	// Dead segments need no room, so they go first. Segments of one age stay together.
 	slices.SortStableFunc(chosen, func(a, b candidate) int {
 		return cmp.Or(cmp.Compare(min(a.footprint, 1), min(b.footprint, 1)), cmp.Compare(a.born, b.born))
 	})

@@ -64,12 +64,11 @@ func (mv *Move) fill(survivor *Survivor, load []*item, pace func()) (added, repl
 	defer search.Close()
 	v := mv.mover.newVerifier(pace)
 	defer v.close()
-	var ages float64
 	added = make([]segment.Location, 0, len(load))
 	err = v.each(load, mv.sourceOf, func(it *item, s *source, b *verified) error {
 		location, err := out.Add(b.stored, b.fingerprint)
 		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from
-		added, ages = append(added, location), ages+float64(s.info.Born)
+		added = append(added, location)
 		if !s.whole && search.Find(&b.fingerprint, &location) {
 			replaced = append(replaced, location)
 		}
@@ -79,7 +78,7 @@ func (mv *Move) fill(survivor *Survivor, load []*item, pace func()) (added, repl
 		return nil, nil, err
 	}
 	// A block may have died since the plan, so the figures need counting.
-	survivor.Info, err = p.Log.Finish(out, segment.Age(ages/float64(len(added))))
+	survivor.Info, err = p.Log.Finish(out)
 	survivor.Info.Flags |= segment.Stale
 	return added, replaced, err
 }

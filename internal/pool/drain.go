@@ -21,7 +21,9 @@ const (
 	drainBatchBytes = 128 << 20
 	// yieldFactor is how many times as long as it has worked that a move
 	// rests, while clients are making requests.
-	yieldFactor = 3
+	yieldFactor = 2
+	// maxRest bounds what one step of work counts for.
+	maxRest = 2 * time.Millisecond
 	// progressInterval is how often a waiting caller hears of a migration.
 	progressInterval = 200 * time.Millisecond
 )
@@ -187,15 +189,20 @@ func (p *Pool) endMigration(ctx context.Context, d *drain, outcome error) error 
 
 // gently returns a placement that gives way to clients.
 func (p *Pool) gently() migrate.Placement {
-	var mu sync.Mutex
+	var (
+		mu   sync.Mutex
+		owed time.Duration // negative after oversleeping
+	)
 	requests, since := p.counters.requests.Load(), time.Now()
 	return migrate.Placement{Serial: p.work.busy.Load(), Pace: func() {
 		p.interleave()
 		mu.Lock()
 		defer mu.Unlock()
-		if p.options.Background && requests != p.counters.requests.Load() && p.work.starving.Load() == 0 {
-			requests = p.counters.requests.Load()
-			time.Sleep(yieldFactor * min(time.Since(since), 5*time.Millisecond))
+		if now := p.counters.requests.Load(); p.options.Background && now != requests && p.work.starving.Load() == 0 {
+			requests, owed = now, owed+yieldFactor*min(time.Since(since), maxRest)
+			start := time.Now()
+			time.Sleep(owed)
+			owed = max(owed-time.Since(start), -maxRest)
 		}
 		since = time.Now()
 	}}

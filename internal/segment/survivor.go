@@ -51,9 +51,9 @@ func (s *Survivor) write(n int) error {
 
 // Finish writes the rest of a survivor that has blocks, without syncing, and
 // returns what the table is to know of it.
-func (l *Log) Finish(s *Survivor, born Age) (Info, error) {
+func (l *Log) Finish(s *Survivor) (Info, error) {
 	info := Info{
-		Salt: s.summary.salt, Born: born, State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
+		Salt: s.summary.salt, Born: l.Age(), State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
 		LiveBlocks: uint32(len(s.summary.entries)), LiveBytes: uint32(s.end() - s.summary.extent.Start),
 	}
 	s.buffer = padded(s.buffer)

@@ -57,7 +57,9 @@ type Salt uint64
 // Tag is the part of a salt that the index keeps.
 func (s Salt) Tag() uint8 { return uint8(s) }
 
-// Age counts the log's segments; data keeps its Age when it is moved.
+// Age is a clock that ticks with each segment of the log. A survivor is born
+// when it is written: with the age of its data, the cleaner would copy it again
+// while it is still nearly full.
 type Age uint64
 
 // Info is what is known of a data segment as of the last checkpoint.
