@@ -53,10 +53,12 @@ func (d disk) fill() {
 }
 
 // scatter overwrites so many bytes in random blocks.
-func (d disk) scatter(bytes int) {
+func (d disk) scatter(bytes int) { d.scatterOver(historyDiskBytes, bytes) }
+
+func (d disk) scatterOver(diskBytes int64, bytes int) {
 	d.writeAll(bytes/blockBytes, blockBytes, func(_ int, p []byte) int64 {
 		noise(p)
-		return rand.Int64N(historyDiskBytes/blockBytes) * blockBytes
+		return rand.Int64N(diskBytes/blockBytes) * blockBytes
 	})
 }
 

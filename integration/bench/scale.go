@@ -44,19 +44,12 @@ func (s *server) longestWait(work func()) (milliseconds float64) {
 	return milliseconds
 }
 
-// crash kills the server under random writes, and times its return.
-func (s *server) crash(volume string) float64 {
-	client := s.dial(volume)
-	for range 8 {
-		go func() {
-			p := make([]byte, blockBytes)
-			for noise(p); client.WriteAt(p, rand.Int64N(client.Size()/blockBytes)*blockBytes) == nil; {
-			}
-		}()
-	}
-	time.Sleep(3 * time.Second)
+// crash kills the server with a journal of random writes just short of what
+// calls for a checkpoint, and times its return.
+func (s *server) crash(volume string, bytes int64) float64 {
+	time.Sleep(3 * time.Second) // an idle pool empties its journal
+	s.use(volume, func(d disk) { d.scatterOver(bytes, 60000*blockBytes) })
 	s.stop(syscall.SIGKILL)
-	_ = client.Close() // it has failed
 	return seconds(func() {
 		s.start()
 		check(s.dial(volume).Close())
@@ -90,7 +83,7 @@ func (b *bench) scaleRun(bytes int64) (figures []float64) {
 	note(seconds(func() { s.admin("scrub") }))
 	s.admin("device", "add", "--size", "32G", s.path("dev2"))
 	note(seconds(func() { s.admin("device", "remove", "dev1") }))
-	note(s.crash("a"))
+	note(s.crash("a", bytes/2))
 	snapshot := func(d disk, i int) {
 		d.scatter(64 * kib)
 		s.admin("snapshot", "create", fmt.Sprint("b@", i))
@@ -100,7 +93,7 @@ func (b *bench) scaleRun(bytes int64) (figures []float64) {
 			snapshot(d, i)
 		}
 	})
-	note(s.crash("b"))
+	note(s.crash("b", bytes/2))
 	note(s.longestWait(func() {
 		s.use("b", func(d disk) {
 			for i := range 300 {

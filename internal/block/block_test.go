@@ -35,13 +35,14 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 		shrinks bool
 	}{
 		"random":             {randomBlock(1), false},
+		"one byte":           {append([]byte{1}, make([]byte, Size-1)...), true},
 		"text":               {bytes.Repeat([]byte("sixteen bytes.. "), Size/16), true},
 		"repeated sector":    {bytes.Repeat(randomBlock(2)[:512], 8), true},
 		"repeated half":      {bytes.Repeat(randomBlock(3)[:2048], 2), true},
 		"random with a tail": {append(randomBlock(4)[:Size-512], make([]byte, 512)...), true},
 	} {
 		for _, compression := range []Compression{S2, Zstd, None} {
-			stored, out := compression.Pack(make([]byte, ScratchBytes), c.plain), make([]byte, Size)
+			stored, out := compression.Pack(make([]byte, ScratchBytes), c.plain), randomBlock(9)
 			if shrank := len(stored) < Size; shrank != (c.shrinks && compression != None) {
 				t.Errorf("%s with %s takes %d bytes", name, compression, len(stored))
 			}

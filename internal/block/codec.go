@@ -54,16 +54,26 @@ func (c Compression) Pack(scratch, plain []byte) []byte {
 	}
 	switch c {
 	case S2:
-		packed = s2.Encode(scratch, plain)
+		packed = s2.Encode(scratch, trimmed(plain))
 	case Zstd:
 		if encoder, err := zstdEncoder(); err == nil {
-			packed = encoder.EncodeAll(plain, scratch[:0])
+			packed = encoder.EncodeAll(trimmed(plain), scratch[:0])
 		}
 	}
 	if len(packed) > worthwhileBytes {
 		return plain
 	}
 	return packed
+}
+
+// trimmed leaves out the zeroes at a block's end, as in the last block of most
+// files. A decompressor would spell them out byte by byte.
+func trimmed(plain []byte) []byte {
+	const step = 64
+	for len(plain) > step && [step]byte(plain[len(plain)-step:]) == [step]byte{} {
+		plain = plain[:len(plain)-step]
+	}
+	return plain
 }
 
 // looksRandom samples 256 bytes of a block, at a tenth of the cost of failing
@@ -103,13 +113,14 @@ func Unpack(plain, stored []byte) error {
 		if err != nil {
 			return err
 		}
-		if out, err := decoder.DecodeAll(stored, plain[:0]); err == nil && len(out) == Size {
-			copy(plain, out)
+		if out, err := decoder.DecodeAll(stored, plain[:0]); err == nil && len(out) <= Size {
+			clear(plain[copy(plain, out):])
 			return nil
 		}
 	default:
-		if n, err := s2.DecodedLen(stored); err == nil && n == Size {
+		if n, err := s2.DecodedLen(stored); err == nil && n <= Size {
 			if _, err := s2.Decode(plain, stored); err == nil {
+				clear(plain[n:])
 				return nil
 			}
 		}
