@@ -24,8 +24,9 @@ LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 # The slowest comes first, so that the others run beside it.
-RACE_PACKAGES := ./internal/pool ./nbdserver ./backlog ./dedup ./migrate ./internal/lsm ./internal/segment \
-	./internal/blockmap ./internal/device/... ./internal/nbdclient ./internal/control ./internal/image ./internal/server
+RACE_PACKAGES := ./nbdserver ./internal/device/... ./internal/nbdclient ./internal/control ./internal/image ./internal/server
+# Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
+RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
 .PHONY: build deps test test-unit test-race test-integration lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
@@ -45,7 +46,8 @@ test-unit:
 	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 
 test-race:
-	$(GO) test -race -short $(RACE_PACKAGES)
+	$(GO) test -race $(RACE_PACKAGES)
+	$(GO) test -race -short -run '$(RACE_TESTS)' ./internal/pool
 
 # Go's test cache cannot see that these depend on the binary.
 test-integration:

@@ -112,6 +112,7 @@ func (p *Pool) freeze(plan checkpointPlan) (*frozen, error) {
 	p.index.Freeze()
 	p.catalog.Tree.Advance()
 	p.pending.Store(0)
+	p.trimmed.Store(0)
 	f.tree, f.catalog, f.ledger = p.catalog.Tree.Copy(), p.catalog.Encode(), p.ledger
 	return f, nil
 }

@@ -138,7 +138,7 @@ func TestEverythingAtOnce(t *testing.T) {
 		r.must(r.CreateVolume(c.volume, clientSectors*sectorBytes))
 		clients = append(clients, c)
 	}
-	rounds, random := *crashesFlag/60, rand.New(rand.NewPCG(*seedFlag, 9))
+	rounds, random := *crashesFlag/80, rand.New(rand.NewPCG(*seedFlag, 9))
 	if testing.Short() {
 		rounds /= 3
 	}

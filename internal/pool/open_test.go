@@ -62,7 +62,7 @@ func TestDegradedOffersWhatCanBeProved(t *testing.T) {
 			r.volume("v", noise(0, 4000))
 			r.snapshot("v", "s")
 			r.restart()
-			if r.must(r.tryWrite("v", 0, noise(4000, 4000))); crashed {
+			if r.must(r.tryWrite("v", 0, noise(4000, 3000))); crashed {
 				r.cutPower()
 			} else {
 				r.must(r.Close())
@@ -77,6 +77,9 @@ func TestDegradedOffersWhatCanBeProved(t *testing.T) {
 				} else if err == nil {
 					t.Fatalf("block %d is wrong", i)
 				}
+			}
+			if report, err := r.Scrub(r.ctx(), 0, nil); err == nil && len(report.Damage) == 0 || err != nil && !errors.Is(err, ErrDamaged) {
+				t.Errorf("scrub: %+v, %v", report, err) // the Backlog may be lost too
 			}
 			// After a crash, the journal may have gone on in the lost device.
 			d, err := r.OpenDisk("v")

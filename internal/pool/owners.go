@@ -40,7 +40,7 @@ type ownerQuery struct {
 func (p *Pool) newOwnerQuery() (*ownerQuery, error) {
 	p.checkpoints.Lock()
 	defer p.checkpoints.Unlock()
-	if p.pending.Load() > 0 {
+	if p.pending.Load() > 0 && !p.options.Degraded { // which answers as of its last checkpoint
 		if err := p.checkpointLocked(checkpointPlan{}); err != nil {
 			return nil, err
 		}

@@ -147,9 +147,10 @@ type Pool struct {
 	// generation changes, under writers, when a lookup in the index that was
 	// made before may no longer hold.
 	generation atomic.Uint64
-	// pending weighs what the next checkpoint has to take in.
-	pending  atomic.Int64
-	reserves atomic.Pointer[reserves]
+	// pending weighs what the next checkpoint has to take in, and trimmed is
+	// the trims' share of that.
+	pending, trimmed atomic.Int64
+	reserves         atomic.Pointer[reserves]
 	// closedCleanly says that the last checkpoint record promises an empty
 	// journal. The promise must be withdrawn before the log grows.
 	closedCleanly atomic.Bool

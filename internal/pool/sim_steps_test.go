@@ -48,7 +48,7 @@ func (s *sim) interleave() {
 	for range 1 + s.random.IntN(3) {
 		r := p.reserves.Load()
 		if s.stopped() || len(s.model) == 0 || !p.hasRoom(writing, false) ||
-			p.pending.Load()+32 >= r.storeLimit*3/2 || p.space.Available() <= r.floor(writing)+2*logSegments {
+			p.pending.Load()+32 >= 2*r.storeLimit || p.trimmed.Load()+32 >= r.storeLimit || p.space.Available() <= r.floor(writing)+2*logSegments {
 			return
 		}
 		s.stats.interleaved++

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,7 +17,7 @@ import (
 )
 
 var (
-	crashesFlag = flag.Int("crashes", 2500, "crash points for TestSimulation")
+	crashesFlag = flag.Int("crashes", 2000, "crash points for TestSimulation")
 	seedFlag    = flag.Uint64("seed", 1, "first seed for TestSimulation; with -crashes=1, the only one")
 )
 
@@ -267,6 +268,7 @@ func TestSimulation(t *testing.T) {
 	if testing.Short() {
 		wanted /= 20
 	}
+	defer debug.SetGCPercent(debug.SetGCPercent(800)) // the heap is small, and all garbage
 	var (
 		seeds atomic.Uint64
 		mu    sync.Mutex

@@ -102,13 +102,11 @@ func (r *reserves) floor(why purpose) int {
 	return logSegments + r.cleanerSegments/2
 }
 
-// storeFull stops trims before writes, so that a long trim cannot hold up others.
+// storeFull gives trims only half of the write stores, so that a long trim
+// cannot hold up writes.
 func (p *Pool) storeFull(why purpose) bool {
-	limit := 2 * p.reserves.Load().storeLimit
-	if why == trimming {
-		limit = limit * 3 / 4
-	}
-	return why != deleting && p.pending.Load() >= limit
+	limit := p.reserves.Load().storeLimit
+	return why != deleting && p.pending.Load() >= 2*limit || why == trimming && p.trimmed.Load() >= limit
 }
 
 // hasRoom reports whether the log may grow now. The caller holds writers if
@@ -191,7 +189,7 @@ func (p *Pool) reclaim(ctx context.Context, enough func() bool, devices func(all
 	p.reclaiming.Lock()
 	defer p.reclaiming.Unlock()
 	before := p.currentLedger()
-	if devices == nil && p.exhausted == (exhaustion{before.changes, before.moves, p.space.Available()}) {
+	if devices == nil && p.exhausted == (exhaustion{true, before.changes, before.moves, p.space.Available()}) {
 		return enough(), nil
 	}
 	means := []func() error{
@@ -209,7 +207,7 @@ func (p *Pool) reclaim(ctx context.Context, enough func() bool, devices func(all
 		}
 		if next == len(means) {
 			if devices == nil && err == nil {
-				p.exhausted = exhaustion{before.changes, p.currentLedger().moves, p.space.Available()}
+				p.exhausted = exhaustion{true, before.changes, p.currentLedger().moves, p.space.Available()}
 			}
 			return enough(), cmp.Or(ctx.Err(), p.writable())
 		}
@@ -224,6 +222,7 @@ func (p *Pool) reclaim(ctx context.Context, enough func() bool, devices func(all
 // exhaustion is the state in which reclaim last ran out of means. Until that
 // changes, a full pool refuses writes at once.
 type exhaustion struct {
+	happened       bool
 	changes, moves uint64
 	available      int
 }

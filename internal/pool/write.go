@@ -217,7 +217,9 @@ func (w *write) commit() error {
 		p.pending.Add(int64(stored))
 		return p.appendFailed(err)
 	}
-	p.remap(w.disk.image, w.first, old, refs)
+	if weight := p.remap(w.disk.image, w.first, old, refs); w.purpose() == trimming {
+		p.trimmed.Add(weight)
+	}
 	p.counters.written += uint64(n)
 	p.counters.zero += uint64(w.zeroes)
 	p.counters.deduplicated += uint64(n - w.zeroes - stored)
@@ -232,11 +234,11 @@ func (b *incoming) ref() block.Ref {
 	return block.Ref{Address: b.copy.Address, Sum: b.sum, Length: b.copy.Length}
 }
 
-// remap enters a change into the map and the Backlog together. The caller holds writers.
-func (p *Pool) remap(image *catalog.Image, first block.Offset, old, refs []block.Ref) {
+// remap enters a change into the map and the Backlog together, and returns its
+// weight. The caller holds writers.
+func (p *Pool) remap(image *catalog.Image, first block.Offset, old, refs []block.Ref) (weight int64) {
 	line, now := image.Version.Line, p.catalog.Tree.Now()
 	p.blocks.Write(line, now, first, old, refs)
-	weight := int64(1)
 	for i, ref := range refs {
 		at := first + block.Offset(i)
 		if !ref.IsHole() || !old[i].IsHole() {
@@ -256,7 +258,8 @@ func (p *Pool) remap(image *catalog.Image, first block.Offset, old, refs []block
 			p.counters.added++
 		}
 	}
-	p.changed(max(1, weight-1))
+	p.changed(max(1, weight))
+	return weight
 }
 
 // changed notes work for the next checkpoint. The caller holds writers.
