@@ -9,6 +9,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/block"
 	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/label"
 )
 
 // place is a block of a volume or snapshot.
@@ -256,8 +257,8 @@ func (s *sim) damageOneSector() {
 		off = off&^(BlockSize-1) + off%64 // where a short page has its content
 	}
 	for _, disk := range s.disks {
-		if l, err := ReadLabel(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.layout.members, func(m member) bool {
-			return m.ID == e.Start.Device() && m.Name == l.DeviceName
+		if l, err := label.Read(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.layout.members, func(m member) bool {
+			return m.ID == e.Start.Device() && m.Serial == l.Serial
 		}) {
 			continue
 		}
