@@ -6,6 +6,7 @@
 //	page 0     label
 //	page 1, 2  checkpoint records, for even and for odd sequences
 //	page 3     mark: the checkpoint that the device's content is complete for
+//	page 4     label again: the back area cannot be found without a label if the device has grown
 //
 // Each page is an envelope, which no later format may change:
 //
@@ -41,6 +42,7 @@ const (
 	magic        = "dedupvol"
 	envelopeHead = len(magic) + 8
 	maxBodyBytes = pageBytes - envelopeHead - 8
+	spareLabelAt = 4 * pageBytes
 	// wipeBytes covers the signatures of what a device held before.
 	wipeBytes = 2 * AreaBytes
 )
@@ -145,20 +147,36 @@ func readAt(d device.Device, off int64) (Label, error) {
 	return Label{}, ErrNone
 }
 
+func readArea(d device.Device, area int64) (Label, error) {
+	l, err := readAt(d, area)
+	if err != nil && !errors.As(err, new(NewerError)) {
+		if spare, spareErr := readAt(d, area+spareLabelAt); !errors.Is(spareErr, ErrNone) {
+			return spare, spareErr
+		}
+	}
+	return l, err
+}
+
+// places returns where the copies of the label are, those at the back first.
+func (l Label) places() [4]int64 {
+	back := areas(l.SizeBytes)[1]
+	return [4]int64{back, back + spareLabelAt, spareLabelAt, 0}
+}
+
 // Read returns a device's label, from its front or else its back.
 func Read(d device.Device) (Label, error) {
 	size, err := d.Size()
 	if err != nil {
 		return Label{}, err
 	}
-	if size < pageBytes {
+	if size < AreaBytes {
 		return Label{}, ErrNone
 	}
-	l, err := readAt(d, 0)
+	l, err := readArea(d, 0)
 	if err == nil || errors.As(err, new(NewerError)) {
 		return l, err
 	}
-	back, backErr := readAt(d, areas(size)[1])
+	back, backErr := readArea(d, areas(size)[1])
 	switch {
 	case backErr == nil && areas(back.SizeBytes) == areas(size):
 		return back, nil
@@ -168,9 +186,9 @@ func Read(d device.Device) (Label, error) {
 	return Label{}, backErr
 }
 
-// Intact reports whether both copies of the label on a device are l.
+// Intact reports whether all copies of the label on a device are l.
 func (l Label) Intact(d device.Device) bool {
-	for _, off := range areas(l.SizeBytes) {
+	for _, off := range l.places() {
 		if found, err := readAt(d, off); err != nil || found != l {
 			return false
 		}
@@ -178,12 +196,12 @@ func (l Label) Intact(d device.Device) bool {
 	return true
 }
 
-// Write puts l at both ends of a device, the back first, and syncs.
+// Write puts l at both ends of a device, syncing after each copy.
 func (l Label) Write(d device.Device) error {
 	var w wire.Writer
 	l.Encode(&w)
-	page, at := seal(FormatVersion, w.Data, 0), areas(l.SizeBytes)
-	for _, off := range []int64{at[1], at[0]} {
+	page := seal(FormatVersion, w.Data, 0)
+	for _, off := range l.places() {
 		if err := d.WriteAt(page, off); err != nil {
 			return err
 		}

@@ -42,6 +42,17 @@ func TestEitherEndSuffices(t *testing.T) {
 	}
 }
 
+func TestAGrownDeviceSurvivesABadFirstSector(t *testing.T) {
+	disk, d := labelled(t)
+	if err := d.Resize(2 * testLabel.SizeBytes); err != nil {
+		t.Fatal(err)
+	}
+	disk.SetUnreadable(0, 512)
+	if got, err := Read(d); got != testLabel || err != nil {
+		t.Fatalf("%+v, %v", got, err)
+	}
+}
+
 func TestNewerFormatIsNamed(t *testing.T) {
 	disk, d := labelled(t)
 	disk.Overwrite(seal(FormatVersion+1, []byte("anything"), 0), 0)

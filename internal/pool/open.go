@@ -199,7 +199,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 }
 
 // load reads the manifest and checks the devices against it. settled says that
-// each has both copies of its label and of the last record.
+// each has all copies of its label and of the last record.
 func (p *Pool) load(r *roster) (log *segment.Log, settled bool, err error) {
 	for _, o := range r.offers {
 		p.media.Attach(o.ID, o.Name, o.device)

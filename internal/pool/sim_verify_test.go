@@ -246,7 +246,7 @@ func (s *sim) damageOneSector() {
 	m := pick(s, s.pool.layout.members)
 	held, _ := s.pool.blobs.Census()
 	slices.SortFunc(held, func(a, b allocator.Extent) int { return int(a.Start>>12) - int(b.Start>>12) })
-	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 4*BlockSize)}, nil, nil}
+	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 5*BlockSize)}, nil, nil}
 	for at := range s.pool.segments.All() {
 		e := s.pool.segments.Extent(at)
 		targets[2], targets[3] = append(targets[2], e), append(targets[3], allocator.Extent{Start: e.End - BlockSize, End: e.End})
