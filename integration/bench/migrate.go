@@ -40,6 +40,7 @@ func (s *server) drainRate(between func(bytes float64)) (rate, bytes float64) {
 	var rates []float64
 	for round := range s.rounds {
 		var elapsed float64
+		s.touchMemory()
 		bytes, elapsed = s.drain(round)
 		log.Printf("drained %s MiB in %s s", number(bytes/mib), number(elapsed))
 		rates = append(rates, bytes/elapsed)
@@ -65,6 +66,7 @@ func (b *bench) syncedCopy(bytes int64) float64 {
 		must(from.WriteAt(piece, off))
 	}
 	check(from.Sync())
+	s.touchMemory()
 	return seconds(func() {
 		must(io.Copy(to, from))
 		check(to.Sync())

@@ -274,6 +274,11 @@ func (p *Pool) moveData(ctx context.Context, d *drain, job *job) error {
 		if errors.Is(err, ErrNoSpace) && p.writable() == nil {
 			return fmt.Errorf("space ran out during the migration; add a device, and repeat: %w", err)
 		}
+		// The host then needs neither room nor page cache for both copies.
+		// A discard stalls reads of its device, so it waits for a quiet pool.
+		if err == nil && !p.work.busy.Load() {
+			_ = p.discardFreed(ctx) // gc tries again
+		}
 		if err = cmp.Or(err, throttle(ctx, start, moved, d.rateBytes)); err != nil {
 			return err
 		}
