@@ -51,7 +51,7 @@ func peerJobs(image func() string) []peerJob {
 			return fio(s.uri(""), "--rw=randwrite --randseed=4 --time_based --runtime=5 "+random).microseconds(99.9)
 		}},
 		{key: "flush", title: "4 KiB write and flush, depth 1 (/s)", measure: rate("--rw=randwrite --bs=4k --iodepth=1 --fsync=1 --randseed=5")},
-		{key: "coldread", title: "1 MiB sequential read, cold page cache (MiB/s)", measure: cold(throughput("--rw=read --bs=1m --iodepth=8 --size=1g")), storing: true},
+		{key: "coldread", title: "1 MiB sequential read after those writes, cold page cache (MiB/s)", measure: cold(throughput("--rw=read --bs=1m --iodepth=8 --size=1g")), storing: true},
 		{key: "coldrand", title: "4 KiB random read, cold page cache (/s)", storing: true, measure: cold(func(s *server) float64 {
 			return fio(s.uri(""), "--rw=randread --size=1g --number_ios=30000 "+random).perSecond()
 		})},
