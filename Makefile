@@ -28,6 +28,9 @@ RACE_PACKAGES := ./nbdserver ./internal/device/... ./internal/nbdclient ./intern
 # Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
 RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
+# The block device tests attach loop devices.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
+
 .PHONY: build deps test test-unit test-race test-integration lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
 # `make -j deps test` must not test before the tools are there.
@@ -44,6 +47,7 @@ test: test-unit test-race test-integration
 
 test-unit:
 	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
+	$(GO) test -tags root $(AS_ROOT) ./internal/device
 
 test-race:
 	$(GO) test -race $(RACE_PACKAGES)
