@@ -24,7 +24,7 @@ LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 # The slowest comes first, so that the others run beside it.
-RACE_PACKAGES := ./nbdserver ./internal/device/... ./internal/nbdclient ./internal/control ./internal/image ./internal/server
+RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server
 # Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
 RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
@@ -47,7 +47,7 @@ test: test-unit test-race test-integration
 
 test-unit:
 	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
-	$(GO) test -tags root $(AS_ROOT) ./internal/device
+	$(GO) test -tags root $(AS_ROOT) ./internal/store/device
 
 test-race:
 	$(GO) test -race $(RACE_PACKAGES)

@@ -21,9 +21,9 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/blob"
-	"dedupvol/internal/block"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
 )
 

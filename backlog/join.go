@@ -2,8 +2,8 @@ package backlog
 
 import (
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sort"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
 )
 

@@ -2,7 +2,7 @@ package backlog
 
 import (
 	"dedupvol/allocator"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/store/lsm"
 )
 
 // Rewrite changes records that have been flushed, as relocation must. Queries

@@ -13,9 +13,9 @@ import (
 	"sync/atomic"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 )
 
 // PrefixBits is how much of a fingerprint the index keeps. With 100 TiB of

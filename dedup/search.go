@@ -4,9 +4,9 @@ import (
 	"math"
 	"slices"
 
-	"dedupvol/internal/block"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 )
 
 // cachedPages is the size of the summary cache, at about 5 KiB a page.

@@ -1,8 +1,8 @@
 package dedup
 
 import (
-	"dedupvol/internal/block"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 // writeStore is an open-addressed hash table that keeps its memory from one

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/segment"
 )
 
 // MinWaste returns the least dead space for which a segment is ever cleaned.

@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"dedupvol/internal/block"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 // copy is step 2. It fills one survivor for each load and returns the rest.

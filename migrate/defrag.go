@@ -7,8 +7,8 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/block"
 	"dedupvol/snapshot"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/segment"
 )
 
 // Drain empties ranges that are closed to allocation, a batch at a time.

@@ -2,8 +2,8 @@ package migrate
 
 import (
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 // Twin looks for another copy of a bad block's content. If it finds one that

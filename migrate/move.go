@@ -9,10 +9,10 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/dedup"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 

@@ -25,9 +25,9 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/dedup"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 

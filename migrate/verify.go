@@ -7,10 +7,10 @@ import (
 	"sync"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/segment"
-	"dedupvol/internal/wire"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 )
 
 const (

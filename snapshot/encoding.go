@@ -3,7 +3,7 @@ package snapshot
 import (
 	"fmt"
 
-	"dedupvol/internal/wire"
+	"dedupvol/internal/store/wire"
 )
 
 // MarshalBinary encodes the tree as LEB128 integers:

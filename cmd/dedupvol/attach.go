@@ -10,9 +10,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/attach"
-	"dedupvol/internal/control"
-	"dedupvol/internal/pooldir"
+	"dedupvol/internal/host/attach"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 func attachCommand() *command {

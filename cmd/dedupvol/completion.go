@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"dedupvol/internal/control"
-	"dedupvol/internal/pooldir"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 // completeArgument, followed by the words up to the cursor, prints the ways to

@@ -7,9 +7,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
+	"dedupvol/internal/cli/units"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/units"
+	"dedupvol/internal/service/control"
 )
 
 // sectorBytes is what a volume's size is rounded up to: the kernel cannot reach

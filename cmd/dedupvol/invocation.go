@@ -13,8 +13,8 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
-	"dedupvol/internal/control"
-	"dedupvol/internal/pooldir"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 // invocation is one run of a command.

@@ -12,9 +12,9 @@ import (
 	"os/signal"
 	"syscall"
 
-	"dedupvol/internal/freeze"
+	"dedupvol/internal/host/freeze"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/server"
+	"dedupvol/internal/service/server"
 )
 
 const (

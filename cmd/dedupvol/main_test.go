@@ -14,9 +14,9 @@ import (
 	"sync"
 	"testing"
 
-	"dedupvol/internal/nbdclient"
-	"dedupvol/internal/pooldir"
-	"dedupvol/internal/server"
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/service/server"
+	"dedupvol/internal/store/nbdclient"
 )
 
 const (

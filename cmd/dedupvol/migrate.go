@@ -9,8 +9,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func migrateCommand() *command {

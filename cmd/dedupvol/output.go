@@ -13,8 +13,8 @@ import (
 	"time"
 	"unicode"
 
+	"dedupvol/internal/cli/units"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/units"
 )
 
 // errNoReader means that the output's reader has left, as `head` does.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/suggest"
+	"dedupvol/internal/cli/suggest"
 )
 
 // commandLine is a line sorted into command, flags and arguments. The flag

@@ -10,7 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/pool"
-	"dedupvol/internal/pooldir"
+	"dedupvol/internal/service/pooldir"
 )
 
 func compressionMethods() []string { return []string{"s2", "zstd", "none"} }

@@ -6,8 +6,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func scrubCommand() *command {

@@ -18,8 +18,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/pool"
-	"dedupvol/internal/pooldir"
-	"dedupvol/internal/server"
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/service/server"
 )
 
 // childGrace is how long the command of --run has to end after SIGTERM.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
-	"dedupvol/internal/freeze"
+	"dedupvol/internal/host/freeze"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func snapshotCommand() *command {

@@ -10,9 +10,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
+	"dedupvol/internal/cli/retention"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/retention"
+	"dedupvol/internal/service/control"
 )
 
 func pruneCommand() *command {

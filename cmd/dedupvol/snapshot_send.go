@@ -6,9 +6,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/control"
-	"dedupvol/internal/device"
-	"dedupvol/internal/image"
+	"dedupvol/internal/host/image"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/store/device"
 )
 
 func sendCommand() *command {

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"dedupvol/internal/control"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func TestSnapshots(t *testing.T) {

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"io"
 
-	"dedupvol/internal/control"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func statusCommand() *command {

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"syscall"
 
-	"dedupvol/internal/control"
-	"dedupvol/internal/device"
-	"dedupvol/internal/image"
-	"dedupvol/internal/pooldir"
+	"dedupvol/internal/host/image"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/device"
 )
 
 func exportCommand() *command {

@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/device"
-	"dedupvol/internal/image"
+	"dedupvol/internal/host/image"
+	"dedupvol/internal/store/device"
 )
 
 func importCommand() *command {

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"dedupvol/internal/control"
+	"dedupvol/internal/service/control"
 )
 
 func TestImportAndExportKeepBytesAndHoles(t *testing.T) {

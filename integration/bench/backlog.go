@@ -7,8 +7,8 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/blob"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
 )
 

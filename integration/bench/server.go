@@ -17,8 +17,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dedupvol/internal/nbdclient"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/nbdclient"
 )
 
 // server is an NBD server with a directory of its own.

@@ -6,9 +6,9 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/check"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/check"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 

@@ -6,11 +6,11 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/check"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/check"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 

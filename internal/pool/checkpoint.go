@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/label"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/segment"
 	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )

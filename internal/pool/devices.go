@@ -9,7 +9,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/fault"
-	"dedupvol/internal/label"
+	"dedupvol/internal/store/label"
 )
 
 // AddDevice makes a device part of the pool, which then owns it. The empty

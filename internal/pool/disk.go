@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/catalog"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
 )
 
 const pieceBytes = 256 << 10

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/store/device/simdisk"
 )
 
 func TestAnyAlignment(t *testing.T) {

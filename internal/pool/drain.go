@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/blob"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/blob"
 	"dedupvol/migrate"
 )
 

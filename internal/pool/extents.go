@@ -3,8 +3,8 @@ package pool
 import (
 	"iter"
 
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/block"
 )
 
 // Extent is a range of a disk's bytes.

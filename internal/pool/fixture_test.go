@@ -14,8 +14,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"dedupvol/internal/device/simdisk"
-	"dedupvol/internal/label"
+	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/internal/store/label"
 )
 
 var writeFixtureFlag = flag.Bool("write-fixture", false, "make the fixture of the present format version, if there is none")

@@ -6,8 +6,8 @@ import (
 	"errors"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/lsm"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
 	"dedupvol/migrate"
 )
 

@@ -6,11 +6,11 @@ import (
 	"fmt"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/catalog"
-	"dedupvol/internal/segment"
-	"dedupvol/internal/wire"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )

@@ -6,12 +6,12 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/catalog"
-	"dedupvol/internal/label"
-	"dedupvol/internal/manifest"
-	"dedupvol/internal/segment"
-	"dedupvol/internal/wire"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/manifest"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
 

@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/device"
 	"dedupvol/internal/fault"
-	"dedupvol/internal/label"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/label"
 )
 
 // member is a device of the pool.

@@ -6,9 +6,9 @@ import (
 	"errors"
 
 	"dedupvol/backlog"
-	"dedupvol/internal/blob"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/lsm"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/lsm"
 )
 
 // mergeOptions are in the order of tables. They purge by the versions of the

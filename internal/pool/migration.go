@@ -7,8 +7,8 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/fault"
-	"dedupvol/internal/segment"
-	"dedupvol/internal/wire"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 )
 
 // Range is a range of a device's bytes. An End of 0 means the device's end.

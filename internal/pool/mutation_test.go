@@ -16,7 +16,7 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		t.Skip("builds the package several times")
 	}
 	for name, c := range map[string]struct{ file, right, wrong string }{
-		"a flush does not sync":                    {"../segment/queue.go", "err := l.Media.Sync(); err != nil", "err := l.Media.Err(); err != nil"},
+		"a flush does not sync":                    {"../store/segment/queue.go", "err := l.Media.Sync(); err != nil", "err := l.Media.Err(); err != nil"},
 		"a checkpoint does not sync":               {"checkpoint.go", "return p.media.Sync()", "return nil"},
 		"a segment is freed before its checkpoint": {"checkpoint.go", "p.space.Defer(e)", "p.space.Free(e)"},
 		"a To record is dropped":                   {"write.go", "p.backlog.Remove(", "func(backlog.Reference, any) {}("},

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"dedupvol/internal/device/simdisk"
-	"dedupvol/internal/label"
+	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/internal/store/label"
 )
 
 func TestOpenNamesWhatIsWrongWithTheDevices(t *testing.T) {

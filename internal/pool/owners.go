@@ -8,7 +8,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/block"
+	"dedupvol/internal/store/block"
 	"dedupvol/snapshot"
 )
 

@@ -5,8 +5,8 @@ import (
 	"sync"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/block"
 )
 
 // packedReadBytes is the most that is read at once if it has to be unpacked.

@@ -8,10 +8,10 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/check"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/check"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/check"
-	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/engine/check"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device/simdisk"
 )
 
 const mib = 1 << 20

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 // ScrubReport says what a scrub found.

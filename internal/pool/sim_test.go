@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/store/device/simdisk"
 )
 
 var (

@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/device/simdisk"
-	"dedupvol/internal/label"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/internal/store/label"
 )
 
 // place is a block of a volume or snapshot.

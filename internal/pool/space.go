@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
 	"dedupvol/internal/fault"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 	"dedupvol/migrate"
 )
 

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/block"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 // Status is the pool at a glance. The space figures are exact after GC.

@@ -5,8 +5,8 @@ import (
 	"context"
 
 	"dedupvol/backlog"
-	"dedupvol/internal/segment"
-	"dedupvol/internal/wire"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
 

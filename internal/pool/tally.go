@@ -3,7 +3,7 @@ package pool
 import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/store/segment"
 )
 
 // tally tells the segment table what a checkpoint's references touched.

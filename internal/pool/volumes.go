@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"dedupvol/internal/block"
-	"dedupvol/internal/catalog"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
 )
 
 // VolumeInfo describes a volume.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/device/simdisk"
+	"dedupvol/internal/store/device/simdisk"
 )
 
 func TestHistoryCostsTheSameWhateverTheSizeAndAge(t *testing.T) {

@@ -6,10 +6,10 @@ import (
 	"sync"
 
 	"dedupvol/backlog"
-	"dedupvol/internal/block"
-	"dedupvol/internal/blockmap"
-	"dedupvol/internal/catalog"
-	"dedupvol/internal/segment"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 )
 
 var (

@@ -1,0 +1,57 @@
+package catalog
+
+import (
+	"fmt"
+
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// Encode returns the volumes for the manifest, which stores the tree apart.
+//
+//	volume count; per volume: image, staged, snapshot count, image...
+//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds
+func (c *Catalog) Encode() []byte {
+	var w wire.Writer
+	wire.Put(&w, len(c.volumes))
+	for _, v := range append(c.Volumes(false), c.Volumes(true)...) {
+		v.encode(&w)
+		w.Bool(v.Staged)
+		wire.Put(&w, len(v.Snapshots))
+		for _, s := range v.Snapshots {
+			s.encode(&w)
+		}
+	}
+	return w.Data
+}
+
+func (i *Image) encode(w *wire.Writer) {
+	w.Text(i.Name)
+	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.MappedBlocks, i.ExclusiveBytes)
+	putTime(w, i.Created)
+}
+
+// Decode reads what Encode returned, over the tree of the same instant.
+func Decode(data []byte, tree *snapshot.Tree) (*Catalog, error) {
+	c, r := New(), wire.NewReader(data)
+	c.Tree = tree
+	image := func(isSnapshot bool) Image {
+		i := Image{
+			Name: r.Text(), Version: snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: wire.Get[snapshot.CP](r)},
+			SizeBytes: wire.Get[int64](r), MappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
+		}
+		r.Require(tree.Exists(i.Version) && c.images[i.Version] == nil && i.IsSnapshot() == isSnapshot && CheckSize(i.SizeBytes) == nil)
+		return i
+	}
+	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+		v := c.addVolume(image(false), r.Bool())
+		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+			s := image(true)
+			c.addSnapshot(v, &s)
+		}
+	}
+	if err := r.Err(); err != nil {
+		return nil, fmt.Errorf("the list of volumes is %w", err)
+	}
+	return c, nil
+}

@@ -1,0 +1,199 @@
+package catalog
+
+import (
+	"slices"
+	"time"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/wire"
+)
+
+// Kind says what an Op does. The values are part of the format.
+type Kind uint8
+
+// The kinds. Volume names the volume that each acts on.
+const (
+	Create          Kind = iota + 1 // of SizeBytes
+	Stage                           // Create, but hidden
+	Publish                         // a staged volume, of SizeBytes
+	Discard                         // a staged volume
+	Delete                          // a volume without snapshots
+	DeleteRecursive                 // a volume and its snapshots
+	Rename                          // to NewVolume
+	Resize                          // to SizeBytes
+	TakeSnapshot                    // called Snapshot
+	DeleteSnapshot                  // Snapshot
+	Rollback                        // to Snapshot
+	Clone                           // Snapshot, as NewVolume
+)
+
+// Frees reports whether an Op of this kind can leave blocks without an owner.
+func (k Kind) Frees() bool {
+	return k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback
+}
+
+// Op is one change.
+type Op struct {
+	Kind                        Kind
+	Volume, Snapshot, NewVolume string
+	SizeBytes                   int64
+	Time                        time.Time
+}
+
+// Encode writes the fields in the order of their declaration.
+func (op Op) Encode(w *wire.Writer) {
+	wire.Put(w, op.Kind)
+	w.Text(op.Volume)
+	w.Text(op.Snapshot)
+	w.Text(op.NewVolume)
+	wire.Put(w, op.SizeBytes)
+	putTime(w, op.Time)
+}
+
+// DecodeOp reads what Encode wrote.
+func DecodeOp(r *wire.Reader) Op {
+	return Op{wire.Get[Kind](r), r.Text(), r.Text(), r.Text(), wire.Get[int64](r), getTime(r)}
+}
+
+func putTime(w *wire.Writer, t time.Time) { wire.Put(w, uint64(t.UnixNano())) }
+
+func getTime(r *wire.Reader) time.Time { return time.Unix(0, int64(wire.Get[uint64](r))).UTC() }
+
+// Prepare checks op and returns a function that carries it out. The catalog
+// must not change in between.
+func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
+	switch op.Kind {
+	case Create, Stage:
+		if err := CheckSize(op.SizeBytes); err != nil {
+			return nil, err
+		}
+		return func() error {
+			c.addVolume(Image{Name: op.Volume, Version: c.Tree.NewLine(), SizeBytes: op.SizeBytes, Created: op.Time}, op.Kind == Stage)
+			return nil
+		}, c.checkUnused(op.Volume)
+	case Publish, Discard:
+		v := c.volumes[op.Volume]
+		if v == nil || !v.Staged {
+			return nil, fault.Newf(fault.ErrNotFound, "volume %q is not being imported", op.Volume)
+		}
+		if op.Kind == Discard {
+			return func() error { return c.deleteVolume(v) }, nil
+		}
+		return func() error { v.Staged, v.SizeBytes = false, op.SizeBytes; return nil }, CheckSize(op.SizeBytes)
+	}
+	if op.Volume == "" {
+		return nil, CheckName("")
+	}
+	v, err := c.Volume(op.Volume)
+	if err != nil {
+		return nil, err
+	}
+	if op.Kind >= DeleteSnapshot {
+		return c.prepareOnSnapshot(op, v)
+	}
+	return c.prepareOnVolume(op, v)
+}
+
+func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
+	switch op.Kind {
+	case Delete, DeleteRecursive:
+		if op.Kind == Delete && len(v.Snapshots) > 0 {
+			return nil, fault.Newf(fault.ErrExists, "volume %q has %d snapshot(s); add --recursive to delete them too", v.Name, len(v.Snapshots))
+		}
+		return func() error { return c.deleteVolume(v) }, CheckClosed("delete", append(slices.Clone(v.Snapshots), &v.Image)...)
+	case Rename:
+		return func() error {
+			delete(c.volumes, v.Name)
+			v.Name, c.volumes[op.NewVolume] = op.NewVolume, v
+			return nil
+		}, c.checkUnused(op.NewVolume)
+	case Resize:
+		return func() error { v.SizeBytes = op.SizeBytes; return nil }, CheckSize(op.SizeBytes)
+	case TakeSnapshot:
+		if v.byName[op.Snapshot] != nil {
+			return nil, fault.Newf(fault.ErrExists, "volume %q already has a snapshot %q", v.Name, op.Snapshot)
+		}
+		return func() error {
+			version, err := c.Tree.Snapshot(v.Version.Line)
+			if err == nil {
+				v.ExclusiveBytes = 0
+				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, MappedBlocks: v.MappedBlocks, Created: op.Time})
+			}
+			return err
+		}, CheckName(op.Snapshot)
+	}
+	return nil, wire.ErrDamaged
+}
+
+func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
+	s, err := v.Snapshot(op.Snapshot)
+	if err != nil {
+		return nil, err
+	}
+	switch op.Kind {
+	case DeleteSnapshot:
+		return func() error {
+			i := slices.Index(v.Snapshots, s)
+			v.Snapshots = slices.Delete(v.Snapshots, i, i+1)
+			delete(v.byName, s.Name)
+			return c.forget(s)
+		}, CheckClosed("delete", s)
+	case Rollback:
+		// The volume becomes a clone of the snapshot. Its old line lives on,
+		// without a head, for the sake of the later snapshots.
+		return func() error {
+			head, err := c.Tree.Clone(s.Version)
+			if err == nil {
+				err = c.forget(&v.Image)
+				v.Version, v.SizeBytes, v.MappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.MappedBlocks, 0, 0
+				c.images[head] = &v.Image
+			}
+			return err
+		}, CheckClosed("roll back", &v.Image)
+	case Clone:
+		return func() error {
+			head, err := c.Tree.Clone(s.Version)
+			if err == nil {
+				s.ExclusiveBytes = 0
+				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, MappedBlocks: s.MappedBlocks, Created: op.Time}, false)
+			}
+			return err
+		}, c.checkUnused(op.NewVolume)
+	}
+	return nil, wire.ErrDamaged
+}
+
+func (c *Catalog) checkUnused(name string) error {
+	switch v := c.volumes[name]; {
+	case v == nil:
+		return CheckName(name)
+	case v.Staged:
+		return fault.Newf(fault.ErrExists, "a volume %q is being imported", name)
+	}
+	return fault.Newf(fault.ErrExists, "volume %q already exists", name)
+}
+
+// CheckClosed refuses an action on images that a client has open.
+func CheckClosed(action string, images ...*Image) error {
+	for _, i := range images {
+		if i.Clients > 0 {
+			return fault.Newf(fault.ErrBusy, "cannot %s %q: it is in use by %d client connection(s); disconnect first", action, i.Export(), i.Clients)
+		}
+	}
+	return nil
+}
+
+func (c *Catalog) forget(i *Image) error {
+	delete(c.images, i.Version)
+	return c.Tree.Delete(i.Version)
+}
+
+func (c *Catalog) deleteVolume(v *Volume) error {
+	delete(c.volumes, v.Name)
+	for _, s := range slices.Backward(v.Snapshots) {
+		if err := c.forget(s); err != nil {
+			return err
+		}
+	}
+	return c.forget(&v.Image)
+}

@@ -1,0 +1,205 @@
+package image
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/cli/units"
+	"dedupvol/internal/service/control"
+)
+
+// Output is a place that a disk is copied to.
+type Output interface {
+	control.Sink
+	// Commit finishes the copy and makes it durable.
+	Commit() error
+	// Close undoes an unfinished copy, where that can be done.
+	Close() error
+}
+
+// Create opens a file, a block device or a named pipe for a raw image. A file
+// appears, or is replaced, only at Commit.
+func Create(path string) (Output, error) {
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return createFile(path, 0o600)
+	case err != nil:
+		return nil, err
+	case info.IsDir():
+		return nil, fmt.Errorf("%s is a directory: name a file in it", path)
+	case info.Mode().IsRegular():
+		if path, err = filepath.EvalSymlinks(path); err != nil {
+			return nil, err
+		}
+		return createFile(path, info.Mode().Perm())
+	case info.Mode().Type() == fs.ModeDevice:
+		f, err := os.OpenFile(path, os.O_WRONLY|os.O_EXCL, 0)
+		if errors.Is(err, unix.EBUSY) {
+			return nil, fmt.Errorf("%s is mounted or otherwise in use: release it first", path)
+		}
+		return blockOutput{fileOutput{f}}, err
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	return &streamOutput{w: f, close: f.Close}, err
+}
+
+// NewStream writes a raw image to w. If that is an empty file, holes are kept.
+func NewStream(w io.Writer) Output {
+	if f, ok := w.(*os.File); ok {
+		info, statErr := f.Stat()
+		flags, flagsErr := unix.FcntlInt(f.Fd(), unix.F_GETFL, 0)
+		if statErr == nil && flagsErr == nil && info.Mode().IsRegular() && info.Size() == 0 && flags&unix.O_APPEND == 0 {
+			return borrowedFile{fileOutput{f}}
+		}
+	}
+	return &streamOutput{w: w, close: func() error { return nil }}
+}
+
+// fileOutput fills an empty file, in which what is not written is a hole.
+type fileOutput struct{ *os.File }
+
+func (o fileOutput) Begin(size int64) error { return o.Truncate(size) }
+func (fileOutput) Zeroes(_, _ int64) error  { return nil }
+func (o fileOutput) Commit() error          { return o.Sync() }
+
+func (o fileOutput) Data(p []byte, off int64) error {
+	_, err := o.WriteAt(p, off)
+	return err
+}
+
+// borrowedFile is standard output, which others may go on writing to.
+type borrowedFile struct{ fileOutput }
+
+func (borrowedFile) Close() error { return nil }
+
+// Begin leaves the size for Commit, so that a copy cut short is a short file.
+func (o borrowedFile) Begin(size int64) error {
+	_, err := o.Seek(size, io.SeekStart)
+	return err
+}
+
+func (o borrowedFile) Commit() error {
+	size, err := o.Seek(0, io.SeekCurrent)
+	if err != nil {
+		return err
+	}
+	return errors.Join(o.Truncate(size), o.Sync())
+}
+
+// newFile has no name until it is whole, so not even a kill leaves half of it.
+// Where the file system cannot do that, it has a hidden name.
+type newFile struct {
+	fileOutput
+	path, hidden string
+	named        bool
+}
+
+func createFile(path string, mode fs.FileMode) (Output, error) {
+	dir, _ := filepath.Split(path)
+	o := &newFile{path: path, hidden: dir + ".dedupvol-export-" + rand.Text()}
+	fd, err := unix.Open(dir+".", unix.O_WRONLY|unix.O_TMPFILE|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		fd, err = unix.Open(o.hidden, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
+		o.named = true
+	}
+	if err != nil {
+		return nil, fmt.Errorf("creating %s: %w; its directory must exist and be writable", path, err)
+	}
+	o.File = os.NewFile(uintptr(fd), path)
+	_ = o.Chmod(mode) // some file systems have no modes
+	return o, nil
+}
+
+func (o *newFile) Commit() error {
+	if err := o.Sync(); err != nil {
+		return err
+	}
+	if !o.named {
+		self := fmt.Sprintf("/proc/self/fd/%d", o.Fd())
+		if err := unix.Linkat(unix.AT_FDCWD, self, unix.AT_FDCWD, o.hidden, unix.AT_SYMLINK_FOLLOW); err != nil {
+			return fmt.Errorf("naming %s: %w", o.path, err)
+		}
+	}
+	if err := os.Rename(o.hidden, o.path); err != nil {
+		return err
+	}
+	parent, _ := filepath.Split(o.path)
+	dir, err := os.Open(parent + ".")
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+func (o *newFile) Close() error {
+	os.Remove(o.hidden)
+	return o.File.Close()
+}
+
+type blockOutput struct{ fileOutput }
+
+func (o blockOutput) Begin(size int64) error {
+	room, err := o.Seek(0, io.SeekEnd)
+	if err != nil {
+		return err
+	}
+	return checkRoom(o.Name(), room, size)
+}
+
+func (o blockOutput) Zeroes(off, length int64) error {
+	// A device takes a punch only if the range then reads as zeroes.
+	for _, mode := range []uint32{unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE} {
+		if unix.Fallocate(int(o.Fd()), mode|unix.FALLOC_FL_KEEP_SIZE, off, length) == nil {
+			return nil
+		}
+	}
+	return writeZeroes(io.NewOffsetWriter(o, off), make([]byte, min(length, chunkBytes)), length)
+}
+
+func checkRoom(target string, room, size int64) error {
+	if room < size {
+		return fmt.Errorf("%s is too small: it holds %s (%d bytes) and the disk needs %s (%d bytes), so grow it first",
+			target, units.FormatSize(room), room, units.FormatSize(size), size)
+	}
+	return nil
+}
+
+type streamOutput struct {
+	w      io.Writer
+	close  func() error
+	zeroes []byte
+}
+
+func (o *streamOutput) Begin(int64) error {
+	o.zeroes = make([]byte, chunkBytes)
+	return nil
+}
+
+func (o *streamOutput) Data(p []byte, _ int64) error {
+	_, err := o.w.Write(p)
+	return err
+}
+
+func (o *streamOutput) Zeroes(_, length int64) error { return writeZeroes(o.w, o.zeroes, length) }
+func (o *streamOutput) Commit() error                { return nil }
+func (o *streamOutput) Close() error                 { return o.close() }
+
+func writeZeroes(w io.Writer, zeroes []byte, length int64) error {
+	for length > 0 {
+		n, err := w.Write(zeroes[:min(length, int64(len(zeroes)))])
+		if err != nil {
+			return err
+		}
+		length -= int64(n)
+	}
+	return nil
+}

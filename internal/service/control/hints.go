@@ -1,0 +1,66 @@
+package control
+
+import (
+	"cmp"
+	"slices"
+
+	"dedupvol/internal/cli/suggest"
+	"dedupvol/internal/pool"
+)
+
+// namer is a request with names in it that may be mistyped.
+type namer interface {
+	// hint returns a suggestion to end a message with, or "".
+	hint(*pool.Pool) string
+}
+
+// advise suggests one of the names, or else the command that lists them.
+func advise(typed string, names []string, listing string) string {
+	if typed == "" || slices.Contains(names, typed) {
+		return ""
+	}
+	return cmp.Or(suggest.Hint(typed, names), " (see `dedupvol "+listing+"`)")
+}
+
+func (e Export) hint(p *pool.Pool) string {
+	var names []string
+	for _, volume := range p.Volumes() {
+		names = append(names, volume.Name)
+	}
+	if e.Snapshot == "" || !slices.Contains(names, e.Volume) {
+		return advise(e.Volume, names, "volume list")
+	}
+	snapshots, _ := p.Snapshots(e.Volume)
+	names = nil
+	for _, snapshot := range snapshots {
+		names = append(names, snapshot.Name)
+	}
+	return advise(e.Snapshot, names, "snapshot list")
+}
+
+func (c Changes) hint(p *pool.Pool) string { return cmp.Or(c.Export.hint(p), c.Since.hint(p)) }
+
+func (v Volumes) hint(p *pool.Pool) (hint string) {
+	for _, name := range v.Names {
+		hint = cmp.Or(hint, Export{Volume: name}.hint(p))
+	}
+	return hint
+}
+
+func (d Device) hint(p *pool.Pool) string {
+	var names []string
+	for _, info := range p.Devices() {
+		if info.Path == d.Name {
+			return " (that path is the device " + info.Name + ")"
+		}
+		names = append(names, info.Name)
+	}
+	return advise(d.Name, names, "device list")
+}
+
+func (m Migration) hint(p *pool.Pool) (hint string) {
+	for _, name := range slices.Concat(m.From, m.To) {
+		hint = cmp.Or(hint, Device{name}.hint(p))
+	}
+	return hint
+}

@@ -1,0 +1,228 @@
+package control
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/pooldir"
+)
+
+const (
+	requestTimeout   = 10 * time.Second
+	progressInterval = 100 * time.Millisecond
+	// stopGrace is how long a stopping service lets calls run before it cancels
+	// them, and then again before it stops waiting for their clients.
+	stopGrace = time.Second
+)
+
+var errStopped = errors.New("the server stopped before the command was done: run it again")
+
+// Host is what a Service needs of the server around it. It is zero without one.
+type Host struct {
+	Endpoint Endpoint
+	// Settle returns once NBD clients that have hung up no longer count.
+	Settle func(context.Context) error
+	Logger *slog.Logger
+}
+
+// Service carries out calls on an open pool.
+type Service struct {
+	pool     *pool.Pool
+	lock     *pooldir.Lock
+	host     Host
+	handlers map[string]handler
+	listMu   sync.Mutex // orders changes to the device list
+}
+
+// NewService returns a service for a pool that was opened under lock.
+func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
+	host.Logger = cmp.Or(host.Logger, slog.New(slog.DiscardHandler))
+	s := &Service{pool: p, lock: lock, host: host, handlers: map[string]handler{}}
+	s.registerPool()
+	s.registerDevices()
+	s.registerVolumes()
+	s.registerSnapshots()
+	s.registerStreams()
+	return s
+}
+
+// handler is an operation with its types erased.
+type handler struct {
+	run    func(c *call, body []byte) ([]byte, error)
+	traits traits
+}
+
+type traits uint8
+
+const (
+	logged  traits = 1 << iota // it changes the pool, so the server's log records it
+	settles                    // its outcome depends on who has an export open
+	uploads                    // it reads frames itself
+)
+
+func handle[Q, R any](s *Service, op Op[Q, R], t traits, run func(*call, Q) (R, error)) {
+	s.handlers[string(op)] = handler{traits: t, run: func(c *call, body []byte) ([]byte, error) {
+		var query Q
+		if err := json.Unmarshal(body, &query); err != nil {
+			return nil, fmt.Errorf("reading the request: %w", err)
+		}
+		result, err := run(c, query)
+		if named, ok := any(query).(namer); ok && errors.Is(err, pool.ErrNotFound) {
+			err = fmt.Errorf("%w%s", err, named.hint(s.pool))
+		}
+		encoded, encodeErr := json.Marshal(result)
+		return encoded, cmp.Or(err, encodeErr)
+	}}
+}
+
+// Serve answers calls until ctx ends. It returns when the last one is over.
+func (s *Service) Serve(ctx context.Context, listener net.Listener) {
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	running, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer cancel(nil)
+	var calls sync.WaitGroup
+	for {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			break
+		}
+		if err != nil {
+			s.host.Logger.Warn("cannot accept a command", "error", err)
+			time.Sleep(stopGrace)
+			continue
+		}
+		calls.Go(func() { s.serveCall(running, conn) })
+	}
+	defer time.AfterFunc(stopGrace, func() { cancel(errStopped) }).Stop()
+	calls.Wait()
+}
+
+func (s *Service) serveCall(serving context.Context, conn net.Conn) {
+	defer conn.Close()
+	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout))
+	defer context.AfterFunc(serving, func() {
+		_ = conn.SetReadDeadline(time.Now())
+		time.AfterFunc(stopGrace, func() { conn.Close() })
+	})()
+	w := newWire(conn)
+	f, err := w.receive()
+	if err != nil || f.kind != frameRequest {
+		return
+	}
+	_ = conn.SetReadDeadline(time.Time{})
+	var r request
+	if w.send(frame{kind: frameAccepted, number: protocolVersion}) != nil || f.number != protocolVersion || json.Unmarshal(f.payload, &r) != nil {
+		return
+	}
+	body, err := s.dispatch(serving, w, r)
+	if errors.Is(err, context.Canceled) && serving.Err() != nil {
+		err = errStopped
+	}
+	_ = sendJSON(w, frameReply, 0, reply{body, toRemote(err)}) // only a client that is gone misses it
+}
+
+func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, error) {
+	h, known := s.handlers[r.Op]
+	if !known {
+		return nil, fmt.Errorf("the server does not know %q: restart it, so that it is of this version", r.Op)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	if h.traits&uploads == 0 {
+		go func() {
+			_, _ = w.receive() // returns when the client cancels or is gone
+			cancel()
+		}()
+	}
+	if h.traits&settles != 0 && s.host.Settle != nil {
+		// One stuck request must not hang the command: its client then counts.
+		settling, stop := context.WithTimeout(ctx, requestTimeout)
+		_ = s.host.Settle(settling)
+		stop()
+		if ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+	}
+	c := &call{ctx: ctx, wire: w}
+	stop := c.reportProgress()
+	body, err := h.run(c, r.Body)
+	stop()
+	if h.traits&logged != 0 {
+		s.log(r, err)
+	}
+	return body, err
+}
+
+// log records a command with each field of its request that is set.
+func (s *Service) log(r request, err error) {
+	var fields map[string]json.RawMessage
+	_ = json.Unmarshal(r.Body, &fields) // if it is malformed, err says so
+	attributes := []slog.Attr{slog.String("command", r.Op)}
+	for _, key := range slices.Sorted(maps.Keys(fields)) {
+		value := string(fields[key])
+		if slices.Contains([]string{`""`, "0", "false", "null"}, value) {
+			continue
+		}
+		_ = json.Unmarshal(fields[key], &value) // unquotes a string, and leaves the rest
+		attributes = append(attributes, slog.String(key, value))
+	}
+	message := "command done"
+	if err != nil {
+		message, attributes = "command failed", append(attributes, slog.Any("error", err))
+	}
+	s.host.Logger.LogAttrs(context.Background(), slog.LevelInfo, message, attributes...)
+}
+
+// call is one operation under way.
+type call struct {
+	ctx  context.Context
+	wire *wire
+
+	mu          sync.Mutex
+	done, total int64
+	fresh       bool
+}
+
+// progress is a pool.Progress. It never waits for the client, who may be
+// suspended.
+func (c *call) progress(doneBytes, totalBytes int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.done, c.total, c.fresh = doneBytes, totalBytes, true
+}
+
+// reportProgress sends the latest progress now and then, and a last time on stop.
+func (c *call) reportProgress() (stop func()) {
+	stopping := make(chan struct{})
+	var reporter sync.WaitGroup
+	reporter.Go(func() {
+		for last := false; !last; {
+			select {
+			case <-time.After(progressInterval):
+			case <-stopping:
+				last = true
+			}
+			c.mu.Lock()
+			done, total, fresh := c.done, c.total, c.fresh
+			c.fresh = false
+			c.mu.Unlock()
+			if fresh && sendJSON(c.wire, frameProgress, done, total) != nil {
+				return
+			}
+		}
+	})
+	return func() {
+		close(stopping)
+		reporter.Wait()
+	}
+}

@@ -1,0 +1,122 @@
+package pooldir
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/store/device"
+)
+
+// Open opens the pool on the listed devices.
+func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
+	paths, err := l.readList()
+	if err != nil {
+		return nil, err
+	}
+	members := openMembers(paths)
+	p, err := pool.Open(members, options)
+	if err != nil {
+		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
+	}
+	os.Remove(l.file(pendingName)) // if the list was written by hand, its devices are leftovers no more
+	// An interrupted `device add` or `device remove` leaves a path too many. That
+	// does no harm, so a full host file system does not keep the pool shut.
+	if err := l.Record(p); err != nil && options.Logger != nil {
+		options.Logger.Warn("the device list names a path that is not in the pool", "error", err)
+	}
+	return p, nil
+}
+
+func openMembers(paths []string) []pool.Member {
+	// A killed process can let go of the lock an instant before its devices.
+	deadline := time.Now().Add(time.Second)
+	members := make([]pool.Member, len(paths))
+	for i, path := range paths {
+		d, err := device.Open(path)
+		for errors.Is(err, device.ErrInUse) && time.Now().Before(deadline) {
+			time.Sleep(20 * time.Millisecond)
+			d, err = device.Open(path)
+		}
+		members[i] = pool.Member{Path: path, Err: err}
+		if err == nil {
+			members[i].Device = d
+		}
+	}
+	return members
+}
+
+func closeMembers(members []pool.Member) {
+	for _, member := range members {
+		if member.Device != nil {
+			member.Device.Close()
+		}
+	}
+}
+
+// Import opens the pool on the given devices and, if that works, lists them.
+// Only with replace does it drop a list that leads to another pool.
+func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool.Pool, error) {
+	if err := checkDistinct(paths); err != nil {
+		return nil, err
+	}
+	listedID := l.listedPoolID()
+	members := openMembers(paths)
+	for _, member := range members {
+		err := member.Err
+		if err == nil && listedID != "" && !replace {
+			if label, labelErr := pool.ReadLabel(member.Device); labelErr == nil && label.PoolID != listedID {
+				err = fmt.Errorf("%s is not of the pool that %s lists: name another directory with --pool, "+
+					"or forget that pool with --force", member.Path, l.Dir)
+			}
+		}
+		if err != nil {
+			closeMembers(members)
+			return nil, err
+		}
+	}
+	p, err := pool.Open(members, options)
+	if err != nil {
+		return nil, err
+	}
+	var used []string
+	for _, info := range p.Devices() {
+		if info.State != "missing" {
+			used = append(used, info.Path)
+		}
+	}
+	// The files of an unfinished default pool may be these very devices now.
+	os.Remove(l.file(pendingName))
+	if err := l.writeList(listName, used); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+// listedPoolID returns the pool that the present list leads to, or "".
+func (l *Lock) listedPoolID() string {
+	paths, _ := l.readList()
+	members := openMembers(paths)
+	defer closeMembers(members)
+	for _, member := range members {
+		if member.Device != nil {
+			if label, err := pool.ReadLabel(member.Device); err == nil {
+				return label.PoolID
+			}
+		}
+	}
+	return ""
+}
+
+func checkDistinct(paths []string) error {
+	for i, path := range paths {
+		for _, earlier := range paths[:i] {
+			if SameFile(earlier, path) {
+				return fmt.Errorf("%s and %s are the same device, given twice: name each device once", earlier, path)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,173 @@
+// Package server is the serving process: it puts a pool behind NBD, the control
+// socket and the metrics page, and takes them down again in a safe order.
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/metrics"
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/nbdserver"
+)
+
+const (
+	// drainTimeout is how long a stopping server waits for NBD clients to take
+	// their replies.
+	drainTimeout = 5 * time.Second
+	httpTimeout  = 10 * time.Second
+)
+
+// Config describes a server.
+type Config struct {
+	Dir     pooldir.Dir
+	Socket  string // absolute; "" for the one in Dir
+	Listen  string // TCP address for NBD, if any
+	Metrics string // TCP address for metrics, if any
+
+	// TLSDir guards Listen or, without it, Socket.
+	TLSDir     string
+	VerifyPeer bool
+	Insecure   bool // allows Listen beyond loopback without TLS
+
+	CacheBytes int64
+	Degraded   bool
+	Profiling  bool // serves /debug/pprof beside the metrics
+	Logger     *slog.Logger
+	Waiting    func(pid int) error // as in control.Client
+}
+
+// Addresses say where a running server is found.
+type Addresses struct {
+	URI        string `json:"uri"`
+	Socket     string `json:"socket"`
+	TCPURI     string `json:"tcp_uri,omitempty"`
+	Port       int    `json:"port,omitempty"`
+	MetricsURL string `json:"metrics_url,omitempty"`
+}
+
+// Run serves the pool, after making the default one if there is none. Once
+// clients can connect it calls while, and it stops when that returns. The
+// context of while ends with ctx, or when the server fails.
+func Run(ctx context.Context, c Config, while func(context.Context, Addresses) error) error {
+	c.Socket = cmp.Or(c.Socket, c.Dir.NBDSocket())
+	doors, err := planDoors(c)
+	if err != nil {
+		return err
+	}
+	lock, err := (&control.Client{Dir: c.Dir, Waiting: c.Waiting}).Claim(ctx)
+	if err != nil {
+		return err
+	}
+	defer lock.Release()
+	// Listening comes first, so that an address in use leaves no new pool behind.
+	defer doors.close()
+	if err := doors.open(lock); err != nil {
+		return err
+	}
+	if !lock.HasPool() && !c.Degraded {
+		if err := lock.CreateDefault(); err != nil {
+			return err
+		}
+		c.Logger.Info("made a pool", "pool", string(c.Dir), "volume", pooldir.DefaultVolume)
+	}
+	p, err := lock.Open(pool.Options{CacheBytes: c.CacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded})
+	if err != nil {
+		return err
+	}
+	whileErr, serveErr := serve(ctx, c, lock, p, doors, while)
+	// The server's own failure outranks whatever it did to while.
+	if err := errors.Join(serveErr, p.Close()); err != nil {
+		return err
+	}
+	c.Logger.Info("stopped")
+	return whileErr
+}
+
+func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, doors *doors,
+	while func(context.Context, Addresses) error,
+) (whileErr, serveErr error) {
+	options := nbdserver.Options{Logger: c.Logger}
+	figures := metrics.New()
+	if doors.metrics != nil {
+		options.Observe = figures.Observe
+	}
+	nbd := nbdserver.New(backend{p}, options)
+	web := &http.Server{
+		ReadHeaderTimeout: httpTimeout, IdleTimeout: 10 * httpTimeout,
+		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelWarn),
+		Handler: figures.Handler(func() metrics.Sample {
+			status := p.Status()
+			status.Warnings = append(status.Warnings, pooldir.HostWarnings(status.Devices)...)
+			return metrics.Sample{Status: status, Counters: p.Counters(), NBD: nbd.Stats()}
+		}, c.Profiling),
+	}
+	service := control.NewService(p, lock, control.Host{
+		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, TLS: doors.socketTLS != nil},
+		Settle:   nbd.Settle, Logger: c.Logger,
+	})
+
+	// Serving outlasts ctx for as long as while needs it.
+	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	ctx, interrupt := context.WithCancel(ctx)
+	defer interrupt()
+	var tasks sync.WaitGroup
+	var socketErr, tcpErr error
+	tasks.Go(func() { socketErr = nbd.Serve(doors.socket, doors.socketTLS); interrupt() })
+	if doors.tcp != nil {
+		tasks.Go(func() { tcpErr = nbd.Serve(doors.tcp, doors.tcpTLS); interrupt() })
+	}
+	if doors.metrics != nil {
+		tasks.Go(func() {
+			if err := web.Serve(doors.metrics); !errors.Is(err, http.ErrServerClosed) {
+				c.Logger.Error("metrics are no longer served", "error", err)
+			}
+		})
+	}
+	tasks.Go(func() { service.Serve(serving, doors.control) })
+	defer addSpareThreads()()
+	tasks.Go(func() { limitMemory(serving, p, nbd) })
+	tasks.Go(func() { watchHost(serving, p, c.Logger) })
+
+	addresses := doors.addresses(c)
+	c.Logger.Info("serving", addresses.logArguments(c.Dir)...)
+	notify(c.Logger, daemon.SdNotifyReady)
+	whileErr = while(ctx, addresses)
+	notify(c.Logger, daemon.SdNotifyStopping)
+
+	stop()
+	web.Close()
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	shutdownErr := nbd.Shutdown(draining)
+	tasks.Wait()
+	return whileErr, errors.Join(socketErr, tcpErr, shutdownErr)
+}
+
+func (a Addresses) logArguments(dir pooldir.Dir) []any {
+	arguments := []any{"pool", string(dir), "uri", a.URI}
+	if a.TCPURI != "" {
+		arguments = append(arguments, "tcp_uri", a.TCPURI)
+	}
+	if a.MetricsURL != "" {
+		arguments = append(arguments, "metrics_url", a.MetricsURL)
+	}
+	return arguments
+}
+
+func notify(logger *slog.Logger, state string) {
+	if _, err := daemon.SdNotify(false, state); err != nil {
+		logger.Warn("cannot notify the service manager", "error", err)
+	}
+}

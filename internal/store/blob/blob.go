@@ -1,0 +1,241 @@
+// Package blob stores immutable metadata, runs and manifest parts, as lists of
+// extents. A blob may have two copies, on different devices where possible.
+// Checksums are the business of whoever fills it.
+package blob
+
+import (
+	"fmt"
+	"slices"
+	"sort"
+	"sync"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/wire"
+)
+
+// ErrNoSpace reports that not even the metadata reserve has a page left.
+var ErrNoSpace = fmt.Errorf("no room for metadata: %w", syscall.ENOSPC)
+
+const maxCopies = 2
+
+// Store makes blobs and knows all that hold space. It is safe for concurrent use.
+type Store struct {
+	media *media.Set
+	space *allocator.Allocator
+
+	mu    sync.Mutex // makes taking space and recording its holder one step
+	blobs map[*Blob]struct{}
+	bytes map[allocator.DeviceID]int64
+}
+
+// NewStore returns a Store that takes its pages from space.
+func NewStore(m *media.Set, space *allocator.Allocator) *Store {
+	return &Store{media: m, space: space, blobs: map[*Blob]struct{}{}, bytes: map[allocator.DeviceID]int64{}}
+}
+
+// piece is an extent and where in the blob it ends.
+type piece struct {
+	allocator.Extent
+	end int64
+}
+
+// Blob is a sequence of whole pages.
+type Blob struct {
+	store  *Store
+	copies [][]piece
+}
+
+// Create returns an empty blob.
+func (s *Store) Create(copies int) *Blob { return &Blob{s, make([][]piece, copies)} }
+
+// Append writes whole pages to the end of every copy. It must not overlap
+// with reads of b.
+func (b *Blob) Append(pages []byte) error {
+	var avoid allocator.DeviceID
+	for c := range b.copies {
+		var used allocator.DeviceID
+		for rest := pages; len(rest) > 0; {
+			e, err := b.grow(c, int64(len(rest)), avoid)
+			if err != nil {
+				return err
+			}
+			if segment := b.store.space.Segment(e.Start); segment.Start == e.Start {
+				// Later checkpoints then find room even if the host has filled up.
+				_ = b.store.media.Reserve(segment) // the write may succeed all the same
+			}
+			if err := b.store.media.WriteAt(rest[:e.Bytes()], e.Start); err != nil {
+				return err
+			}
+			rest, used = rest[e.Bytes():], e.Start.Device()
+		}
+		avoid = used
+	}
+	return nil
+}
+
+func (b *Blob) grow(c int, bytes int64, avoid allocator.DeviceID) (allocator.Extent, error) {
+	s := b.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e, ok := s.space.TakeMetadata(bytes, avoid)
+	if !ok {
+		return e, ErrNoSpace
+	}
+	s.blobs[b] = struct{}{}
+	s.bytes[e.Start.Device()] += e.Bytes()
+	b.add(c, e)
+	return e, nil
+}
+
+// add extends a copy. An extent never spans two segments.
+func (b *Blob) add(c int, e allocator.Extent) {
+	pieces := b.copies[c]
+	next := piece{e, e.Bytes()}
+	if n := len(pieces); n > 0 {
+		last := pieces[n-1]
+		next.end += last.end
+		if last.End == e.Start && b.store.space.Segment(last.Start).Contains(e.Start) {
+			next.Start, pieces = last.Start, pieces[:n-1]
+		}
+	}
+	b.copies[c] = append(pieces, next)
+}
+
+// Copies returns how many copies b has.
+func (b *Blob) Copies() int { return len(b.copies) }
+
+// Size returns the length of one copy.
+func (b *Blob) Size() int64 { return size(b.copies[0]) }
+
+func size(pieces []piece) int64 {
+	if len(pieces) == 0 {
+		return 0
+	}
+	return pieces[len(pieces)-1].end
+}
+
+// ReadAt fills p from one copy.
+func (b *Blob) ReadAt(p []byte, off int64, c int) error {
+	pieces := b.copies[c]
+	if off < 0 || off+int64(len(p)) > size(pieces) {
+		return fmt.Errorf("read beyond the end of a blob: %w", wire.ErrDamaged)
+	}
+	for i := sort.Search(len(pieces), func(i int) bool { return pieces[i].end > off }); len(p) > 0; i++ {
+		left := pieces[i].end - off
+		n := min(left, int64(len(p)))
+		if err := b.store.media.ReadAt(p[:n], pieces[i].End.Add(-left)); err != nil {
+			return err
+		}
+		p, off = p[n:], off+n
+	}
+	return nil
+}
+
+// Extents returns where b lies, copy after copy.
+func (b *Blob) Extents() (extents []allocator.Extent) {
+	for _, pieces := range b.copies {
+		for _, p := range pieces {
+			extents = append(extents, p.Extent)
+		}
+	}
+	return extents
+}
+
+// Touches reports whether any of b lies in one of the ranges.
+func (b *Blob) Touches(ranges []allocator.Extent) bool {
+	return slices.ContainsFunc(b.Extents(), func(e allocator.Extent) bool {
+		return slices.ContainsFunc(ranges, e.Overlaps)
+	})
+}
+
+// Release gives b's space up for after the next checkpoint.
+func (b *Blob) Release() { b.drop(b.store.space.Defer) }
+
+// Abandon frees at once a blob that no checkpoint has ever named.
+func (b *Blob) Abandon() { b.drop(b.store.space.Free) }
+
+func (b *Blob) drop(free func(allocator.Extent)) {
+	s := b.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.blobs, b)
+	for _, e := range b.Extents() {
+		s.bytes[e.Start.Device()] -= e.Bytes()
+		free(e)
+	}
+}
+
+// Encode writes where b lies: the number of copies, and for each the number
+// of extents, then each extent's first page and length in pages.
+func (b *Blob) Encode(w *wire.Writer) {
+	wire.Put(w, len(b.copies))
+	for _, pieces := range b.copies {
+		wire.Put(w, len(pieces))
+		for _, p := range pieces {
+			wire.Put(w, uint64(p.Start)/allocator.PageBytes, uint64(p.Bytes())/allocator.PageBytes)
+		}
+	}
+}
+
+// Decode reads what Encode wrote. The blob holds no space until ClaimAll.
+func (s *Store) Decode(r *wire.Reader) *Blob {
+	copies := r.Count()
+	if !r.Require(copies >= 1 && copies <= maxCopies) {
+		copies = 1
+	}
+	b := s.Create(copies)
+	for c := range b.copies {
+		for range r.Count() {
+			start := wire.Get[allocator.Address](r) * allocator.PageBytes
+			e := allocator.Span(start, int64(wire.Get[uint16](r))*allocator.PageBytes)
+			if r.Require(e.Start < e.End && e.End <= s.space.Segment(start).End) {
+				b.add(c, e)
+			}
+		}
+		r.Require(size(b.copies[c]) == b.Size())
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.blobs[b] = struct{}{}
+	return b
+}
+
+// ClaimAll takes the space of all decoded blobs from the allocator. It is
+// called once, before any blob is created.
+func (s *Store) ClaimAll() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for b := range s.blobs {
+		for _, e := range b.Extents() {
+			if err := s.space.ClaimMetadata(e); err != nil {
+				return fmt.Errorf("manifest is %w: %w", wire.ErrDamaged, err)
+			}
+			s.bytes[e.Start.Device()] += e.Bytes()
+		}
+	}
+	return nil
+}
+
+// Bytes returns how much blobs hold of one device or, for 0, of all.
+func (s *Store) Bytes(id allocator.DeviceID) (sum int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for device, bytes := range s.bytes {
+		if id == 0 || id == device {
+			sum += bytes
+		}
+	}
+	return sum
+}
+
+// Census returns what blobs hold and what the allocator has, at one instant.
+func (s *Store) Census() (held []allocator.Extent, rest allocator.Census) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for b := range s.blobs {
+		held = append(held, b.Extents()...)
+	}
+	return held, s.space.Census()
+}

@@ -1,0 +1,69 @@
+package block
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"math/rand/v2"
+	"testing"
+
+	"dedupvol/internal/store/wire"
+)
+
+func randomBlock(seed byte) []byte {
+	plain := make([]byte, Size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(plain)
+	return plain
+}
+
+// The digest is the BLAKE3 authors' test vector for 4096 bytes.
+func TestFingerprintIsBLAKE3(t *testing.T) {
+	plain := make([]byte, Size)
+	for i := range plain {
+		plain[i] = byte(i % 251)
+	}
+	var h Hasher
+	h.Fingerprint(randomBlock(1))
+	if got := h.Fingerprint(plain); hex.EncodeToString(got[:]) != "015094013f57a5277b59d8475c0501042c0b642e531b0a1c8f58d2163229e969" {
+		t.Fatalf("fingerprint %x", got)
+	}
+}
+
+func TestPackShrinksWhatCanShrink(t *testing.T) {
+	for name, c := range map[string]struct {
+		plain   []byte
+		shrinks bool
+	}{
+		"random":             {randomBlock(1), false},
+		"one byte":           {append([]byte{1}, make([]byte, Size-1)...), true},
+		"text":               {bytes.Repeat([]byte("sixteen bytes.. "), Size/16), true},
+		"repeated sector":    {bytes.Repeat(randomBlock(2)[:512], 8), true},
+		"repeated half":      {bytes.Repeat(randomBlock(3)[:2048], 2), true},
+		"random with a tail": {append(randomBlock(4)[:Size-512], make([]byte, 512)...), true},
+	} {
+		for _, compression := range []Compression{S2, Zstd, None} {
+			stored, out := compression.Pack(make([]byte, ScratchBytes), c.plain), randomBlock(9)
+			if shrank := len(stored) < Size; shrank != (c.shrinks && compression != None) {
+				t.Errorf("%s with %s takes %d bytes", name, compression, len(stored))
+			}
+			if err := Verify(out, stored, Sum(c.plain)); err != nil || !bytes.Equal(out, c.plain) {
+				t.Errorf("%s with %s does not come back: %v", name, compression, err)
+			}
+			if err := Verify(out, stored, Sum(c.plain)+1); !errors.Is(err, wire.ErrDamaged) {
+				t.Errorf("%s with %s passes a wrong checksum: %v", name, compression, err)
+			}
+		}
+	}
+}
+
+func FuzzUnpack(f *testing.F) {
+	for _, c := range []Compression{S2, Zstd} {
+		f.Add(c.Pack(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4)))
+	}
+	f.Fuzz(func(t *testing.T, stored []byte) {
+		out := bytes.Repeat([]byte{0xaa}, 2*Size)
+		if _ = Unpack(out, stored); bytes.Count(out[Size:], []byte{0xaa}) != Size {
+			t.Fatal("Unpack wrote past the block")
+		}
+	})
+}

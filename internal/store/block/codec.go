@@ -1,0 +1,140 @@
+package block
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+	"sync"
+
+	"github.com/klauspost/compress/s2"
+	"github.com/klauspost/compress/zstd"
+
+	"dedupvol/internal/store/wire"
+)
+
+// Compression names how a pool compresses new blocks. Reading does not need
+// it: a zstd frame is told from an S2 block by its first bytes.
+type Compression string
+
+// The kinds of compression.
+const (
+	S2   Compression = "s2"
+	Zstd Compression = "zstd"
+	None Compression = "none"
+)
+
+// Valid reports whether c is one of the kinds.
+func (c Compression) Valid() bool { return c == S2 || c == Zstd || c == None }
+
+// ScratchBytes is the room that Pack needs.
+const ScratchBytes = Size + 256
+
+// worthwhileBytes is the longest compressed form that repays decompression.
+const worthwhileBytes = Size - 64
+
+const zstdMagic = "\x28\xb5\x2f\xfd"
+
+var (
+	zstdEncoder = sync.OnceValues(func() (*zstd.Encoder, error) {
+		return zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
+			zstd.WithWindowSize(2*Size), zstd.WithLowerEncoderMem(true))
+	})
+	zstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) {
+		return zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecoderMaxMemory(2*Size), zstd.WithDecodeAllCapLimit(true))
+	})
+)
+
+// Pack returns the form in which to store a plain block: the start of scratch,
+// or plain itself if it does not shrink.
+func (c Compression) Pack(scratch, plain []byte) []byte {
+	packed := plain
+	if c == None || looksRandom(plain) {
+		return plain
+	}
+	switch c {
+	case S2:
+		packed = s2.Encode(scratch, trimmed(plain))
+	case Zstd:
+		if encoder, err := zstdEncoder(); err == nil {
+			packed = encoder.EncodeAll(trimmed(plain), scratch[:0])
+		}
+	}
+	if len(packed) > worthwhileBytes {
+		return plain
+	}
+	return packed
+}
+
+// trimmed leaves out the zeroes at a block's end, as in the last block of most
+// files. A decompressor would spell them out byte by byte.
+func trimmed(plain []byte) []byte {
+	const step = 64
+	for len(plain) > step && [step]byte(plain[len(plain)-step:]) == [step]byte{} {
+		plain = plain[:len(plain)-step]
+	}
+	return plain
+}
+
+// looksRandom samples 256 bytes of a block, at a tenth of the cost of failing
+// to compress it. Random bytes show about 162 distinct values, with a standard
+// deviation of 5; text, code and tables show far fewer, or a repeated byte.
+func looksRandom(plain []byte) bool {
+	const stride, threshold = 128, 148
+	var seen [256]uint8
+	for at := stride - 8; at < Size; at += stride {
+		w := binary.LittleEndian.Uint64(plain[at:])
+		if w == bits.RotateLeft64(w, 32) {
+			return false
+		}
+		for range 8 {
+			seen[uint8(w)], w = 1, w>>8
+		}
+	}
+	distinct := 0
+	for at := 0; at < len(seen); at += 8 {
+		distinct += bits.OnesCount64(binary.LittleEndian.Uint64(seen[at:]))
+	}
+	return distinct >= threshold
+}
+
+// Unpack fills plain from a block's stored form. The two may be one slice if
+// the block is not compressed, and must not overlap otherwise.
+func Unpack(plain, stored []byte) error {
+	plain = plain[:Size:Size]
+	switch {
+	case len(stored) == Size:
+		if &plain[0] != &stored[0] {
+			copy(plain, stored)
+		}
+		return nil
+	case bytes.HasPrefix(stored, []byte(zstdMagic)):
+		decoder, err := zstdDecoder()
+		if err != nil {
+			return err
+		}
+		if out, err := decoder.DecodeAll(stored, plain[:0]); err == nil && len(out) <= Size {
+			clear(plain[copy(plain, out):])
+			return nil
+		}
+	default:
+		if n, err := s2.DecodedLen(stored); err == nil && n <= Size {
+			if _, err := s2.Decode(plain, stored); err == nil {
+				clear(plain[n:])
+				return nil
+			}
+		}
+	}
+	return fmt.Errorf("block is %w: it does not decompress", wire.ErrDamaged)
+}
+
+// Verify is Unpack followed by a check of the checksum.
+func Verify(plain, stored []byte, sum Checksum) error {
+	if err := Unpack(plain, stored); err != nil {
+		return err
+	}
+	if Sum(plain[:Size]) != sum {
+		return fmt.Errorf("block is %w: wrong checksum", wire.ErrDamaged)
+	}
+	return nil
+}

@@ -1,0 +1,158 @@
+package simdisk
+
+import (
+	"fmt"
+	"slices"
+
+	"dedupvol/internal/store/device"
+)
+
+// Disk is one simulated medium. Its own methods act behind the backs of its
+// handles, and panic on a range outside the disk.
+type Disk struct {
+	machine        *Machine
+	size           int64
+	slots          map[pageNumber]*slot
+	unsynced       []change
+	ghosts         []pageNumber // pages that may show changes which were dropped
+	unreadable     []span
+	allocatedPages int64
+	hostLimit      int64
+	stats          Stats
+}
+
+// span is a range of bytes that starts and ends on sector boundaries.
+type span struct{ start, end int64 }
+
+// Stats counts the calls that reached a disk through its handles.
+type Stats struct {
+	Reads, Writes, Syncs, BytesRead, BytesWritten int64
+}
+
+// Open returns a handle, which fails for good with ErrPowerCut after the next
+// cut or kill.
+func (d *Disk) Open() device.Device {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.machine.down = false
+	return &handle{disk: d, boot: d.machine.boot}
+}
+
+// FlipBit lastingly inverts one bit, 0 to 7, of the byte at off.
+func (d *Disk) FlipBit(off int64, bit uint) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	if bit > 7 {
+		panic(fmt.Sprintf("simdisk: a byte has no bit %d", bit))
+	}
+	d.mustHold(off, 1)
+	d.tamper(slices.Collect(pieces(off, 1)), func(old *page, part piece) *page {
+		edited := old.clone()
+		edited[part.from] ^= 1 << bit
+		return edited
+	})
+}
+
+// Overwrite lastingly replaces the bytes at off.
+func (d *Disk) Overwrite(p []byte, off int64) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.mustHold(off, int64(len(p)))
+	d.tamper(slices.Collect(pieces(off, int64(len(p)))), func(old *page, part piece) *page {
+		edited := old.clone()
+		copy(edited[part.from:part.to], p[part.done:])
+		return edited
+	})
+	d.heal(off, int64(len(p)))
+}
+
+// Peek fills p with what a read free of faults would see.
+func (d *Disk) Peek(p []byte, off int64) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.mustHold(off, int64(len(p)))
+	d.load(p, off)
+}
+
+// SetUnreadable makes reads fail with EIO on each sector that the range
+// touches, until that whole sector is written or discarded.
+func (d *Disk) SetUnreadable(off, length int64) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.mustHold(off, length)
+	if length > 0 {
+		d.unreadable = append(d.unreadable, span{sectorFloor(off), sectorFloor(off + length + sectorBytes - 1)})
+	}
+}
+
+// SetHostLimit makes Reserve and WriteAt fail with ENOSPC where they would
+// allocate more than this in all. Zero means no limit.
+func (d *Disk) SetHostLimit(bytes int64) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.hostLimit = bytes
+}
+
+// AllocatedBytes is the size of the 4 KiB pages that are written or reserved.
+func (d *Disk) AllocatedBytes() int64 {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	return d.allocatedPages * pageBytes
+}
+
+// Stats returns the counts so far.
+func (d *Disk) Stats() Stats {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	return d.stats
+}
+
+// Copy adds a disk to the machine that durably holds what Peek sees now.
+func (d *Disk) Copy() *Disk {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	twin := d.machine.addDisk(d.size)
+	for number, original := range d.slots {
+		twin.update(number, func(s *slot) { s.visible, s.durable = original.visible, original.visible })
+	}
+	return twin
+}
+
+func (d *Disk) checkRange(off, length int64) error {
+	if off < 0 || length < 0 || length > d.size-off {
+		return fmt.Errorf("simdisk: %d bytes at offset %d lie outside the disk's %d", length, off, d.size)
+	}
+	return nil
+}
+
+func (d *Disk) mustHold(off, length int64) {
+	if err := d.checkRange(off, length); err != nil {
+		panic(err)
+	}
+}
+
+func sectorFloor(off int64) int64 { return off - off%sectorBytes }
+
+func (d *Disk) readable(off, length int64) bool {
+	return !slices.ContainsFunc(d.unreadable, func(bad span) bool {
+		return max(bad.start, off) < min(bad.end, off+length)
+	})
+}
+
+// heal makes the sectors that lie wholly in a range readable.
+func (d *Disk) heal(off, length int64) {
+	start, end := sectorFloor(off+sectorBytes-1), sectorFloor(off+length)
+	if start >= end {
+		return
+	}
+	var left []span
+	for _, bad := range d.unreadable {
+		if bad.start < start {
+			left = append(left, span{bad.start, min(bad.end, start)})
+		}
+		if bad.end > end {
+			left = append(left, span{max(bad.start, end), bad.end})
+		}
+	}
+	d.unreadable = left
+}

@@ -1,0 +1,122 @@
+package label
+
+import (
+	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/wire"
+)
+
+const (
+	firstRecordPage = 1
+	markPage        = 3
+
+	// MaxRootBytes is the room in a Record for its Root.
+	MaxRootBytes = maxBodyBytes - 1024
+	// MaxHolders is how many Holders fit beside it.
+	MaxHolders = 4
+)
+
+// Mark identifies a checkpoint. It is written to every device, and synced with
+// the checkpoint's content, before the Record is written to any. A device whose
+// mark is behind the last Record is therefore an old copy, and not the victim
+// of a crash.
+type Mark struct{ Sequence, Nonce uint64 }
+
+// Record commits a checkpoint.
+//
+//	body  sequence | nonce | clean | root | holder count | holders' labels
+//
+// A mark is stored as a record without root and holders.
+type Record struct {
+	Mark
+	// Clean says that the pool was closed, so no journal follows.
+	Clean bool
+	// Root leads to the manifest.
+	Root []byte
+	// Holders are devices that the manifest lies on. If they are missing,
+	// nothing else is left to name them.
+	Holders []Label
+}
+
+func (l Label) seed() uint64 { return l.Pool[0] ^ l.Serial }
+
+func (l Label) writeRing(m *media.Set, page int64, r Record) error {
+	var w wire.Writer
+	wire.Put(&w, r.Sequence, r.Nonce)
+	w.Bool(r.Clean)
+	w.Bytes(r.Root)
+	wire.Put(&w, len(r.Holders))
+	for _, holder := range r.Holders {
+		holder.Encode(&w)
+	}
+	sealed := seal(FormatVersion, w.Data, l.seed())
+	for _, area := range areas(l.SizeBytes) {
+		if err := m.WriteAt(sealed, allocator.At(l.ID, area+page*pageBytes)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// WriteMark writes a mark to both ends of l's device.
+func (l Label) WriteMark(m *media.Set, mark Mark) error {
+	return l.writeRing(m, markPage, Record{Mark: mark})
+}
+
+// WriteRecord writes a record to both ends of l's device. It leaves the record
+// before it alone, provided that their sequences differ in parity.
+func (l Label) WriteRecord(m *media.Set, r Record) error {
+	return l.writeRing(m, firstRecordPage+int64(r.Sequence%2), r)
+}
+
+// Ring is what a device's rings hold.
+type Ring struct {
+	Last   Record // the newest; its sequence is 0 if there is none
+	Copies int    // of Last
+	Mark   Mark   // the newest mark or record
+	// Unreadable is the error of a record that could be read at neither end.
+	Unreadable error
+}
+
+// ReadRing reads both rings of l's device.
+func (l Label) ReadRing(d device.Device) (ring Ring) {
+	for page := int64(firstRecordPage); page <= markPage; page++ {
+		var failures []error
+		for _, area := range areas(l.SizeBytes) {
+			_, body, err := readPage(d, area+page*pageBytes, l.seed())
+			if err == nil {
+				ring.note(body, page != markPage)
+			} else if err != ErrNone { //nolint:errorlint // never wrapped
+				failures = append(failures, err)
+			}
+		}
+		if len(failures) == 2 && page != markPage {
+			ring.Unreadable = failures[0]
+		}
+	}
+	return ring
+}
+
+func (ring *Ring) note(body []byte, committed bool) {
+	r := wire.NewReader(body)
+	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil}
+	for range min(r.Count(), MaxHolders) {
+		record.Holders = append(record.Holders, Decode(r))
+	}
+	if r.Err() != nil {
+		return
+	}
+	if record.Sequence > ring.Mark.Sequence {
+		ring.Mark = record.Mark
+	}
+	if committed && record.Sequence > ring.Last.Sequence {
+		ring.Last, ring.Copies = record, 0
+	}
+	if committed && record.Mark == ring.Last.Mark {
+		ring.Copies++
+	}
+}
+
+// Covers reports whether the device has all of its share of a checkpoint.
+func (ring Ring) Covers(m Mark) bool { return ring.Mark.Sequence > m.Sequence || ring.Mark == m }

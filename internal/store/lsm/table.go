@@ -1,0 +1,214 @@
+package lsm
+
+import (
+	"fmt"
+	"slices"
+	"sort"
+	"sync"
+	"sync/atomic"
+
+	"dedupvol/internal/store/blob"
+)
+
+// Env is what a table needs from its surroundings.
+type Env struct {
+	Store *blob.Store
+	// Random gives run ids. It must be safe for concurrent use.
+	Random func() uint64
+}
+
+// Table is safe for concurrent use.
+type Table struct {
+	schema Schema
+	store  *blob.Store
+	random func() uint64
+
+	mu      sync.Mutex
+	view    *View
+	merging map[Key]bool  // by partition start
+	stuck   map[Key]error // partitions whose last merge met damage
+	depth   atomic.Int32
+}
+
+type partition struct {
+	start Key
+	runs  []*run // oldest first
+}
+
+func findPartition(parts []partition, k *Key) int {
+	return max(0, sort.Search(len(parts), func(i int) bool { return parts[i].start.Compare(k) > 0 })-1)
+}
+
+// View is a table at one instant.
+type View struct {
+	schema     *Schema
+	partitions []partition
+	hidden     deletionVector
+	sequence   uint64
+	runs       []*run // those of the partitions, each once
+	holders    atomic.Int32
+}
+
+// New returns an empty table.
+func New(schema Schema, env Env) *Table {
+	t := &Table{schema: schema, store: env.Store, random: env.Random, merging: map[Key]bool{}, stuck: map[Key]error{}}
+	t.install(&View{schema: &t.schema, partitions: []partition{{}}})
+	return t
+}
+
+func (t *Table) named(err error) error { return t.schema.named(err) }
+
+func (s *Schema) named(err error) error { return fmt.Errorf("%s: %w", s.Name, err) }
+
+// View returns the present state, which the caller must Release.
+func (t *Table) View() *View {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.view.holders.Add(1)
+	return t.view
+}
+
+// Release ends the caller's use of v.
+func (v *View) Release() {
+	if v.holders.Add(-1) > 0 {
+		return
+	}
+	for _, r := range v.runs {
+		if r.views.Add(-1) == 0 {
+			r.blob.Release()
+		}
+	}
+}
+
+// edit returns an unpublished copy. The run lists are still shared.
+func (v *View) edit() *View {
+	return &View{schema: v.schema, partitions: slices.Clone(v.partitions), hidden: slices.Clone(v.hidden), sequence: v.sequence}
+}
+
+// last returns the highest key of partition i.
+func (v *View) last(i int) Key {
+	if i+1 < len(v.partitions) {
+		return v.partitions[i+1].start.before()
+	}
+	return MaxKey
+}
+
+func (t *Table) install(next *View) {
+	next.pruneHidden()
+	seen, depth := map[*run]bool{}, 0
+	for _, p := range next.partitions {
+		if t.stuck[p.start] == nil {
+			depth = max(depth, len(p.runs))
+		}
+		for _, r := range p.runs {
+			if !seen[r] {
+				seen[r] = true
+				r.views.Add(1)
+				next.runs = append(next.runs, r)
+			}
+		}
+	}
+	t.depth.Store(int32(depth))
+	next.holders.Store(1)
+	if t.view != nil {
+		t.view.Release()
+	}
+	t.view = next
+}
+
+// Depth returns the most runs in any partition that can be merged.
+func (t *Table) Depth() int { return int(t.depth.Load()) }
+
+// Stats describes a table's size.
+type Stats struct {
+	Runs, Records, HiddenRanges int
+	Bytes, ResidentBytes        int64
+	// Stuck says why some partition cannot be merged, if one cannot.
+	Stuck error
+}
+
+// Stats measures the present state.
+func (t *Table) Stats() Stats {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := Stats{Runs: len(t.view.runs), HiddenRanges: len(t.view.hidden)}
+	for _, r := range t.view.runs {
+		s.Records += r.records
+		s.Bytes += r.blob.Size() * int64(r.blob.Copies())
+		if f := r.footer.Load(); f != nil {
+			s.ResidentBytes += f.bytes()
+		}
+	}
+	for _, p := range t.view.partitions {
+		if err := t.stuck[p.start]; err != nil {
+			s.Stuck = err
+		}
+	}
+	return s
+}
+
+// MayHold reports whether the Bloom filters leave room for a record in the
+// unit of k. It reads no data page of a run whose footer is loaded.
+func (v *View) MayHold(k Key) bool {
+	hash := v.schema.Unit(k).hash()
+	for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
+		if f := r.footer.Load(); f == nil || filterHas(f.filter, hash) {
+			return true
+		}
+	}
+	return false
+}
+
+// TouchFilters loads the filter lines that MayHold will test for keys of one
+// column. The result means nothing.
+func (v *View) TouchFilters(columns []uint64) (sum uint64) {
+	for _, column := range columns {
+		k := Key{column}
+		hash := Unit{column}.hash()
+		for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
+			if f := r.footer.Load(); f != nil {
+				sum += f.filter.BitSet().Words()[filterLine(f.filter, hash)*filterLineBits/64]
+			}
+		}
+	}
+	return sum
+}
+
+// Damage is a page that failed verification.
+type Damage struct {
+	Err error
+	// Lost is false if a merge can mend it, from the other copy or because
+	// the page is part of a footer.
+	Lost bool
+}
+
+// Verify reads every copy of every page, and reports the worst of each run.
+func (v *View) Verify() (found []Damage) {
+	page := make([]byte, pageBytes)
+	for _, r := range v.runs {
+		var worst Damage
+		for n := 0; n < r.totalPages() && !worst.Lost; n++ {
+			bad := 0
+			for c := range r.blob.Copies() {
+				if err := r.readCopy(page, n, c); err != nil {
+					bad++
+					worst.Err = v.schema.named(err)
+				}
+			}
+			worst.Lost = bad == r.blob.Copies() && n < r.pages
+		}
+		if worst.Err != nil {
+			found = append(found, worst)
+		}
+	}
+	return found
+}
+
+// Blobs returns where the view's runs are stored.
+func (v *View) Blobs() []*blob.Blob {
+	blobs := make([]*blob.Blob, len(v.runs))
+	for i, r := range v.runs {
+		blobs[i] = r.blob
+	}
+	return blobs
+}

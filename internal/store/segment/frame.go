@@ -1,0 +1,102 @@
+package segment
+
+import (
+	"encoding/binary"
+
+	"github.com/zeebo/xxh3"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/wire"
+)
+
+// A frame is a header, payloads, a tail, and zeroes up to the next page.
+//
+//	 0  sequence   u64  one more than the frame before
+//	 8  previous   u64  that frame's checksum
+//	16  synced     u64  every frame below this sequence was durable when this one was made
+//	24  session    u64  random for each opening, so no frame is ever made twice
+//	32  link       u64  0, or the segment where the log goes on
+//	40  fold       u64  of the blocks' checksums
+//	48  payload    u32  bytes
+//	52  tail       u32  bytes
+//	56  checksum   u64  XXH3 of the tail, seeded with XXH3 of bytes 0-55, seeded with secret + address
+//
+//	tail  byte count, uvarint | per block, 4096 - stored length, uvarint | per record: length uvarint, bytes
+//
+// A link frame has no blocks or records, and is repeated in the second half of
+// its page: nothing else could lead past a bad sector there.
+const (
+	headerBytes   = 64
+	checksumAt    = 56
+	linkCopyAt    = pageBytes / 2
+	maxFrameBytes = 1 << 20
+	// MaxRecordBytes is the longest journal record.
+	MaxRecordBytes = 8 << 10
+)
+
+type header struct {
+	sequence, previous, synced, session uint64
+	link                                allocator.Address
+	fold                                uint64
+	payloadBytes, tailBytes             uint32
+	checksum                            uint64
+}
+
+func (h *header) tailAt() int { return headerBytes + int(h.payloadBytes) }
+
+func (h *header) frameBytes() int { return pageCeil(h.tailAt() + int(h.tailBytes)) }
+
+func pageCeil(n int) int { return (n + pageBytes - 1) &^ (pageBytes - 1) }
+
+func padded(b []byte) []byte { return append(b, make([]byte, pageCeil(len(b))-len(b))...) }
+
+func fold(sofar uint64, sum block.Checksum) uint64 { return (sofar + uint64(sum)) * 0x9e3779b97f4a7c15 }
+
+func (h *header) sum(frame []byte, key uint64) uint64 {
+	return xxh3.HashSeed(frame[h.tailAt():][:h.tailBytes], xxh3.HashSeed(frame[:checksumAt], key))
+}
+
+// seal writes h, with its checksum, to the front of a frame.
+func (h *header) seal(frame []byte, key uint64) {
+	for i, v := range [...]uint64{
+		h.sequence, h.previous, h.synced, h.session, uint64(h.link), h.fold, uint64(h.payloadBytes) | uint64(h.tailBytes)<<32,
+	} {
+		binary.LittleEndian.PutUint64(frame[8*i:], v)
+	}
+	h.checksum = h.sum(frame, key)
+	binary.LittleEndian.PutUint64(frame[checksumAt:], h.checksum)
+}
+
+// parseFrame returns the header of the frame that data starts with, if its
+// header and tail are whole.
+func parseFrame(data []byte, key uint64) (header, bool) {
+	for _, at := range []int{0, linkCopyAt} {
+		if len(data) < pageBytes {
+			break
+		}
+		word := func(i int) uint64 { return binary.LittleEndian.Uint64(data[at+8*i:]) }
+		h := header{word(0), word(1), word(2), word(3), allocator.Address(word(4)), word(5), uint32(word(6)), uint32(word(6) >> 32), word(7)}
+		if h.tailBytes > 0 && h.frameBytes() <= min(len(data), maxFrameBytes) &&
+			(at == 0 || h.link != 0 && h.payloadBytes == 0 && h.tailBytes == 1) && h.sum(data[at:], key) == h.checksum {
+			return h, true
+		}
+	}
+	return header{}, false
+}
+
+// contents splits a frame that is not a link into its blocks and records.
+func (h *header) contents(frame []byte) (blocks, records [][]byte, err error) {
+	payload, tail := frame[headerBytes:h.tailAt()], wire.NewReader(frame[h.tailAt():][:h.tailBytes])
+	for lengths := wire.NewReader(tail.Bytes()); lengths.More(); {
+		n := block.Size - wire.Get[int](lengths)
+		if !tail.Require(lengths.Require(n > 0 && n <= len(payload))) {
+			break
+		}
+		blocks, payload = append(blocks, payload[:n]), payload[n:]
+	}
+	for tail.More() {
+		records = append(records, tail.Bytes())
+	}
+	return blocks, records, tail.Err()
+}

@@ -1,0 +1,158 @@
+package segment
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/zeebo/xxh3"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/wire"
+)
+
+// A summary lists a segment's blocks in write order. Its pages run backwards
+// from the segment's end, so that page n has its address before it is written.
+//
+//	page   entry... | zeroes | count u16 | checksum u64 (XXH3, seeded with salt + page number)
+//	entry  fingerprint [32] | position in the segment u32 | stored length u16
+const (
+	entryBytes  = 38
+	countAt     = pageBytes - 10
+	pageEntries = countAt / entryBytes
+)
+
+// Entry describes one stored block.
+type Entry struct {
+	Fingerprint block.Fingerprint
+	Address     allocator.Address
+	Length      uint16
+}
+
+// PageID names a summary page of one use of a segment.
+type PageID struct {
+	Segment allocator.Address
+	Salt    Salt
+	Number  uint16
+}
+
+// Location is an entry and the summary page that lists it.
+type Location struct {
+	Entry
+	Page PageID
+}
+
+func summaryPages(entries int) int { return (entries + pageEntries - 1) / pageEntries }
+
+// Footprint returns what a segment of nothing but these blocks would fill.
+func Footprint(blocks, bytes int64) int64 { return bytes + blocks*pageBytes/pageEntries }
+
+func summarySum(page []byte, salt Salt, number int) uint64 {
+	return xxh3.HashSeed(page[:pageBytes-8], uint64(salt)+uint64(number))
+}
+
+// summary is the summary of a segment that is being filled.
+type summary struct {
+	extent  allocator.Extent
+	salt    Salt
+	entries []Entry
+}
+
+// start returns where the summary would begin with some more entries.
+func (s *summary) start(more int) allocator.Address {
+	return s.extent.End.Add(-int64(summaryPages(len(s.entries)+more)) * pageBytes)
+}
+
+func (s *summary) add(e Entry) Location {
+	s.entries = append(s.entries, e)
+	return Location{e, PageID{s.extent.Start, s.salt, uint16((len(s.entries) - 1) / pageEntries)}}
+}
+
+func (s *summary) page(n int) []Entry {
+	return s.entries[min(n*pageEntries, len(s.entries)):min((n+1)*pageEntries, len(s.entries))]
+}
+
+func (s *summary) encode() []byte {
+	pages := summaryPages(len(s.entries))
+	out := make([]byte, pages*pageBytes)
+	for n := range pages {
+		page, entries := out[(pages-1-n)*pageBytes:][:pageBytes], s.page(n)
+		appendEntries(page[:0], entries, s.extent.Start)
+		binary.LittleEndian.PutUint16(page[countAt:], uint16(len(entries)))
+		binary.LittleEndian.PutUint64(page[countAt+2:], summarySum(page, s.salt, n))
+	}
+	return out
+}
+
+func appendEntries(out []byte, entries []Entry, segment allocator.Address) []byte {
+	for i := range entries {
+		e := &entries[i]
+		out = binary.LittleEndian.AppendUint32(append(out, e.Fingerprint[:]...), uint32(e.Address-segment))
+		out = binary.LittleEndian.AppendUint16(out, e.Length)
+	}
+	return out
+}
+
+func decodeEntry(field []byte, segment allocator.Extent) (Entry, bool) {
+	if len(field) < entryBytes {
+		return Entry{}, false
+	}
+	e := Entry{block.Fingerprint(field), segment.Start.Add(int64(binary.LittleEndian.Uint32(field[32:]))), binary.LittleEndian.Uint16(field[36:])}
+	return e, e.Length > 0 && e.Length <= block.Size && e.Address.Add(int64(e.Length)) <= segment.End
+}
+
+func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, bool) {
+	count := int(binary.LittleEndian.Uint16(page[countAt:]))
+	if count > pageEntries || binary.LittleEndian.Uint64(page[countAt+2:]) != summarySum(page, id.Salt, int(id.Number)) {
+		return nil, false
+	}
+	entries := make([]Entry, count)
+	for i := range entries {
+		var ok bool
+		if entries[i], ok = decodeEntry(page[i*entryBytes:], allocator.Span(id.Segment, segmentBytes)); !ok {
+			return nil, false
+		}
+	}
+	return entries, true
+}
+
+// Page returns a summary page, and whether it can still grow. A page past the
+// summary's end is empty. The caller must not change the entries.
+func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
+	l.mu.Lock()
+	if s := l.summaries[id.Segment]; s != nil && s.salt == id.Salt {
+		defer l.mu.Unlock()
+		return s.page(int(id.Number)), true, nil
+	}
+	l.mu.Unlock()
+	if info := l.Table.Get(id.Segment); info.Salt != id.Salt || id.Number >= info.SummaryPages {
+		return nil, true, nil
+	}
+	page := make([]byte, pageBytes)
+	at := l.Table.Extent(id.Segment).End.Add(-(int64(id.Number) + 1) * pageBytes)
+	if err := l.Media.ReadAt(page, at); err != nil {
+		return nil, false, fmt.Errorf("summary is %w: %w", wire.ErrDamaged, err)
+	}
+	entries, ok := decodeSummaryPage(page, id, l.Table.segmentBytes)
+	if !ok {
+		return nil, false, fmt.Errorf("summary on %s is %w", l.Media.Place(at), wire.ErrDamaged)
+	}
+	return entries, false, nil
+}
+
+// Summary returns a segment's entries in address order. With an error, it
+// still returns those of the pages that are whole.
+func (l *Log) Summary(segment allocator.Address) (all []Location, err error) {
+	id := PageID{Segment: segment, Salt: l.Table.Get(segment).Salt}
+	for ; ; id.Number++ {
+		entries, _, pageErr := l.Page(id)
+		if len(entries) == 0 && pageErr == nil {
+			return all, err
+		}
+		err = errors.Join(err, pageErr)
+		for _, e := range entries {
+			all = append(all, Location{e, id})
+		}
+	}
+}

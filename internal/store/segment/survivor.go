@@ -1,0 +1,66 @@
+package segment
+
+import (
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+)
+
+// survivorWriteBytes is how much of a survivor is written at a time. It is
+// small because a client's flush may have to wait for it.
+const survivorWriteBytes = 256 << 10
+
+// Survivor fills one segment with relocated blocks. It has no frames: the
+// checkpoint that lists it is what makes it count.
+type Survivor struct {
+	env     Env
+	summary summary
+	buffer  []byte // not yet written; it begins at written
+	written allocator.Address
+}
+
+// NewSurvivor starts on a segment that the caller has taken.
+func (l *Log) NewSurvivor(segment allocator.Address) (*Survivor, error) {
+	extent := l.Table.Extent(segment)
+	s := &Survivor{env: l.Env, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}
+	s.buffer = l.buffer()
+	return s, l.Media.Reserve(extent)
+}
+
+// Fits reports whether a survivor can hold so many blocks of so many bytes in all.
+func Fits(segmentBytes int64, blocks int, bytes int64) bool {
+	return bytes+int64(summaryPages(blocks))*pageBytes <= segmentBytes
+}
+
+func (s *Survivor) end() allocator.Address { return s.written.Add(int64(len(s.buffer))) }
+
+// Add appends a block, for which there must be room.
+func (s *Survivor) Add(stored []byte, fingerprint block.Fingerprint) (Location, error) {
+	location := s.summary.add(Entry{fingerprint, s.end(), uint16(len(stored))})
+	if s.buffer = append(s.buffer, stored...); len(s.buffer) >= survivorWriteBytes {
+		return location, s.write(survivorWriteBytes)
+	}
+	return location, nil
+}
+
+func (s *Survivor) write(n int) error {
+	err := s.env.Media.WriteAt(s.buffer[:n], s.written)
+	s.env.Media.Writeback(allocator.Span(s.written, int64(n)))
+	s.written, s.buffer = s.written.Add(int64(n)), s.buffer[:copy(s.buffer, s.buffer[n:])]
+	return err
+}
+
+// Finish writes the rest of a survivor that has blocks, without syncing, and
+// returns what the table is to know of it.
+func (l *Log) Finish(s *Survivor) (Info, error) {
+	info := Info{
+		Salt: s.summary.salt, Born: l.Age(), State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
+		LiveBlocks: uint32(len(s.summary.entries)), LiveBytes: uint32(s.end() - s.summary.extent.Start),
+	}
+	s.buffer = padded(s.buffer)
+	err := s.write(len(s.buffer))
+	l.recycle(s.buffer)
+	if err != nil {
+		return info, err
+	}
+	return info, l.Media.WriteAt(s.summary.encode(), s.summary.start(0))
+}
