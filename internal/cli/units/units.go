@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"math/big"
 	"regexp"
-	"strconv"
 	"strings"
+
+	"dedupvol/internal/fault"
 )
 
 const prefixes = "KMGTPE"
@@ -64,24 +65,4 @@ func ParseRange(text string) (start, end int64, err error) {
 }
 
 // FormatSize rounds a size to about three digits, as in "1.5 GiB".
-func FormatSize(bytes int64) string {
-	if bytes < 1024 {
-		return strconv.FormatInt(bytes, 10) + " B"
-	}
-	value, prefix := float64(bytes)/1024, 0
-	for ; value >= 1023.5; prefix++ {
-		value /= 1024
-	}
-	decimals := 0
-	switch {
-	case value < 10:
-		decimals = 2
-	case value < 100:
-		decimals = 1
-	}
-	digits := strconv.FormatFloat(value, 'f', decimals, 64)
-	if decimals > 0 {
-		digits = strings.TrimSuffix(strings.TrimRight(digits, "0"), ".")
-	}
-	return digits + " " + prefixes[prefix:prefix+1] + "iB"
-}
+func FormatSize(bytes int64) string { return fault.Size(bytes).String() }

@@ -48,7 +48,8 @@ type Service struct {
 func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	host.Logger = cmp.Or(host.Logger, slog.New(slog.DiscardHandler))
 	s := &Service{pool: p, lock: lock, host: host, handlers: map[string]handler{}}
-	s.registerPool()
+	s.registerStatus()
+	s.registerMaintenance()
 	s.registerDevices()
 	s.registerVolumes()
 	s.registerSnapshots()

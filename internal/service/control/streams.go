@@ -3,14 +3,31 @@ package control
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"iter"
 
 	"dedupvol/internal/pool"
 )
 
-var errHungUp = errors.New("the server ended the upload")
+const (
+	listOwners Op[DeviceRange, None] = "owners"
+	diff       Op[Changes, None]     = "snapshot diff"
+	readDisk   Op[Changes, Copied]   = "read"
+)
+
+// Changes selects what differs between Since and Export, or all of Export if
+// Since is zero.
+type Changes struct {
+	Export
+	Since Export
+}
+
+// Copied counts what Client.Read delivered.
+type Copied struct {
+	SizeBytes int64 `json:"size_bytes"`
+	DataBytes int64 `json:"data_bytes"`
+	ZeroBytes int64 `json:"zero_bytes"`
+}
 
 // Extent is some bytes of a volume or snapshot.
 type Extent struct {
@@ -26,9 +43,6 @@ type Sink interface {
 	Data(p []byte, off int64) error
 	Zeroes(off, length int64) error
 }
-
-// Source passes the data of a new volume to write, and returns its size.
-type Source func(write func(p []byte, off int64) error) (sizeBytes int64, err error)
 
 // Owners calls each for every owner of a device's range.
 func (c *Client) Owners(ctx context.Context, r DeviceRange, each func(pool.Owner) error) error {
@@ -66,28 +80,6 @@ func (c *Client) Read(ctx context.Context, changes Changes, sink Sink, progress 
 			return sink.Begin(length)
 		}
 		return sink.Zeroes(f.number, length)
-	}})
-}
-
-// Import makes a volume of what source gives. The volume appears whole or not
-// at all.
-func (c *Client) Import(ctx context.Context, name string, source Source) (pool.VolumeInfo, error) {
-	return importDisk.stream(ctx, c, Export{Volume: name}, streams{upload: func(w *wire) error {
-		// A refusal of the name comes before any of the source is read.
-		if ready, err := w.in.Peek(1); err != nil || frameKind(ready[0]) == frameReply {
-			return errHungUp
-		}
-		hungUp := false
-		size, err := source(func(p []byte, off int64) error {
-			if hungUp = hungUp || w.send(frame{frameData, off, p}) != nil; hungUp {
-				return errHungUp
-			}
-			return nil
-		})
-		if hungUp || err == nil && w.send(frame{kind: frameEnd, number: size}) != nil {
-			return errHungUp
-		}
-		return err
 	}})
 }
 
@@ -254,33 +246,4 @@ func (s *Service) read(c *call, changes Changes) (Copied, error) {
 		return c.ctx.Err()
 	})
 	return copied, err
-}
-
-func (s *Service) importVolume(c *call, v Export) (pool.VolumeInfo, error) {
-	disk, err := s.pool.StageVolume(v.Volume, pool.MaxVolumeBytes)
-	if err != nil {
-		return pool.VolumeInfo{}, err
-	}
-	err = errors.Join(receiveVolume(c, disk), disk.Close())
-	return s.volumeInfo(v.Volume), err
-}
-
-func receiveVolume(c *call, disk *pool.Disk) error {
-	if err := sendJSON(c.wire, frameProgress, 0, 0); err != nil {
-		return err
-	}
-	for {
-		f, err := c.wire.receive()
-		switch {
-		case err != nil || c.ctx.Err() != nil:
-			return fmt.Errorf("the import was broken off: %w", context.Canceled)
-		case f.kind == frameEnd:
-			return disk.Publish(f.number)
-		case f.kind != frameData:
-			return fmt.Errorf("%w: a message of kind %d in an import", pool.ErrInvalid, f.kind)
-		}
-		if _, err := disk.WriteAt(f.payload, f.number); err != nil {
-			return err
-		}
-	}
 }

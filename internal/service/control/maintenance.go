@@ -1,0 +1,38 @@
+package control
+
+import (
+	"dedupvol/internal/pool"
+)
+
+// refresh brings the space figures up to date. A pool too hurt for that must
+// still be shown, and its status says that the figures lag.
+func (s *Service) refresh(c *call) error {
+	if err := s.pool.Refresh(c.ctx); err != nil && c.ctx.Err() == nil {
+		s.host.Logger.Debug("the space figures could not be refreshed", "error", err)
+	}
+	return c.ctx.Err()
+}
+
+func (s *Service) registerMaintenance() {
+	p := s.pool
+	handle(s, GC, logged, func(c *call, _ None) (pool.GCReport, error) { return p.GC(c.ctx, c.progress) })
+	handle(s, Defrag, logged, func(c *call, volumes Volumes) ([]pool.DefragReport, error) {
+		return p.Defrag(c.ctx, volumes.Names, c.progress)
+	})
+	handle(s, Check, logged, func(c *call, o CheckOptions) (pool.CheckReport, error) { return p.Check(c.ctx, o.Repair) })
+	handle(s, Scrub, logged, func(c *call, o ScrubOptions) (pool.ScrubReport, error) {
+		return p.Scrub(c.ctx, o.RateBytes, c.progress)
+	})
+	handle(s, PlanMigration, 0, func(c *call, m Migration) (pool.MigrationStatus, error) {
+		return p.PlanMigration(c.ctx, pool.Migration(m))
+	})
+	handle(s, StartMigration, logged, func(c *call, m Migration) (pool.MigrationStatus, error) {
+		return p.StartMigration(c.ctx, pool.Migration(m))
+	})
+	handle(s, WaitMigration, 0, func(c *call, _ None) (pool.MigrationStatus, error) { return p.WaitMigration(c.ctx, c.progress) })
+	handle(s, MigrationStatus, 0, func(*call, None) (pool.MigrationStatus, error) { return p.MigrationStatus(), nil })
+	handle(s, CancelMigration, logged, func(*call, None) (pool.MigrationStatus, error) {
+		err := p.CancelMigration()
+		return p.MigrationStatus(), err
+	})
+}
