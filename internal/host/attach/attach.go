@@ -37,15 +37,18 @@ func ThisHost(path string) Host {
 
 // Request says what to attach.
 type Request struct {
-	Pool, Socket, Export string
-	BlockBytes           int
+	Pool, Socket, Export, ID string
+	BlockBytes               int
 }
 
 // Attachment is an export that the kernel has open.
 type Attachment struct {
 	Device string `json:"device"`
-	Export string `json:"export"`
+	Export string `json:"export"` // its name when it was attached
 	Pool   string `json:"pool"`
+	// ID is the identity of the volume or snapshot, which a rename leaves alone.
+	ID     string `json:"id,omitempty"`
+	Socket string `json:"socket,omitempty"`
 }
 
 type record struct {
@@ -100,7 +103,7 @@ func (h Host) Attach(ctx context.Context, r Request) (Attachment, error) {
 		if err := settle(ctx, func() bool { return h.connector(name) != "" && h.attribute(name, "size") != "0" }); err != nil {
 			return Attachment{}, fmt.Errorf("%s did not come up (%w): `dmesg` may say why", device, err)
 		}
-		attached := record{Attachment{Device: device, Export: r.Export, Pool: r.Pool}, h.connector(name)}
+		attached := record{Attachment{Device: device, Export: r.Export, Pool: r.Pool, ID: r.ID, Socket: r.Socket}, h.connector(name)}
 		text, err := json.Marshal(attached)
 		if err == nil {
 			err = os.WriteFile(filepath.Join(h.Records, name), text, 0o600)

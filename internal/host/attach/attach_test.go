@@ -54,10 +54,14 @@ func TestAttachAndDetach(t *testing.T) {
 	attach := func(export string) (Attachment, error) {
 		return h.Attach(t.Context(), Request{Pool: "/pool", Socket: "/pool/s", Export: export, BlockBytes: 512})
 	}
-	for _, want := range []Attachment{{h.Dev + "/nbd2", "vm", "/pool"}, {h.Dev + "/nbd10", "vm@s", "/pool"}} {
+	for _, want := range []Attachment{{h.Dev + "/nbd2", "vm", "/pool", "", "/pool/s"}, {h.Dev + "/nbd10", "vm@s", "/pool", "", "/pool/s"}} {
 		if got, err := attach(want.Export); err != nil || got != want {
 			t.Fatalf("attached %+v, %v; want %+v", got, err, want)
 		}
+	}
+	write("sys/nbd2/nbd2p1/dev", "43:65\n")
+	if got, found := h.Serving(43, 65); !found || got.Export != "vm" {
+		t.Errorf("a partition of nbd2 serves %+v", got)
 	}
 	_, err := attach("vm")
 	wantError(t, err, "attached already", "nbd2")

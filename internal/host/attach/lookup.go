@@ -1,0 +1,36 @@
+package attach
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+)
+
+// Serving says what a block device serves. The number is that of an nbd device
+// or of one of its partitions, as in a file's st_dev or a device node's st_rdev.
+// It reports false for any other device, and for one that another program
+// connected.
+func (h Host) Serving(major, minor uint32) (Attachment, bool) {
+	number := fmt.Sprintf("%d:%d", major, minor)
+	for _, name := range h.devices() {
+		for _, part := range append(h.partitions(name), "") {
+			if h.attribute(filepath.Join(name, part), "dev") == number {
+				a := h.recorded(name)
+				return a, a.Export != ""
+			}
+		}
+	}
+	return Attachment{}, false
+}
+
+// partitions returns the names of a device's partitions, such as nbd0p1.
+func (h Host) partitions(name string) []string {
+	entries, _ := os.ReadDir(filepath.Join(h.SysBlock, name))
+	var names []string
+	for _, entry := range entries {
+		if matched, _ := filepath.Match(name+"p[0-9]*", entry.Name()); matched {
+			names = append(names, entry.Name())
+		}
+	}
+	return names
+}
