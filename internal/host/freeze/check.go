@@ -6,7 +6,6 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -45,11 +44,8 @@ func stat(path string) (s unix.Statx_t, err error) {
 // fileSystem returns the major:minor of a file's superblock. The mount table
 // knows better than the file, whose number differs by btrfs subvolume.
 func fileSystem(s unix.Statx_t) string {
-	mounts, _ := procfs.GetMounts()
-	for _, mount := range mounts {
-		if s.Mask&unix.STATX_MNT_ID != 0 && uint64(mount.MountID) == s.Mnt_id {
-			return mount.MajorMinorVer
-		}
+	if mount := mountOf(s); mount != nil {
+		return mount.MajorMinorVer
 	}
 	return fmt.Sprintf("%d:%d", s.Dev_major, s.Dev_minor)
 }

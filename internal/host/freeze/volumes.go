@@ -1,0 +1,158 @@
+package freeze
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/nbdclient"
+)
+
+const (
+	pageBytes = 4 << 10
+	// sampleBytes covers the superblock of every common file system.
+	sampleBytes = 128 << 10
+)
+
+// CheckOnVolumes refuses a file system that lies on none of the volumes that are
+// served at socket. Freezing it would do nothing for their snapshots.
+//
+// It follows the mount down to its nbd devices and FUSE files. Each is known by
+// the command that connected it or, failing that, by its size and by a sample of
+// its content. A disk that can be compared in neither way is let through.
+func CheckOnVolumes(ctx context.Context, mountpoint, socket string, volumes []string) error {
+	if _, err := stat(mountpoint); err != nil {
+		return fmt.Errorf("cannot freeze %s: %w", mountpoint, err)
+	}
+	err := checkDisks(ctx, kernel{"/sys", "/proc", "/dev"}.underFile(mountpoint, maxLayers), socket, volumes)
+	if err != nil {
+		return fmt.Errorf("cannot freeze %s for a snapshot of %s: %w; name the mount point of the volume itself, or leave out --freeze",
+			mountpoint, strings.Join(volumes, ", "), err)
+	}
+	return nil
+}
+
+func checkDisks(ctx context.Context, disks []remoteDisk, socket string, volumes []string) error {
+	if socket == "" {
+		return errors.New("no server runs, so no volume of this pool is mounted")
+	}
+	if len(disks) == 0 {
+		return errors.New("that file system is not on an NBD export")
+	}
+	var reasons []string
+	for _, disk := range disks {
+		source := sourceOf(disk.command)
+		ours := source.socket != "" && pooldir.SameFile(source.socket, socket)
+		switch {
+		case ours && slices.Contains(volumes, source.export):
+			return nil
+		case ours && source.export != "":
+			reasons = append(reasons, fmt.Sprintf("%s, which is %s", disk.path, source.export))
+			continue
+		}
+		// The empty export name, a TCP address or a proxy can lead to any volume.
+		for _, volume := range volumes {
+			if !disk.differsFrom(ctx, pooldir.SocketURI(socket, volume, false)) {
+				return ctx.Err()
+			}
+		}
+		reasons = append(reasons, disk.path+", which holds another disk")
+	}
+	return fmt.Errorf("that file system is on %s", strings.Join(reasons, ", and on "))
+}
+
+// source is an export on a Unix socket.
+type source struct{ socket, export string }
+
+// sourceOf reads the command line of nbd-client, or of a program that was given
+// an NBD URI. It returns the zero value where the command does not tell.
+func sourceOf(command []string) (s source) {
+	for i, word := range command {
+		if uri, err := url.Parse(word); err == nil && (uri.Scheme == "nbd+unix" || uri.Scheme == "nbds+unix") {
+			parameters, _ := url.ParseQuery(strings.ReplaceAll(uri.RawQuery, "+", "%2B"))
+			return source{absoluteOnly(parameters.Get("socket")), strings.TrimPrefix(uri.Path, "/")}
+		}
+		if i > 0 && slices.Contains([]string{"-N", "-name", "--name"}, command[i-1]) {
+			s.export = word
+		} else if info, err := os.Stat(word); err == nil && info.Mode().Type() == os.ModeSocket {
+			s.socket = cmp.Or(s.socket, absoluteOnly(word))
+		}
+	}
+	return s
+}
+
+// absoluteOnly drops a path that depends on another process's working directory.
+func absoluteOnly(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return ""
+}
+
+// differsFrom reports whether the disk is proven not to be the export at uri.
+func (d remoteDisk) differsFrom(ctx context.Context, uri string) bool {
+	volume, err := nbdclient.Dial(ctx, uri)
+	if err != nil {
+		return false
+	}
+	defer volume.Close()
+	// The page cache may hold what the volume has not been sent yet.
+	disk, err := os.OpenFile(d.path, os.O_RDONLY|unix.O_DIRECT, 0)
+	if err != nil {
+		return false
+	}
+	defer disk.Close()
+	size, err := disk.Seek(0, io.SeekEnd)
+	if err != nil {
+		return false
+	}
+	// A volume may have grown since it was attached, but cannot have shrunk.
+	if size >= volume.Size()+pageBytes {
+		return true
+	}
+	// LVM and LUKS put what they hold at these offsets unless told otherwise.
+	for _, start := range slices.Compact([]int64{0, d.start}) {
+		for _, header := range []int64{0, 1 << 20, 2 << 20, 16 << 20} {
+			off := (start + header) &^ (pageBytes - 1)
+			if off+sampleBytes <= min(size, volume.Size()) && sampleDiffers(disk, volume, off) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// sampleDiffers reads the volume before and after the disk, so that it can pass
+// over the pages that are being written meanwhile.
+func sampleDiffers(disk *os.File, volume *nbdclient.Client, off int64) bool {
+	// Direct reads need memory that is aligned to a page.
+	aligned, err := unix.Mmap(-1, 0, sampleBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Munmap(aligned) }()
+	before, after := make([]byte, sampleBytes), make([]byte, sampleBytes)
+	beforeErr := volume.ReadAt(before, off)
+	_, diskErr := disk.ReadAt(aligned, off)
+	if errors.Join(beforeErr, diskErr, volume.ReadAt(after, off)) != nil {
+		return false
+	}
+	for at := 0; at < sampleBytes; at += pageBytes {
+		page := before[at:][:pageBytes]
+		if bytes.Equal(page, after[at:][:pageBytes]) && !bytes.Equal(page, aligned[at:][:pageBytes]) {
+			return true
+		}
+	}
+	return false
+}
