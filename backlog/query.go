@@ -1,6 +1,8 @@
 package backlog
 
 import (
+	"cmp"
+	"context"
 	"iter"
 	"math"
 	"sort"
@@ -15,11 +17,18 @@ import (
 type View struct {
 	runs *lsm.View
 	tree *snapshot.Tree
+	ctx  context.Context
 }
 
 // View returns the present state, masked by the versions in tree, which must
 // not change while the view is in use. The view must be closed.
-func (b *Backlog) View(tree *snapshot.Tree) *View { return &View{b.table.View(), tree} }
+func (b *Backlog) View(tree *snapshot.Tree) *View {
+	return &View{b.table.View(), tree, context.Background()}
+}
+
+// WithContext returns the same view, whose queries fail soon after ctx ends.
+// Only one of the two is to be closed.
+func (v *View) WithContext(ctx context.Context) *View { return &View{v.runs, v.tree, ctx} }
 
 // Close lets go of the view's runs.
 func (v *View) Close() { v.runs.Release() }
@@ -34,8 +43,18 @@ func (v *View) groups(e allocator.Extent, visit func(group []Record) bool) error
 	if e.End <= e.Start {
 		return nil
 	}
-	var group []Record
-	return v.scan(e).Groups(2, func(rows []lsm.Record) bool {
+	const groupsPerCheck = 256
+	var (
+		group     []Record
+		seen      int
+		cancelled error
+	)
+	err := v.scan(e).Groups(2, func(rows []lsm.Record) bool {
+		if seen++; seen%groupsPerCheck == 0 {
+			if cancelled = v.ctx.Err(); cancelled != nil {
+				return false
+			}
+		}
 		group = group[:0]
 		for rest := rows; len(rest) > 0; {
 			r, n := join(rest)
@@ -45,6 +64,7 @@ func (v *View) groups(e allocator.Extent, visit func(group []Record) bool) error
 		}
 		return len(group) == 0 || visit(group)
 	})
+	return cmp.Or(err, cancelled)
 }
 
 // stream turns a walk over groups into an iterator that ends with its error.
@@ -113,48 +133,4 @@ func (v *View) inherit(group []Record, r Record, yield func(Owner) bool) bool {
 		}
 	}
 	return true
-}
-
-// Block sums up the references to one stored block.
-type Block struct {
-	Address allocator.Address
-	Length  uint16
-	// Live says that some version sees the block. Shared says that several
-	// do; if just one does, that is Only.
-	Live, Shared bool
-	Only         snapshot.Version
-	// Records counts the retained records.
-	Records int
-}
-
-// Blocks yields each block that has retained records. It stops expanding at a block's
-// second version, so its cost does not grow with snapshots and clones.
-func (v *View) Blocks(e allocator.Extent) iter.Seq2[Block, error] {
-	return func(yield func(Block, error) bool) {
-		var b Block
-		note := func(o Owner) bool {
-			version := snapshot.Version{Line: o.Line, CP: o.Versions[0]}
-			b.Shared = len(o.Versions) > 1 || b.Live && version != b.Only
-			b.Live, b.Only = true, version
-			return !b.Shared
-		}
-		more := true
-		err := v.groups(e, func(group []Record) bool {
-			if b.Records == 0 || group[0].Address != b.Address {
-				if b.Records > 0 {
-					more = yield(b, nil)
-				}
-				b = Block{Address: group[0].Address, Length: group[0].Length}
-			}
-			if b.Records += len(group); !b.Shared {
-				v.expand(group, note)
-			}
-			return more
-		})
-		if more && err != nil {
-			yield(Block{}, err)
-		} else if more && b.Records > 0 {
-			yield(b, nil)
-		}
-	}
 }

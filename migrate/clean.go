@@ -80,7 +80,7 @@ func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, er
 			chosen, queue = append(chosen, k), queue[1:]
 			continue
 		}
-		info, countErr := m.Count(k.at, nil)
+		info, countErr := m.Count(k.at, nil, nil)
 		err = cmp.Or(err, countErr)
 		k, ok := c.rate(k.at, info, size, now)
 		if !ok {

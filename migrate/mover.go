@@ -85,18 +85,19 @@ func (m *Mover) view() *backlog.View {
 
 // Count makes a segment's live figures exact as of the last checkpoint, and
 // returns them. If visit is not nil, it sees each block that has records.
-func (m *Mover) Count(at allocator.Address, visit func(backlog.Block)) (segment.Info, error) {
+func (m *Mover) Count(at allocator.Address, familyOf func(snapshot.Line) backlog.Family, visit func(backlog.Block)) (segment.Info, error) {
 	m.pool.Checkpoints.Lock()
 	defer m.pool.Checkpoints.Unlock()
 	table, view := m.pool.Log.Table, m.pool.Backlog.View(m.pool.Tree())
 	defer view.Close()
 	var blocks, bytes uint32
-	for b, err := range view.Blocks(table.Extent(at)) {
+	var repeats int64
+	for b, err := range view.BlocksByFamily(table.Extent(at), familyOf) {
 		if err != nil {
 			return segment.Info{}, err
 		}
 		if b.Live {
-			blocks, bytes = blocks+1, bytes+uint32(b.Length)
+			blocks, bytes, repeats = blocks+1, bytes+uint32(b.Length), repeats+int64(b.Writes-1)
 		}
 		if visit != nil {
 			visit(b)
@@ -106,6 +107,7 @@ func (m *Mover) Count(at allocator.Address, visit func(backlog.Block)) (segment.
 	table.Update(at, func(i *segment.Info) {
 		if i.State >= segment.Head {
 			i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.Flags = blocks, bytes, 0, i.Flags&^segment.Stale
+			i.Repeats = repeats
 		}
 		counted = *i
 	})

@@ -2,6 +2,7 @@ package migrate
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -9,6 +10,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 )
@@ -74,7 +76,9 @@ func (v *verifier) each(items []*item, sourceOf func(allocator.Address) *source,
 					err = v.check(it, s, &b)
 				}
 			}
-			if err != nil {
+			if errors.Is(err, device.ErrUnreachable) {
+				return err
+			} else if err != nil {
 				p.Bad.Add(it.from.Address, err)
 			} else if err := visit(it, s, &b); err != nil {
 				return err

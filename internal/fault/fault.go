@@ -13,7 +13,9 @@ var (
 	ErrNotFound = errors.New("not found")
 	ErrExists   = errors.New("already exists")
 	ErrBusy     = errors.New("in use")
-	ErrReadOnly = errors.New("read-only")
+	// ErrIncomplete means that a device is missing, stale or truncated.
+	ErrIncomplete = errors.New("incomplete")
+	ErrReadOnly   = errors.New("read-only")
 )
 
 type kinded struct{ kind, message error }

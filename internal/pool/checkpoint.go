@@ -6,6 +6,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )
@@ -70,6 +71,10 @@ func (p *Pool) checkpointLocked(plan checkpointPlan) error {
 	if err := p.writable(); err != nil {
 		return err
 	}
+	if err := p.upgrade(); err != nil {
+		p.media.Fail(err)
+		return p.writable()
+	}
 	f, err := p.freeze(plan)
 	if err != nil {
 		return err
@@ -88,6 +93,22 @@ func (p *Pool) checkpointLocked(plan checkpointPlan) error {
 	p.counters.checkpoints.Add(1)
 	p.sizeReserves()
 	p.work.merge.raise()
+	return nil
+}
+
+// upgrade relabels the devices of a pool in an older format, so that older
+// builds refuse it before any record in the latest format exists.
+func (p *Pool) upgrade() error {
+	if p.format == wire.Latest {
+		return nil
+	}
+	for _, m := range p.layout.members {
+		if err := m.Write(m.device); err != nil {
+			return fmt.Errorf("upgrading the label of %s: %w", m.Name, err)
+		}
+	}
+	p.logger.Info("upgraded the on-disk format", "from", p.format, "to", wire.Latest)
+	p.format = wire.Latest
 	return nil
 }
 

@@ -1,7 +1,9 @@
 package pool
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"sync"
 	"sync/atomic"
@@ -11,6 +13,7 @@ import (
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
+	"dedupvol/snapshot"
 )
 
 const pieceBytes = 256 << 10
@@ -35,9 +38,67 @@ func (p *Pool) OpenDisk(export string) (*Disk, error) {
 	p.writers.Lock()
 	defer p.writers.Unlock()
 	image, err := p.catalog.Export(export)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+	return p.openImage(image)
+}
+
+// OpenDiskByID opens the volume or snapshot that has an ID.
+func (p *Pool) OpenDiskByID(id string) (*Disk, error) {
+	p.writers.Lock()
+	defer p.writers.Unlock()
+	for version, image := range p.catalog.Images() {
+		if p.id(version) == id && !image.Volume.Staged {
+			return p.openImage(image)
+		}
+	}
+	return nil, fault.Newf(ErrNotFound, "no volume or snapshot has the id %s: it was deleted or rolled back, or is of another pool", id)
+}
+
+// OpenSnapshot opens a snapshot of d's volume, whatever that is called now.
+func (d *Disk) OpenSnapshot(name string) (*Disk, error) {
+	d.pool.writers.Lock()
+	defer d.pool.writers.Unlock()
+	image, err := d.image.Volume.Snapshot(name)
+	if err != nil {
+		return nil, err
+	}
+	return d.pool.openImage(image)
+}
+
+// Snapshots lists those of d's volume, oldest first.
+func (d *Disk) Snapshots() (infos []SnapshotInfo) {
+	d.pool.writers.Lock()
+	defer d.pool.writers.Unlock()
+	for _, s := range d.image.Volume.Snapshots {
+		infos = append(infos, d.pool.snapshotInfo(s))
+	}
+	return infos
+}
+
+// ID names one history of content in one pool. It stays through renames and
+// restarts, and is new after a rollback or when a name is used again.
+func (d *Disk) ID() string { return d.pool.id(d.ancestry[0]) }
+
+func (p *Pool) id(v snapshot.Version) string {
+	id := fmt.Sprintf("%v-%d", p.poolID, v.Line)
+	if v.CP != snapshot.Head {
+		id += fmt.Sprint("-", v.CP)
+	}
+	return id
+}
+
+// Exclusive reports whether d's volume admits only one writing client.
+func (d *Disk) Exclusive() bool {
+	d.pool.writers.Lock()
+	defer d.pool.writers.Unlock()
+	return d.image.Volume.Exclusive
+}
+
+// openImage is called with writers held.
+func (p *Pool) openImage(image *catalog.Image) (*Disk, error) {
+	switch {
 	case p.journalLost != nil && !image.IsSnapshot():
 		return nil, fault.Newf(ErrDamaged, "volume %q may lack flushed writes, so only its snapshots are offered: %w", image.Name, p.journalLost)
 	case p.shrinking == image:
@@ -94,7 +155,7 @@ func (p *Pool) sync() error {
 	if p.log.Sync() != nil {
 		return p.writable()
 	}
-	return nil
+	return p.owned()
 }
 
 func (d *Disk) checkRange(off, length int64) error {
@@ -109,7 +170,7 @@ func (d *Disk) checkWrite(off, length int64) error {
 	if d.readOnly {
 		return fault.Newf(ErrReadOnly, "%s is read-only: %w", d.name, syscall.EPERM)
 	}
-	return d.checkRange(off, length)
+	return cmp.Or(d.checkRange(off, length), d.pool.owned())
 }
 
 // piece returns the length of the first piece of a range, and whether that is
@@ -145,7 +206,7 @@ func (d *Disk) TryReadAt(p []byte, off int64) bool { return d.read(p, off, true)
 
 func (d *Disk) read(p []byte, off int64, hurry bool) error {
 	d.pool.counters.requests.Add(1)
-	err := d.checkRange(off, int64(len(p)))
+	err := cmp.Or(d.checkRange(off, int64(len(p))), d.pool.owned())
 	for len(p) > 0 && err == nil {
 		n, whole := d.piece(off, int64(len(p)))
 		if whole {

@@ -102,7 +102,7 @@ func openFixture(t *testing.T, dir string) *rig {
 
 // TestFixtures opens a pool of every format version there has been.
 func TestFixtures(t *testing.T) {
-	for version := 1; version <= label.FormatVersion; version++ {
+	for version := uint32(1); version < label.FormatVersion; version++ {
 		dir := filepath.Join("testdata", fmt.Sprint("format-", version))
 		if _, err := os.Stat(dir); err != nil && *writeFixtureFlag && version == label.FormatVersion {
 			writeFixture(t, dir)

@@ -19,7 +19,7 @@ import (
 //
 //	remap     line | first block | per block: 0 for a hole, or else
 //	          1 + zigzag(address - end of the block before) | 4096 - length | checksum u32
-//	catalog   an Op
+//	catalog   Ops that take effect together
 //	survivors per segment: address | Info
 //
 // A remap does not say what it replaced: replay looks that up, as the write did.
@@ -47,9 +47,11 @@ func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs 
 	return out
 }
 
-func catalogRecord(op catalog.Op) []byte {
+func catalogRecord(ops ...catalog.Op) []byte {
 	w := wire.Writer{Data: []byte{byte(catalogKind)}}
-	op.Encode(&w)
+	for _, op := range ops {
+		op.Encode(&w)
+	}
 	return w.Data
 }
 
@@ -88,16 +90,19 @@ type replayer struct {
 }
 
 func (p *replayer) redo(record []byte) error {
-	switch r := wire.NewReader(record); wire.Get[recordKind](r) {
+	switch r := p.format.NewReader(record); wire.Get[recordKind](r) {
 	case remapKind:
 		return p.redoRemap(r)
 	case catalogKind:
-		op := catalog.DecodeOp(r)
-		apply, err := p.catalog.Prepare(op)
+		ops := []catalog.Op{catalog.DecodeOp(r)}
+		for r.More() {
+			ops = append(ops, catalog.DecodeOp(r))
+		}
+		apply, err := p.catalog.PrepareAll(ops)
 		if err = errors.Join(r.Err(), err); err != nil {
 			return err
 		}
-		return p.applied(op, apply)
+		return p.applied(ops, apply)
 	case survivorsKind:
 		return p.redoSurvivors(r)
 	}

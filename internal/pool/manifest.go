@@ -17,7 +17,7 @@ import (
 
 // The manifest's root, in uvarints and length-prefixed texts:
 //
-//	device count, labels | compression | secret
+//	device count, labels | compression | secret | continuity
 //	log position: address, sequence, previous checksum, age
 //	fences | whether a migration follows, migration | ledger
 //	part count; per part: key, pointer
@@ -119,7 +119,7 @@ func (p *Pool) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 		m.Encode(&w)
 	}
 	w.Text(string(p.compression))
-	wire.Put(&w, p.secret, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
+	wire.Put(&w, p.secret, p.continuity, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
 	putExtents(&w, p.layout.fences)
 	if w.Bool(p.layout.migration != nil); p.layout.migration != nil {
 		p.layout.migration.encode(&w)
@@ -149,7 +149,7 @@ func (p *Pool) readManifestRoot(pointer []byte) (rest *wire.Reader, labels []lab
 }
 
 func (p *Pool) decodeLabels(root []byte) (rest *wire.Reader, labels []label.Label, err error) {
-	r := wire.NewReader(root)
+	r := p.format.NewReader(root)
 	for i := range r.Count() {
 		l := label.Decode(r)
 		if !r.Require(l.SegmentBytes == p.segments.SegmentBytes() && (i == 0 || l.ID > labels[i-1].ID)) {
@@ -165,6 +165,9 @@ func (p *Pool) decodeLabels(root []byte) (rest *wire.Reader, labels []label.Labe
 // returns the log as it then was.
 func (p *Pool) readManifest(r *wire.Reader) (*segment.Log, error) {
 	p.compression, p.secret = block.Compression(r.Text()), wire.Get[uint64](r)
+	if r.Format >= wire.Format2 {
+		p.continuity = wire.Get[uint64](r)
+	}
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),
 	}
@@ -217,13 +220,13 @@ func (p *Pool) readParts() (summary []byte, err error) {
 		case key == treePart:
 			err = tree.UnmarshalBinary(data)
 		case key == catalogPart:
-			p.catalog, err = catalog.Decode(data, tree)
+			p.catalog, err = catalog.Decode(p.format.NewReader(data), tree)
 		case key == badBlocksPart:
 			err = p.bad.Decode(data)
 		case key == headPart:
 			summary = data
 		default:
-			err = p.segments.DecodeChunk(key, data)
+			err = p.segments.DecodeChunk(key, p.format.NewReader(data))
 		}
 		if err != nil {
 			return nil, err

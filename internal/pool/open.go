@@ -20,6 +20,7 @@ import (
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/migrate"
 )
 
@@ -48,7 +49,7 @@ func (t *tuning) setDefaults() {
 func newPool(o Options, segmentBytes int64) *Pool {
 	o.CacheBytes = cmp.Or(o.CacheBytes, DefaultCacheBytes)
 	o.setDefaults()
-	p := &Pool{options: o, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), catalog: catalog.New()}
+	p := &Pool{options: o, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), catalog: catalog.New(), format: wire.Latest}
 	p.work.init()
 	p.space, p.segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
 	p.blobs, p.bad = blob.NewStore(&p.media, p.space), segment.NewBadBlocks(p.segments, p.foundBad)
@@ -130,7 +131,7 @@ func Create(members []Member, c Config) error {
 	defer p.work.cancel()
 	random := p.options.random
 	id := label.PoolID{random(), random()}
-	p.compression, p.secret = compression, random()
+	p.compression, p.secret, p.continuity = compression, random(), random()
 	for i, given := range members {
 		m := member{label.Label{
 			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),
@@ -172,6 +173,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 		return nil, err
 	}
 	p = newPool(o, r.offers[0].SegmentBytes)
+	p.poolID = r.offers[0].Pool
 	log, settled, err := p.load(r)
 	if err != nil {
 		return p, err
@@ -184,6 +186,7 @@ func Open(members []Member, o Options) (p *Pool, err error) {
 	}
 	p.assemble(log)
 	if !r.last.Clean {
+		p.continuity = p.options.random()
 		if err := p.replay(); err != nil {
 			return p, err
 		}
@@ -207,6 +210,7 @@ func (p *Pool) load(r *roster) (log *segment.Log, settled bool, err error) {
 	}
 	// The next record must take the other slot than the last.
 	p.mark.Sequence += (p.mark.Sequence ^ r.last.Sequence) & 1
+	p.format = r.last.Format
 	root, labels, err := p.readManifestRoot(r.last.Root)
 	if err != nil {
 		return nil, false, r.blame(err)
@@ -226,7 +230,7 @@ func (p *Pool) load(r *roster) (log *segment.Log, settled bool, err error) {
 		p.space.Free(l.Usable())
 	}
 	if faults != nil && !p.options.Degraded {
-		return nil, false, fmt.Errorf("%w; give every device with `dedupvol pool import`, or read what is left with `dedupvol serve --degraded`", faults)
+		return nil, false, fault.Newf(ErrIncomplete, "%w", faults)
 	}
 	if faults != nil {
 		p.logger.Warn("the pool is incomplete", "cause", faults)

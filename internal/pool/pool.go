@@ -15,6 +15,7 @@ package pool
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -40,14 +41,15 @@ import (
 
 // The kinds of error, for errors.Is.
 var (
-	ErrInvalid        = fault.ErrInvalid
-	ErrNotFound       = fault.ErrNotFound
-	ErrExists         = fault.ErrExists
-	ErrBusy           = fault.ErrBusy
-	ErrReadOnly       = fault.ErrReadOnly
-	ErrNoSpace  error = syscall.ENOSPC
-	ErrDamaged        = wire.ErrDamaged
-	ErrNoLabel        = label.ErrNone
+	ErrInvalid          = fault.ErrInvalid
+	ErrNotFound         = fault.ErrNotFound
+	ErrExists           = fault.ErrExists
+	ErrBusy             = fault.ErrBusy
+	ErrIncomplete       = fault.ErrIncomplete
+	ErrReadOnly         = fault.ErrReadOnly
+	ErrNoSpace    error = syscall.ENOSPC
+	ErrDamaged          = wire.ErrDamaged
+	ErrNoLabel          = label.ErrNone
 )
 
 var errClosed = errors.New("the pool is closed")
@@ -86,6 +88,9 @@ type Options struct {
 	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
 	// and drops that frame and all after it.
 	AcceptJournalLoss bool
+	// Owned, if set, is asked before any request is answered. An error says
+	// that another process has taken the pool over, and is final.
+	Owned func() error
 
 	tuning
 }
@@ -110,6 +115,10 @@ type Pool struct {
 	logger      *slog.Logger
 	compression block.Compression
 	secret      uint64
+	poolID      label.PoolID
+	continuity  uint64
+	// format is that of the last checkpoint. It is guarded by checkpoints.
+	format wire.Format
 
 	media    media.Set
 	space    *allocator.Allocator
@@ -178,6 +187,22 @@ func (p *Pool) writable() error {
 	p.work.failureLogged.Do(func() { p.logger.Error("the pool has gone read-only", "cause", cause, "advice", advice) })
 	return err
 }
+
+// owned returns an error once another process has taken the pool over.
+func (p *Pool) owned() error {
+	if p.options.Owned == nil {
+		return nil
+	}
+	err := p.options.Owned()
+	if err != nil {
+		p.media.Fail(err)
+	}
+	return err
+}
+
+// Continuity is the same in two openings of a pool exactly when no write that
+// was answered has been lost in between.
+func (p *Pool) Continuity() string { return fmt.Sprintf("%016x", p.continuity) }
 
 func (p *Pool) interleave() {
 	if p.options.interleave != nil {

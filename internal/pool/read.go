@@ -1,12 +1,14 @@
 package pool
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 )
 
 // packedReadBytes is the most that is read at once if it has to be unpacked.
@@ -100,7 +102,7 @@ func (r *read) salvage(ref block.Ref, out []byte) error {
 	if err == nil {
 		return nil
 	}
-	if p.media.Has(ref.Address) && p.work.ctx.Err() == nil {
+	if p.media.Has(ref.Address) && !errors.Is(err, device.ErrUnreachable) && p.work.ctx.Err() == nil {
 		p.bad.Add(ref.Address, err)
 		if twin, ok := p.mover.Twin(ref.Address, out); ok && twin.Sum == ref.Sum {
 			p.work.healWanted.Store(true)

@@ -12,22 +12,25 @@ import (
 
 // Status is the pool at a glance. The space figures are exact after GC.
 type Status struct {
-	PoolID          string       `json:"pool_id"`
-	Compression     string       `json:"compression"`
-	CapacityBytes   int64        `json:"capacity_bytes"`
-	FreeBytes       int64        `json:"free_bytes"`
-	LogicalBytes    int64        `json:"logical_bytes"`
-	UniqueBytes     int64        `json:"unique_bytes"`
-	StoredBytes     int64        `json:"stored_bytes"`
-	MetadataBytes   int64        `json:"metadata_bytes"`
-	ReferencedBytes int64        `json:"referenced_bytes"` // LogicalBytes with snapshots
-	Exact           bool         `json:"exact"`
-	Volumes         int          `json:"volumes"`
-	Snapshots       int          `json:"snapshots"`
-	ReadOnly        bool         `json:"read_only"`
-	Devices         []DeviceInfo `json:"devices"`
-	Jobs            []Job        `json:"jobs"`
-	Warnings        []string     `json:"warnings"`
+	PoolID          string `json:"pool_id"`
+	Compression     string `json:"compression"`
+	CapacityBytes   int64  `json:"capacity_bytes"`
+	FreeBytes       int64  `json:"free_bytes"`
+	LogicalBytes    int64  `json:"logical_bytes"`
+	UniqueBytes     int64  `json:"unique_bytes"`
+	StoredBytes     int64  `json:"stored_bytes"`
+	MetadataBytes   int64  `json:"metadata_bytes"`
+	ReferencedBytes int64  `json:"referenced_bytes"` // LogicalBytes with snapshots
+	// DeduplicatedBytes is what sharing equal content saves, before compression.
+	// A snapshot or a clone alone adds nothing to it.
+	DeduplicatedBytes int64        `json:"deduplicated_bytes"`
+	Exact             bool         `json:"exact"`
+	Volumes           int          `json:"volumes"`
+	Snapshots         int          `json:"snapshots"`
+	ReadOnly          bool         `json:"read_only"`
+	Devices           []DeviceInfo `json:"devices"`
+	Jobs              []Job        `json:"jobs"`
+	Warnings          []string     `json:"warnings"`
 }
 
 func (s *Status) nearlyFull() bool { return s.FreeBytes <= s.CapacityBytes/100*(100-nearlyFullPercent) }
@@ -53,7 +56,7 @@ func (p *Pool) Status() Status {
 	s := Status{
 		PoolID: l.members[0].Pool.String(), Compression: string(p.compression), ReadOnly: p.media.Err() != nil,
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.blobs.Bytes(0),
-		Devices: p.Devices(), Jobs: p.work.list(), Warnings: []string{},
+		DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.Devices(), Jobs: p.work.list(), Warnings: []string{},
 	}
 	room := p.roomIn(l.openBytes(l.fences, nil))
 	s.CapacityBytes, s.FreeBytes = forClients(room), forClients(room-s.StoredBytes+usage.DroppedBytes-s.MetadataBytes)

@@ -3,7 +3,9 @@ package pool
 import (
 	"cmp"
 	"context"
+	"slices"
 
+	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
@@ -31,6 +33,9 @@ func (l ledger) encode(w *wire.Writer) {
 
 func (l *ledger) decode(r *wire.Reader) {
 	l.changes, l.deletions = wire.Get[uint64](r), wire.Get[uint64](r)
+	if r.Format < wire.Format2 {
+		l.changes = 1 // it has fewer figures
+	}
 }
 
 func (p *Pool) currentLedger() ledger {
@@ -48,7 +53,10 @@ func (p *Pool) survey(ctx context.Context) (records int, err error) {
 		return 0, err
 	}
 	exclusive := map[snapshot.Version]int64{}
+	families, used := p.families(), map[backlog.Family]int64{}
+	familyOf := func(line snapshot.Line) backlog.Family { return families[line] }
 	note := func(b backlog.Block) {
+		used[b.Family] += int64(b.Length)
 		if records += b.Records; b.Live && !b.Shared {
 			exclusive[b.Only] += int64(b.Length)
 		}
@@ -58,7 +66,7 @@ func (p *Pool) survey(ctx context.Context) (records int, err error) {
 			return 0, ctx.Err()
 		}
 		if info.State != segment.Fresh {
-			_, countErr := p.mover.Count(at, note)
+			_, countErr := p.mover.Count(at, familyOf, note)
 			err = cmp.Or(err, countErr)
 		}
 	}
@@ -73,6 +81,7 @@ func (p *Pool) survey(ctx context.Context) (records int, err error) {
 		p.ledger.surveyedChanges = before.changes
 		for version, image := range p.catalog.Images() {
 			image.ExclusiveBytes = exclusive[version]
+			image.Volume.UsedBytes = used[families[version.Line]]
 		}
 	}
 	p.pending.Add(1) // so that the figures are stored
@@ -108,4 +117,47 @@ func (p *Pool) Refresh(ctx context.Context) error {
 		p.logger.Warn("the space figures stay as they were", "cause", err)
 	}
 	return ctx.Err()
+}
+
+// families says which volume each line with a version belongs to.
+func (p *Pool) families() map[snapshot.Line]backlog.Family {
+	p.writers.Lock()
+	defer p.writers.Unlock()
+	families := map[snapshot.Line]backlog.Family{}
+	for version, image := range p.catalog.Images() {
+		families[version.Line] = backlog.Family(image.Volume.Version.Line)
+	}
+	return families
+}
+
+// WouldFree returns the stored bytes that deleting some snapshots would free.
+func (p *Pool) WouldFree(ctx context.Context, exports []string) (bytes int64, err error) {
+	doomed := map[snapshot.Version]bool{}
+	for _, export := range exports {
+		d, err := p.OpenDisk(export)
+		if err != nil {
+			return 0, err
+		}
+		doomed[d.ancestry[0]] = true
+		_ = d.Close() // fails only for a staged volume
+	}
+	q, err := p.newOwnerQuery()
+	if err != nil {
+		return 0, err
+	}
+	defer q.view.Close()
+	var last backlog.Reference
+	kept := false
+	for o, err := range q.view.WithContext(ctx).Owners(allocator.Extent{End: ^allocator.Address(0)}) {
+		if err != nil {
+			return 0, err
+		}
+		if o.Address != last.Address {
+			last, kept, bytes = o.Reference, false, bytes+int64(o.Length)
+		}
+		if !kept && slices.ContainsFunc(o.Versions, func(cp snapshot.CP) bool { return !doomed[snapshot.Version{Line: o.Line, CP: cp}] }) {
+			kept, bytes = true, bytes-int64(o.Length)
+		}
+	}
+	return bytes, nil
 }

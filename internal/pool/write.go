@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"sync"
@@ -94,7 +95,7 @@ func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block
 	} else if p.log.Queued() {
 		p.work.write.raise()
 	}
-	return err
+	return cmp.Or(err, d.pool.owned())
 }
 
 func (w *write) plain(i int) []byte { return w.data[i*block.Size:][:block.Size] }

@@ -31,6 +31,8 @@ type Image struct {
 	MappedBlocks   int64
 	ExclusiveBytes int64 // as of the last survey
 	Created        time.Time
+	// Held keeps a snapshot from being deleted.
+	Held bool
 	// Clients counts who has it open. It is not stored.
 	Clients int
 }
@@ -50,7 +52,11 @@ func (i *Image) Export() string {
 type Volume struct {
 	Image
 	// Staged hides a volume that is still being imported.
-	Staged    bool
+	Staged bool
+	// Exclusive asks that only one client at a time may write.
+	Exclusive bool
+	// UsedBytes is what only the volume and its snapshots see, as of the last survey.
+	UsedBytes int64
 	Snapshots []*Image // oldest first
 	byName    map[string]*Image
 }

@@ -9,14 +9,18 @@ import (
 
 // Encode returns the volumes for the manifest, which stores the tree apart.
 //
-//	volume count; per volume: image, staged, snapshot count, image...
-//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds
+//	volume count; per volume: image, staged, exclusive, used bytes, snapshot count, image...
+//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held
+//
+// Format 1 lacks exclusive, used bytes and held.
 func (c *Catalog) Encode() []byte {
 	var w wire.Writer
 	wire.Put(&w, len(c.volumes))
 	for _, v := range append(c.Volumes(false), c.Volumes(true)...) {
 		v.encode(&w)
 		w.Bool(v.Staged)
+		w.Bool(v.Exclusive)
+		wire.Put(&w, v.UsedBytes)
 		wire.Put(&w, len(v.Snapshots))
 		for _, s := range v.Snapshots {
 			s.encode(&w)
@@ -29,22 +33,29 @@ func (i *Image) encode(w *wire.Writer) {
 	w.Text(i.Name)
 	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.MappedBlocks, i.ExclusiveBytes)
 	putTime(w, i.Created)
+	w.Bool(i.Held)
 }
 
 // Decode reads what Encode returned, over the tree of the same instant.
-func Decode(data []byte, tree *snapshot.Tree) (*Catalog, error) {
-	c, r := New(), wire.NewReader(data)
+func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
+	c := New()
 	c.Tree = tree
 	image := func(isSnapshot bool) Image {
 		i := Image{
 			Name: r.Text(), Version: snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: wire.Get[snapshot.CP](r)},
 			SizeBytes: wire.Get[int64](r), MappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
 		}
+		if r.Format >= wire.Format2 {
+			i.Held = r.Bool()
+		}
 		r.Require(tree.Exists(i.Version) && c.images[i.Version] == nil && i.IsSnapshot() == isSnapshot && CheckSize(i.SizeBytes) == nil)
 		return i
 	}
 	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 		v := c.addVolume(image(false), r.Bool())
+		if r.Format >= wire.Format2 {
+			v.Exclusive, v.UsedBytes = r.Bool(), wire.Get[int64](r)
+		}
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			s := image(true)
 			c.addSnapshot(v, &s)

@@ -25,6 +25,10 @@ const (
 	DeleteSnapshot                  // Snapshot
 	Rollback                        // to Snapshot
 	Clone                           // Snapshot, as NewVolume
+	Hold                            // Snapshot
+	Release                         // Snapshot
+	MakeExclusive                   // the volume
+	MakeShared                      // the volume
 )
 
 // Frees reports whether an Op of this kind can leave blocks without an owner.
@@ -59,6 +63,33 @@ func putTime(w *wire.Writer, t time.Time) { wire.Put(w, uint64(t.UnixNano())) }
 
 func getTime(r *wire.Reader) time.Time { return time.Unix(0, int64(wire.Get[uint64](r))).UTC() }
 
+// PrepareAll is Prepare for Ops that take effect together. If there are
+// several, each must take a different snapshot.
+func (c *Catalog) PrepareAll(ops []Op) (apply func() error, err error) {
+	steps, seen := make([]func() error, len(ops)), map[[2]string]bool{}
+	for i, op := range ops {
+		name := [2]string{op.Volume, op.Snapshot}
+		switch {
+		case len(ops) > 1 && op.Kind != TakeSnapshot:
+			return nil, fault.Newf(fault.ErrInvalid, "only snapshots can be made together")
+		case seen[name]:
+			return nil, fault.Newf(fault.ErrInvalid, "%s@%s is named twice", op.Volume, op.Snapshot)
+		}
+		seen[name] = true
+		if steps[i], err = c.Prepare(op); err != nil {
+			return nil, err
+		}
+	}
+	return func() error {
+		for _, step := range steps {
+			if err := step(); err != nil {
+				return err
+			}
+		}
+		return nil
+	}, nil
+}
+
 // Prepare checks op and returns a function that carries it out. The catalog
 // must not change in between.
 func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
@@ -88,7 +119,7 @@ func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if op.Kind >= DeleteSnapshot {
+	if op.Kind >= DeleteSnapshot && op.Kind <= Release {
 		return c.prepareOnSnapshot(op, v)
 	}
 	return c.prepareOnVolume(op, v)
@@ -100,7 +131,7 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		if op.Kind == Delete && len(v.Snapshots) > 0 {
 			return nil, fault.Newf(fault.ErrExists, "volume %q has %d snapshot(s); add --recursive to delete them too", v.Name, len(v.Snapshots))
 		}
-		return func() error { return c.deleteVolume(v) }, CheckClosed("delete", append(slices.Clone(v.Snapshots), &v.Image)...)
+		return func() error { return c.deleteVolume(v) }, checkDeletable(append(slices.Clone(v.Snapshots), &v.Image)...)
 	case Rename:
 		return func() error {
 			delete(c.volumes, v.Name)
@@ -109,6 +140,8 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		}, c.checkUnused(op.NewVolume)
 	case Resize:
 		return func() error { v.SizeBytes = op.SizeBytes; return nil }, CheckSize(op.SizeBytes)
+	case MakeExclusive, MakeShared:
+		return func() error { v.Exclusive = op.Kind == MakeExclusive; return nil }, nil
 	case TakeSnapshot:
 		if v.byName[op.Snapshot] != nil {
 			return nil, fault.Newf(fault.ErrExists, "volume %q already has a snapshot %q", v.Name, op.Snapshot)
@@ -137,7 +170,9 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			v.Snapshots = slices.Delete(v.Snapshots, i, i+1)
 			delete(v.byName, s.Name)
 			return c.forget(s)
-		}, CheckClosed("delete", s)
+		}, checkDeletable(s)
+	case Hold, Release:
+		return func() error { s.Held = op.Kind == Hold; return nil }, nil
 	case Rollback:
 		// The volume becomes a clone of the snapshot. Its old line lives on,
 		// without a head, for the sake of the later snapshots.
@@ -171,6 +206,15 @@ func (c *Catalog) checkUnused(name string) error {
 		return fault.Newf(fault.ErrExists, "a volume %q is being imported", name)
 	}
 	return fault.Newf(fault.ErrExists, "volume %q already exists", name)
+}
+
+func checkDeletable(images ...*Image) error {
+	for _, i := range images {
+		if i.Held {
+			return fault.Newf(fault.ErrBusy, "cannot delete %q: it is held; run `dedupvol snapshot release %[1]s` first", i.Export())
+		}
+	}
+	return CheckClosed("delete", images...)
 }
 
 // CheckClosed refuses an action on images that a client has open.

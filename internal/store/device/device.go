@@ -2,6 +2,12 @@
 // devices and NBD exports all stand behind Device.
 package device
 
+import "errors"
+
+// ErrUnreachable means that the store under a device does not answer. It says
+// nothing about the bytes there.
+var ErrUnreachable = errors.New("unreachable")
+
 // Device is a fixed range of bytes with a volatile write cache. Its methods
 // may be called concurrently, except Close and Resize with themselves.
 type Device interface {

@@ -30,7 +30,7 @@ import (
 )
 
 // FormatVersion is the on-disk format that this build writes.
-const FormatVersion = 1
+const FormatVersion = uint32(wire.Latest)
 
 const (
 	// AreaBytes is what each end of a device keeps for this package.

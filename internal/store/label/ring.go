@@ -37,6 +37,8 @@ type Record struct {
 	// Holders are devices that the manifest lies on. If they are missing,
 	// nothing else is left to name them.
 	Holders []Label
+	// Format is that of the manifest and the journal. The envelope holds it.
+	Format wire.Format
 }
 
 func (l Label) seed() uint64 { return l.Pool[0] ^ l.Serial }
@@ -84,9 +86,9 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 	for page := int64(firstRecordPage); page <= markPage; page++ {
 		var failures []error
 		for _, area := range areas(l.SizeBytes) {
-			_, body, err := readPage(d, area+page*pageBytes, l.seed())
+			version, body, err := readPage(d, area+page*pageBytes, l.seed())
 			if err == nil {
-				ring.note(body, page != markPage)
+				ring.note(wire.Format(version).NewReader(body), page != markPage)
 			} else if err != ErrNone { //nolint:errorlint // never wrapped
 				failures = append(failures, err)
 			}
@@ -98,9 +100,8 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 	return ring
 }
 
-func (ring *Ring) note(body []byte, committed bool) {
-	r := wire.NewReader(body)
-	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil}
+func (ring *Ring) note(r *wire.Reader, committed bool) {
+	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil, r.Format}
 	for range min(r.Count(), MaxHolders) {
 		record.Holders = append(record.Holders, Decode(r))
 	}

@@ -31,8 +31,6 @@ const (
 	checksumAt    = 56
 	linkCopyAt    = pageBytes / 2
 	maxFrameBytes = 1 << 20
-	// MaxRecordBytes is the longest journal record.
-	MaxRecordBytes = 8 << 10
 )
 
 type header struct {

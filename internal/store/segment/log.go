@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/media"
 )
@@ -201,12 +202,15 @@ func (l *Log) AppendBlock(stored []byte, fingerprint *block.Fingerprint, sum blo
 	return l.head.add(Entry{*fingerprint, at, uint16(len(stored))}), nil
 }
 
+// MaxRecordBytes returns the length of the longest journal record.
+func (l *Log) MaxRecordBytes() int { return int(min(l.Table.segmentBytes, maxFrameBytes) / 4) }
+
 // AppendRecord adds a journal record, which is replayed whole or not at all.
 // If apply is not nil, it is called once the record is sure to fit, and its
 // error keeps the record out.
 func (l *Log) AppendRecord(record []byte, apply func() error) error {
-	if len(record) > MaxRecordBytes {
-		return fmt.Errorf("journal record of %d bytes is too long", len(record))
+	if len(record) > l.MaxRecordBytes() {
+		return fmt.Errorf("a journal record of %v is too long", fault.Size(len(record)))
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

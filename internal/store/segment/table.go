@@ -64,8 +64,11 @@ type Age uint64
 
 // Info is what is known of a data segment as of the last checkpoint.
 type Info struct {
-	Salt       Salt
-	Born       Age
+	Salt Salt
+	Born Age
+	// Repeats counts the live references beyond each block's first. It is
+	// what deduplication saves, in blocks.
+	Repeats    int64
 	LiveBlocks uint32
 	LiveBytes  uint32
 	// DroppedBytes were dereferenced since LiveBytes was counted. They may
@@ -78,7 +81,7 @@ type Info struct {
 }
 
 // Usage adds up segments.
-type Usage struct{ Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes int64 }
+type Usage struct{ Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes, Repeats int64 }
 
 // Add adds o, times sign.
 func (u *Usage) Add(o Usage, sign int64) {
@@ -88,6 +91,7 @@ func (u *Usage) Add(o Usage, sign int64) {
 	u.LiveBytes += sign * o.LiveBytes
 	u.DroppedBytes += sign * o.DroppedBytes
 	u.MetadataBytes += sign * o.MetadataBytes
+	u.Repeats += sign * o.Repeats
 }
 
 // Usage returns the segment's share of the totals.
@@ -95,7 +99,7 @@ func (i Info) Usage() Usage {
 	if i.State == Free {
 		return Usage{}
 	}
-	u := Usage{1, int64(i.Flags & Stale), int64(i.LiveBlocks), int64(i.LiveBytes), int64(min(i.DroppedBytes, i.LiveBytes)), 0}
+	u := Usage{1, int64(i.Flags & Stale), int64(i.LiveBlocks), int64(i.LiveBytes), int64(min(i.DroppedBytes, i.LiveBytes)), 0, i.Repeats}
 	if i.LiveBlocks > 0 {
 		u.MetadataBytes = int64(i.FrameBytes) + int64(i.SummaryPages)*pageBytes
 	}
@@ -240,8 +244,7 @@ func (t *Table) EncodeChunk(first allocator.Address) []byte {
 }
 
 // DecodeChunk reads what EncodeChunk wrote.
-func (t *Table) DecodeChunk(first allocator.Address, data []byte) error {
-	r := wire.NewReader(data)
+func (t *Table) DecodeChunk(first allocator.Address, r *wire.Reader) error {
 	for r.More() {
 		i, info := wire.Get[int64](r), DecodeInfo(r)
 		if r.Require(i < chunkSegments) {
@@ -251,22 +254,29 @@ func (t *Table) DecodeChunk(first allocator.Address, data []byte) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if c := t.chunks[first]; c != nil {
-		c.dirty = false
+		c.dirty = r.Format != wire.Latest
 	}
 	return r.Err()
 }
 
-// Encode writes the fields as uvarints, in the order of their declaration.
+// Encode writes the fields as uvarints. Format 1 ends after the flags.
 func (i Info) Encode(w *wire.Writer) {
 	wire.Put(w, uint64(i.Salt), uint64(i.Born))
 	wire.Put(w, i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.FrameBytes, uint32(i.SummaryPages), uint32(i.State), uint32(i.Flags))
+	wire.Put(w, i.Repeats)
 }
 
 // DecodeInfo reads what Info.Encode wrote.
 func DecodeInfo(r *wire.Reader) Info {
 	i := Info{
-		wire.Get[Salt](r), wire.Get[Age](r), wire.Get[uint32](r), wire.Get[uint32](r), wire.Get[uint32](r),
-		wire.Get[uint32](r), wire.Get[uint16](r), wire.Get[State](r), wire.Get[Flags](r),
+		Salt: wire.Get[Salt](r), Born: wire.Get[Age](r), LiveBlocks: wire.Get[uint32](r), LiveBytes: wire.Get[uint32](r),
+		DroppedBytes: wire.Get[uint32](r), FrameBytes: wire.Get[uint32](r), SummaryPages: wire.Get[uint16](r),
+		State: wire.Get[State](r), Flags: wire.Get[Flags](r),
+	}
+	if r.Format >= wire.Format2 {
+		i.Repeats = wire.Get[int64](r)
+	} else {
+		i.Flags |= Stale
 	}
 	r.Require(i.State == Head || i.State == Sealed)
 	return i

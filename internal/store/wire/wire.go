@@ -11,6 +11,16 @@ import (
 // what was written".
 var ErrDamaged = errors.New("damaged")
 
+// Format is a version of the on-disk format.
+type Format uint32
+
+// The formats that this build reads. It writes only the latest.
+const (
+	Format1 Format = iota + 1
+	Format2
+	Latest = Format2
+)
+
 type integer interface {
 	~int | ~int32 | ~int64 | ~uint8 | ~uint16 | ~uint32 | ~uint64
 }
@@ -46,12 +56,17 @@ func (w *Writer) Text(s string) { w.Bytes([]byte(s)) }
 // Reader takes fields off a buffer. After the first fault every read returns
 // zero, so a decoder asks for the error once, at its end.
 type Reader struct {
+	// Format is the one in which the data was written.
+	Format Format
 	data   []byte
 	failed bool
 }
 
-// NewReader returns a Reader of data.
-func NewReader(data []byte) *Reader { return &Reader{data: data} }
+// NewReader returns a Reader of data in the latest format.
+func NewReader(data []byte) *Reader { return Latest.NewReader(data) }
+
+// NewReader returns a Reader of data that was written in f.
+func (f Format) NewReader(data []byte) *Reader { return &Reader{Format: f, data: data} }
 
 // Get reads an integer, which must fit T and not be negative.
 func Get[T integer](r *Reader) T {
