@@ -1,6 +1,8 @@
 package integration
 
 import (
+	"fmt"
+	"os/exec"
 	"slices"
 	"testing"
 )
@@ -83,4 +85,49 @@ func TestSnapshotSend(t *testing.T) {
 	backup.createVolume("small", size/2)
 	source.launch("snapshot", "send", "disk@new", backup.uri("small")).exits(exitFailed)
 	backup.wantContent("small", make([]byte, size/2))
+}
+
+// bitmapReader selects a dirty bitmap, and asks for it only once it has read a line.
+const bitmapReader = `
+import nbd, sys
+h = nbd.NBD()
+h.add_meta_context("qemu:dirty-bitmap:last")
+h.connect_uri(sys.argv[1])
+print("connected", flush=True)
+sys.stdin.readline()
+h.block_status(h.get_size(), 0, lambda context, offset, entries, error: print(sum(n for n, dirty in zip(entries[::2], entries[1::2]) if dirty)))
+`
+
+func TestDirtyBitmapKeepsItsMeaning(t *testing.T) {
+	t.Parallel()
+	for name, meddle := range map[string]func(*pool){
+		"snapshot made anew": func(p *pool) {
+			p.launch("snapshot", "delete", "v@last").fails("v@last")
+			p.launch("snapshot", "create", "v@last").exits(exitFailed)
+		},
+		"volume renamed and replaced": func(p *pool) {
+			p.run("volume", "rename", "v", "w")
+			p.run("snapshot", "create", "w@now")
+			p.run("snapshot", "clone", "w@now", "v")
+			p.run("snapshot", "create", "v@last")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPool(t, 1, 64*mib)
+			p.createVolume("v", 4*mib)
+			p.run("snapshot", "create", "v@last")
+			must(t, p.dial("v").write(mib, randomBytes(1, mib)))
+			_, ask, answers := converse(t, exec.Command("/usr/bin/python3", "-c", bitmapReader, p.uri("v")))
+			var connected string
+			_, err := fmt.Fscanln(answers, &connected)
+			must(t, err)
+
+			meddle(p)
+			fmt.Fprintln(ask)
+			var dirtyBytes int64
+			if _, err := fmt.Fscanln(answers, &dirtyBytes); err != nil || dirtyBytes != mib {
+				t.Errorf("the bitmap marks %d bytes (%v); want %d", dirtyBytes, err, mib)
+			}
+		})
+	}
 }

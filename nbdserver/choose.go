@@ -25,6 +25,10 @@ func (n *negotiation) open(name string) error {
 	case err != nil:
 		return refusal{replyUnknown, err.Error()}
 	}
+	if err := n.pinAgain(); err != nil {
+		_ = n.closeDisk() // so that the next attempt is checked as well
+		return refusal{replyUnknown, err.Error()}
+	}
 	return nil
 }
 
@@ -123,7 +127,11 @@ func (n *negotiation) metaContext(data *optionData) error {
 		if len(matches) > maxContexts {
 			return refusal{replyTooBig, fmt.Sprintf("select at most %d meta contexts", maxContexts)}
 		}
-		n.contexts, n.contextsFor = slices.Clone(matches), name
+		identity, err := n.disk.pin(matches)
+		if err != nil {
+			return refusal{replyUnknown, err.Error()}
+		}
+		n.contexts, n.contextsFor, n.pinned = slices.Clone(matches), name, identity
 	}
 	for id, context := range matches {
 		if !selecting {

@@ -25,6 +25,7 @@ type negotiation struct {
 	clientFlags uint32
 	option      option // the one being answered
 	contextsFor string // the export for which contexts were selected
+	pinned      string // the identity of the dirty bitmaps among them
 	chosen      bool   // transmission may begin
 }
 

@@ -2,9 +2,9 @@ package server
 
 import (
 	"errors"
+	"fmt"
 	"iter"
 	"strings"
-	"sync"
 
 	"dedupvol/internal/pool"
 	"dedupvol/nbdserver"
@@ -30,17 +30,15 @@ func (b backend) Open(name string) (nbdserver.Export, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &export{Disk: disk, pool: b.pool, bases: map[string]*pool.Disk{}}, nil
+	return &export{Disk: disk, bases: map[string]*pool.Disk{}}, nil
 }
 
 // export is a disk with a dirty bitmap for each snapshot of its volume.
 type export struct {
 	*pool.Disk
-	pool *pool.Pool
-
-	mu sync.Mutex
-	// bases stay open from their first use, so that none is deleted, or made anew
-	// under the same name, in the middle of a backup.
+	// bases are the snapshots whose bitmaps the client selected. They stay open, so
+	// that none is deleted or made anew in the middle of a backup. Only negotiation
+	// and Close change the map, and neither overlaps with a request.
 	bases map[string]*pool.Disk
 }
 
@@ -54,54 +52,58 @@ var _ interface {
 	nbdserver.TryWriter
 	nbdserver.Mapper
 	nbdserver.DirtyTracker
+	nbdserver.BitmapPinner
 } = (*export)(nil)
-
-func (e *export) volume() string {
-	volume, _, _ := strings.Cut(e.Name(), "@")
-	return volume
-}
 
 func (e *export) Mapped(off, length int64) iter.Seq2[nbdserver.Extent, error] {
 	return convert(e.Disk.Mapped(off, length))
 }
 
 func (e *export) DirtyBitmaps() []string {
-	snapshots, _ := e.pool.Snapshots(e.volume()) // a volume that is gone has none
-	names := make([]string, len(snapshots))
-	for i, snapshot := range snapshots {
-		names[i] = snapshot.Name
+	var names []string
+	for _, snapshot := range e.Snapshots() {
+		names = append(names, snapshot.Name)
 	}
 	return names
 }
 
+// PinDirtyBitmaps opens the snapshots that the bitmaps are named after. They are
+// those of the export's own volume, whatever that is called by now.
+func (e *export) PinDirtyBitmaps(bitmaps []string) (identity string, err error) {
+	if err := e.closeBases(); err != nil || len(bitmaps) == 0 {
+		return "", err
+	}
+	ids := []string{e.ID()}
+	for _, name := range bitmaps {
+		base, err := e.OpenSnapshot(name)
+		if err != nil {
+			return "", errors.Join(err, e.closeBases())
+		}
+		e.bases[name] = base
+		ids = append(ids, base.ID())
+	}
+	return strings.Join(ids, " "), nil
+}
+
 func (e *export) Dirty(bitmap string, off, length int64) iter.Seq2[nbdserver.Extent, error] {
-	base, err := e.base(bitmap)
-	if err != nil {
-		return func(yield func(nbdserver.Extent, error) bool) { yield(nbdserver.Extent{}, err) }
+	base := e.bases[bitmap]
+	if base == nil {
+		return func(yield func(nbdserver.Extent, error) bool) {
+			yield(nbdserver.Extent{}, fmt.Errorf("the dirty bitmap %q was not selected during negotiation", bitmap))
+		}
 	}
 	return convert(e.Changed(base, off, length))
 }
 
-func (e *export) base(snapshot string) (*pool.Disk, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.bases[snapshot] == nil {
-		disk, err := e.pool.OpenDisk(e.volume() + "@" + snapshot)
-		if err != nil {
-			return nil, err
-		}
-		e.bases[snapshot] = disk
-	}
-	return e.bases[snapshot], nil
-}
-
-func (e *export) Close() error {
-	err := e.Disk.Close()
+func (e *export) closeBases() (err error) {
 	for _, base := range e.bases {
 		err = errors.Join(err, base.Close())
 	}
+	clear(e.bases)
 	return err
 }
+
+func (e *export) Close() error { return errors.Join(e.Disk.Close(), e.closeBases()) }
 
 func convert(extents iter.Seq2[pool.Extent, error]) iter.Seq2[nbdserver.Extent, error] {
 	return func(yield func(nbdserver.Extent, error) bool) {

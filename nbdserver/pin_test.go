@@ -1,0 +1,56 @@
+package nbdserver
+
+import (
+	"errors"
+	"strings"
+	"sync/atomic"
+	"testing"
+)
+
+// pinning is an export whose bitmaps have the identity that a test stores. With
+// none stored they are gone.
+type pinning struct {
+	*featured
+	identity, pinned atomic.Pointer[string]
+}
+
+func (p *pinning) PinDirtyBitmaps(bitmaps []string) (string, error) {
+	identity := p.identity.Load()
+	if identity == nil {
+		return "", errors.New("the bitmap is gone")
+	}
+	p.pinned.Store(new(strings.Join(bitmaps, " ")))
+	return *identity, nil
+}
+
+func TestBitmapsArePinnedWhenSelected(t *testing.T) {
+	export := &pinning{featured: newFeatured(1000)}
+	export.bitmaps = map[string][]Extent{"mon": nil, "tue": nil}
+	f := serveAll(t, map[string]Export{"": export, "other": newMemory(10)}, Options{})
+	selection := metaData("", allocationContext, bitmapContext+"tue")
+
+	for name, test := range map[string]struct {
+		identityOnReturn *string
+		want             optionReply
+	}{"same": {new("first"), replyAck}, "replaced": {new("second"), replyUnknown}, "gone": {nil, replyUnknown}} {
+		t.Log(name)
+		export.identity.Store(new("first"))
+		export.pinned.Store(new("nothing"))
+		c := f.dial().greet(3)
+		c.expect(optionStructuredReply, nil, replyAck)
+		c.expect(optionListMetaContext, metaData(""), replyAck)
+		equal(t, "pinned by a listing", *export.pinned.Load(), "nothing")
+		c.expect(optionSetMetaContext, selection, replyAck)
+		equal(t, "pinned by a selection", *export.pinned.Load(), "tue")
+
+		c.expect(optionInfo, infoData("other"), replyAck)
+		export.identity.Store(test.identityOnReturn)
+		c.expect(optionInfo, infoData(""), test.want)
+		c.expect(optionGo, infoData(""), test.want)
+	}
+
+	export.identity.Store(nil)
+	c := f.dial().greet(3)
+	c.expect(optionStructuredReply, nil, replyAck)
+	c.expect(optionSetMetaContext, selection, replyUnknown)
+}
