@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"strings"
+	"unicode"
 
 	"github.com/urfave/cli/v2"
 
@@ -48,7 +50,8 @@ func volumeCommand() *command {
 		}, {
 			name: "resize", args: "VOLUME", summary: "Grow or shrink a volume",
 			about: "Clients see the new size when they next connect. " +
-				"Shrinking destroys the data past the new end, and is refused while a client has the volume open.",
+				"Shrinking destroys the data past the new end, and is refused while a client has the volume open. " +
+				"Shrinking to a size under 4096 that has no unit needs --yes.",
 			examples: []string{"dedupvol volume resize vm --size 40G"},
 			flags:    sizeFlags(), required: []string{"size"},
 			run: resizeVolume,
@@ -84,6 +87,9 @@ func resizeVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	if err := refuseForgottenUnit(in, request); err != nil {
+		return err
+	}
 	err = in.confirmOn(request.Export, func(d control.DiskInfo) string {
 		if request.SizeBytes >= d.SizeBytes {
 			return ""
@@ -94,6 +100,21 @@ func resizeVolume(in *invocation) error {
 		return err
 	}
 	return perform(in, control.ResizeVolume, request, reportVolume("resized"))
+}
+
+// refuseForgottenUnit stops "--size 40", meant as 40G, from shrinking a volume.
+func refuseForgottenUnit(in *invocation, request control.VolumeSize) error {
+	const leastPlausibleBytes = 4096
+	text := strings.TrimSpace(in.flags.String("size"))
+	if strings.ContainsFunc(text, unicode.IsLetter) || in.size("size") >= leastPlausibleBytes || in.flags.Bool("yes") {
+		return nil
+	}
+	disk, err := call(in, control.Describe, request.Export)
+	if err != nil || request.SizeBytes >= disk.SizeBytes {
+		return err
+	}
+	return usagef("--size %s has no unit, so it means bytes, and would shrink %s from %s to %s: write a unit, as in %[1]sG, or add --yes",
+		text, disk.Volume, bytesText(disk.SizeBytes), bytesText(request.SizeBytes))
 }
 
 func deleteVolume(in *invocation) error {
