@@ -141,6 +141,13 @@ func (b *budget) giveBack(a *account, t *task) {
 	}
 }
 
+// hasLent reports whether workers are busy for an account.
+func (b *budget) hasLent(a *account) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return a.workers > 0
+}
+
 func (b *budget) residentBytes() int64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()

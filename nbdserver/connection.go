@@ -26,6 +26,9 @@ type connection struct {
 	dropOnce sync.Once
 	done     chan struct{}
 
+	awaitsEveryReply atomic.Bool // a request without a reply would hang the client
+	refusing         atomic.Bool // new requests get ESHUTDOWN
+
 	// Negotiation sets these, and they do not change afterwards.
 	stream     net.Conn // the socket, or TLS over it
 	disk       *disk
@@ -64,6 +67,7 @@ func (c *connection) transmit() {
 		c.drop(fmt.Errorf("map payload buffers: %w", err))
 		return
 	}
+	c.awaitsEveryReply.Store(!c.structured && !c.disk.clientResumes)
 	r := newReader(c)
 	c.end(r.run())
 	r.flush()
@@ -131,9 +135,13 @@ func (c *connection) closeDisk() (err error) {
 // observe records the outcome of a job whose reply is ready.
 func (c *connection) observe(j *job, err error) {
 	if hook := c.server.options.Observe; hook != nil {
-		hook(j.command, j.length, time.Since(j.started), err)
+		elapsed := time.Since(j.started)
+		hook(j.command, j.length, elapsed, err)
+		if c.disk.observer != nil {
+			c.disk.observer.Observe(j.command, j.length, elapsed, err)
+		}
 	}
-	if err != nil && j.code(err) != codeNotSupported {
+	if err != nil && j.code(err) != codeNotSupported && !errors.Is(err, errShuttingDown) {
 		c.server.warn("an NBD request failed", slog.String("export", c.disk.name), slog.String("command", j.command.String()),
 			slog.Uint64("offset", uint64(j.offset)), slog.Int64("length", j.length), slog.Any("error", err))
 	}

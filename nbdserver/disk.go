@@ -21,13 +21,16 @@ var (
 
 // disk is an open export, with what was learnt of it on opening.
 type disk struct {
-	name      string
-	export    Export
-	size      int64
-	readOnly  bool
-	tryReader TryReader // may be nil
-	tryWriter TryWriter // may be nil
-	changed   bool      // set by the reader when it admits a change
+	name          string
+	export        Export
+	size          int64
+	readOnly      bool
+	tryReader     TryReader   // may be nil
+	tryWriter     TryWriter   // may be nil
+	guard         ChangeGuard // may be nil
+	observer      Observer    // may be nil
+	clientResumes bool
+	changed       bool // set by the reader when it admits a change
 }
 
 func openDisk(backend Backend, name string) (*disk, error) {
@@ -50,6 +53,11 @@ func openDisk(backend Backend, name string) (*disk, error) {
 	}
 	d.tryReader, _ = export.(TryReader)
 	d.tryWriter, _ = export.(TryWriter)
+	d.guard, _ = export.(ChangeGuard)
+	d.observer, _ = export.(Observer)
+	if resumer, ok := export.(Resumer); ok {
+		d.clientResumes = resumer.ClientResumes()
+	}
 	return d, nil
 }
 
@@ -89,6 +97,8 @@ func (c *connection) check(r request) error {
 		return errUnknownCommand
 	}
 	switch {
+	case c.refusing.Load():
+		return errShuttingDown
 	case r.flags&^allowed != 0:
 		return errBadFlag
 	case r.changes() && c.disk.readOnly:
@@ -103,6 +113,8 @@ func (c *connection) check(r request) error {
 		return errChunksTooLong
 	case r.length > maxPayloadBytes && (r.command == CommandRead || r.command == CommandWrite):
 		return errTooLong
+	case r.changes() && c.disk.guard != nil:
+		return c.disk.guard.AllowChange()
 	}
 	return nil
 }

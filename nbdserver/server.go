@@ -190,7 +190,9 @@ func awaitEnd(ctx context.Context, connections []*connection) error {
 // write answered on these connections is durable.
 //
 // Requests not yet begun get no reply. A client that reconnects sends them again,
-// whereas QEMU would pass ESHUTDOWN on to its guest as an I/O error.
+// whereas QEMU would pass ESHUTDOWN on to its guest as an I/O error. But the Linux
+// driver would wait for ever, so a client without structured replies gets
+// ESHUTDOWN until it falls quiet, unless its export is a [Resumer] that says it resumes.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	s.stopping = true
@@ -200,10 +202,11 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		_ = (*listener).Close() // Serve may have done so
 	}
 	connections := s.current()
+	var stopping sync.WaitGroup
 	for _, c := range connections {
-		c.socket.hurried.Store(true)
-		c.socket.stopReading()
+		stopping.Go(func() { c.stop(ctx) })
 	}
+	stopping.Wait()
 	if awaitEnd(ctx, connections) != nil {
 		for _, c := range connections {
 			c.drop(nil)

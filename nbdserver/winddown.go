@@ -1,0 +1,52 @@
+package nbdserver
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+	"time"
+)
+
+const (
+	// quietTime is how long a client must have sent nothing for its connection to
+	// be closed without a request crossing the close.
+	quietTime = 100 * time.Millisecond
+	// quietPatience is how long a stopping server waits for that.
+	quietPatience = time.Second
+)
+
+var errShuttingDown = fmt.Errorf("the server is stopping: %w", syscall.ESHUTDOWN)
+
+// stop ends a connection for Shutdown, and returns once no more will be read.
+func (c *connection) stop(ctx context.Context) {
+	c.socket.hurried.Store(true)
+	input, canClose := c.socket.Conn.(interface{ CloseRead() error })
+	if !c.awaitsEveryReply.Load() || !canClose || c.socket.raw == nil {
+		c.socket.stopReading()
+		return
+	}
+	c.refusing.Store(true)
+	c.awaitQuiet(ctx)
+	// The reader goes on to the end of what has arrived, and refuses that too.
+	_ = input.CloseRead() // it fails only if the connection is over
+}
+
+// awaitQuiet returns at a moment when no reply is owed. The Linux driver shuts
+// its socket when a send fails, and would never get the replies still to come.
+func (c *connection) awaitQuiet(ctx context.Context) {
+	began := time.Now()
+	quietSince, parks := began, c.socket.parks.Load()
+	for ; ctx.Err() == nil && !c.ending.Load(); time.Sleep(time.Millisecond) {
+		unread, _ := c.socket.peek()
+		reading := unread || !c.socket.parked.Load()
+		working := c.server.budget.hasLent(&c.account)
+		if now := c.socket.parks.Load(); reading || working || now != parks {
+			quietSince, parks = time.Now(), now
+		}
+		switch waited := time.Since(began); {
+		case working:
+		case time.Since(quietSince) >= quietTime, !reading && waited >= quietPatience, waited >= 2*quietPatience:
+			return
+		}
+	}
+}
