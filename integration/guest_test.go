@@ -2,10 +2,14 @@ package integration
 
 import (
 	"fmt"
-	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
+)
+
+const (
+	bootedMark   = "The guest is up."
+	bootAttempts = 4
 )
 
 // A guest is an emulated machine with the Linux NBD driver. It has no network, sees the host's
@@ -18,6 +22,7 @@ func boot(t *testing.T, script string, memoryBytes int64, variables map[string]s
 	scripts := absolute(t, "testdata/guest")
 	kernel := strings.TrimSpace(run(t, scripts+"/prepare"))
 	var main strings.Builder
+	fmt.Fprintf(&main, "echo %q\n", bootedMark)
 	fmt.Fprintf(&main, "KERNEL=%q\nBINARY=%q\n", kernel, binary())
 	for name, value := range variables {
 		fmt.Fprintf(&main, "%s=%q\n", name, value)
@@ -25,18 +30,52 @@ func boot(t *testing.T, script string, memoryBytes int64, variables map[string]s
 	fmt.Fprintf(&main, ". %q\n. %q\n", scripts+"/lib.sh", scripts+"/"+script)
 
 	args := []string{
-		"-accel", "tcg", "-cpu", "qemu64", "-smp", "2", "-m", fmt.Sprint(memoryBytes / mib),
+		// With a thread for each CPU, QEMU can run code that the other CPU has just patched. The
+		// kernel patches itself by way of a breakpoint, and then dies of an "int3" oops.
+		"-accel", "tcg,thread=single", "-cpu", "qemu64", "-smp", "2", "-m", fmt.Sprint(memoryBytes / mib),
 		"-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot", "-nic", "none",
 		"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
 		"-kernel", kernel + "/vmlinuz", "-initrd", kernel + "/initrd",
-		"-append", "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0 script=" +
+		"-append", "console=ttyS0 quiet loglevel=3 panic=-1 oops=panic mitigations=off cryptomgr.notests init_on_alloc=0 script=" +
 			writeFile(t, scratch(t)+"/main.sh", []byte(main.String())),
 	}
 	// The guest sees a disk with a write cache. The host need not honour its flushes: only the guest loses power.
 	for _, disk := range disks {
 		args = append(args, "-drive", "format=raw,if=virtio,cache=unsafe,discard=unmap,file="+disk)
 	}
-	return guest{start(t, exec.Command("qemu-system-x86_64", args...))}
+	return bootUntilUp(t, func() *process { return launch(t, "qemu-system-x86_64", args...) })
+}
+
+// bootUntilUp starts a machine again if its kernel panics before the script begins. Nothing
+// under test has run by then, and the disks are untouched. Whatever fails later stays failed.
+func bootUntilUp(t *testing.T, powerOn func() *process) guest {
+	t.Helper()
+	for attempt := 1; ; attempt++ {
+		machine := powerOn()
+		booted := func() bool { return strings.Contains(machine.stdout.String(), bootedMark) }
+		machine.await("the guest to boot", func() bool {
+			return booted() || attempt < bootAttempts && strings.Contains(machine.stdout.String(), "Kernel panic")
+		})
+		if booted() {
+			return guest{machine}
+		}
+		machine.kill()
+		t.Logf("the kernel died in boot %d:\n%s", attempt, machine.printed())
+	}
+}
+
+func TestOnlyAFailedBootIsRepeated(t *testing.T) {
+	t.Parallel()
+	const oops = "Oops: int3: 0000 [#1]\nKernel panic - not syncing: Fatal exception in interrupt\n"
+	consoles := []string{oops, oops, bootedMark + "\n" + oops, bootedMark}
+	g := bootUntilUp(t, func() *process {
+		console := consoles[0]
+		consoles = consoles[1:]
+		return launch(t, "printf", "%s", console)
+	})
+	if got := g.exits(0); got != bootedMark+"\n"+oops {
+		t.Errorf("the test goes on with the machine that printed %q; want the first that booted", got)
+	}
 }
 
 // wantSteps waits for the script's steps in turn.
