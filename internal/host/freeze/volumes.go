@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/host/attach"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/nbdclient"
 )
@@ -29,8 +30,8 @@ const (
 // served at socket. Freezing it would do nothing for their snapshots.
 //
 // It follows the mount down to its nbd devices and FUSE files. Each is known by
-// the command that connected it or, failing that, by its size and by a sample of
-// its content. A disk that can be compared in neither way is let through.
+// the name that it was connected with, by its size and by a sample of its
+// content. A disk that cannot be compared with a volume is let through.
 func CheckOnVolumes(ctx context.Context, mountpoint, socket string, volumes []string) error {
 	if _, err := stat(mountpoint); err != nil {
 		return fmt.Errorf("cannot freeze %s: %w", mountpoint, err)
@@ -52,18 +53,19 @@ func checkDisks(ctx context.Context, disks []remoteDisk, socket string, volumes 
 	}
 	var reasons []string
 	for _, disk := range disks {
-		source := sourceOf(disk.command)
-		ours := source.socket != "" && pooldir.SameFile(source.socket, socket)
-		switch {
-		case ours && slices.Contains(volumes, source.export):
+		source := disk.source()
+		named := source.export != "" && source.socket != "" && pooldir.SameFile(source.socket, socket)
+		switch wanted := slices.Contains(volumes, source.export); {
+		case named && wanted && source.translated:
 			return nil
-		case ours && source.export != "":
+		case named && !wanted && disk.compare(ctx, pooldir.SocketURI(socket, source.export, false)) == alike:
 			reasons = append(reasons, fmt.Sprintf("%s, which is %s", disk.path, source.export))
 			continue
 		}
-		// The empty export name, a TCP address or a proxy can lead to any volume.
+		// A volume may have been renamed since it was connected. And the empty
+		// export name, a TCP address or a proxy can lead to any volume.
 		for _, volume := range volumes {
-			if !disk.differsFrom(ctx, pooldir.SocketURI(socket, volume, false)) {
+			if disk.compare(ctx, pooldir.SocketURI(socket, volume, false)) != different {
 				return ctx.Err()
 			}
 		}
@@ -73,7 +75,19 @@ func checkDisks(ctx context.Context, disks []remoteDisk, socket string, volumes 
 }
 
 // source is an export on a Unix socket.
-type source struct{ socket, export string }
+type source struct {
+	socket, export string
+	translated     bool // QEMU may show the disk inside an image that the export holds
+}
+
+func (d remoteDisk) source() source {
+	if s, err := stat(d.path); err == nil && s.Mode&unix.S_IFMT == unix.S_IFBLK {
+		if attached, found := attach.ThisHost("").Serving(s.Rdev_major, s.Rdev_minor); found {
+			return source{socket: attached.Socket, export: attached.Export}
+		}
+	}
+	return sourceOf(d.command)
+}
 
 // sourceOf reads the command line of nbd-client, or of a program that was given
 // an NBD URI. It returns the zero value where the command does not tell.
@@ -81,7 +95,7 @@ func sourceOf(command []string) (s source) {
 	for i, word := range command {
 		if uri, err := url.Parse(word); err == nil && (uri.Scheme == "nbd+unix" || uri.Scheme == "nbds+unix") {
 			parameters, _ := url.ParseQuery(strings.ReplaceAll(uri.RawQuery, "+", "%2B"))
-			return source{absoluteOnly(parameters.Get("socket")), strings.TrimPrefix(uri.Path, "/")}
+			return source{absoluteOnly(parameters.Get("socket")), strings.TrimPrefix(uri.Path, "/"), strings.Contains(command[0], "qemu")}
 		}
 		if i > 0 && slices.Contains([]string{"-N", "-name", "--name"}, command[i-1]) {
 			s.export = word
@@ -100,37 +114,45 @@ func absoluteOnly(path string) string {
 	return ""
 }
 
-// differsFrom reports whether the disk is proven not to be the export at uri.
-func (d remoteDisk) differsFrom(ctx context.Context, uri string) bool {
+type likeness int
+
+const (
+	unknown likeness = iota
+	alike
+	different
+)
+
+// compare holds the disk's size and some of its content against the export at uri.
+func (d remoteDisk) compare(ctx context.Context, uri string) likeness {
 	volume, err := nbdclient.Dial(ctx, uri)
 	if err != nil {
-		return false
+		return unknown
 	}
 	defer volume.Close()
 	// The page cache may hold what the volume has not been sent yet.
 	disk, err := os.OpenFile(d.path, os.O_RDONLY|unix.O_DIRECT, 0)
 	if err != nil {
-		return false
+		return unknown
 	}
 	defer disk.Close()
 	size, err := disk.Seek(0, io.SeekEnd)
 	if err != nil {
-		return false
+		return unknown
 	}
 	// A volume may have grown since it was attached, but cannot have shrunk.
 	if size >= volume.Size()+pageBytes {
-		return true
+		return different
 	}
 	// LVM and LUKS put what they hold at these offsets unless told otherwise.
 	for _, start := range slices.Compact([]int64{0, d.start}) {
 		for _, header := range []int64{0, 1 << 20, 2 << 20, 16 << 20} {
 			off := (start + header) &^ (pageBytes - 1)
 			if off+sampleBytes <= min(size, volume.Size()) && sampleDiffers(disk, volume, off) {
-				return true
+				return different
 			}
 		}
 	}
-	return false
+	return alike
 }
 
 // sampleDiffers reads the volume before and after the disk, so that it can pass

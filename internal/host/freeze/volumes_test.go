@@ -56,6 +56,8 @@ func TestDisksAreKnownByCommandOrByContent(t *testing.T) {
 		"nbd-client":              {remoteDisk{dir + "/a", client("a"), 0}, ""},
 		"nbd-client on a twin":    {remoteDisk{dir + "/twin", client("twin"), 0}, "which is twin"},
 		"qemu-nbd on a twin":      {remoteDisk{dir + "/twin", []string{"qemu-nbd", pooldir.SocketURI(socket, "twin", false)}, 0}, "which is twin"},
+		"renamed since":           {remoteDisk{dir + "/a", client("old"), 0}, ""},
+		"renamed and replaced":    {remoteDisk{dir + "/b", client("a"), 3 << 20}, "another disk"},
 		"no command":              {remoteDisk{dir + "/a", nil, 3 << 20}, ""},
 		"another size":            {remoteDisk{dir + "/larger", nil, 0}, "another disk"},
 		"another partition":       {remoteDisk{dir + "/b", nil, 3 << 20}, "another disk"},
