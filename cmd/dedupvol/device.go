@@ -17,7 +17,7 @@ func deviceCommand() *command {
 		examples: []string{"dedupvol device add /dev/sdd", "dedupvol device remove dev1"},
 		children: []*command{{
 			name: "add", args: "PATH", summary: "Add a file, a block device or an NBD URI to the pool",
-			about:    "Its space can be used at once. An NBD export must support flush, and nothing else may write to it.",
+			about:    "Its space can be used at once. An NBD export must support flush, and nothing else may write to it. " + admissionRules,
 			examples: []string{"dedupvol device add /dev/sdd", "dedupvol device add --name ceph 'nbd+unix:///?socket=/run/rbd.sock'"},
 			flags:    append([]cli.Flag{textFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)")}, admissionFlags()...),
 			run:      addDevice,
@@ -68,8 +68,22 @@ func addDevice(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	request := control.NewDevice{Admission: admission, Path: paths[0], Name: in.flags.String("name")}
-	return perform(in, control.AddDevice, request, func(w io.Writer, d pool.DeviceInfo) {
+	request := control.NewDevice{Admission: admission, Path: paths[0], Name: in.flags.String("name"), OnlyIfBlank: in.asks()}
+	added, err := call(in, control.AddDevice, request)
+	if added.NotBlank && request.OnlyIfBlank {
+		if err = in.confirmNotBlank(request.Path); err == nil {
+			request.OnlyIfBlank = false
+			added, err = call(in, control.AddDevice, request)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if added.NotBlank && !in.asks() {
+		in.warnNotBlank(request.Path)
+	}
+	in.warnAll(added.Warnings)
+	return emit(in, added.DeviceInfo, func(w io.Writer, d pool.DeviceInfo) {
 		fmt.Fprintf(w, "added %s as %s (%s)\n", pathText(d.Path), d.Name, bytesText(d.SizeBytes))
 	})
 }

@@ -2,8 +2,11 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"os"
 	"slices"
 	"strings"
 
@@ -11,6 +14,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/device"
 )
 
 func compressionMethods() []string { return []string{"s2", "zstd", "none"} }
@@ -21,8 +25,7 @@ func poolCommand() *command {
 		examples: []string{"dedupvol pool create /dev/sdb /dev/sdc"},
 		children: []*command{{
 			name: "create", args: "PATH...", summary: "Make a pool on files, block devices or NBD URIs",
-			about: "The devices are named dev1, dev2 and so on. One that is mounted is refused, and so without --force is one that " +
-				"holds a file system, a partition table or a pool. No volume is made.",
+			about:    "The devices are named dev1, dev2 and so on. No volume is made. " + admissionRules,
 			examples: []string{"dedupvol pool create /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
 			flags: append([]cli.Flag{
 				textFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
@@ -43,10 +46,13 @@ func poolCommand() *command {
 	}
 }
 
+const admissionRules = "A device that is mounted is refused. So without --force is one that holds a pool, a file system, a partition table, " +
+	"a disk image, an archive or anything else that blkid knows. Other content brings a question on a terminal, and a warning in a script."
+
 func admissionFlags() []cli.Flag {
 	return []cli.Flag{
 		textFlag("size", "make a PATH that does not exist a sparse file of `SIZE`"),
-		switchFlag("force", "overwrite whatever a device holds"),
+		switchFlag("force", "overwrite whatever a device holds, and erase its signatures"),
 	}
 }
 
@@ -58,6 +64,20 @@ func (in *invocation) admission() ([]string, pooldir.Admission, error) {
 		err = in.confirm("Overwrite whatever is on %s?", strings.Join(paths, ", "))
 	}
 	return paths, a, err
+}
+
+func (in *invocation) confirmNotBlank(path string) error {
+	return in.confirm("%s is not blank, though its content is of no known kind. Overwrite it?", pathText(path))
+}
+
+func (in *invocation) warnNotBlank(path string) {
+	in.notef("warning: %s was not blank, though its content was of no known kind; the pool overwrites it", pathText(path))
+}
+
+func (in *invocation) warnAll(warnings []string) {
+	for _, warning := range warnings {
+		in.notef("warning: %s", warning)
+	}
 }
 
 func (in *invocation) paths() (paths []string, err error) {
@@ -79,9 +99,19 @@ func createPool(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	var unasked []string
+	admission.NotBlank = func(path string) error {
+		if !in.asks() {
+			unasked = append(unasked, path)
+		}
+		return in.confirmNotBlank(path)
+	}
 	return setUpPool(in, "created", func(lock *pooldir.Lock) (*pool.Pool, error) {
 		if err := lock.Create(paths, admission, config); err != nil {
 			return nil, err
+		}
+		for _, path := range unasked {
+			in.warnNotBlank(path)
 		}
 		return lock.Open(in.client.Options)
 	})
@@ -99,7 +129,10 @@ func importPool(in *invocation) error {
 	return setUpPool(in, "imported", func(lock *pooldir.Lock) (*pool.Pool, error) {
 		p, err := lock.Import(paths, in.client.Options, in.flags.Bool("force"))
 		if err != nil {
-			return nil, err
+			return nil, in.adviseOnLostDevice(err, paths)
+		}
+		if slices.ContainsFunc(p.Devices(), func(d pool.DeviceInfo) bool { return d.State == "missing" }) && p.Status().ReadOnly {
+			in.notef("a device is missing: read what is left with `%s`", in.commandLine("serve", "--degraded"))
 		}
 		for _, path := range paths {
 			if !slices.ContainsFunc(p.Devices(), func(d pool.DeviceInfo) bool { return d.Path == path }) {
@@ -108,6 +141,40 @@ func importPool(in *invocation) error {
 		}
 		return p, nil
 	})
+}
+
+// adviseOnLostDevice adds the way on to an import that failed for want of a device.
+func (in *invocation) adviseOnLostDevice(err error, paths []string) error {
+	present := slices.DeleteFunc(slices.Clone(paths), func(path string) bool {
+		_, statErr := os.Stat(path)
+		return errors.Is(statErr, fs.ErrNotExist) && (!device.IsURI(path) || strings.Contains(err.Error(), path))
+	})
+	if len(present) == 0 || len(present) == len(paths) && !errors.Is(err, pool.ErrIncomplete) {
+		return err
+	}
+	retry := []string{"pool", "import", "--degraded"}
+	for _, flag := range []string{"force", "accept-loss"} {
+		if in.flags.Bool(flag) {
+			retry = append(retry, "--"+flag)
+		}
+	}
+	return fmt.Errorf("%w; name every device of the pool or, if one is lost for good, read what is left with `%s` and then `%s`",
+		err, in.commandLine(append(retry, present...)...), in.commandLine("serve", "--degraded"))
+}
+
+// commandLine returns a command for this pool that can be pasted into a shell.
+func (in *invocation) commandLine(words ...string) string {
+	if in.flags.String("pool") != "" {
+		words = append(words, "--pool", string(in.client.Dir))
+	}
+	line := "dedupvol"
+	for _, word := range words {
+		if strings.ContainsAny(word, " \t\n\"'`\\$&|;<>()*?[]{}#~!") {
+			word = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+		}
+		line += " " + word
+	}
+	return line
 }
 
 // setUpPool runs open with the pool directory to itself, and shows the result.
@@ -123,6 +190,9 @@ func setUpPool(in *invocation, done string, open func(*pooldir.Lock) (*pool.Pool
 			return pool.Status{}, err
 		}
 		status := p.Status()
+		for _, d := range status.Devices {
+			in.warnAll(lock.OwnerWarnings(d.Path))
+		}
 		return status, p.Close()
 	}()
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 // The operations on devices.
 const (
 	ListDevices  Op[None, []pool.DeviceInfo]      = "device list"
-	AddDevice    Op[NewDevice, pool.DeviceInfo]   = "device add"
+	AddDevice    Op[NewDevice, AddedDevice]       = "device add"
 	RemoveDevice Op[Device, pool.MigrationStatus] = "device remove"
 	ReopenDevice Op[Device, pool.DeviceInfo]      = "device reopen"
 	ResizeDevice Op[DeviceSize, ResizedDevice]    = "device resize"
@@ -25,6 +25,17 @@ type NewDevice struct {
 	pooldir.Admission
 	Path string `json:"path"`
 	Name string `json:"device"`
+	// OnlyIfBlank leaves alone a device with unknown content, so that the user can be asked.
+	OnlyIfBlank bool `json:"only_if_blank"`
+}
+
+// AddedDevice is the outcome of AddDevice.
+type AddedDevice struct {
+	pool.DeviceInfo
+	// NotBlank says that the device held unknown content. Under OnlyIfBlank it
+	// still does, and was not added.
+	NotBlank bool     `json:"not_blank"`
+	Warnings []string `json:"warnings"`
 }
 
 // DeviceSize resizes a device.
@@ -45,22 +56,16 @@ func (s *Service) registerDevices() {
 		err := s.refresh(c)
 		return p.Devices(), err
 	})
-	handle(s, AddDevice, logged, func(_ *call, d NewDevice) (pool.DeviceInfo, error) {
-		if s.host.Endpoint.serves(d.Path) {
-			return pool.DeviceInfo{}, fmt.Errorf("%s is an export of this very pool, which cannot be stored in itself: name another server's", d.Path)
-		}
-		s.listMu.Lock()
-		defer s.listMu.Unlock()
-		return s.lock.AddDevice(p, d.Path, d.Name, d.Admission)
-	})
+	handle(s, AddDevice, logged, s.addDevice)
 	handle(s, RemoveDevice, logged, func(c *call, d Device) (pool.MigrationStatus, error) {
+		path := s.deviceInfo(d.Name).Path
 		status, err := p.RemoveDevice(c.ctx, d.Name, c.progress)
 		if err != nil {
 			return status, err
 		}
 		s.listMu.Lock()
 		defer s.listMu.Unlock()
-		if err := s.lock.Record(p); err != nil {
+		if err := s.lock.Unlist(p, path); err != nil {
 			s.host.Logger.Warn("the device list still names a removed device", "device", d.Name, "error", err)
 		}
 		return status, nil
@@ -79,6 +84,24 @@ func (s *Service) registerDevices() {
 		}
 		return p.DeviceMap(d.Name)
 	})
+}
+
+func (s *Service) addDevice(_ *call, d NewDevice) (added AddedDevice, err error) {
+	if s.host.Endpoint.serves(d.Path) {
+		return added, fmt.Errorf("%s is an export of this very pool, which cannot be stored in itself: name another server's", d.Path)
+	}
+	d.NotBlank = func(path string) error {
+		if added.NotBlank = true; d.OnlyIfBlank {
+			return fmt.Errorf("%s is not blank", path)
+		}
+		return nil
+	}
+	s.listMu.Lock()
+	defer s.listMu.Unlock()
+	if added.DeviceInfo, err = s.lock.AddDevice(s.pool, d.Path, d.Name, d.Admission); err == nil {
+		added.Warnings = s.lock.OwnerWarnings(d.Path)
+	}
+	return added, err
 }
 
 // serves reports whether a device path is an NBD URI of this server's socket.

@@ -5,88 +5,15 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"dedupvol/internal/cli/units"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 )
 
 // DefaultVolume is the volume that the default pool starts with.
 const DefaultVolume = "default"
-
-// Admission says how paths become devices.
-type Admission struct {
-	SizeBytes int64 `json:"size_bytes"` // of the sparse file made for a path that does not exist
-	Force     bool  `json:"force"`      // take a device whatever it holds
-}
-
-// candidate is a device on its way into a pool.
-type candidate struct {
-	pool.Member
-	made bool
-}
-
-// abandon undoes admit.
-func (c candidate) abandon() {
-	c.Device.Close()
-	if c.made {
-		os.Remove(c.Path)
-	}
-}
-
-func (l *Lock) admit(path string, a Admission) (candidate, error) {
-	isPath := func(own string) bool { return SameFile(own, path) }
-	if slices.ContainsFunc(append(l.OwnFiles(), l.NBDSocket()), isPath) {
-		return candidate{}, fmt.Errorf("%s is kept for the pool directory's own use: choose another path", path)
-	}
-	d, err := device.Open(path)
-	if errors.Is(err, fs.ErrNotExist) && !device.IsURI(path) {
-		d, err = createFile(path, a.SizeBytes)
-		return candidate{pool.Member{Path: path, Device: d}, true}, err
-	}
-	if err == nil && !a.Force {
-		if err = checkUnused(path, d); err != nil {
-			d.Close()
-		}
-	}
-	return candidate{Member: pool.Member{Path: path, Device: d}}, err
-}
-
-func createFile(path string, size int64) (device.Device, error) {
-	switch {
-	case strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/"):
-		return nil, fmt.Errorf("there is no device %s: `lsblk` lists the block devices", path)
-	case size == 0:
-		return nil, fmt.Errorf("%s does not exist: give --size to make it a sparse file", path)
-	case size < pool.MinDeviceBytes:
-		return nil, fmt.Errorf("%s is too small for the device %s: give a --size of at least %s",
-			units.FormatSize(size), path, units.FormatSize(pool.MinDeviceBytes))
-	}
-	return device.CreateFile(path, size)
-}
-
-func checkUnused(path string, d device.Device) error {
-	label, err := pool.ReadLabel(d)
-	if err == nil {
-		return fmt.Errorf("%s holds the label of %s in dedupvol pool %s: bring that pool back with `dedupvol pool import`, "+
-			"or overwrite it with --force", path, label.DeviceName, label.PoolID)
-	}
-	if !errors.Is(err, pool.ErrNoLabel) {
-		return fmt.Errorf("%s may belong to a pool (%w): overwrite it with --force if you are sure", path, err)
-	}
-	what, err := device.Probe(d)
-	if err != nil {
-		return fmt.Errorf("looking at what %s holds: %w", path, err)
-	}
-	if what != "" {
-		return fmt.Errorf("%s holds %s: choose another device, or overwrite it with --force", path, what)
-	}
-	return nil
-}
 
 // Create makes a pool with no volume. A refusal leaves every path as it was.
 func (l *Lock) Create(paths []string, a Admission, config pool.Config) error {
@@ -195,60 +122,6 @@ func (l *Lock) clearUnfinished() error {
 		}
 		if err := l.sync(); err != nil {
 			return err
-		}
-	}
-	return nil
-}
-
-// AddDevice adds a path to the open pool. Calls must not overlap each other or
-// Record.
-func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.DeviceInfo, error) {
-	var paths []string
-	for _, info := range p.Devices() {
-		if SameFile(info.Path, path) {
-			return pool.DeviceInfo{}, fmt.Errorf("%s is in the pool already, as %s", path, info.Name)
-		}
-		if info.State == "missing" {
-			return pool.DeviceInfo{}, fmt.Errorf("the pool is read-only, since %s is missing: copy the volumes to a new pool", info.Name)
-		}
-		paths = append(paths, info.Path)
-	}
-	c, err := l.admit(path, a)
-	if err != nil {
-		return pool.DeviceInfo{}, err
-	}
-	err = checkNoAlias(p, c.Member)
-	if err == nil {
-		// The path is listed first: a pool opens with a path too many, but not
-		// with one too few.
-		err = l.writeList(listName, append(paths, path))
-	}
-	if err != nil {
-		c.abandon()
-		return pool.DeviceInfo{}, err
-	}
-	info, err := p.AddDevice(c.Member, name)
-	if err == nil {
-		return info, nil
-	}
-	if p.Status().ReadOnly {
-		// A commit that failed may still have reached the devices, and then the
-		// pool needs this one. The next Open finds out.
-		c.Device.Close()
-		return info, err
-	}
-	c.abandon()
-	return info, errors.Join(err, l.Record(p))
-}
-
-// checkNoAlias refuses, even under --force, what may be one of the pool's own
-// devices by another route. Locks tell that for files, but not across NBD.
-func checkNoAlias(p *pool.Pool, m pool.Member) error {
-	if label, err := pool.ReadLabel(m.Device); err == nil && label.PoolID == p.Status().PoolID {
-		for _, info := range p.Devices() {
-			if info.Name == label.DeviceName && (device.IsURI(m.Path) || device.IsURI(info.Path)) {
-				return fmt.Errorf("%s holds the label of this pool's %s, and may be that very device: if it is a copy, zero it first", m.Path, info.Name)
-			}
 		}
 	}
 	return nil

@@ -75,15 +75,6 @@ func (d Dir) errNoPool() error {
 		"bring one back with `dedupvol pool import`, or name another directory with --pool", d)
 }
 
-// handOver gives a file that root made to the directory's owner, who would
-// otherwise be shut out of the pool.
-func (d Dir) handOver(f *os.File) {
-	if info, err := os.Stat(string(d)); err == nil && os.Geteuid() == 0 {
-		owner := info.Sys().(*syscall.Stat_t)
-		_ = f.Chown(int(owner.Uid), int(owner.Gid)) // some file systems have no owners
-	}
-}
-
 func (d Dir) sync() error {
 	dir, err := os.Open(string(d))
 	if err != nil {

@@ -3,6 +3,7 @@ package pooldir
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -11,7 +12,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"golang.org/x/sys/unix"
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
@@ -23,38 +23,57 @@ const listHeader = `# The devices of this pool: one path or NBD URI on each line
 # A relative path starts in this directory. Edit this only while no server runs.
 `
 
+// listLine is a line of the device list. A comment or a blank line has no path.
+type listLine struct{ text, path string }
+
 // readList returns the absolute paths in the device list.
 func (d Dir) readList() ([]string, error) {
+	lines, err := d.readLines()
+	return pathsOf(lines), err
+}
+
+// readLines returns the device list, with its paths made absolute.
+func (d Dir) readLines() ([]listLine, error) {
 	raw, err := os.ReadFile(d.file(listName))
 	if err != nil {
 		return nil, fmt.Errorf("reading the device list: %w", err)
 	}
-	paths, err := parseList(raw)
+	lines, err := parseList(raw)
 	if err != nil {
 		return nil, fmt.Errorf("the device list %s %w; mend it, or write it anew with `dedupvol pool import PATH...`", d.file(listName), err)
 	}
-	for i, path := range paths {
-		if !device.IsURI(path) && !filepath.IsAbs(path) {
-			paths[i] = d.file(path)
+	for i, line := range lines {
+		if line.path != "" && !device.IsURI(line.path) && !filepath.IsAbs(line.path) {
+			lines[i].path = d.file(line.path)
 		}
 	}
-	return paths, nil
+	return lines, nil
+}
+
+// pathsOf returns each path once.
+func pathsOf(lines []listLine) (paths []string) {
+	for _, line := range lines {
+		if line.path != "" && !slices.Contains(paths, line.path) {
+			paths = append(paths, line.path)
+		}
+	}
+	return paths
 }
 
 // parseList accepts what editors make of the list: byte-order marks, UTF-16,
 // any line ending, blank lines and stray spaces.
-func parseList(raw []byte) ([]string, error) {
+func parseList(raw []byte) ([]listLine, error) {
 	decoded, _, err := transform.Bytes(textunicode.BOMOverride(transform.Nop), raw)
 	if err != nil {
 		return nil, fmt.Errorf("is not text: %w", err)
 	}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(decoded))
-	var paths []string
-	for i, line := range strings.Split(text, "\n") {
+	var lines []listLine
+	for i, line := range strings.Split(strings.TrimRightFunc(text, isPadding), "\n") {
 		path := strings.TrimFunc(line, isPadding)
 		switch {
 		case path == "" || path[0] == '#':
-			continue
+			path = ""
 		case !utf8.ValidString(path) || strings.ContainsRune(path, 0):
 			return nil, fmt.Errorf("is not UTF-8 text on line %d (%q)", i+1, line)
 		case path[0] == '"':
@@ -62,30 +81,24 @@ func parseList(raw []byte) ([]string, error) {
 				return nil, fmt.Errorf("has a badly quoted path on line %d (%s)", i+1, line)
 			}
 		}
-		if !slices.Contains(paths, path) {
-			paths = append(paths, path)
-		}
+		lines = append(lines, listLine{line, path})
 	}
-	if len(paths) == 0 {
+	if len(pathsOf(lines)) == 0 {
 		return nil, errors.New("names no device")
 	}
-	return paths, nil
+	return lines, nil
 }
 
 // isPadding includes the marks that joined files and DOS editors leave.
 func isPadding(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\x1a' }
 
-func formatList(paths []string) []byte {
-	text := []byte(listHeader)
-	for _, path := range paths {
-		plain := strings.TrimFunc(path, isPadding) == path && path[0] != '#' && path[0] != '"' &&
-			!strings.ContainsFunc(path, unicode.IsControl)
-		if !plain {
-			path = strconv.Quote(path)
-		}
-		text = append(append(text, path...), '\n')
+// lineFor returns the line that lists a path.
+func (d Dir) lineFor(path string) string {
+	path = d.portable(path)
+	if strings.TrimFunc(path, isPadding) != path || path[0] == '#' || path[0] == '"' || strings.ContainsFunc(path, unicode.IsControl) {
+		path = strconv.Quote(path)
 	}
-	return text
+	return path + "\n"
 }
 
 // portable makes a path inside the directory relative, so that the directory
@@ -102,17 +115,23 @@ func (d Dir) portable(path string) string {
 	return path
 }
 
-// writeList replaces the named list atomically and durably.
+// writeList makes the named list anew.
 func (l *Lock) writeList(name string, paths []string) error {
-	lines := make([]string, len(paths))
-	for i, path := range paths {
-		lines[i] = l.portable(path)
+	text := listHeader
+	for _, path := range paths {
+		text += l.lineFor(path)
 	}
+	return l.replaceList(name, text)
+}
+
+// replaceList replaces the named list atomically and durably.
+func (l *Lock) replaceList(name, text string) error {
 	temporary := l.file(listName + ".tmp")
-	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|unix.O_NOFOLLOW, 0o600)
+	os.Remove(temporary) // a crash may have left one, and of another user
+	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err == nil {
 		l.handOver(f)
-		_, err = f.Write(formatList(lines))
+		_, err = f.WriteString(text)
 		err = errors.Join(err, f.Sync(), f.Close())
 	}
 	if err == nil {
@@ -128,19 +147,68 @@ func (l *Lock) writeList(name string, paths []string) error {
 	return nil
 }
 
-// Record makes the list name exactly the pool's devices. A list that does so
-// already is left alone, comments and all.
-func (l *Lock) Record(p *pool.Pool) error {
-	var paths []string
-	for _, info := range p.Devices() {
-		if info.State == "missing" {
-			return nil // the list may hold the only record of where it was
-		}
-		paths = append(paths, info.Path)
+// editList adds the wanted paths that the list lacks, and takes out the unwanted
+// one, if that is not "". Every other line stays, since a person may have written it.
+func (l *Lock) editList(wanted []string, unwanted string) error {
+	lines, err := l.readLines()
+	if errors.Is(err, fs.ErrNotExist) {
+		return l.writeList(listName, wanted)
 	}
-	listed, _ := l.readList()
-	if slices.Equal(slices.Sorted(slices.Values(listed)), slices.Sorted(slices.Values(paths))) {
+	if err != nil {
+		return err
+	}
+	var text strings.Builder
+	changed := false
+	for _, line := range lines {
+		if unwanted != "" && SameFile(line.path, unwanted) {
+			changed = true
+		} else {
+			text.WriteString(line.text + "\n")
+		}
+	}
+	for _, path := range wanted {
+		if !containsFile(pathsOf(lines), path) {
+			changed = true
+			text.WriteString(l.lineFor(path))
+		}
+	}
+	if !changed {
 		return nil
 	}
-	return l.writeList(listName, paths)
+	return l.replaceList(listName, text.String())
+}
+
+func containsFile(paths []string, path string) bool {
+	return slices.ContainsFunc(paths, func(other string) bool { return other == path || SameFile(other, path) })
+}
+
+// devicePaths returns the paths of the devices that are present.
+func devicePaths(p *pool.Pool) (paths []string) {
+	for _, info := range p.Devices() {
+		if info.State != "missing" {
+			paths = append(paths, info.Path)
+		}
+	}
+	return paths
+}
+
+// Unlist takes out of the list a path that is no longer a device of the pool.
+func (l *Lock) Unlist(p *pool.Pool, path string) error { return l.editList(devicePaths(p), path) }
+
+// Record makes sure that the list names all the pool's devices. It erases
+// nothing: its error names the lines that lead to no device of the pool.
+func (l *Lock) Record(p *pool.Pool) error {
+	paths := devicePaths(p)
+	if len(paths) < len(p.Devices()) {
+		return nil // a line too many may be the only record of where a missing device was
+	}
+	if err := l.editList(paths, ""); err != nil {
+		return err
+	}
+	listed, err := l.readList()
+	if strays := slices.DeleteFunc(listed, func(path string) bool { return containsFile(paths, path) }); len(strays) > 0 {
+		return fmt.Errorf("a line in %s does not add a device, so %s is not used: run `dedupvol device add` for it, or delete its line",
+			l.file(listName), strings.Join(strays, ", "))
+	}
+	return err
 }

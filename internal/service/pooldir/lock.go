@@ -79,7 +79,7 @@ func (d Dir) lock() (*Lock, error) {
 	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		f.Close()
 		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, ErrLocked
+			return nil, d.errHeld()
 		}
 		return nil, fmt.Errorf("locking %s: %w", path, err)
 	}
@@ -89,6 +89,7 @@ func (d Dir) lock() (*Lock, error) {
 		return nil, ErrLocked
 	}
 	d.handOver(f)
+	d.removeForeignSockets()
 	// The number only improves messages, and a full disk must not block the lock.
 	_, _ = f.WriteAt(fmt.Appendf(nil, "%10d\n", os.Getpid()), 0)
 	return &Lock{Dir: d, held: f}, nil

@@ -58,7 +58,7 @@ func TestListAsEditorsSaveIt(t *testing.T) {
 		"a\n/é", "\ufeff# note\r\n\r\n  a \t\r\n\"/é\"\r\n\x1a", "a\r/é\ra\r", "a\u00a0\n\ufeff/é\n",
 		"\xff\xfea\x00\n\x00/\x00\xe9\x00", "\xfe\xff\x00a\x00\n\x00/\x00\xe9",
 	} {
-		if got, err := parseList([]byte(text)); err != nil || !slices.Equal(got, []string{"a", "/é"}) {
+		if got, err := parseList([]byte(text)); err != nil || !slices.Equal(pathsOf(got), []string{"a", "/é"}) {
 			t.Errorf("%q gives %q, %v", text, got, err)
 		}
 	}

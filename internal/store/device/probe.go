@@ -1,17 +1,14 @@
 package device
 
-import (
-	"encoding/binary"
-	"fmt"
-)
+import "encoding/binary"
 
 const (
 	kib = 1 << 10
 
 	zfsLabelBytes = 256 * kib
-	// probeBytes is read from each end. It covers both ZFS labels there,
-	// however the end is aligned.
-	probeBytes = 3 * zfsLabelBytes
+	// probeBytes is read from each end. The signature that lies deepest is the
+	// spare header of LUKS2, at up to 4 MiB.
+	probeBytes = 4<<20 + 64*kib
 )
 
 // signature is a magic string and the offsets at which it can stand.
@@ -27,6 +24,7 @@ func signatures(size int64) []signature {
 	at := func(offsets ...int64) []int64 { return offsets }
 	const raid, zfs, fat = "an mdraid member", "a ZFS pool member", "a FAT file system"
 	raid090, raid10 := size&^(64*kib-1)-64*kib, (size-8*kib)&^(4*kib-1)
+	sectorsEnd := size &^ 511
 	swapHeaders := at(4*kib-10, 8*kib-10, 16*kib-10, 32*kib-10, 64*kib-10)
 	var zfsConfigs, uberblocks []int64
 	zfsEnd := size &^ (zfsLabelBytes - 1)
@@ -40,16 +38,38 @@ func signatures(size int64) []signature {
 		{"a qcow2 image", "QFI\xfb", at(0)},
 		{"a VMDK image", "KDMV", at(0)},
 		{"a VHDX image", "vhdxfile", at(0)},
+		{"a VHD image", "conectix", at(0, size-512, size-511)},
+		{"a VDI image", "\x7f\x10\xda\xbe", at(64)},
+		{"a QED image", "QED\x00", at(0)},
+		{"a Parallels image", "WithoutFreeSpace", at(0)},
+		{"a Parallels image", "WithouFreSpacExt", at(0)},
+		{"a VMDK image", "COWD", at(0)},
+		{"data compressed with gzip", "\x1f\x8b\x08", at(0)},
+		{"data compressed with xz", "\xfd7zXZ\x00", at(0)},
+		{"data compressed with zstd", "\x28\xb5\x2f\xfd", at(0)},
+		{"data compressed with bzip2", "1AY&SY", at(4)},
+		{"data compressed with lz4", "\x04\x22\x4d\x18", at(0)},
+		{"a zip archive", "PK\x03\x04", at(0)},
+		{"a 7z archive", "7z\xbc\xaf\x27\x1c", at(0)},
+		{"a tar archive", "ustar", at(257)},
+		{"an SQLite database", "SQLite format 3\x00", at(0)},
+		{"an Intel IMSM RAID member", "Intel Raid ISM Cfg Sig. ", at(sectorsEnd-2*512, sectorsEnd-2*4*kib)},
+		{"a DDF RAID member", "\xde\x11\xde\x11", at(sectorsEnd-512, sectorsEnd-257*512, sectorsEnd-4*kib)},
+		{"a bcache or bcachefs device", "\xc6\x85\x73\xf6", at(4*kib + 24)},
 		{raid, "\xfc\x4e\x2b\xa9", at(0, 4*kib, raid10, raid090)},
 		{raid, "\xa9\x2b\x4e\xfc", at(raid090)},
 		{"a LUKS encrypted volume", "LUKS\xba\xbe", at(0)},
-		{"a LUKS encrypted volume", "SKUL\xba\xbe", at(16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib)},
+		{"a LUKS encrypted volume", "SKUL\xba\xbe", at(16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib, 1<<20, 2<<20, 4<<20)},
 		{"an LVM2 physical volume", "LABELONE", at(0, 512, 1024, 1536)},
 		{"a Ceph BlueStore device", "bluestore block device", at(0)},
 		{"a dm-vdo volume", "dmvdo001", at(0)},
 		{"an XFS file system", "XFSB", at(0)},
 		{"a btrfs file system", "_BHRfS_M", at(64*kib + 64)},
 		{"an F2FS file system", "\x10\x20\xf5\xf2", at(kib)},
+		{"a JFS file system", "JFS1", at(32 * kib)},
+		{"an EROFS file system", "\xe2\xe1\xf5\xe0", at(kib)},
+		{"a NILFS2 file system", "\x02\x00\x00\x00\x00\x00\x34\x34", at(kib, size&^(4*kib-1)-4*kib)},
+		{"a UDF file system", "BEA01", at(32*kib + 1)},
 		{"a SquashFS file system", "hsqs", at(0)},
 		{"an NTFS file system", "NTFS    ", at(3)},
 		{"an exFAT file system", "EXFAT   ", at(3)},
@@ -68,25 +88,43 @@ func signatures(size int64) []signature {
 	}
 }
 
-// Probe says what a device seems to hold, such as "an ext4 file system", or ""
-// if it recognises nothing. It does not know a pool's own label.
-func Probe(d Device) (what string, err error) {
+// Content is what a look at a device found.
+type Content struct {
+	// Name is such as "an ext4 file system", or "" if nothing was recognised.
+	Name string
+	// Blank says that all that was looked at is erased.
+	Blank bool
+}
+
+// Probe looks at what the device at path holds, by itself and with blkid where
+// that is installed. It does not know a pool's own label.
+func Probe(path string, d Device) (c Content, err error) {
 	e, err := readEnds(d)
-	if err != nil {
-		return "", fmt.Errorf("look for existing data: %w", err)
+	switch {
+	case err != nil:
+	case isErased(e.head) && isErased(e.tail):
+		c.Blank, err = middleIsErased(path, d, e.size)
+	default:
+		if c.Name = e.recognise(); c.Name == "" {
+			c.Name, err = askBlkid(path, e)
+		}
 	}
+	return c, err
+}
+
+func (e ends) recognise() string {
 	for _, s := range signatures(e.size) {
 		for _, off := range s.offsets {
 			if string(e.at(off, int64(len(s.magic)))) != s.magic {
 				continue
 			}
 			if s.what == extFileSystem {
-				return extVersion(e), nil
+				return extVersion(e)
 			}
-			return s.what, nil
+			return s.what
 		}
 	}
-	return "", nil
+	return ""
 }
 
 // ends holds the first and last bytes of a device.

@@ -8,8 +8,8 @@ import (
 
 func expectProbe(t *testing.T, d Device, want string) {
 	t.Helper()
-	got, err := Probe(d)
-	if err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
+	e, err := readEnds(d) // without blkid, which need not be installed
+	if got := e.recognise(); err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
 		t.Errorf("Probe says %q, error %v; want %q", got, err, want)
 	}
 }
@@ -35,6 +35,20 @@ func TestProbeKnowsWhatRealToolsMake(t *testing.T) {
 		{"qcow2", `qemu-img create -f qcow2 "$0" 1G`},
 		{"VMDK", `qemu-img create -f vmdk "$0" 1G`},
 		{"VHDX", `qemu-img create -f vhdx "$0" 16M`},
+		{"VDI", `qemu-img create -f vdi "$0" 16M`},
+		{"VHD image", `qemu-img create -f vpc "$0" 16M`},
+		{"VHD image", `qemu-img create -f vpc -o subformat=fixed "$0" 16M`},
+		{"QED", `qemu-img create -f qed "$0" 16M`},
+		{"Parallels", `qemu-img create -f parallels "$0" 16M`},
+		{"bcache", `make-bcache -B "$0"`},
+		{"JFS", `mkfs.jfs -q "$0"`},
+		{"NILFS2", `mkfs.nilfs2 -q "$0"`},
+		{"UDF", `mkudffs "$0"`},
+		{"EROFS", `mkdir "$0.d" && mkfs.erofs "$0" "$0.d"`},
+		{"gzip", `echo text | gzip >"$0"`},
+		{"xz", `echo text | xz >"$0"`},
+		{"zstd", `echo text | zstd >"$0"`},
+		{"tar archive", `tar -cf "$0" probe.go`},
 	} {
 		t.Run(c.want, func(t *testing.T) {
 			t.Parallel()
@@ -56,6 +70,8 @@ func TestProbeKnowsMembersOfOtherPools(t *testing.T) {
 		{"mdraid", "\xfc\x4e\x2b\xa9", 4 * kib},
 		{"mdraid", "\xfc\x4e\x2b\xa9", 8*mib - 4*kib},
 		{"mdraid", "\xfc\x4e\x2b\xa9", 8*mib - 64*kib},
+		{"IMSM", "Intel Raid ISM Cfg Sig. ", size - kib},
+		{"DDF", "\xde\x11\xde\x11", size - 512},
 		{"ZFS", "\x0c\xb1\xba", 132 * kib},
 		{"ZFS", "\x0c\xb1\xba", 8*mib - 257*kib},
 		{"ZFS", "\x01\x01\x00\x00" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x24\x00\x00\x00\x20\x00\x00\x00\x07version", 16 * kib},
@@ -74,5 +90,24 @@ func TestProbeFindsNothingInZeroesOrNoise(t *testing.T) {
 		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 		expect(t, d.WriteAt(noise, 0), nil)
 		expectProbe(t, d, "")
+	}
+}
+
+func TestProbeTellsBlankFromUnknown(t *testing.T) {
+	const size = 64 * mib
+	for name, c := range map[string]struct {
+		data  string
+		off   int64
+		blank bool
+	}{
+		"zeroes": {"\x00", 20 * mib, true}, "erased flash": {strings.Repeat("\xff", 8*mib), 0, true},
+		"first byte": {"x", 0, false}, "last byte": {"x", size - 1, false}, "in the middle": {"x", 21*mib + 99*kib, false},
+	} {
+		path := sparseFile(t, size)
+		d := mustOpen(t, path)
+		expect(t, d.WriteAt([]byte(c.data), c.off), nil)
+		if got, err := Probe(path, d); err != nil || got != (Content{Blank: c.blank}) {
+			t.Errorf("%s: got %+v, %v", name, got, err)
+		}
 	}
 }
