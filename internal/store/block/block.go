@@ -5,10 +5,10 @@ package block
 import (
 	"bytes"
 
-	"github.com/zeebo/blake3"
 	"github.com/zeebo/xxh3"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/vectorhash"
 )
 
 // Size is the length of every block.
@@ -50,18 +50,14 @@ var zeroes [Size]byte
 func IsZero(plain []byte) bool { return bytes.Equal(plain, zeroes[:]) }
 
 // Hasher computes fingerprints without allocating. It serves one goroutine.
-type Hasher struct {
-	state *blake3.Hasher
-	sum   Fingerprint
-}
+type Hasher struct{ state vectorhash.Hasher }
 
 // Fingerprint returns the fingerprint of a plain block.
-func (h *Hasher) Fingerprint(plain []byte) Fingerprint {
-	if h.state == nil {
-		h.state = blake3.New()
-	}
-	h.state.Reset()
-	_, _ = h.state.Write(plain) // cannot fail
-	h.state.Sum(h.sum[:0])
-	return h.sum
+func (h *Hasher) Fingerprint(plain []byte) Fingerprint { return h.state.SumOne(plain) }
+
+// Fingerprints sets out[i] to the fingerprint of blocks[i], each of which must
+// be Size bytes long. Where the processor can, it hashes the blocks side by
+// side, which pays from two blocks on and is fastest for multiples of 16.
+func (h *Hasher) Fingerprints(out []Fingerprint, blocks [][]byte) {
+	vectorhash.Sum(&h.state, out, blocks)
 }

@@ -67,3 +67,20 @@ func FuzzUnpack(f *testing.F) {
 		}
 	})
 }
+
+func TestFingerprintsAgreeWithFingerprint(t *testing.T) {
+	var h Hasher
+	var blocks [][]byte
+	for n := range byte(40) {
+		out := make([]Fingerprint, n)
+		if allocations := testing.AllocsPerRun(1, func() { h.Fingerprints(out, blocks) }); allocations != 0 {
+			t.Errorf("%d blocks cost %v allocations", n, allocations)
+		}
+		for i, plain := range blocks {
+			if out[i] != h.Fingerprint(plain) {
+				t.Fatalf("block %d of %d has the fingerprint %x", i, n, out[i])
+			}
+		}
+		blocks = append(blocks, randomBlock(n))
+	}
+}
