@@ -98,6 +98,12 @@ func looksRandom(plain []byte) bool {
 	return distinct >= threshold
 }
 
+// IsZstd reports whether a stored block is compressed with zstd. One that is
+// not compressed may begin like a zstd frame, so stored must be all of it.
+func IsZstd(stored []byte) bool {
+	return len(stored) < Size && bytes.HasPrefix(stored, []byte(zstdMagic))
+}
+
 // Unpack fills plain from a block's stored form. The two may be one slice if
 // the block is not compressed, and must not overlap otherwise.
 func Unpack(plain, stored []byte) error {
@@ -108,7 +114,7 @@ func Unpack(plain, stored []byte) error {
 			copy(plain, stored)
 		}
 		return nil
-	case bytes.HasPrefix(stored, []byte(zstdMagic)):
+	case IsZstd(stored):
 		decoder, err := zstdDecoder()
 		if err != nil {
 			return err

@@ -1,0 +1,89 @@
+package block
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"testing"
+)
+
+// programBlocks returns blocks from all over the test's own executable.
+func programBlocks(t testing.TB) (blocks [][]byte) {
+	path, err := os.Executable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	data, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for at := 0; at+Size <= len(data); at += 5 * Size {
+		blocks = append(blocks, data[at:][:Size])
+	}
+	return blocks
+}
+
+func TestRepackShrinksAProgram(t *testing.T) {
+	before, after := 0, 0
+	for _, plain := range programBlocks(t) {
+		stored := S2.Pack(make([]byte, ScratchBytes), plain)
+		before += len(stored)
+		after += len(Repack(make([]byte, ScratchBytes), plain, stored))
+	}
+	if after > before*85/100 {
+		t.Fatalf("%d bytes became %d", before, after)
+	}
+}
+
+func TestRepackedBlocksComeBackAndStay(t *testing.T) {
+	blocks, random := programBlocks(t), rand.New(rand.NewPCG(1, 2))
+	for n := 1; n <= Size; n += 63 {
+		cut, few := make([]byte, Size), make([]byte, Size)
+		copy(cut, randomBlock(byte(n))[:n])
+		for i := range n {
+			few[i] = byte(random.IntN(4))
+		}
+		blocks = append(blocks, cut, few)
+	}
+	var workers sync.WaitGroup
+	for _, compression := range []Compression{S2, Zstd, None} {
+		workers.Go(func() {
+			out, scratch := randomBlock(9), make([]byte, ScratchBytes)
+			for i, plain := range blocks {
+				stored := compression.Pack(make([]byte, ScratchBytes), plain)
+				packed := Repack(make([]byte, ScratchBytes), plain, stored)
+				if err := Unpack(out, packed); err != nil || !bytes.Equal(out, plain) {
+					t.Errorf("block %d from %s does not come back: %v", i, compression, err)
+				}
+				if !bytes.Equal(packed, stored) && (len(packed) >= len(stored) || !IsZstd(packed) || IsZstd(stored)) {
+					t.Errorf("block %d from %s changed needlessly, from %d bytes to %d", i, compression, len(stored), len(packed))
+				}
+				if !bytes.Equal(Repack(scratch, plain, packed), packed) {
+					t.Errorf("block %d from %s changes a second time", i, compression)
+				}
+				if !bytes.Equal(Repack(scratch, plain, stored), packed) {
+					t.Errorf("block %d from %s does not always get the same form", i, compression)
+				}
+			}
+		})
+	}
+	workers.Wait()
+}
+
+func TestIsZstdIsNotMisledByContent(t *testing.T) {
+	plain := bytes.Repeat([]byte(zstdMagic), Size/len(zstdMagic))
+	for _, compression := range []Compression{S2, Zstd, None} {
+		if got := IsZstd(compression.Pack(make([]byte, ScratchBytes), plain)); got != (compression == Zstd) {
+			t.Errorf("IsZstd is %v for a block packed with %s", got, compression)
+		}
+	}
+}
+
+func BenchmarkRepack(b *testing.B) {
+	blocks, scratch := programBlocks(b), make([]byte, ScratchBytes)
+	b.SetBytes(Size)
+	for i := 0; b.Loop(); i++ {
+		Repack(scratch, blocks[i%len(blocks)], blocks[i%len(blocks)])
+	}
+}
