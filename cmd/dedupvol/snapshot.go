@@ -5,36 +5,34 @@ import (
 	"io"
 	"strconv"
 
-	"github.com/urfave/cli/v2"
-
-	"dedupvol/internal/host/freeze"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
 
 func snapshotCommand() *command {
 	return &command{
-		name: "snapshot", summary: "Take, clone, compare, send and prune snapshots",
+		name: "snapshot", summary: "Take, clone, compare, hold, send and prune snapshots",
 		examples: []string{"dedupvol snapshot create vm@monday", "dedupvol snapshot clone vm@monday test"},
-		children: []*command{{
-			name: "create", args: "[VOLUME[@NAME]]", summary: "Take a snapshot and print its name",
-			about: "It holds every write answered before the command began, and is durable when the command returns. " +
-				"Without VOLUME it is of the only volume, or else of default. Without NAME it is named by the time.",
-			examples: []string{"dedupvol snapshot create", "dedupvol snapshot create vm@before-upgrade --freeze /mnt/vm"},
-			flags: []cli.Flag{
-				textFlag("freeze", "freeze the file system at `MOUNTPOINT` for the instant of the snapshot; it is thawed even if this command is killed"),
-			},
-			run: createSnapshot,
-		}, {
+		children: []*command{snapshotCreateCommand(), {
 			name: "list", args: "[VOLUME]", summary: "List snapshots, oldest first",
 			about:    "REFERENCED is the data that a snapshot maps. EXCLUSIVE is what deleting it alone would free.",
 			examples: []string{"dedupvol snapshot list vm"},
 			run:      func(in *invocation) error { return perform(in, control.ListSnapshots, in.export(0), printSnapshots) },
 		}, {
 			name: "delete", args: "VOLUME@SNAPSHOT", summary: "Delete a snapshot",
-			about:    "It is refused while a client has the snapshot open. Clones of it live on.",
+			about:    "It is refused while the snapshot is held, or a client has it open. Clones of it live on.",
 			examples: []string{"dedupvol snapshot delete vm@monday"},
 			run:      deleteSnapshot,
+		}, {
+			name: "hold", args: "VOLUME@SNAPSHOT", summary: "Protect a snapshot from deletion",
+			about: "Until it is released, `snapshot delete` and `volume delete --recursive` are refused, and `snapshot prune` keeps it. " +
+				"Holds are not counted: one release ends any number of them.",
+			examples: []string{"dedupvol snapshot hold vm@monday"},
+			run:      func(in *invocation) error { return setHold(in, control.HoldSnapshot, true) },
+		}, {
+			name: "release", args: "VOLUME@SNAPSHOT", summary: "Let a held snapshot be deleted again",
+			examples: []string{"dedupvol snapshot release vm@monday"},
+			run:      func(in *invocation) error { return setHold(in, control.ReleaseSnapshot, false) },
 		}, {
 			name: "rollback", args: "VOLUME@SNAPSHOT", summary: "Return a volume to a snapshot",
 			about:    "What the volume holds now is lost, but later snapshots stay. It is refused while a client has the volume open.",
@@ -60,50 +58,53 @@ func snapshotExport(s pool.SnapshotInfo) control.Export {
 }
 
 func printSnapshots(w io.Writer, snapshots []pool.SnapshotInfo) {
-	row(w, "SNAPSHOT", "SIZE", "REFERENCED", "EXCLUSIVE", "CLIENTS", "CREATED")
+	row(w, "SNAPSHOT", "SIZE", "REFERENCED", "EXCLUSIVE", "CLIENTS", "CREATED", "HELD")
 	for _, s := range snapshots {
+		held := "-"
+		if s.Held {
+			held = "held"
+		}
 		row(w, snapshotExport(s).String(), bytesText(s.SizeBytes), bytesText(s.ReferencedBytes), bytesText(s.ExclusiveBytes),
-			strconv.Itoa(s.Clients), timeText(s.Created))
+			strconv.Itoa(s.Clients), timeText(s.Created), held)
 	}
 }
 
-func createSnapshot(in *invocation) error {
-	var snapshot pool.SnapshotInfo
-	create := func() (err error) {
-		snapshot, err = call(in, control.CreateSnapshot, in.export(0))
-		return err
-	}
-	var err error
-	if in.flags.IsSet("freeze") {
-		err = whileFrozen(in, in.flags.String("freeze"), create)
-	} else {
-		err = create()
-	}
-	if err != nil {
-		return err
-	}
-	return emit(in, snapshot, func(w io.Writer, s pool.SnapshotInfo) { fmt.Fprintln(w, snapshotExport(s)) })
+// holdState is the result of hold and release.
+type holdState struct {
+	control.Export
+	Held bool `json:"held"`
 }
 
-// whileFrozen reaches the pool first, so that no waiting for it is done frozen.
-func whileFrozen(in *invocation, mountpoint string, work func() error) error {
-	if _, err := call(in, control.Describe, control.Export{Volume: in.export(0).Volume}); err != nil {
+func setHold(in *invocation, op control.Op[control.Export, control.None], held bool) error {
+	if _, err := call(in, op, in.export(0)); err != nil {
 		return err
 	}
-	needed, err := poolFiles(in)
-	if err == nil {
-		err = freeze.Check(mountpoint, needed)
+	return emit(in, holdState{in.export(0), held}, func(w io.Writer, s holdState) {
+		if s.Held {
+			fmt.Fprintln(w, "held", s.Export)
+		} else {
+			fmt.Fprintln(w, "released", s.Export)
+		}
+	})
+}
+
+// confirmedSnapshot asks about the snapshot in the first argument. It returns the one
+// that the answer was about, whatever has its name by then.
+func confirmedSnapshot(in *invocation, question string) (control.Identity, error) {
+	if !in.asks() {
+		return control.Identity{Export: in.export(0)}, nil
 	}
+	meant, err := call(in, control.Identify, in.export(0))
 	if err != nil {
-		return err
+		return meant, err
 	}
-	return freeze.While(mountpoint, work)
+	return meant, in.confirm("%s", question)
 }
 
 func deleteSnapshot(in *invocation) error {
-	err := in.confirmOn(in.export(0), func(d control.DiskInfo) string { return fmt.Sprintf("Delete the snapshot %s?", d.Export) })
+	meant, err := confirmedSnapshot(in, fmt.Sprintf("Delete the snapshot %s?", in.export(0)))
 	if err == nil {
-		_, err = call(in, control.DeleteSnapshot, in.export(0))
+		_, err = call(in, control.DeleteSnapshot, meant)
 	}
 	if err != nil {
 		return err
@@ -112,13 +113,11 @@ func deleteSnapshot(in *invocation) error {
 }
 
 func rollBack(in *invocation) error {
-	err := in.confirmOn(in.export(0), func(d control.DiskInfo) string {
-		return fmt.Sprintf("Discard what %s holds now, and return it to %s?", d.Volume, d.Export)
-	})
+	meant, err := confirmedSnapshot(in, fmt.Sprintf("Discard what %s holds now, and return it to %s?", in.export(0).Volume, in.export(0)))
 	if err != nil {
 		return err
 	}
-	return perform(in, control.Rollback, in.export(0), func(w io.Writer, v pool.VolumeInfo) {
+	return perform(in, control.Rollback, meant, func(w io.Writer, v pool.VolumeInfo) {
 		fmt.Fprintf(w, "rolled %s back to %s\n", v.Name, in.export(0))
 	})
 }

@@ -3,7 +3,10 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
+	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -21,13 +24,14 @@ func pruneCommand() *command {
 	}
 	return &command{
 		name: "prune", args: "VOLUME", summary: "Delete the snapshots that no rule keeps",
-		about: "Give at least one rule. Periods are in local time. " +
+		about: "Give at least one rule. Periods are in local time. A held snapshot is kept, and counts for the rules like any other. " +
 			"A snapshot that a client has open stays, and the command fails after pruning the rest.",
-		examples: []string{"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7"},
+		examples: []string{"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7", "dedupvol snapshot prune vm --match 'auto-*' --keep-last 5 --dry-run"},
 		flags: []cli.Flag{
 			textFlag("keep-last", "keep the `N` newest snapshots"),
 			keep("hourly", "hours"), keep("daily", "days"), keep("weekly", "weeks"), keep("monthly", "months"),
-			switchFlag("dry-run", "show what would go, and delete nothing"),
+			textFlag("match", "consider only the snapshots whose name, after the @, fits `GLOB`; the others stay, and count for no rule"),
+			switchFlag("dry-run", "show what would go and the space that it would free, and delete nothing"),
 		},
 		run: pruneSnapshots,
 	}
@@ -39,6 +43,9 @@ type verdict struct {
 	Keep    bool     `json:"keep"`
 	Reasons []string `json:"reasons"`
 	Deleted bool     `json:"deleted"`
+	// TotalFreedBytes is given by a dry run, the same in every verdict: what deleting
+	// all that are not kept would free. What they share belongs to no one of them.
+	TotalFreedBytes *int64 `json:"total_freed_bytes,omitempty"`
 }
 
 func pruneSnapshots(in *invocation) error {
@@ -50,7 +57,7 @@ func pruneSnapshots(in *invocation) error {
 	if policy == (retention.Policy{}) {
 		return usagef("no rule keeps anything, so every snapshot would go: give one, such as --keep-last 5")
 	}
-	snapshots, err := call(in, control.ListSnapshots, in.export(0))
+	snapshots, err := matchingSnapshots(in)
 	if err != nil {
 		return err
 	}
@@ -61,23 +68,66 @@ func pruneSnapshots(in *invocation) error {
 	verdicts := make([]verdict, len(snapshots))
 	var doomed []*verdict
 	for i, reasons := range policy.Reasons(created, time.Local) {
+		if snapshots[i].Held {
+			reasons = append(reasons, "held")
+		}
 		verdicts[i] = verdict{SnapshotInfo: snapshots[i], Keep: len(reasons) > 0, Reasons: reasons}
 		if len(reasons) == 0 {
 			doomed = append(doomed, &verdicts[i])
 		}
 	}
-	if len(doomed) > 0 && !in.flags.Bool("dry-run") {
+	if in.flags.Bool("dry-run") {
+		return reportDryRun(in, verdicts, doomed)
+	}
+	if len(doomed) > 0 {
 		if err := in.confirm("Delete %d of the %s of %s (--dry-run lists them)?", len(doomed), count(len(snapshots), "snapshot"), in.args[0]); err != nil {
 			return err
 		}
 		err = deleteAll(in, doomed)
 	}
-	return errors.Join(err, emit(in, verdicts, printVerdicts))
+	return errors.Join(err, emit(in, verdicts, func(w io.Writer, verdicts []verdict) { printVerdicts(w, verdicts, "not deleted") }))
+}
+
+func matchingSnapshots(in *invocation) ([]pool.SnapshotInfo, error) {
+	// Shells write a negated class with !, and Go with ^.
+	glob := strings.ReplaceAll(cmp.Or(in.flags.String("match"), "*"), "[!", "[^")
+	if _, err := path.Match(glob, ""); err != nil || strings.ContainsAny(glob, "@/") {
+		return nil, usagef("--match: %q is no pattern for the name after the @: write one such as 'auto-*'", in.flags.String("match"))
+	}
+	all, err := call(in, control.ListSnapshots, in.export(0))
+	matching := slices.DeleteFunc(all, func(s pool.SnapshotInfo) bool {
+		fits, _ := path.Match(glob, s.Name)
+		return !fits
+	})
+	if err == nil && len(matching) == 0 && in.flags.IsSet("match") {
+		in.notef("no snapshot of %s matches %q", in.args[0], in.flags.String("match"))
+	}
+	return matching, err
+}
+
+func reportDryRun(in *invocation, verdicts []verdict, doomed []*verdict) (err error) {
+	var exports control.Exports
+	for _, v := range doomed {
+		exports.List = append(exports.List, snapshotExport(v.SnapshotInfo))
+	}
+	var freed int64
+	if len(doomed) > 0 {
+		if freed, err = call(in, control.WouldFree, exports); err != nil {
+			return err
+		}
+	}
+	for i := range verdicts {
+		verdicts[i].TotalFreedBytes = &freed
+	}
+	return emit(in, verdicts, func(w io.Writer, verdicts []verdict) {
+		printVerdicts(w, verdicts, "would delete")
+		fmt.Fprintf(w, "\ndeleting %s would free %s\n", count(len(doomed), "snapshot"), bytesText(freed))
+	})
 }
 
 func deleteAll(in *invocation, doomed []*verdict) (failures error) {
 	for _, v := range doomed {
-		_, err := call(in, control.DeleteSnapshot, snapshotExport(v.SnapshotInfo))
+		_, err := call(in, control.DeleteSnapshot, control.Identity{Export: snapshotExport(v.SnapshotInfo), ID: v.ID})
 		if v.Deleted = err == nil || errors.Is(err, pool.ErrNotFound); v.Deleted {
 			continue
 		}
@@ -88,10 +138,11 @@ func deleteAll(in *invocation, doomed []*verdict) (failures error) {
 	return failures
 }
 
-func printVerdicts(w io.Writer, verdicts []verdict) {
+// printVerdicts gives the action undone to a snapshot that is neither kept nor deleted.
+func printVerdicts(w io.Writer, verdicts []verdict, undone string) {
 	row(w, "SNAPSHOT", "CREATED", "ACTION", "KEPT BY")
 	for _, v := range verdicts {
-		action := "would delete"
+		action := undone
 		if v.Keep {
 			action = "keep"
 		} else if v.Deleted {

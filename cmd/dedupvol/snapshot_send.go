@@ -1,11 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/cli/sendlog"
 	"dedupvol/internal/host/image"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/store/device"
@@ -15,40 +17,139 @@ func sendCommand() *command {
 	return &command{
 		name: "send", args: "VOLUME@NEW URI", summary: "Copy a snapshot, or only its changes, to an NBD export",
 		about: "The export may be of any server, and must be at least as large as the snapshot. " +
-			"Holes are zeroed there, and it is flushed at the end. After a failure, run the same command again.",
+			"Holes are zeroed there, and it is flushed at the end. After a failure, run the same command again.\n\n" +
+			"With --since, nothing is written unless the export holds the older snapshot. The check reads the blocks that tell that " +
+			"from the pool's other snapshots and volumes, and a sample of the rest. Only --verify is sure to find a change that " +
+			"something else made to the export.",
 		examples: []string{
 			"dedupvol snapshot send vm@monday nbd://backup.example/vm",
 			"dedupvol snapshot send --since vm@monday vm@tuesday nbd://backup.example/vm",
 		},
-		flags: []cli.Flag{textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now")},
-		run:   sendSnapshot,
+		flags: []cli.Flag{
+			textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
+			switchFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
+		},
+		run: sendSnapshot,
 	}
 }
 
-func sendSnapshot(in *invocation) error {
-	changes, uri := control.Changes{Export: in.export(0), Since: parseExport(in.flags.String("since"))}, in.args[1]
-	if !device.IsURI(uri) {
-		return usagef("%q is not an NBD URI such as nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH: for a file, use `dedupvol volume export`", uri)
+// sendReport is the result of a send.
+type sendReport struct {
+	control.Copied
+	Verified bool `json:"verified"`
+}
+
+// sending is one send under way.
+type sending struct {
+	in             *invocation
+	uri            string
+	snapshot, base control.Identity // base is zero for a full send
+	log            *sendlog.Log     // nil if none can be kept
+	stage          control.Stage
+}
+
+func sendSnapshot(in *invocation) (err error) {
+	s := sending{in: in, uri: in.args[1]}
+	if !device.IsURI(s.uri) {
+		return usagef("%q is not an NBD URI such as nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH: for a file, use `dedupvol volume export`", s.uri)
 	}
-	if _, err := call(in, control.Describe, changes.Export); err != nil {
+	if s.snapshot, err = call(in, control.Identify, in.export(0)); err != nil {
 		return err
 	}
-	if err := checkOutsidePool(in, uri); err != nil {
+	if in.flags.IsSet("since") {
+		if s.base, err = call(in, control.Identify, parseExport(in.flags.String("since"))); err != nil {
+			return err
+		}
+	}
+	if err := checkOutsidePool(in, s.uri); err != nil {
 		return err
 	}
-	if err := in.confirm("Overwrite %s with %s?", uri, changes.Export); err != nil {
+	if err := in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
 		return err
 	}
-	output, err := image.Dial(in.ctx, uri)
+	copied, err := s.run()
 	if err != nil {
 		return err
 	}
-	defer output.Close()
-	copied, err := copyOut(in, changes, output)
-	if err != nil {
-		return err
-	}
-	return emit(in, copied, func(w io.Writer, c control.Copied) {
-		fmt.Fprintf(w, "sent %s: %s of data, %s zeroed\n", changes.Export, bytesText(c.DataBytes), bytesText(c.ZeroBytes))
+	return emit(in, sendReport{copied, in.flags.Bool("verify")}, func(w io.Writer, r sendReport) {
+		done := "sent"
+		if r.Verified {
+			done = "sent and verified"
+		}
+		fmt.Fprintf(w, "%s %s: %s of data, %s zeroed\n", done, s.snapshot.Export, bytesText(r.DataBytes), bytesText(r.ZeroBytes))
 	})
+}
+
+func (s *sending) run() (copied control.Copied, err error) {
+	shipment := control.Shipment{
+		Changes: control.Changes{Export: s.snapshot.Export, ID: s.snapshot.ID, Since: s.base.Export, SinceID: s.base.ID},
+		Verify:  s.in.flags.Bool("verify"),
+	}
+	switch s.log, err = sendlog.Open(string(s.in.client.Dir), s.uri); {
+	case errors.Is(err, sendlog.ErrBusy):
+		return copied, fmt.Errorf("cannot send to %s: %w", s.uri, err)
+	case err != nil:
+		s.in.notef("no record of sends can be kept: %v", err)
+		shipment.Doubts.Anything = true
+	default:
+		defer s.log.Close()
+		shipment.Doubts = s.log.Doubts(s.base)
+	}
+	target, err := image.Dial(s.in.ctx, s.uri)
+	if err != nil {
+		return copied, err
+	}
+	defer target.Close()
+	meter := s.in.newMeter()
+	copied, err = s.in.client.Send(s.in.ctx, shipment, target, func(m control.Milestone) {
+		meter.finish()
+		meter = s.in.newMeter()
+		meter.label = string(m.Stage)
+		s.reached(m)
+	}, func(done, total int64) { meter.update(done, total) })
+	meter.finish()
+	if err != nil {
+		return copied, s.explain(err)
+	}
+	return copied, nil
+}
+
+func (s *sending) reached(m control.Milestone) {
+	switch s.stage = m.Stage; m.Stage {
+	case control.ComparingBase:
+		s.in.notef("earlier sends leave it in doubt whether the target holds %s, so all of it is compared first", s.base.Export)
+	case control.Writing:
+		s.record(func() error { return s.log.Writing(s.base, s.snapshot, m.Landmarks) })
+	case control.Written:
+		s.record(func() error { return s.log.Written(s.snapshot) })
+	}
+}
+
+// record updates the log if it can: a full host disk must not stop a backup.
+func (s *sending) record(update func() error) {
+	if s.log == nil {
+		return
+	}
+	if err := update(); err != nil {
+		s.in.notef("this send cannot be recorded, so give the next one --verify: %v", err)
+	}
+}
+
+// explain adds to a failure what the target holds now, and what to do.
+func (s *sending) explain(err error) error {
+	mismatch, differs := errors.AsType[image.MismatchError](err)
+	switch {
+	case differs && s.stage == control.Verifying:
+		s.record(func() error { return s.log.Wrong(mismatch.Offset) })
+		return fmt.Errorf("%s is not a true copy of %s after the send: %w; send again without --since", s.uri, s.snapshot.Export, err)
+	case differs:
+		s.record(func() error { return s.log.Refused(mismatch.Offset) })
+		return fmt.Errorf("%s does not hold the base %s: %w, so nothing was written; give --since the snapshot that it does hold, "+
+			"repeat a send to it that was cut short, or leave out --since", s.uri, s.base.Export, err)
+	case s.stage == control.Writing:
+		return fmt.Errorf("%w; the target holds a mix of old and new until the same send succeeds", err)
+	case s.stage == control.Verifying:
+		return fmt.Errorf("%s was sent, but could not be verified: %w", s.snapshot.Export, err)
+	}
+	return err
 }

@@ -8,6 +8,9 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"text/tabwriter"
+
+	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/image"
 	"dedupvol/internal/service/control"
@@ -19,8 +22,11 @@ func exportCommand() *command {
 	return &command{
 		name: "export", args: "VOLUME[@SNAPSHOT] FILE", summary: "Write a raw image to a file, a block device or standard output",
 		about: "FILE is `-` for standard output. A file keeps the holes, and appears or is replaced only once it is whole. " +
-			"A device of any pool is never overwritten. For a consistent image of a volume in use, export a snapshot.",
+			"A device of any pool is never overwritten. For a consistent image of a volume in use, export a snapshot.\n\n" +
+			"A block that cannot be read fails the export. With --salvage it becomes zeroes in the image instead; all such ranges are " +
+			"listed, and the exit status is 3. If no server runs and a device is missing, --salvage opens the pool read-only without it.",
 		examples: []string{"dedupvol volume export vm@monday vm.img", "dedupvol volume export vm@monday - | zstd > vm.img.zst"},
+		flags:    []cli.Flag{switchFlag("salvage", "go on past unreadable blocks: write zeroes for them, and list them")},
 		run:      exportVolume,
 	}
 }
@@ -36,7 +42,11 @@ func exportVolume(in *invocation) error {
 	case toStdout && isTerminal(in.stdout):
 		return usagef("standard output is a terminal: redirect it, or name a file")
 	}
-	disk, err := call(in, control.Describe, in.export(0))
+	source, err := findSource(in)
+	if err != nil {
+		return err
+	}
+	disk, err := call(in, control.Describe, source.Export)
 	if err != nil {
 		return err
 	}
@@ -48,16 +58,57 @@ func exportVolume(in *invocation) error {
 	if disk.Clients > 0 {
 		in.notef("%s is in use, so the image may mix old and new data: export a snapshot for a consistent one", disk.Volume)
 	}
-	copied, err := copyOut(in, control.Changes{Export: disk.Export}, output)
-	if toStdout && errors.Is(err, syscall.EPIPE) {
+	report, err := copyOut(in, control.Changes{Export: source.Export, ID: source.ID}, output)
+	switch {
+	case toStdout && errors.Is(err, syscall.EPIPE):
 		return errNoReader
+	case err != nil:
+		return err
+	case toStdout:
+		table := tabwriter.NewWriter(in.stderr, 0, 0, 2, ' ', 0)
+		printUnreadable(table, report.Unreadable)
+		err = table.Flush()
+	default:
+		err = emit(in, report, func(w io.Writer, r exportReport) {
+			fmt.Fprintf(w, "exported %s to %s (%s, of which %s is data)\n", disk.Export, pathText(path), bytesText(r.SizeBytes), bytesText(r.DataBytes))
+			printUnreadable(w, r.Unreadable)
+		})
 	}
-	if err != nil || toStdout {
+	if err != nil || report.UnreadableBytes == 0 {
 		return err
 	}
-	return emit(in, copied, func(w io.Writer, c control.Copied) {
-		fmt.Fprintf(w, "exported %s to %s (%s, of which %s is data)\n", disk.Export, pathText(path), bytesText(c.SizeBytes), bytesText(c.DataBytes))
-	})
+	return damageError(fmt.Sprintf("%s of %s could not be read: the image has zeroes in the ranges listed", bytesText(report.UnreadableBytes), disk.Export))
+}
+
+// exportReport is the result of an export.
+type exportReport struct {
+	control.Copied
+	Unreadable []control.Extent `json:"unreadable,omitempty"`
+}
+
+func printUnreadable(w io.Writer, ranges []control.Extent) {
+	if len(ranges) > 0 {
+		row(w, "UNREADABLE AT", "LENGTH")
+	}
+	for _, e := range ranges {
+		fmt.Fprintf(w, "%d\t%d\n", e.Offset, e.Length)
+	}
+}
+
+// findSource looks up what to export. For a salvage it opens the pool degraded, if
+// that is the only way.
+func findSource(in *invocation) (control.Identity, error) {
+	if !in.flags.Bool("salvage") {
+		return call(in, control.Identify, in.export(0))
+	}
+	if _, refusal := call(in, control.Locate, control.None{}); refusal != nil {
+		in.client.Options.Degraded = true
+		if _, err := call(in, control.Locate, control.None{}); err != nil {
+			return control.Identity{}, err
+		}
+		in.notef("the pool does not open whole, so it is read as it is, and nothing is written to it")
+	}
+	return call(in, control.Identify, in.export(0))
 }
 
 func openOutput(in *invocation, path string, toStdout bool) (image.Output, error) {
@@ -99,12 +150,16 @@ func poolFiles(in *invocation) ([]string, error) {
 	return paths, err
 }
 
-func copyOut(in *invocation, changes control.Changes, output image.Output) (control.Copied, error) {
+func copyOut(in *invocation, changes control.Changes, output image.Output) (report exportReport, err error) {
 	meter := in.newMeter()
 	defer meter.finish()
-	copied, err := in.client.Read(in.ctx, changes, output, meter.update)
-	if err != nil {
-		return copied, err
+	if in.flags.Bool("salvage") {
+		report.Copied, report.Unreadable, err = in.client.Salvage(in.ctx, changes, output, meter.update)
+	} else {
+		report.Copied, err = in.client.Read(in.ctx, changes, output, meter.update)
 	}
-	return copied, output.Commit()
+	if err != nil {
+		return report, err
+	}
+	return report, output.Commit()
 }

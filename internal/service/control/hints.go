@@ -40,6 +40,13 @@ func (e Export) hint(p *pool.Pool) string {
 
 func (c Changes) hint(p *pool.Pool) string { return cmp.Or(c.Export.hint(p), c.Since.hint(p)) }
 
+func (e Exports) hint(p *pool.Pool) (hint string) {
+	for _, export := range e.List {
+		hint = cmp.Or(hint, Export{Volume: export.Volume}.hint(p)) // the snapshots may be yet to be made
+	}
+	return hint
+}
+
 func (v Volumes) hint(p *pool.Pool) (hint string) {
 	for _, name := range v.Names {
 		hint = cmp.Or(hint, Export{Volume: name}.hint(p))

@@ -2,38 +2,94 @@ package control
 
 import (
 	"cmp"
+	"sync"
 
 	"dedupvol/internal/pool"
 )
 
 // The operations on snapshots.
 const (
-	ListSnapshots  Op[Export, []pool.SnapshotInfo] = "snapshot list"
-	CreateSnapshot Op[Export, pool.SnapshotInfo]   = "snapshot create"
-	DeleteSnapshot Op[Export, None]                = "snapshot delete"
-	Rollback       Op[Export, pool.VolumeInfo]     = "snapshot rollback"
-	Clone          Op[NewName, pool.VolumeInfo]    = "snapshot clone"
+	ListSnapshots   Op[Export, []pool.SnapshotInfo]  = "snapshot list"
+	CreateSnapshot  Op[Export, pool.SnapshotInfo]    = "snapshot create"
+	CreateSnapshots Op[Exports, []pool.SnapshotInfo] = "snapshot create together"
+	DeleteSnapshot  Op[Identity, None]               = "snapshot delete"
+	HoldSnapshot    Op[Export, None]                 = "snapshot hold"
+	ReleaseSnapshot Op[Export, None]                 = "snapshot release"
+	Rollback        Op[Identity, pool.VolumeInfo]    = "snapshot rollback"
+	Clone           Op[NewName, pool.VolumeInfo]     = "snapshot clone"
+	// WouldFree gives the bytes that deleting some snapshots together would free.
+	WouldFree Op[Exports, int64] = "snapshot would free"
 )
 
+// Exports lists volumes or snapshots.
+type Exports struct {
+	List []Export `json:"exports"`
+}
+
+// snapshotService carries out the operations on snapshots.
+type snapshotService struct {
+	*Service
+	// removing is held to delete a snapshot or roll back to one, and shared by a send
+	// while it has an export open for a moment that the user did not name. The
+	// deletion then waits, where it would have been refused as busy.
+	removing sync.RWMutex
+}
+
 func (s *Service) registerSnapshots() {
-	p := s.pool
+	p, snapshots := s.pool, &snapshotService{Service: s}
+	handle(s, Identify, 0, s.identify)
+	handle(s, sendSnapshot, 0, snapshots.send)
 	handle(s, ListSnapshots, settles, func(c *call, e Export) ([]pool.SnapshotInfo, error) {
 		refreshErr := s.refresh(c)
-		snapshots, err := p.Snapshots(e.Volume)
-		return snapshots, cmp.Or(refreshErr, err)
+		list, err := p.Snapshots(e.Volume)
+		return list, cmp.Or(refreshErr, err)
 	})
 	handle(s, CreateSnapshot, logged, func(_ *call, e Export) (pool.SnapshotInfo, error) {
 		return p.CreateSnapshot(e.Volume, e.Snapshot)
 	})
-	handle(s, DeleteSnapshot, logged|settles, func(_ *call, e Export) (None, error) {
-		return None{}, p.DeleteSnapshot(e.Volume, e.Snapshot)
+	handle(s, CreateSnapshots, logged, func(_ *call, exports Exports) ([]pool.SnapshotInfo, error) {
+		names := make([]pool.SnapshotName, len(exports.List))
+		for i, e := range exports.List {
+			names[i] = pool.SnapshotName{Volume: e.Volume, Name: e.Snapshot}
+		}
+		return p.CreateSnapshots(names)
 	})
-	handle(s, Rollback, logged|settles, func(_ *call, e Export) (pool.VolumeInfo, error) {
-		err := p.Rollback(e.Volume, e.Snapshot)
-		return s.volumeInfo(e.Volume), err
+	handle(s, DeleteSnapshot, logged|settles, func(_ *call, meant Identity) (None, error) {
+		return None{}, snapshots.ifUnchanged(meant, p.DeleteSnapshot)
+	})
+	handle(s, HoldSnapshot, logged, func(_ *call, e Export) (None, error) {
+		return None{}, p.HoldSnapshot(e.Volume, e.Snapshot, true)
+	})
+	handle(s, ReleaseSnapshot, logged, func(_ *call, e Export) (None, error) {
+		return None{}, p.HoldSnapshot(e.Volume, e.Snapshot, false)
+	})
+	handle(s, Rollback, logged|settles, func(_ *call, meant Identity) (pool.VolumeInfo, error) {
+		err := snapshots.ifUnchanged(meant, p.Rollback)
+		return s.volumeInfo(meant.Volume), err
 	})
 	handle(s, Clone, logged, func(_ *call, n NewName) (pool.VolumeInfo, error) {
 		err := p.Clone(n.Volume, n.Snapshot, n.Name)
 		return s.volumeInfo(n.Name), err
 	})
+	handle(s, WouldFree, 0, func(c *call, exports Exports) (int64, error) {
+		names := make([]string, len(exports.List))
+		for i, e := range exports.List {
+			names[i] = e.String()
+		}
+		return p.WouldFree(c.ctx, names)
+	})
+}
+
+// ifUnchanged acts on a snapshot, unless its name has come to mean another.
+func (s *snapshotService) ifUnchanged(meant Identity, act func(volume, snapshot string) error) error {
+	s.removing.Lock()
+	defer s.removing.Unlock()
+	if meant.ID != "" {
+		disk, err := s.open(meant)
+		if err != nil {
+			return err
+		}
+		disk.Close()
+	}
+	return act(meant.Volume, meant.Snapshot)
 }

@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"iter"
 
@@ -12,7 +11,6 @@ import (
 const (
 	listOwners Op[DeviceRange, None] = "owners"
 	diff       Op[Changes, None]     = "snapshot diff"
-	readDisk   Op[Changes, Copied]   = "read"
 )
 
 // Changes selects what differs between Since and Export, or all of Export if
@@ -20,28 +18,15 @@ const (
 type Changes struct {
 	Export
 	Since Export
-}
-
-// Copied counts what Client.Read delivered.
-type Copied struct {
-	SizeBytes int64 `json:"size_bytes"`
-	DataBytes int64 `json:"data_bytes"`
-	ZeroBytes int64 `json:"zero_bytes"`
+	// ID and SinceID, if set, are what Identify gave for the two. The call fails if
+	// a name has come to mean something else.
+	ID, SinceID string
 }
 
 // Extent is some bytes of a volume or snapshot.
 type Extent struct {
 	Offset int64 `json:"offset"`
 	Length int64 `json:"length"`
-}
-
-// Sink takes the content of a disk, in ascending order.
-type Sink interface {
-	// Begin comes first.
-	Begin(sizeBytes int64) error
-	// Data must not keep p.
-	Data(p []byte, off int64) error
-	Zeroes(off, length int64) error
 }
 
 // Owners calls each for every owner of a device's range.
@@ -57,30 +42,7 @@ func (c *Client) Diff(ctx context.Context, changes Changes, each func(Extent) er
 }
 
 func receiveItems[T any](each func(T) error) streams {
-	return streams{receive: func(f frame) error {
-		var item T
-		if err := json.Unmarshal(f.payload, &item); err != nil {
-			return err
-		}
-		return each(item)
-	}}
-}
-
-// Read gives sink every byte that changes selects, as data or as zeroes.
-func (c *Client) Read(ctx context.Context, changes Changes, sink Sink, progress pool.Progress) (Copied, error) {
-	return readDisk.stream(ctx, c, changes, streams{progress: progress, receive: func(f frame) error {
-		if f.kind == frameData {
-			return sink.Data(f.payload, f.number)
-		}
-		var length int64
-		if err := json.Unmarshal(f.payload, &length); err != nil {
-			return err
-		}
-		if f.kind == frameItem {
-			return sink.Begin(length)
-		}
-		return sink.Zeroes(f.number, length)
-	}})
+	return streams{receive: func(f frame) error { return withPayload(f, each) }}
 }
 
 func (s *Service) registerStreams() {
@@ -90,7 +52,7 @@ func (s *Service) registerStreams() {
 		})
 	})
 	handle(s, diff, 0, s.diff)
-	handle(s, readDisk, 0, s.read)
+	s.registerReads()
 	handle(s, importDisk, logged|uploads, s.importVolume)
 }
 
@@ -116,13 +78,36 @@ type comparison struct {
 	size, sinceSize int64
 }
 
+// sharedBytes is how far both disks reach.
+func (c comparison) sharedBytes() int64 { return min(c.size, c.sinceSize) }
+
+// changed yields where the two differ, as far as both reach.
+func (c comparison) changed() extents {
+	if c.since == nil {
+		return only(pool.Extent{})
+	}
+	return c.disk.Changed(c.since, 0, c.sharedBytes())
+}
+
+// lacking yields all that a copy of since lacks to be a copy of disk. That includes
+// everything past the end of since.
+func (c comparison) lacking() extents {
+	return concat(c.changed(), only(between(c.sharedBytes(), c.size)))
+}
+
 func (s *Service) compare(changes Changes) (c comparison, err error) {
-	if c.disk, err = s.pool.OpenDisk(changes.String()); err != nil {
+	if c.disk, err = s.open(Identity{changes.Export, changes.ID}); err != nil {
 		return c, err
 	}
 	c.size, err = c.disk.Size()
 	if err == nil && changes.Since != (Export{}) {
-		if c.since, err = s.pool.OpenDisk(changes.Since.String()); err == nil {
+		if changes.SinceID == "" && changes.Since.Volume == changes.Volume && changes.Since.Snapshot != "" {
+			// Both are then of one volume, even if it is renamed at this instant.
+			c.since, err = c.disk.OpenSnapshot(changes.Since.Snapshot)
+		} else {
+			c.since, err = s.open(Identity{changes.Since, changes.SinceID})
+		}
+		if err == nil {
 			c.sinceSize, err = c.since.Size()
 		}
 	}
@@ -169,81 +154,4 @@ func (s *Service) diff(c *call, changes Changes) (None, error) {
 		return None{}, err
 	}
 	return None{}, flush()
-}
-
-// walk visits, as data or as a hole, all that a copy of since lacks to be a copy
-// of disk. That includes everything past the end of since.
-func (c comparison) walk(call *call, visit func(off, length int64, data bool) error) error {
-	split := func(span pool.Extent) error {
-		next := span.Offset
-		holeUpTo := func(end int64) error {
-			if end == next {
-				return nil
-			}
-			return visit(next, end-next, false)
-		}
-		err := each(call, c.disk.Mapped(span.Offset, span.Length), func(e pool.Extent) error {
-			if err := holeUpTo(e.Offset); err != nil {
-				return err
-			}
-			next = e.Offset + e.Length
-			return visit(e.Offset, e.Length, true)
-		})
-		if err != nil {
-			return err
-		}
-		return holeUpTo(span.Offset + span.Length)
-	}
-	shared := min(c.size, c.sinceSize)
-	if shared > 0 {
-		if err := each(call, c.disk.Changed(c.since, 0, shared), split); err != nil {
-			return err
-		}
-	}
-	if shared == c.size {
-		return nil
-	}
-	return split(pool.Extent{Offset: shared, Length: c.size - shared})
-}
-
-func (s *Service) read(c *call, changes Changes) (Copied, error) {
-	pair, err := s.compare(changes)
-	if err != nil {
-		return Copied{}, err
-	}
-	defer pair.close()
-	copied := Copied{SizeBytes: pair.size}
-	if err := sendJSON(c.wire, frameItem, 0, pair.size); err != nil {
-		return copied, err
-	}
-	var total int64
-	err = pair.walk(c, func(_, length int64, data bool) error {
-		if data {
-			total += length
-		}
-		return nil
-	})
-	if err != nil {
-		return copied, err
-	}
-	buffer := make([]byte, chunkBytes)
-	err = pair.walk(c, func(off, length int64, data bool) error {
-		if !data {
-			copied.ZeroBytes += length
-			return sendJSON(c.wire, frameZeroes, off, length)
-		}
-		for end := off + length; off < end && c.ctx.Err() == nil; off += chunkBytes {
-			chunk := buffer[:min(chunkBytes, end-off)]
-			if _, err := pair.disk.ReadAt(chunk, off); err != nil {
-				return fmt.Errorf("reading %s at offset %d: %w", changes, off, err)
-			}
-			if err := c.wire.send(frame{frameData, off, chunk}); err != nil {
-				return err
-			}
-			copied.DataBytes += int64(len(chunk))
-			c.progress(copied.DataBytes, max(total, copied.DataBytes))
-		}
-		return c.ctx.Err()
-	})
-	return copied, err
 }
