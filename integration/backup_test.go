@@ -131,3 +131,21 @@ func TestDirtyBitmapKeepsItsMeaning(t *testing.T) {
 		})
 	}
 }
+
+func TestSendToQemuNBDChecksTheBase(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 128*mib)
+	before, after, _ := p.twoSnapshots()
+	uri := qemuNBD(t, sparseFile(t, p.path("copy.img"), int64(len(before))), "raw").uri()
+	p.run("snapshot", "send", "disk@old", uri)
+	copy(after[5*mib:], "later")
+	must(t, p.dial("disk").write(5*mib, []byte("later")))
+	p.run("snapshot", "create", "disk@later")
+
+	p.stop()
+	p.launch("snapshot", "send", "--since", "disk@new", "disk@later", uri).fails("does not hold the base disk@new")
+	wantContent(t, uri, before)
+	p.run("snapshot", "send", "--verify", "--since", "disk@old", "disk@later", uri)
+	wantContent(t, uri, after)
+	p.serve()
+}

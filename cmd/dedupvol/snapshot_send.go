@@ -102,9 +102,11 @@ func (s *sending) run() (copied control.Copied, err error) {
 	defer target.Close()
 	meter := s.in.newMeter()
 	copied, err = s.in.client.Send(s.in.ctx, shipment, target, func(m control.Milestone) {
-		meter.finish()
-		meter = s.in.newMeter()
-		meter.label = string(m.Stage)
+		if m.Stage != control.Written {
+			meter.finish()
+			meter = s.in.newMeter()
+			meter.label = string(m.Stage)
+		}
 		s.reached(m)
 	}, func(done, total int64) { meter.update(done, total) })
 	meter.finish()

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -11,12 +12,13 @@ import (
 
 func TestSendRefusesEveryOtherSnapshot(t *testing.T) {
 	h := newHistory(t)
+	// Each differs from the next in one block, and there are enough to share witnesses.
 	names := []string{"s1"}
-	for i, block := range []int{777, 1901, 5, 1033, 301, 1402, 999, 1700, 63, 650, 651} {
-		names = append(names, "t"+string(rune('a'+i)))
-		h.snapshot(names[i+1], block)
+	for i := range 60 {
+		names = append(names, fmt.Sprint("t", i))
+		h.snapshot(names[i+1], (i*701+777)%2048)
 	}
-	const base, next = "tf", "tg"
+	const base, next = "t50", "t51"
 	for _, name := range names {
 		h.forgetSends()
 		h.plant(h.content[name])

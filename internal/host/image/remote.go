@@ -53,8 +53,8 @@ func (o *Remote) startBatch() {
 // start runs a request in the background, and returns the failure of an earlier one.
 func (o *Remote) start(request func() error) error {
 	o.requests.Go(func() error {
-		if o.failed.Err() != nil {
-			return nil
+		if err := context.Cause(o.failed); err != nil {
+			return err
 		}
 		return request()
 	})

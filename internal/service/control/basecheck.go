@@ -4,7 +4,8 @@ package control
 // wherever the send does not write. Short of reading all that, the check reads the
 // blocks that tell the base from whatever else the target is likely to hold:
 //
-//  1. For every other snapshot and volume of the pool, one block that gives it away.
+//  1. For every rival, meaning another snapshot or volume of the pool, a witness: one
+//     block that gives it away.
 //  2. For the base's nearest relatives, blocks from the first difference to the
 //     last, since a send between the two may have been cut short.
 //  3. Blocks that the send will write. What changes now has often changed before,
@@ -35,14 +36,15 @@ const (
 	sampleShare, minSamples, maxSamples = 256, 8, 256
 	// nearRelatives is how many snapshots on each side of the base count as near.
 	nearRelatives = 4
+	// ownWitnesses is how many rivals get a block of their own, before they share one.
+	ownWitnesses = 32
 	// maxSuspectExtents bounds a list in memory. Past it, everything is compared.
 	maxSuspectExtents = 1 << 20
 )
 
 var errTooScattered = errors.New("the differences are too many to list")
 
-// Mismatch returns the index of the first sector of found that e does not allow, in
-// bytes, or -1.
+// Mismatch returns the offset in found of the first sector that e does not allow, or -1.
 func (e Expectation) Mismatch(found []byte) int {
 	for at := 0; at < len(found); at += sectorBytes {
 		sector := found[at:min(at+sectorBytes, len(found))]
@@ -59,6 +61,9 @@ type baseCheck struct {
 	service *snapshotService
 	call    *call
 	probes  map[int64]bool // offsets of blocks
+
+	witnesses   int
+	lastWitness Expectation
 }
 
 // run returns the landmarks of this send.
@@ -218,10 +223,17 @@ func (b *baseCheck) differences(rival *pool.Disk, reach int64) extents {
 	return overlap(b.since.Changed(rival, 0, reach), b.disk.Changed(rival, 0, reach))
 }
 
-// addWitness chooses the first block at which a copy of rival would be refused. The
+// addWitness chooses a block at which a copy of rival would be refused. The
 // content decides, since equal blocks are not always stored once.
 func (b *baseCheck) addWitness(rival *pool.Disk, reach int64) error {
 	buffer := make([]byte, blockBytes)
+	// Snapshots in a row are much alike, so one block gives many away and saves a diff each.
+	if last := b.lastWitness; b.witnesses >= ownWitnesses {
+		block := buffer[:len(last.Data)]
+		if _, err := rival.ReadAt(block, last.Offset); err == nil && last.Mismatch(block) >= 0 {
+			return nil
+		}
+	}
 	for e, err := range b.differences(rival, reach) {
 		for off := e.Offset; off < end(e) && err == nil; off += blockBytes {
 			block := buffer[:min(blockBytes, end(e)-off)]
@@ -231,6 +243,7 @@ func (b *baseCheck) addWitness(rival *pool.Disk, reach int64) error {
 			}
 			if _, unreadable = rival.ReadAt(block, off); unreadable != nil || expected.Mismatch(block) >= 0 {
 				b.add(off)
+				b.witnesses, b.lastWitness = b.witnesses+1, expected
 				return nil
 			}
 		}
