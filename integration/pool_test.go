@@ -167,6 +167,14 @@ type status struct {
 	MetadataBytes int64          `json:"metadata_bytes"`
 	Devices       []deviceStatus `json:"devices"`
 	Warnings      []string       `json:"warnings"`
+	Clients       []clientStatus `json:"clients"`
+}
+
+type clientStatus struct {
+	Export      string `json:"export"`
+	Client      string `json:"client"`
+	Connections int    `json:"connections"`
+	Writes      bool   `json:"writes"`
 }
 
 type deviceStatus struct {

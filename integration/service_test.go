@@ -23,6 +23,7 @@ func TestMetrics(t *testing.T) {
 	p.load("one", data)
 	p.load("two", data)
 	p.wantContent("two", data)
+	p.run("volume", "rename", "two", "three")
 	p.run("gc")
 
 	direct := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
@@ -41,11 +42,17 @@ func TestMetrics(t *testing.T) {
 		return int64(number)
 	}
 	for series, want := range map[string]int64{
-		"logical_bytes":                  8 * mib,
-		"unique_bytes":                   4 * mib,
-		"blocks_deduplicated_total":      4 * mib / blockBytes,
-		"backlog_references_added_total": 8 * mib / blockBytes,
-		"read_errors_total":              0,
+		"logical_bytes":                             8 * mib,
+		"unique_bytes":                              4 * mib,
+		"blocks_deduplicated_total":                 4 * mib / blockBytes,
+		"backlog_references_added_total":            8 * mib / blockBytes,
+		"read_errors_total":                         0,
+		"deduplicated_bytes":                        4 * mib,
+		`volume_size_bytes\{volume="three"\}`:       4 * mib,
+		`volume_referenced_bytes\{volume="three"\}`: 4 * mib,
+		`volume_request_bytes_total\{command="write",volume="one"\}`:  4 * mib,
+		`volume_request_bytes_total\{command="read",volume="one"\}`:   0,
+		`volume_request_bytes_total\{command="read",volume="three"\}`: 4 * mib,
 	} {
 		if got := value(series); got != want {
 			t.Errorf("%s is %d, want %d", series, got, want)

@@ -19,7 +19,7 @@ func (n *negotiation) open(name string) error {
 	}
 	_ = n.closeDisk() // nothing was written, and a failure is logged
 	var err error
-	switch n.disk, err = openDisk(n.server.backend, name); {
+	switch n.disk, err = openDisk(n.backend(), name); {
 	case errors.Is(err, fs.ErrPermission):
 		return refusal{replyPolicy, err.Error()}
 	case err != nil:

@@ -36,10 +36,13 @@ func serveCommand() *command {
 		examples: []string{
 			"dedupvol serve",
 			"dedupvol serve --run 'nbdcopy disk.img \"$uri\"'",
+			"dedupvol serve --socket-group kvm",
 			"dedupvol serve --listen :10809 --tls-certificates /etc/pki/dedupvol --tls-verify-peer",
 		},
 		flags: []cli.Flag{
 			textFlag("socket", "put the NBD socket at `PATH` (default: nbd.sock in the pool directory)"),
+			textFlag("socket-group", "let `GROUP` use the NBD socket, and so every volume; the control socket and the devices stay private"),
+			textFlag("socket-mode", "give the NBD socket the octal `MODE` (default: 600, or 660 with --socket-group)"),
 			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
 			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
 			textFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
@@ -81,6 +84,9 @@ func serve(in *invocation) error {
 			}
 		}
 	}
+	if config.Access, err = socketAccess(f); err != nil {
+		return err
+	}
 	if in.beforeServing != nil {
 		in.beforeServing()
 	}
@@ -94,6 +100,24 @@ func serve(in *invocation) error {
 		<-ctx.Done()
 		return nil
 	})
+}
+
+func socketAccess(f *cli.Context) (access pooldir.SocketAccess, err error) {
+	if f.IsSet("socket-mode") {
+		mode, err := strconv.ParseUint(f.String("socket-mode"), 8, 9)
+		if err != nil || mode&0o600 != 0o600 {
+			return access, usagef("--socket-mode: %q is not an octal mode that lets the owner read and write, such as 660", f.String("socket-mode"))
+		}
+		access.Mode = os.FileMode(mode)
+	}
+	if f.IsSet("socket-group") {
+		group, err := pooldir.LookupGroup(f.String("socket-group"))
+		if err != nil {
+			return access, fmt.Errorf("--socket-group: %w", err)
+		}
+		access.Group = &group
+	}
+	return access, nil
 }
 
 func newLogger(in *invocation) (*slog.Logger, error) {

@@ -3,30 +3,57 @@ package main
 import (
 	"fmt"
 	"io"
+	"strconv"
 
-	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 func statusCommand() *command {
 	return &command{
-		name: "status", summary: "Show space, savings, devices, running jobs and warnings",
-		about:    "Space that overwrites and deletions free is counted in the background. The figures are exact after `dedupvol gc`.",
+		name: "status", summary: "Show space, savings, devices, clients, running jobs and warnings",
+		about: "Data, Sharing and Deduplication count bytes before compression; Space, Metadata and the devices count them as stored. " +
+			"Sharing is what snapshots and clones have in common with their origins. Deduplication is what equal content that was written twice saves.\n\n" +
+			"Space that overwrites and deletions free is counted in the background. The figures are exact after `dedupvol gc`.",
 		examples: []string{"dedupvol status", "dedupvol status --json | jq .free_bytes"},
-		run: func(in *invocation) error {
-			return perform(in, control.Status, control.None{}, func(w io.Writer, s pool.Status) {
-				printStatus(w, string(in.client.Dir), s)
-			})
-		},
+		run:      showStatus,
 	}
 }
 
-func printStatus(w io.Writer, dir string, s pool.Status) {
+// poolStatus is the result of the status command.
+type poolStatus struct {
+	control.StatusReport
+	Serving bool   `json:"serving"`
+	URI     string `json:"uri"`
+}
+
+func showStatus(in *invocation) error {
+	report, err := call(in, control.Status, control.None{})
+	if err != nil {
+		return err
+	}
+	server, err := call(in, control.Locate, control.None{})
+	if err != nil {
+		return err
+	}
+	status := poolStatus{report, server.Socket != "", server.URI}
+	if status.Serving && status.URI == "" { // a server of an older version
+		status.URI = pooldir.SocketURI(server.Socket, "", server.TLS)
+	}
+	return emit(in, status, func(w io.Writer, s poolStatus) { printStatus(w, string(in.client.Dir), s) })
+}
+
+func printStatus(w io.Writer, dir string, s poolStatus) {
 	access := ""
 	if s.ReadOnly {
 		access = ", READ-ONLY"
 	}
 	fmt.Fprintf(w, "Pool\t%s (%s, %s%s)\n", pathText(dir), count(s.Volumes, "volume"), count(s.Snapshots, "snapshot"), access)
+	if s.Serving {
+		row(w, "Server", "running at "+s.URI)
+	} else {
+		row(w, "Server", "not running")
+	}
 	fmt.Fprintf(w, "Space\t%s  %s free of %s\n",
 		fillBar(s.CapacityBytes-s.FreeBytes, s.CapacityBytes), bytesText(s.FreeBytes), bytesText(s.CapacityBytes))
 	data := bytesText(s.LogicalBytes) + " in volumes"
@@ -34,11 +61,16 @@ func printStatus(w io.Writer, dir string, s pool.Status) {
 		data += ", " + bytesText(s.ReferencedBytes) + " with their snapshots"
 	}
 	row(w, "Data", data)
-	row(w, "Deduplication", saving(s.ReferencedBytes, s.UniqueBytes)+", leaving "+bytesText(s.UniqueBytes)+" unique")
+	written := s.UniqueBytes + s.DeduplicatedBytes
+	if s.ReferencedBytes > written {
+		row(w, "Sharing", "snapshots and clones share "+bytesText(s.ReferencedBytes-written)+" with their origins")
+	}
+	row(w, "Deduplication", saving(written, s.UniqueBytes)+", leaving "+bytesText(s.UniqueBytes)+" unique")
 	row(w, "Compression", saving(s.UniqueBytes, s.StoredBytes)+", leaving "+bytesText(s.StoredBytes)+" stored ("+s.Compression+")")
 	row(w, "Metadata", bytesText(s.MetadataBytes))
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)
+	printClients(w, s.Clients)
 	if len(s.Jobs) > 0 {
 		row(w, "\nJOB", "PROGRESS", "DONE", "TOTAL")
 	}
@@ -54,6 +86,22 @@ func printStatus(w io.Writer, dir string, s pool.Status) {
 	if !s.Exact {
 		fmt.Fprintln(w, "Some freed space is not counted yet; `dedupvol gc` makes the figures exact.")
 	}
+}
+
+func printClients(w io.Writer, clients []control.ClientInfo) {
+	if len(clients) > 0 {
+		row(w, "\nEXPORT", "CLIENT", "CONNECTIONS", "WRITES", "SINCE")
+	}
+	for _, c := range clients {
+		row(w, c.Export, c.Client, strconv.Itoa(c.Connections), yesOrNo(c.Writes), timeText(c.Since))
+	}
+}
+
+func yesOrNo(yes bool) string {
+	if yes {
+		return "yes"
+	}
+	return "no"
 }
 
 func saving(beforeBytes, afterBytes int64) string {

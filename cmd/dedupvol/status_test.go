@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 func TestStatus(t *testing.T) {
@@ -29,12 +30,36 @@ func TestStatus(t *testing.T) {
 	})
 }
 
+func TestSnapshotsAreNotDeduplication(t *testing.T) {
+	r := newPool(t)
+	r.put("vm", noise(1, mib))
+	for i := range 20 {
+		r.ok("snapshot", "create", "vm@s"+strconv.Itoa(i))
+	}
+	r.ok("gc")
+	r.contains(r.ok("status"), "share 20 MiB", "Deduplication  saves nothing")
+	r.contains(r.ok("status", "--json"), `"deduplicated_bytes": 0,`)
+	r.contains(r.ok("volume", "list", "--json"), `"exclusive_bytes": 0,`, `"used_bytes": 1048576,`)
+	r.contains(strings.Join(strings.Fields(r.ok("volume", "list")), " "), "USED(COMPRESSED)", "vm 1 MiB 1 MiB 0 B 1 MiB 20 ")
+}
+
+func TestStatusSaysWhetherAServerRuns(t *testing.T) {
+	r := newPool(t)
+	r.contains(r.ok("status", "--json"), `"serving": false`, `"uri": ""`, `"clients": []`)
+	r.contains(r.ok("status"), "not running")
+	s := r.serve("--socket", r.path("elsewhere"))
+	if got := decode[poolStatus](r, "status"); !got.Serving || got.URI != s.URI {
+		t.Errorf("serving is %t at %q; want %q", got.Serving, got.URI, s.URI)
+	}
+	r.contains(r.ok("status"), "running at "+s.URI)
+}
+
 func TestStatusShowsJobsAndWarnings(t *testing.T) {
 	var out strings.Builder
-	printStatus(&out, "/p", pool.Status{
+	printStatus(&out, "/p", poolStatus{StatusReport: control.StatusReport{Status: pool.Status{
 		ReadOnly: true, Jobs: []pool.Job{{Kind: "scrub", DoneBytes: 1, TotalBytes: 4}}, Warnings: []string{"nearly full"},
 		Devices: []pool.DeviceInfo{{Name: "dev1", Path: "/a\x1b[2J"}},
-	})
+	}}})
 	newRig(t).contains(out.String(), "READ-ONLY", "scrub\t[#####---------------]  25%", "Warning: nearly full", `"/a\x1b[2J"`, "dedupvol gc")
 }
 

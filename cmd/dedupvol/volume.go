@@ -30,7 +30,9 @@ func volumeCommand() *command {
 			run: createVolume,
 		}, {
 			name: "list", summary: "List the volumes",
-			about:    "REFERENCED is the data that a volume maps. EXCLUSIVE is what deleting it alone would free.",
+			about: "SIZE and REFERENCED, the data that a volume maps, are counted before compression. EXCLUSIVE and USED are counted as stored, " +
+				"after compression: what deleting the volume alone would free, and what deleting it with its snapshots would. " +
+				"WRITERS is `one` after `dedupvol volume set --exclusive`.",
 			examples: []string{"dedupvol volume list"},
 			run:      func(in *invocation) error { return perform(in, control.ListVolumes, control.None{}, printVolumes) },
 		}, {
@@ -55,15 +57,27 @@ func volumeCommand() *command {
 			examples: []string{"dedupvol volume resize vm --size 40G"},
 			flags:    sizeFlags(), required: []string{"size"},
 			run: resizeVolume,
+		}, {
+			name: "set", args: "VOLUME", summary: "Admit only one writing client to a volume, or any number",
+			about: "The first client to write an exclusive volume has it until its last connection ends, and gets it back after a restart of the server. " +
+				"Meanwhile others see a read-only disk, and those that were connected already have their writes refused. " +
+				"A client is an attached device, a process on this host, or another host with its TLS certificate.",
+			examples: []string{"dedupvol volume set vm --exclusive", "dedupvol volume set vm --exclusive=false"},
+			flags:    []cli.Flag{switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that")}, required: []string{"exclusive"},
+			run: setVolume,
 		}, importCommand(), exportCommand()},
 	}
 }
 
 func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
-	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE", "SNAPSHOTS", "CLIENTS", "ORIGIN", "CREATED")
+	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE(COMPRESSED)", "USED(COMPRESSED)", "SNAPSHOTS", "CLIENTS", "WRITERS", "ORIGIN", "CREATED")
 	for _, v := range volumes {
-		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes),
-			strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), cmp.Or(v.Origin, "-"), timeText(v.Created))
+		writers := "any"
+		if v.Exclusive {
+			writers = "one"
+		}
+		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes), bytesText(v.UsedBytes),
+			strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))
 	}
 }
 
@@ -80,6 +94,17 @@ func createVolume(in *invocation) error {
 		return err
 	}
 	return perform(in, control.CreateVolume, request, reportVolume("created"))
+}
+
+func setVolume(in *invocation) error {
+	request := control.VolumeSettings{Export: in.export(0), Exclusive: in.flags.Bool("exclusive")}
+	return perform(in, control.SetVolume, request, func(w io.Writer, v pool.VolumeInfo) {
+		if v.Exclusive {
+			fmt.Fprintln(w, v.Name, "admits one writing client")
+		} else {
+			fmt.Fprintln(w, v.Name, "admits any number of writing clients")
+		}
+	})
 }
 
 func resizeVolume(in *invocation) error {

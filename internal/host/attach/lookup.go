@@ -34,3 +34,16 @@ func (h Host) partitions(name string) []string {
 	}
 	return names
 }
+
+// DeviceOf returns the path of the device that was connected with a token, or "".
+func (h Host) DeviceOf(token string) string {
+	for _, name := range h.devices() {
+		if h.attribute(name, "backend") == backendPrefix+token {
+			return filepath.Join(h.Dev, name)
+		}
+	}
+	return ""
+}
+
+// backendPrefix begins the kernel's note of what a device of ours is connected to.
+const backendPrefix = "dedupvol:"

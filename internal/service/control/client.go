@@ -32,6 +32,8 @@ type Client struct {
 	// Waiting, if set, is called once when the process with this id keeps the
 	// pool locked for a while. An error ends the wait.
 	Waiting func(pid int) error
+	// ServerOnly makes a call fail with ErrNotServed where it would open the pool.
+	ServerOnly bool
 
 	local     *Service
 	tasks     sync.WaitGroup // all that uses local
@@ -96,6 +98,9 @@ func (c *Client) connect() (*net.UnixConn, error) {
 	if c.local == nil {
 		if conn, err := c.Dir.DialControl(); err == nil {
 			return conn, nil
+		}
+		if c.ServerOnly {
+			return nil, ErrNotServed
 		}
 		lock, err := c.Dir.TryLock()
 		if err != nil {
@@ -171,7 +176,13 @@ func exchange[Q, R any](ctx context.Context, conn *net.UnixConn, op Op[Q, R], qu
 	if err := sendJSON(w, frameRequest, protocolVersion, request{string(op), body}); err != nil {
 		return errNotAccepted
 	}
-	defer context.AfterFunc(ctx, func() { _ = conn.CloseWrite() })()
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.CloseWrite()
+		// Whoever set a deadline does not wait past it for a server that is frozen.
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			_ = conn.SetDeadline(time.Now().Add(stopGrace))
+		}
+	})()
 	accepted, err := w.receive()
 	if err != nil {
 		return errNotAccepted

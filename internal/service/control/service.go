@@ -31,8 +31,9 @@ var errStopped = errors.New("the server stopped before the command was done: run
 type Host struct {
 	Endpoint Endpoint
 	// Settle returns once NBD clients that have hung up no longer count.
-	Settle func(context.Context) error
-	Logger *slog.Logger
+	Settle  func(context.Context) error
+	Clients Clients
+	Logger  *slog.Logger
 }
 
 // Service carries out calls on an open pool.
@@ -42,6 +43,7 @@ type Service struct {
 	host     Host
 	handlers map[string]handler
 	listMu   sync.Mutex // orders changes to the device list
+	bootMu   sync.Mutex // orders changes to the list of what is attached at boot
 }
 
 // NewService returns a service for a pool that was opened under lock.
@@ -49,6 +51,8 @@ func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	host.Logger = cmp.Or(host.Logger, slog.New(slog.DiscardHandler))
 	s := &Service{pool: p, lock: lock, host: host, handlers: map[string]handler{}}
 	s.registerStatus()
+	s.registerClients()
+	s.registerBoot()
 	s.registerMaintenance()
 	s.registerDevices()
 	s.registerVolumes()

@@ -2,6 +2,7 @@ package control
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 
 	"dedupvol/internal/pool"
@@ -9,17 +10,19 @@ import (
 
 // The operations on volumes.
 const (
-	Describe     Op[Export, DiskInfo]            = "describe"
-	ListVolumes  Op[None, []pool.VolumeInfo]     = "volume list"
-	CreateVolume Op[VolumeSize, pool.VolumeInfo] = "volume create"
-	DeleteVolume Op[Deletion, None]              = "volume delete"
-	RenameVolume Op[NewName, pool.VolumeInfo]    = "volume rename"
-	ResizeVolume Op[VolumeSize, pool.VolumeInfo] = "volume resize"
+	Describe     Op[Export, DiskInfo]                = "describe"
+	ListVolumes  Op[None, []pool.VolumeInfo]         = "volume list"
+	CreateVolume Op[VolumeSize, pool.VolumeInfo]     = "volume create"
+	DeleteVolume Op[Deletion, None]                  = "volume delete"
+	RenameVolume Op[NewName, pool.VolumeInfo]        = "volume rename"
+	ResizeVolume Op[VolumeSize, pool.VolumeInfo]     = "volume resize"
+	SetVolume    Op[VolumeSettings, pool.VolumeInfo] = "volume set"
 )
 
 // DiskInfo describes an export under its full name.
 type DiskInfo struct {
 	Export
+	ID        string
 	SizeBytes int64
 	Clients   int
 	Snapshots int
@@ -29,6 +32,12 @@ type DiskInfo struct {
 type VolumeSize struct {
 	Export
 	SizeBytes int64 `json:"size_bytes"`
+}
+
+// VolumeSettings changes how a volume is served.
+type VolumeSettings struct {
+	Export
+	Exclusive bool `json:"exclusive"`
 }
 
 // Deletion deletes a volume, and if Recursive its snapshots.
@@ -58,16 +67,37 @@ func (s *Service) registerVolumes() {
 		return s.volumeInfo(v.Volume), err
 	})
 	handle(s, DeleteVolume, logged|settles, func(_ *call, d Deletion) (None, error) {
-		return None{}, p.DeleteVolume(d.Volume, d.Recursive)
+		if err := p.DeleteVolume(d.Volume, d.Recursive); err != nil {
+			return None{}, err
+		}
+		return None{}, afterwards("deleted", s.moveBootEntries(d.Volume, ""))
 	})
 	handle(s, RenameVolume, logged|settles, func(_ *call, n NewName) (pool.VolumeInfo, error) {
 		err := p.RenameVolume(n.Volume, n.Name)
+		if err == nil {
+			s.volumesChanged()
+			err = afterwards("renamed", s.moveBootEntries(n.Volume, n.Name))
+		}
 		return s.volumeInfo(n.Name), err
 	})
 	handle(s, ResizeVolume, logged|settles, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
 		err := p.ResizeVolume(v.Volume, v.SizeBytes)
+		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})
+	handle(s, SetVolume, logged|settles, func(_ *call, v VolumeSettings) (pool.VolumeInfo, error) {
+		err := p.SetExclusive(v.Volume, v.Exclusive)
+		s.volumesChanged()
+		return s.volumeInfo(v.Volume), err
+	})
+}
+
+// afterwards words the failure of a step that follows a change to a volume.
+func afterwards(done string, err error) error {
+	if err != nil {
+		return fmt.Errorf("the volume is %s, but there was a failure in %w", done, err)
+	}
+	return nil
 }
 
 func (s *Service) describe(_ *call, e Export) (DiskInfo, error) {
@@ -75,7 +105,7 @@ func (s *Service) describe(_ *call, e Export) (DiskInfo, error) {
 	if err != nil {
 		return DiskInfo{}, err
 	}
-	var info DiskInfo
+	info := DiskInfo{ID: disk.ID()}
 	info.Volume, info.Snapshot, _ = strings.Cut(disk.Name(), "@")
 	info.SizeBytes, err = disk.Size()
 	err = errors.Join(err, disk.Close())

@@ -6,14 +6,24 @@ import (
 	"dedupvol/internal/pool"
 )
 
-type collector func() Sample
+type collector struct {
+	sample  func() Sample
+	traffic *trafficTable
+}
 
 // Describe sends nothing, since devices and jobs come and go.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
-func (sample collector) Collect(out chan<- prometheus.Metric) {
-	s := sample()
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	// Taken before the sample, this holds no volume that is newer than that.
+	unmatched := c.traffic.all()
+	s := c.sample()
 	e := emitter(out)
+	for _, v := range s.Volumes {
+		e.volume(v, s.Writers[v.Name], unmatched[v.ID])
+		delete(unmatched, v.ID)
+	}
+	c.traffic.forget(unmatched)
 	e.space(s.Status)
 	e.work(s.Counters)
 	e.gauge("nbd_connections", "Open NBD connections.", int64(s.NBD.Connections), nil)
@@ -34,6 +44,7 @@ func (e emitter) space(s pool.Status) {
 	e.gauge("free_bytes", "What is left of the capacity.", s.FreeBytes, nil)
 	e.gauge("logical_bytes", "Non-zero blocks mapped by the volumes.", s.LogicalBytes, nil)
 	e.gauge("referenced_bytes", "Non-zero blocks mapped by the volumes and the snapshots.", s.ReferencedBytes, nil)
+	e.gauge("deduplicated_bytes", "What sharing equal content saves, before compression.", s.DeduplicatedBytes, nil)
 	e.gauge("unique_bytes", "Live stored blocks before compression.", s.UniqueBytes, nil)
 	e.gauge("stored_bytes", "Live stored blocks after compression.", s.StoredBytes, nil)
 	e.gauge("metadata_bytes", "Live metadata.", s.MetadataBytes, nil)

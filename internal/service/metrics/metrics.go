@@ -23,6 +23,7 @@ const unknownCommand = nbdserver.CommandBlockStatus + 1
 // Metrics holds the figures of one server.
 type Metrics struct {
 	registry *prometheus.Registry
+	traffic  trafficTable
 	requests [unknownCommand + 1]requestMetrics
 }
 
@@ -44,7 +45,7 @@ func New() *Metrics {
 	errors := prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: prefix + "nbd_request_errors_total", Help: "Requests answered with an error.",
 	}, labels)
-	m := &Metrics{registry: prometheus.NewRegistry()}
+	m := &Metrics{registry: prometheus.NewRegistry(), traffic: trafficTable{byID: map[string]*Traffic{}}}
 	m.registry.MustRegister(seconds, bytes, errors,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	for i := range m.requests {
@@ -69,13 +70,15 @@ func (m *Metrics) Observe(command nbdserver.Command, bytes int64, elapsed time.D
 type Sample struct {
 	Status   pool.Status
 	Counters pool.Counters
+	Volumes  []pool.VolumeInfo
+	Writers  map[string]int // how many clients write each volume, by its name
 	NBD      nbdserver.Stats
 }
 
 // Handler serves /metrics, calling sample once for each scrape, and with
 // profiling also /debug/pprof. It may be called once.
 func (m *Metrics) Handler(sample func() Sample, profiling bool) http.Handler {
-	m.registry.MustRegister(collector(sample))
+	m.registry.MustRegister(collector{sample, &m.traffic})
 	mux := http.NewServeMux()
 	mux.Handle("/metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	if profiling {

@@ -7,11 +7,16 @@ import (
 	"strings"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/metrics"
 	"dedupvol/nbdserver"
 )
 
 // backend offers a pool's volumes and snapshots as exports.
-type backend struct{ pool *pool.Pool }
+type backend struct {
+	pool    *pool.Pool
+	roster  *roster
+	figures *metrics.Metrics
+}
 
 func (b backend) List() ([]string, error) {
 	var names []string
@@ -30,7 +35,7 @@ func (b backend) Open(name string) (nbdserver.Export, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &export{Disk: disk, bases: map[string]*pool.Disk{}}, nil
+	return newExport(disk), nil
 }
 
 // export is a disk with a dirty bitmap for each snapshot of its volume.
@@ -41,6 +46,8 @@ type export struct {
 	// and Close change the map, and neither overlaps with a request.
 	bases map[string]*pool.Disk
 }
+
+func newExport(disk *pool.Disk) *export { return &export{Disk: disk, bases: map[string]*pool.Disk{}} }
 
 // The server finds these by assertion, so a slip would silently drop a feature.
 var _ interface {

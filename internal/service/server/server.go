@@ -32,6 +32,7 @@ const (
 type Config struct {
 	Dir     pooldir.Dir
 	Socket  string // absolute; "" for the one in Dir
+	Access  pooldir.SocketAccess
 	Listen  string // TCP address for NBD, if any
 	Metrics string // TCP address for metrics, if any
 
@@ -61,7 +62,7 @@ type Addresses struct {
 // context of while ends with ctx, or when the server fails.
 func Run(ctx context.Context, c Config, while func(context.Context, Addresses) error) error {
 	c.Socket = cmp.Or(c.Socket, c.Dir.NBDSocket())
-	doors, err := planDoors(c)
+	sockets, err := planListeners(c)
 	if err != nil {
 		return err
 	}
@@ -71,9 +72,12 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 	}
 	defer lock.Release()
 	// Listening comes first, so that an address in use leaves no new pool behind.
-	defer doors.close()
-	if err := doors.open(lock); err != nil {
+	defer sockets.close()
+	if err := sockets.open(lock, c.Access); err != nil {
 		return err
+	}
+	if sockets.barrier != "" {
+		c.Logger.Warn("a directory keeps the socket's group out: let it pass, or move the socket with --socket", "directory", sockets.barrier)
 	}
 	if !lock.HasPool() && !c.Degraded {
 		if err := lock.CreateDefault(); err != nil {
@@ -85,7 +89,7 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 	if err != nil {
 		return err
 	}
-	whileErr, serveErr := serve(ctx, c, lock, p, doors, while)
+	whileErr, serveErr := serve(ctx, c, lock, p, sockets, while)
 	// The server's own failure outranks whatever it did to while.
 	if err := errors.Join(serveErr, p.Close()); err != nil {
 		return err
@@ -94,27 +98,25 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 	return whileErr
 }
 
-func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, doors *doors,
+func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sockets *listeners,
 	while func(context.Context, Addresses) error,
 ) (whileErr, serveErr error) {
 	options := nbdserver.Options{Logger: c.Logger}
 	figures := metrics.New()
-	if doors.metrics != nil {
+	if sockets.metrics != nil {
 		options.Observe = figures.Observe
 	}
-	nbd := nbdserver.New(backend{p}, options)
+	clients := newRoster(p, c)
+	nbd := nbdserver.New(backend{p, clients, figures}, options)
+	addresses := sockets.addresses(c)
 	web := &http.Server{
 		ReadHeaderTimeout: httpTimeout, IdleTimeout: 10 * httpTimeout,
 		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelWarn),
-		Handler: figures.Handler(func() metrics.Sample {
-			status := p.Status()
-			status.Warnings = append(status.Warnings, pooldir.HostWarnings(status.Devices)...)
-			return metrics.Sample{Status: status, Counters: p.Counters(), NBD: nbd.Stats()}
-		}, c.Profiling),
+		Handler:  figures.Handler(func() metrics.Sample { return sample(p, clients, nbd) }, c.Profiling),
 	}
 	service := control.NewService(p, lock, control.Host{
-		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, TLS: doors.socketTLS != nil},
-		Settle:   nbd.Settle, Logger: c.Logger,
+		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, URI: addresses.URI, TLS: sockets.socketTLS != nil},
+		Settle:   nbd.Settle, Clients: clients, Logger: c.Logger,
 	})
 
 	// Serving outlasts ctx for as long as while needs it.
@@ -124,35 +126,46 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, door
 	defer interrupt()
 	var tasks sync.WaitGroup
 	var socketErr, tcpErr error
-	tasks.Go(func() { socketErr = nbd.Serve(doors.socket, doors.socketTLS); interrupt() })
-	if doors.tcp != nil {
-		tasks.Go(func() { tcpErr = nbd.Serve(doors.tcp, doors.tcpTLS); interrupt() })
+	tasks.Go(func() { socketErr = nbd.Serve(sockets.socket, sockets.socketTLS); interrupt() })
+	if sockets.tcp != nil {
+		tasks.Go(func() { tcpErr = nbd.Serve(sockets.tcp, sockets.tcpTLS); interrupt() })
 	}
-	if doors.metrics != nil {
+	if sockets.metrics != nil {
 		tasks.Go(func() {
-			if err := web.Serve(doors.metrics); !errors.Is(err, http.ErrServerClosed) {
+			if err := web.Serve(sockets.metrics); !errors.Is(err, http.ErrServerClosed) {
 				c.Logger.Error("metrics are no longer served", "error", err)
 			}
 		})
 	}
-	tasks.Go(func() { service.Serve(serving, doors.control) })
+	tasks.Go(func() { service.Serve(serving, sockets.control) })
 	defer addSpareThreads()()
 	tasks.Go(func() { limitMemory(serving, p, nbd) })
 	tasks.Go(func() { watchHost(serving, p, c.Logger) })
 
-	addresses := doors.addresses(c)
 	c.Logger.Info("serving", addresses.logArguments(c.Dir)...)
 	notify(c.Logger, daemon.SdNotifyReady)
 	whileErr = while(ctx, addresses)
 	notify(c.Logger, daemon.SdNotifyStopping)
 
 	stop()
+	clients.stop()
 	web.Close()
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
 	shutdownErr := nbd.Shutdown(draining)
 	tasks.Wait()
 	return whileErr, errors.Join(socketErr, tcpErr, shutdownErr)
+}
+
+func sample(p *pool.Pool, clients *roster, nbd *nbdserver.Server) metrics.Sample {
+	report := control.NewStatusReport(p, clients)
+	writers := map[string]int{}
+	for _, c := range report.Clients {
+		if c.Writes {
+			writers[c.Export]++
+		}
+	}
+	return metrics.Sample{Status: report.Status, Counters: p.Counters(), Volumes: p.Volumes(), Writers: writers, NBD: nbd.Stats()}
 }
 
 func (a Addresses) logArguments(dir pooldir.Dir) []any {

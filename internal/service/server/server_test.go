@@ -11,12 +11,12 @@ func TestListenRules(t *testing.T) {
 		":10809": "", "0.0.0.0": "", "[::]:1": "", "192.0.2.1:1": "",
 	} {
 		c := Config{Dir: "/pool", Socket: "/pool/s", Listen: listen}
-		d, err := planDoors(c)
+		d, err := planListeners(c)
 		if want == "" && (err == nil || !strings.Contains(err.Error(), "--insecure")) || want != "" && (err != nil || d.tcpAddress.String() != want) {
 			t.Errorf("--listen %s gives %+v, %v; want %q", listen, d, err, want)
 		}
 		c.Insecure = true
-		if _, err := planDoors(c); err != nil {
+		if _, err := planListeners(c); err != nil {
 			t.Errorf("--listen %s --insecure: %v", listen, err)
 		}
 	}

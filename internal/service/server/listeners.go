@@ -17,17 +17,18 @@ const (
 	metricsPort = "9809"
 )
 
-// doors are the server's listeners. Those not asked for stay nil.
-type doors struct {
+// listeners are the sockets that the server accepts on. Those not asked for stay nil.
+type listeners struct {
+	barrier                       string // a directory that keeps out those whom the socket admits
 	socketPath                    string
 	tcpAddress, metricsAddress    *net.TCPAddr
 	socketTLS, tcpTLS             *tls.Config
 	socket, control, tcp, metrics net.Listener
 }
 
-// planDoors makes every refusal that needs no change to be found.
-func planDoors(c Config) (*doors, error) {
-	d := &doors{socketPath: c.Socket}
+// planListeners makes every refusal that needs no change to be found.
+func planListeners(c Config) (*listeners, error) {
+	l := &listeners{socketPath: c.Socket}
 	if err := pooldir.CheckSocketPath(c.Socket); err != nil {
 		return nil, err
 	}
@@ -38,26 +39,26 @@ func planDoors(c Config) (*doors, error) {
 	}
 	var err error
 	if c.TLSDir != "" {
-		if d.socketTLS, err = nbdserver.LoadTLS(c.TLSDir, c.VerifyPeer); err != nil {
+		if l.socketTLS, err = nbdserver.LoadTLS(c.TLSDir, c.VerifyPeer); err != nil {
 			return nil, err
 		}
 	}
 	if c.Listen != "" {
-		if d.tcpAddress, err = resolve(c.Listen, nbdPort); err != nil {
+		if l.tcpAddress, err = resolve(c.Listen, nbdPort); err != nil {
 			return nil, fmt.Errorf("--listen: %w", err)
 		}
-		d.socketTLS, d.tcpTLS = nil, d.socketTLS
-		if !d.tcpAddress.IP.IsLoopback() && d.tcpTLS == nil && !c.Insecure {
+		l.socketTLS, l.tcpTLS = nil, l.socketTLS
+		if !l.tcpAddress.IP.IsLoopback() && l.tcpTLS == nil && !c.Insecure {
 			return nil, fmt.Errorf("--listen %s reaches beyond loopback without TLS, so anyone on the network could read and write every volume: "+
 				"add --tls-certificates DIR, listen on 127.0.0.1, or accept that with --insecure", c.Listen)
 		}
 	}
 	if c.Metrics != "" {
-		if d.metricsAddress, err = resolve(c.Metrics, metricsPort); err != nil {
+		if l.metricsAddress, err = resolve(c.Metrics, metricsPort); err != nil {
 			return nil, fmt.Errorf("--metrics: %w", err)
 		}
 	}
-	return d, nil
+	return l, nil
 }
 
 // resolve reads HOST:PORT, HOST, or a PORT on loopback. A name is looked up once,
@@ -75,17 +76,20 @@ func resolve(address, defaultPort string) (*net.TCPAddr, error) {
 	return resolved, nil
 }
 
-func (d *doors) open(lock *pooldir.Lock) (err error) {
-	if d.tcp, err = listenTCP(d.tcpAddress, "--listen"); err != nil {
+func (l *listeners) open(lock *pooldir.Lock, access pooldir.SocketAccess) (err error) {
+	if l.tcp, err = listenTCP(l.tcpAddress, "--listen"); err != nil {
 		return err
 	}
-	if d.metrics, err = listenTCP(d.metricsAddress, "--metrics"); err != nil {
+	if l.metrics, err = listenTCP(l.metricsAddress, "--metrics"); err != nil {
 		return err
 	}
-	if d.control, err = lock.ListenControl(); err != nil {
+	if l.control, err = lock.ListenControl(); err != nil {
 		return err
 	}
-	d.socket, err = pooldir.Listen(d.socketPath)
+	if l.socket, err = pooldir.Listen(l.socketPath); err != nil {
+		return err
+	}
+	l.barrier, err = lock.Share(l.socketPath, access)
 	return err
 }
 
@@ -100,29 +104,29 @@ func listenTCP(address *net.TCPAddr, flag string) (net.Listener, error) {
 	return listener, nil
 }
 
-func (d *doors) close() {
-	for _, listener := range []net.Listener{d.socket, d.control, d.tcp, d.metrics} {
+func (l *listeners) close() {
+	for _, listener := range []net.Listener{l.socket, l.control, l.tcp, l.metrics} {
 		if listener != nil {
 			listener.Close()
 		}
 	}
 }
 
-func (d *doors) addresses(c Config) Addresses {
-	a := Addresses{Socket: c.Socket, URI: pooldir.SocketURI(c.Socket, "", d.socketTLS != nil)}
-	if d.socketTLS != nil {
+func (l *listeners) addresses(c Config) Addresses {
+	a := Addresses{Socket: c.Socket, URI: pooldir.SocketURI(c.Socket, "", l.socketTLS != nil)}
+	if l.socketTLS != nil {
 		a.URI += "&tls-certificates=" + pooldir.EscapePath(c.TLSDir)
 	}
-	if d.tcp != nil {
-		a.Port = d.tcp.Addr().(*net.TCPAddr).Port
-		uri := url.URL{Scheme: "nbd", Host: reachable(d.tcp), Path: "/"}
-		if d.tcpTLS != nil {
+	if l.tcp != nil {
+		a.Port = l.tcp.Addr().(*net.TCPAddr).Port
+		uri := url.URL{Scheme: "nbd", Host: reachable(l.tcp), Path: "/"}
+		if l.tcpTLS != nil {
 			uri.Scheme = "nbds"
 		}
 		a.TCPURI = uri.String()
 	}
-	if d.metrics != nil {
-		a.MetricsURL = "http://" + reachable(d.metrics) + "/metrics"
+	if l.metrics != nil {
+		a.MetricsURL = "http://" + reachable(l.metrics) + "/metrics"
 	}
 	return a
 }

@@ -1,0 +1,116 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+)
+
+// WatchDevice returns the state of an attached export once it differs from the
+// one that the caller knows, and after WatchInterval anyway. A keeper from before
+// an upgrade calls the server from after it, so this operation may only grow.
+const WatchDevice Op[DeviceWatch, DeviceState] = "device watch"
+
+// WatchInterval is the longest that WatchDevice waits.
+const WatchInterval = 2 * time.Second
+
+const deviceExportPrefix = "/attach?" // no volume's name has a slash
+
+// ErrNotServed means that no server answers.
+var ErrNotServed = errors.New("the pool is not being served")
+
+// Clients is what a server knows of its NBD clients.
+type Clients interface {
+	// List returns one entry for each client of each export.
+	List() []ClientInfo
+	// Watch carries out WatchDevice.
+	Watch(context.Context, DeviceWatch) (DeviceState, error)
+	// VolumesChanged is called when a volume has a new name, size or setting.
+	VolumesChanged()
+}
+
+// ClientInfo describes one client's use of one export.
+type ClientInfo struct {
+	Export string `json:"export"`
+	// Client is a kernel device, a process or a host, in words.
+	Client      string    `json:"client"`
+	PID         int       `json:"pid,omitempty"`
+	Connections int       `json:"connections"`
+	Writes      bool      `json:"writes"`
+	Since       time.Time `json:"since"`
+}
+
+// DeviceExport is what a kernel device asks for in place of a name, so that it
+// gets the content that it had, or nothing.
+type DeviceExport struct {
+	ID         string // of the volume or snapshot
+	Token      string // tells this attachment from all others
+	Continuity string // of the pool when the device was attached
+}
+
+// String returns the NBD export name.
+func (e DeviceExport) String() string {
+	return deviceExportPrefix + url.Values{"id": {e.ID}, "token": {e.Token}, "continuity": {e.Continuity}}.Encode()
+}
+
+// ParseDeviceExport reads what String wrote, and reports false for other names.
+func ParseDeviceExport(name string) (DeviceExport, bool) {
+	query, found := strings.CutPrefix(name, deviceExportPrefix)
+	values, err := url.ParseQuery(query)
+	e := DeviceExport{values.Get("id"), values.Get("token"), values.Get("continuity")}
+	return e, found && err == nil && e.Token != ""
+}
+
+// DeviceWatch asks about the export of a kernel device.
+type DeviceWatch struct {
+	ID, Token string
+	Known     DeviceState
+}
+
+// DeviceState is the server's view of a kernel device and its export.
+type DeviceState struct {
+	Name       string
+	SizeBytes  int64
+	Continuity string
+	Socket     string
+	Connected  bool
+	// Rival is the other client that writes the volume, if that is exclusive.
+	Rival string
+}
+
+// writerWarnings names each volume that different clients write.
+func writerWarnings(clients []ClientInfo) (warnings []string) {
+	var exports []string
+	writers := map[string][]string{}
+	for _, c := range clients {
+		if !c.Writes {
+			continue
+		}
+		if writers[c.Export] = append(writers[c.Export], c.Client); len(writers[c.Export]) == 2 {
+			exports = append(exports, c.Export)
+		}
+	}
+	for _, export := range exports {
+		warnings = append(warnings, fmt.Sprintf("different clients write %s: %s. That ruins any file system not made for clusters; "+
+			"`dedupvol volume set %[1]s --exclusive` admits only the first", export, strings.Join(writers[export], " and ")))
+	}
+	return warnings
+}
+
+func (s *Service) registerClients() {
+	handle(s, WatchDevice, 0, func(c *call, w DeviceWatch) (DeviceState, error) {
+		if s.host.Clients == nil {
+			return DeviceState{}, ErrNotServed
+		}
+		return s.host.Clients.Watch(c.ctx, w)
+	})
+}
+
+func (s *Service) volumesChanged() {
+	if s.host.Clients != nil {
+		s.host.Clients.VolumesChanged()
+	}
+}

@@ -1,0 +1,231 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/pool"
+	"dedupvol/nbdserver"
+)
+
+// handoverTimeout bounds the wait for the last requests of a connection that is ending.
+const handoverTimeout = 5 * time.Second
+
+var errOldConnection = errors.New("the device's last connection still has requests under way: try again")
+
+// roster knows who has which export open, and who writes it. A client writes a
+// volume from its first change until its last connection to that volume ends. An
+// attached device does so from the start.
+//
+// The pool is never called with mu held.
+type roster struct {
+	pool     *pool.Pool
+	socket   string
+	logger   *slog.Logger
+	logLimit *rate.Limiter // clients must not be able to flood the log
+	stopping chan struct{}
+
+	mu       sync.Mutex
+	sessions []*session          // oldest first
+	writers  map[string][]client // by volume id, earliest first
+	holders  *holders
+	changed  chan struct{} // closed and replaced at each change
+}
+
+func newRoster(p *pool.Pool, c Config) *roster {
+	return &roster{
+		pool: p, socket: c.Socket, logger: c.Logger, logLimit: rate.NewLimiter(5, 200), stopping: make(chan struct{}),
+		writers: map[string][]client{}, holders: loadHolders(c.Dir, c.Logger), changed: make(chan struct{}),
+	}
+}
+
+// stop ends all watches. Clients that leave from now on are cut off by the
+// server, so their exclusive volumes stay theirs.
+func (r *roster) stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.holders.frozen = true
+	close(r.stopping)
+}
+
+func (r *roster) log(level slog.Level, message string, s *session, attrs ...slog.Attr) {
+	if ctx := context.Background(); r.logger.Enabled(ctx, level) && r.logLimit.Allow() {
+		r.logger.LogAttrs(ctx, level, message, append([]slog.Attr{slog.String("export", s.Name()), slog.String("client", s.client.describe())}, attrs...)...)
+	}
+}
+
+// announce is called with mu held.
+func (r *roster) announce() {
+	close(r.changed)
+	r.changed = make(chan struct{})
+}
+
+// has is called with mu held.
+func (r *roster) has(id string, c client) bool {
+	return slices.ContainsFunc(r.sessions, func(s *session) bool { return s.id == id && s.client.Key == c.Key })
+}
+
+// writes is called with mu held.
+func (r *roster) writes(id string, c client) bool {
+	return slices.ContainsFunc(r.writers[id], func(w client) bool { return w.Key == c.Key })
+}
+
+// peers returns the connections to an export whose sessions match. It calls
+// match with mu held.
+func (r *roster) peers(id string, match func(*session) bool) (peers []nbdserver.Peer) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, s := range r.sessions {
+		if s.id == id && match(s) {
+			peers = append(peers, s.peer)
+		}
+	}
+	return peers
+}
+
+// awaitEnd reports whether the connections ended in time.
+func awaitEnd(peers []nbdserver.Peer) bool {
+	timeout := time.After(handoverTimeout)
+	for _, peer := range peers {
+		select {
+		case <-peer.Done():
+		case <-timeout:
+			return false
+		}
+	}
+	return true
+}
+
+// settle waits for other writers that have hung up, so that they no longer count.
+// One that takes too long still does.
+func (r *roster) settle(id string, c client) {
+	awaitEnd(r.peers(id, func(s *session) bool { return s.client.Key != c.Key && r.writes(id, s.client) && s.peer.Leaving() }))
+}
+
+// rival returns the client that keeps another from writing an exclusive volume.
+// It is called with mu held.
+func (r *roster) rival(id string, c client) (client, bool) {
+	if writers := r.writers[id]; len(writers) > 0 {
+		return writers[0], writers[0].Key != c.Key
+	}
+	holder, awaited := r.holders.awaited(id)
+	return holder, awaited && holder.Key != c.Key
+}
+
+func (r *roster) join(s *session) error {
+	isDevice, writable := s.ClientResumes(), !s.export.ReadOnly()
+	if isDevice {
+		// The kernel sends again what got no reply. The first copy of such a write
+		// must be done by then, or it could land on top of a later one.
+		old := r.peers(s.id, func(other *session) bool { return other.client.Key == s.client.Key })
+		for _, peer := range old {
+			peer.Dismiss()
+		}
+		if !awaitEnd(old) {
+			return errOldConnection
+		}
+	}
+	exclusive := writable && s.Exclusive()
+	if exclusive {
+		r.settle(s.id, s.client)
+	}
+	r.mu.Lock()
+	first := !r.has(s.id, s.client)
+	r.sessions = append(r.sessions, s)
+	rival, contested := r.rival(s.id, s.client)
+	s.shutOut = exclusive && contested
+	holder, awaited := r.holders.awaited(s.id)
+	r.announce()
+	r.mu.Unlock()
+	if first {
+		r.log(slog.LevelInfo, "client connected", s)
+	}
+	switch {
+	case writable && (isDevice || exclusive && awaited && holder.Key == s.client.Key):
+		if err := r.admitWriter(s); err != nil {
+			r.leave(s)
+			return err
+		}
+	case s.shutOut && first:
+		r.log(slog.LevelInfo, "an exclusive volume is read-only for a second client", s, slog.String("writer", rival.describe()))
+	}
+	return nil
+}
+
+// admitWriter makes the session's client a writer of its volume, unless that is
+// exclusive to another.
+func (r *roster) admitWriter(s *session) error {
+	exclusive := s.Exclusive()
+	if exclusive {
+		r.settle(s.id, s.client)
+	}
+	r.mu.Lock()
+	rival, contested := r.rival(s.id, s.client)
+	if exclusive && contested {
+		r.mu.Unlock()
+		return fault.Newf(syscall.EPERM, "%s is exclusive, and %s writes it", s.Name(), rival.describe())
+	}
+	shared := slices.ContainsFunc(r.sessions, func(other *session) bool {
+		return other.id == s.id && r.writes(s.id, other.client) && !other.peer.Leaving()
+	})
+	newcomer := !r.writes(s.id, s.client)
+	if newcomer {
+		r.writers[s.id] = append(r.writers[s.id], s.client)
+	}
+	if exclusive {
+		r.holders.set(s.id, s.client)
+	}
+	s.mayWrite.Store(true)
+	r.mu.Unlock()
+	if newcomer && shared {
+		r.log(slog.LevelWarn, "different clients write one volume", s, slog.String("first_writer", rival.describe()))
+	}
+	return nil
+}
+
+func (r *roster) leave(s *session) {
+	r.mu.Lock()
+	r.sessions = slices.DeleteFunc(r.sessions, func(other *session) bool { return other == s })
+	last := !r.has(s.id, s.client)
+	if last && r.writes(s.id, s.client) {
+		r.writers[s.id] = slices.DeleteFunc(r.writers[s.id], func(w client) bool { return w.Key == s.client.Key })
+		if len(r.writers[s.id]) == 0 {
+			delete(r.writers, s.id)
+			r.holders.clear(s.id)
+		}
+	}
+	r.announce()
+	r.mu.Unlock()
+	if last {
+		r.log(slog.LevelInfo, "client left", s)
+	}
+}
+
+// VolumesChanged leaves each exclusive volume to its earliest writer, and wakes the watches.
+func (r *roster) VolumesChanged() {
+	volumes := r.pool.Volumes()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, v := range volumes {
+		if !v.Exclusive {
+			r.holders.clear(v.ID)
+		} else if writers := r.writers[v.ID]; len(writers) > 0 {
+			r.writers[v.ID] = writers[:1]
+			r.holders.set(v.ID, writers[0])
+		}
+	}
+	for _, s := range r.sessions {
+		if !r.writes(s.id, s.client) {
+			s.mayWrite.Store(false)
+		}
+	}
+	r.announce()
+}

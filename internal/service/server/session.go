@@ -1,0 +1,95 @@
+package server
+
+import (
+	"errors"
+	"io/fs"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/metrics"
+	"dedupvol/nbdserver"
+)
+
+// session is an export as one connection has it open.
+type session struct {
+	*export
+	roster   *roster
+	peer     nbdserver.Peer
+	id       string
+	client   client
+	since    time.Time
+	traffic  *metrics.Traffic // nil for a snapshot
+	shutOut  bool             // another client was writing the exclusive volume when this one came
+	mayWrite atomic.Bool      // the client is among the volume's writers
+}
+
+// The server finds these by assertion, so a slip would silently drop a feature.
+var (
+	_ nbdserver.PeerBackend = backend{}
+	_ interface {
+		nbdserver.ChangeGuard
+		nbdserver.Observer
+		nbdserver.Resumer
+	} = (*session)(nil)
+)
+
+// OpenFor opens an export by its name or, for an attached device, by its identity.
+func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, error) {
+	s := &session{roster: b.roster, peer: peer, since: time.Now()}
+	var disk *pool.Disk
+	var err error
+	if device, isDevice := control.ParseDeviceExport(name); isDevice {
+		s.client = deviceClient(device.Token)
+		disk, err = b.openForDevice(device)
+	} else {
+		s.client = identify(peer)
+		disk, err = b.pool.OpenDisk(name)
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.export, s.id = newExport(disk), disk.ID()
+	if !isSnapshot(disk) {
+		s.traffic = b.figures.Traffic(s.id)
+	}
+	if err := b.roster.join(s); err != nil {
+		return nil, errors.Join(err, disk.Close())
+	}
+	return s, nil
+}
+
+func (b backend) openForDevice(device control.DeviceExport) (*pool.Disk, error) {
+	disk, err := b.pool.OpenDiskByID(device.ID)
+	if err != nil || isSnapshot(disk) || device.Continuity == b.pool.Continuity() {
+		return disk, err
+	}
+	return nil, errors.Join(fault.Newf(fs.ErrPermission, "writes to %s may have been lost since it was attached", disk.Name()), disk.Close())
+}
+
+func isSnapshot(disk *pool.Disk) bool { return strings.Contains(disk.Name(), "@") }
+
+func (s *session) ReadOnly() bool { return s.shutOut || s.export.ReadOnly() }
+
+func (s *session) ClientResumes() bool { return s.client.Token != "" }
+
+func (s *session) AllowChange() error {
+	if s.mayWrite.Load() {
+		return nil
+	}
+	return s.roster.admitWriter(s)
+}
+
+func (s *session) Observe(command nbdserver.Command, bytes int64, elapsed time.Duration, err error) {
+	if s.traffic != nil {
+		s.traffic.Observe(command, bytes, elapsed, err)
+	}
+}
+
+func (s *session) Close() error {
+	defer s.roster.leave(s)
+	return s.export.Close()
+}
