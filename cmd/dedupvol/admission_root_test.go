@@ -10,6 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"dedupvol/internal/host/image"
 )
 
 const nobody = 65534
@@ -79,5 +81,32 @@ func TestRootForcesABlockDevice(t *testing.T) {
 	r.ok("pool", "create", "--force", loop)
 	if left := r.systemTool(`wipefs "$0"`, loop); left != "" || len(partitions()) > 0 {
 		t.Errorf("left over: %s%v", left, partitions())
+	}
+}
+
+func TestRootImportsABlockDevice(t *testing.T) {
+	r := newPool(t)
+	r.shell(`mkdir mnt; mkfs.ext4 -q disk 8M; qemu-img convert -O vpc -o force_size disk vhd`)
+	attach := func(name string) string {
+		loop := strings.TrimSpace(r.systemTool(`losetup --find --show "$0"`, r.path(name)))
+		t.Cleanup(func() { r.systemTool(`losetup --detach "$0"`, loop) })
+		return loop
+	}
+	loop := attach("disk")
+	for name, device := range map[string]string{"raw": loop, "vhd": attach("vhd")} {
+		r.ok("volume", "import", name, device)
+		r.holds(name, r.read(r.path("disk")))
+	}
+	r.tool("mount", "-o", "ro", loop, r.path("mnt"))
+	defer r.tool("umount", r.path("mnt"))
+	r.expect(r.run("volume", "import", "mounted", loop), exitDone, "is mounted")
+
+	input, err := image.Open(t.Context(), loop, image.ReadOptions{})
+	must(t, err)
+	defer input.Close()
+	r.shell(`mount -o remount,rw mnt; touch mnt/file; sync -f mnt`)
+	_, err = input.Copy(t.Context(), func([]byte, int64) error { return nil }, func(int64, int64) {})
+	if err == nil || !strings.Contains(err.Error(), "changed while") {
+		t.Errorf("a device that was written meanwhile gives %v", err)
 	}
 }

@@ -1,6 +1,10 @@
 package main
 
 import (
+	"errors"
+	"os"
+	"strings"
+
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/image"
@@ -11,8 +15,9 @@ func importCommand() *command {
 	return &command{
 		name: "import", args: "NAME FILE", summary: "Make a volume from a disk image, a block device or standard input",
 		about: "FILE is `-` for standard input. Holes and zeroes take no space, and the volume appears whole or not at all. " +
-			"A qcow2, VMDK, VHDX, VHD, VDI or other such file is converted by qemu-img. A compressed one is refused: unpack it into a pipe.",
-		examples: []string{"dedupvol volume import debian debian.qcow2", "xz -dc disk.img.xz | dedupvol volume import vm -"},
+			"A qcow2, VMDK, VHDX, VHD, VDI or other such file is converted by qemu-img, and gzip, xz, zstd and bzip2 are unpacked. " +
+			"An image that is cut short or being written is refused, and so is an archive or a web page.",
+		examples: []string{"dedupvol volume import debian debian.qcow2", "dedupvol volume import vm disk.img.xz"},
 		flags: []cli.Flag{
 			textFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
 			switchFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
@@ -27,6 +32,9 @@ func importVolume(in *invocation) error {
 		return err
 	}
 	defer input.Close()
+	if len(input.Compressions) > 0 && !in.flags.Bool("quiet") {
+		in.notef("unpacking %s", strings.Join(input.Compressions, " and "))
+	}
 	if input.Format != image.Raw && !in.flags.Bool("quiet") {
 		in.notef("converting from %s with qemu-img", input.Format)
 	}
@@ -38,6 +46,7 @@ func importVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	in.warnAll(input.Warnings)
 	return emit(in, volume, reportVolume("imported"))
 }
 
@@ -47,7 +56,7 @@ func openImage(in *invocation, path string) (*image.Input, error) {
 		return nil, usagef("--format: %w", err)
 	}
 	if device.IsURI(path) {
-		return nil, usagef("%s is a URI, not a file: pipe it in, as in `nbdcopy URI - | dedupvol volume import NAME -`", path)
+		return nil, usagef("%s is a URI, not a file: save it with `nbdcopy URI FILE`, and import that", path)
 	}
 	if path != "-" {
 		return image.Open(in.ctx, path, options)
@@ -55,5 +64,11 @@ func openImage(in *invocation, path string) (*image.Input, error) {
 	if isTerminal(in.stdin) {
 		return nil, usagef("standard input is a terminal: pipe an image in, or name a file")
 	}
-	return image.OpenStream(interruptible{in.ctx, in.stdin}, "standard input", options)
+	input, err := image.OpenStream(interruptible{in.ctx, in.stdin}, "standard input", options)
+	if redirected, ok := in.stdin.(*os.File); ok && err == nil {
+		if err := input.HoldSource(redirected); err != nil {
+			return nil, errors.Join(err, input.Close())
+		}
+	}
+	return input, err
 }

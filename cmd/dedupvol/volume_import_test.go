@@ -92,7 +92,6 @@ func TestImportNeverTakesAPackedImageAsRaw(t *testing.T) {
 	}
 
 	r.tool("gzip", "-k", raw)
-	r.fails(exitFailed, "gzip -dc", "volume", "import", "gz", raw+".gz")
 	r.ok("volume", "import", "gz", raw+".gz", "--format", "raw")
 	r.holds("gz", r.read(raw+".gz"))
 

@@ -1,15 +1,15 @@
 package image
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 
@@ -20,67 +20,143 @@ import (
 
 // qemuInfo is the part of `qemu-img info` that matters here.
 type qemuInfo struct {
-	VirtualSize int64  `json:"virtual-size"`
-	BackingFile string `json:"backing-filename"`
-	Specific    struct {
+	Filename     string
+	Format       string
+	VirtualSize  int64  `json:"virtual-size"`
+	ClusterBytes int64  `json:"cluster-size"`
+	BackingFile  string `json:"backing-filename"`
+	Specific     struct {
 		Data struct {
-			DataFile string `json:"data-file"`
-			Extents  []struct{ Filename string }
+			DataFile  string `json:"data-file"`
+			Corrupt   bool
+			ParentCID *uint32 `json:"parent-cid"`
+			Extents   []struct{ Filename string }
 		}
 	} `json:"format-specific"`
 }
 
-func openConverted(ctx context.Context, path, format string, head []byte, followBacking bool) (*Input, error) {
+func (in *Input) checkQEMU() error {
 	if _, err := exec.LookPath("qemu-img"); err != nil {
-		return nil, fmt.Errorf("%s is a %s image, and converting it needs qemu-img: install that (Debian: qemu-utils)%s", path, format, orRaw)
+		return fmt.Errorf("%s is a %s image, and converting it needs qemu-img: install that (Debian: qemu-utils)%s", in.contentName(), in.Format, orRaw)
 	}
-	path, err := pooldir.Absolute(path) // or qemu-img could read a protocol into the name
+	return nil
+}
+
+// prepareConversion checks that an image and all its parts are whole, and returns the way to copy it.
+func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, error) {
+	if err := in.checkQEMU(); err != nil {
+		return nil, err
+	}
+	path, err := pooldir.Absolute(in.name) // or qemu-img could read a protocol into the name
+	if len(in.Compressions) > 0 {
+		path, err = descriptorPath(f.File), nil
+	}
 	if err != nil {
 		return nil, err
 	}
+	chain, err := in.describeChain(ctx, f, path)
+	if err != nil {
+		return nil, err
+	}
+	for i, info := range chain {
+		if i > 0 {
+			if f, err = in.openPart(info.Filename); errors.Is(err, errNotAFile) {
+				continue
+			}
+		}
+		if err == nil {
+			err = in.checkWhole(ctx, f, info)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	size := chain[0].VirtualSize
+	if size <= 0 {
+		return nil, errEmpty(f.name)
+	}
+	return func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
+		return size, convert(ctx, qemuSource(in.Format, path), &relay{size: size, write: write, progress: progress})
+	}, nil
+}
+
+// describeChain returns the image and then its backing files.
+func (in *Input) describeChain(ctx context.Context, f imageFile, path string) ([]qemuInfo, error) {
 	// An image from a stranger can name any file of this host as a part of itself.
-	errOtherFiles := func(which string) error {
-		return fmt.Errorf("%s takes data from %s: if you trust the image, allow that with --follow-backing", path, which)
+	allow := func(which string) error {
+		switch {
+		case which != "" && len(in.Compressions) > 0:
+			return fmt.Errorf("%s takes data from %s: unpack it beside its other files, and import it with --follow-backing", f.name, which)
+		case which != "" && !in.options.FollowBacking:
+			return fmt.Errorf("%s takes data from %s: if you trust the image, allow that with --follow-backing", f.name, which)
+		}
+		return nil
 	}
-	if which := partsInHeader(format, head); which != "" && !followBacking {
-		return nil, errOtherFiles(which)
-	}
-	output, err := runQEMU(ctx, "info", "--output=json", "-f", format, path)
-	if err != nil {
+	which, err := partsInHeader(in.Format, f)
+	if err = cmp.Or(err, allow(which)); err != nil {
 		return nil, err
 	}
-	var info qemuInfo
-	if err := json.Unmarshal(output, &info); err != nil {
-		return nil, fmt.Errorf("reading what qemu-img says of %s: %w", path, err)
+	info, err := askQEMU[qemuInfo](ctx, f.name, qemuSource(in.Format, path)...)
+	if err != nil {
+		return nil, err
 	}
 	others := []string{info.BackingFile, info.Specific.Data.DataFile}
 	for _, extent := range info.Specific.Data.Extents {
 		others = append(others, extent.Filename)
 	}
 	for _, other := range others {
-		if other != "" && other != path && !followBacking {
-			return nil, errOtherFiles(fmt.Sprintf("the backing file %q", other))
+		if other != "" && other != path {
+			if err := allow(fmt.Sprintf("the backing file %q", other)); err != nil {
+				return nil, err
+			}
 		}
 	}
-	if info.VirtualSize <= 0 {
-		return nil, errEmpty(path)
+	if info.BackingFile == "" {
+		return []qemuInfo{info}, nil
 	}
-	return &Input{Format: format, copy: func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
-		return info.VirtualSize, convert(ctx, path, format, &relay{size: info.VirtualSize, write: write, progress: progress})
-	}}, nil
+	return askQEMU[[]qemuInfo](ctx, f.name, append(qemuSource(in.Format, path), "--backing-chain")...)
+}
+
+func askQEMU[Info qemuInfo | []qemuInfo](ctx context.Context, name string, arguments ...string) (info Info, err error) {
+	output, err := runQEMU(ctx, append([]string{"info", "--output=json"}, arguments...)...)
+	if err == nil {
+		err = json.Unmarshal(output, &info)
+	}
+	if err != nil {
+		err = fmt.Errorf("%s cannot be opened, and may be cut short or damaged: %w", name, err)
+	}
+	return info, err
+}
+
+// qemuSource returns the arguments that name an image to qemu-img.
+func qemuSource(format, path string) []string {
+	if format != "vpc" {
+		return []string{"-f", format, path}
+	}
+	// Left to itself, QEMU sizes the VHDs of most makers by their geometry, which drops their last sectors.
+	driver := "file"
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		driver = "host_device"
+	}
+	return []string{"--image-opts", "driver=vpc,force_size_calc=current_size,file.driver=" + driver + ",file.filename=" + strings.ReplaceAll(path, ",", ",,")}
 }
 
 // partsInHeader finds the other files that even `qemu-img info` would open.
-func partsInHeader(format string, head []byte) string {
-	const qcow2ExternalData = 1 << 2 // among the incompatible features, a u64 at 72 from version 3 on
-	switch {
-	case format == "qcow2" && len(head) >= 80 && binary.BigEndian.Uint32(head[4:]) >= 3 &&
-		binary.BigEndian.Uint64(head[72:])&qcow2ExternalData != 0:
-		return "an external data file"
-	case format == "vmdk" && !bytes.HasPrefix(head, []byte("KDMV")) && !bytes.HasPrefix(head, []byte("COWD")):
-		return "the extent files that it lists"
+func partsInHeader(format string, f imageFile) (string, error) {
+	switch format {
+	case "qcow2":
+		head, err := f.read(0, qcow2HeaderBytes)
+		if err == nil && qcow2Features(head)&qcow2ExternalData != 0 {
+			return "an external data file", nil
+		}
+		return "", err
+	case "vmdk":
+		if _, embedded, err := vmdkDescriptor(f); err != nil || embedded {
+			return "", err
+		}
+		return "the extent files that it lists", nil
 	}
-	return ""
+	return "", nil
 }
 
 func runQEMU(ctx context.Context, arguments ...string) ([]byte, error) {
@@ -89,14 +165,14 @@ func runQEMU(ctx context.Context, arguments ...string) ([]byte, error) {
 		return nil, ctx.Err()
 	}
 	if exit, failed := errors.AsType[*exec.ExitError](err); failed {
-		return nil, fmt.Errorf("converting the image failed (%w): %s", err, strings.TrimSpace(string(exit.Stderr)))
+		return nil, fmt.Errorf("qemu-img failed (%w): %s", err, strings.TrimSpace(string(exit.Stderr)))
 	}
 	return output, err
 }
 
 // convert has qemu-img write to an NBD export of this process, so the raw image
 // never needs room of its own.
-func convert(ctx context.Context, path, format string, target *relay) error {
+func convert(ctx context.Context, source []string, target *relay) error {
 	dir, err := os.MkdirTemp("", "dedupvol")
 	if err != nil {
 		return err
@@ -113,7 +189,7 @@ func convert(ctx context.Context, path, format string, target *relay) error {
 	server := nbdserver.New(target, nbdserver.Options{})
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener, nil) }()
-	_, err = runQEMU(ctx, "convert", "-n", "--target-is-zero", "-f", format, "-O", Raw, path, pooldir.SocketURI(socket, "", false))
+	_, err = runQEMU(ctx, slices.Concat([]string{"convert", "-n", "--target-is-zero", "-O", Raw}, source, []string{pooldir.SocketURI(socket, "", false)})...)
 	err = errors.Join(err, server.Shutdown(ctx), <-served)
 	if target.err != nil {
 		return target.err

@@ -12,7 +12,7 @@ import (
 
 func TestStreamsAreSniffedHoweverTheyArrive(t *testing.T) {
 	for head, phrase := range map[string]string{
-		"QFI\xfb\x00\x00\x00\x03": "qcow2", "\xfd7zXZ\x00": "xz -dc", "BZh91AY&SY": "bzip2", "\x28\xb5\x2f\xfd": "zstd", "vhdxfile": "vhdx",
+		"QFI\xfb\x00\x00\x00\x03": "qcow2", "\xfd7zXZ\x00": "xz", "BZh91AY&SY": "bzip2", "\x28\xb5\x2f\xfd": "zstd", "vhdxfile": "vhdx",
 		"\ufeff# Disk DescriptorFile": "vmdk", "": "empty",
 	} {
 		_, err := OpenStream(iotest.OneByteReader(strings.NewReader(head)), "input", ReadOptions{})

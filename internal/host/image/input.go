@@ -1,7 +1,6 @@
 package image
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -22,149 +21,144 @@ type WriteFunc = func(p []byte, off int64) error
 
 // ReadOptions say how to understand an image.
 type ReadOptions struct {
-	Format string // "" to detect it
+	// Format is "" to detect it. Raw takes the bytes as they are, even compressed ones.
+	Format string
 	// FollowBacking lets an image pull in the other files that it names.
 	FollowBacking bool
 }
+
+// identify returns the format to read a file in, given the one that it seems to have.
+func (o ReadOptions) identify(seeming format) format {
+	if o.Format == "" || o.Format != Raw && seeming.unpack != nil {
+		return seeming
+	}
+	return format{name: o.Format}
+}
+
+// copyFunc passes a disk's data to write, and returns its size.
+type copyFunc func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error)
 
 // Input is an image that has been opened and found fit to import.
 type Input struct {
 	// Format is Raw, or the format that qemu-img converts from.
 	Format string
+	// Compressions are those that are undone first, from the outside in.
+	Compressions []string
+	// Warnings are complete once Copy has succeeded.
+	Warnings []string
 
-	copy  func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error)
-	close func() error
+	name    string
+	options ReadOptions
+	copy    copyFunc
+	held    []*heldFile
 }
 
 // Copy passes the disk's data to write, leaving out holes, and returns its size.
 // The total that progress sees is 0 when it is not known.
 func (in *Input) Copy(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
 	zeroes := make([]byte, chunkBytes)
-	return in.copy(ctx, func(p []byte, off int64) error {
+	var content layout
+	size, err := in.copy(ctx, func(p []byte, off int64) error {
 		if err := ctx.Err(); err != nil || len(p) <= chunkBytes && bytes.Equal(p, zeroes[:len(p)]) {
 			return err
 		}
+		content.observe(p, off)
 		return write(p, off)
 	}, progress)
+	for _, f := range in.held {
+		if err == nil {
+			err = f.checkUnchanged()
+		}
+	}
+	if err != nil {
+		return 0, err
+	}
+	if overrun := content.overrun(size); overrun != "" {
+		// The other formats state the disk's size, and have been checked against it.
+		if in.Format == Raw && in.options.Format == "" {
+			return 0, fmt.Errorf("%s is cut short: %s; get it anew%s", in.name, overrun, orRaw)
+		}
+		in.Warnings = append(in.Warnings, "the disk seems to be cut short: "+overrun)
+	}
+	in.Warnings = append(in.Warnings, content.warnings(size)...)
+	return size, nil
 }
 
 // Close releases the image.
-func (in *Input) Close() error { return in.close() }
-
-// Open opens a file, a block device or a named pipe.
-func Open(ctx context.Context, path string, o ReadOptions) (in *Input, err error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
+func (in *Input) Close() (err error) {
+	for _, f := range in.held {
+		err = errors.Join(err, f.Close())
 	}
-	defer func() {
-		if err != nil {
-			f.Close()
-		} else {
-			in.close = f.Close
-		}
-	}()
-	info, err := f.Stat()
-	switch {
-	case err != nil:
-		return nil, err
-	case info.IsDir():
-		return nil, fmt.Errorf("%s is a directory, not a disk image: `mkfs.ext4 -d` makes an image of one", path)
-	case !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice:
-		context.AfterFunc(ctx, func() { f.Close() })
-		return OpenStream(f, path, o)
-	}
-	size, err := f.Seek(0, io.SeekEnd)
-	if err != nil {
-		return nil, err
-	}
-	if size == 0 {
-		return nil, errEmpty(path)
-	}
-	head, tail := make([]byte, min(size, sniffBytes)), make([]byte, min(size, sniffBytes))
-	_, headErr := f.ReadAt(head, 0)
-	_, tailErr := f.ReadAt(tail, size-int64(len(tail)))
-	if err := errors.Join(headErr, tailErr); err != nil {
-		return nil, err
-	}
-	found := format{name: o.Format}
-	if o.Format == "" {
-		found = detect(head, tail)
-	}
-	switch {
-	case found.unpack != "":
-		return nil, fmt.Errorf("%s is compressed with %s: unpack it, as in `%s FILE | dedupvol volume import NAME -`%s",
-			path, found.name, found.unpack, orRaw)
-	case found.name != Raw:
-		return openConverted(ctx, path, found.name, head, o.FollowBacking)
-	}
-	return &Input{Format: Raw, copy: func(_ context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
-		return size, copyFile(f, size, write, progress)
-	}}, nil
+	return err
 }
 
-const orRaw = ", or take its bytes as they are with --format raw"
+// Open opens a file, a block device or a named pipe.
+func Open(ctx context.Context, path string, o ReadOptions) (*Input, error) {
+	in := &Input{name: path, options: o}
+	if err := in.openFile(ctx, path); err != nil {
+		return nil, errors.Join(err, in.Close())
+	}
+	return in, nil
+}
+
+func (in *Input) openFile(ctx context.Context, path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	info, err := in.hold(f, path)
+	switch {
+	case err != nil:
+		return err
+	case info.IsDir():
+		return fmt.Errorf("%s is a directory, not a disk image: `mkfs.ext4 -d` makes an image of one", path)
+	case !isStorage(info.Mode()):
+		context.AfterFunc(ctx, func() { f.Close() })
+		return in.openStream(f)
+	}
+	file, err := newImageFile(f, path)
+	if err != nil {
+		return err
+	}
+	if file.size == 0 {
+		return errEmpty(path)
+	}
+	head, headErr := file.read(0, min(file.size, headBytes))
+	tail, tailErr := file.read(max(0, file.size-tailBytes), min(file.size, tailBytes))
+	if err := errors.Join(headErr, tailErr); err != nil {
+		return err
+	}
+	seeming := detect(head)
+	// A fixed VHD begins with whatever its guest wrote.
+	if seeming.name == Raw || isFixedVHD(tail, file.size) {
+		seeming = detectByTail(tail)
+	}
+	found := in.options.identify(seeming)
+	switch {
+	case found.advice != "":
+		return found.refusal(path)
+	case found.unpack != nil:
+		return in.openStream(io.NewSectionReader(f, 0, file.size))
+	case found.name != Raw:
+		in.Format = found.name
+		in.copy, err = in.prepareConversion(ctx, file)
+		return err
+	case in.options.Format == "":
+		if err := checkNameFitsRaw(path, head); err != nil {
+			return err
+		}
+	}
+	in.Format = Raw
+	in.copy = func(_ context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
+		return file.size, copyFile(f, file.size, write, progress)
+	}
+	return nil
+}
+
+func isStorage(mode fs.FileMode) bool { return mode.IsRegular() || mode.Type() == fs.ModeDevice }
 
 func errEmpty(name string) error {
 	return fmt.Errorf("%s is empty, so there is nothing to import", name)
-}
-
-// OpenStream reads an image that can be read only once, from start to end.
-func OpenStream(r io.Reader, name string, o ReadOptions) (*Input, error) {
-	buffered := bufio.NewReader(r)
-	head, err := buffered.Peek(sniffBytes)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("reading %s: %w", name, err)
-	}
-	if len(head) == 0 {
-		return nil, errEmpty(name)
-	}
-	found := format{name: o.Format}
-	if o.Format == "" {
-		found = detect(head, nil)
-	}
-	switch {
-	case found.unpack != "":
-		return nil, fmt.Errorf("%s is compressed with %s: pipe it through `%s`%s", name, found.name, found.unpack, orRaw)
-	case found.name != Raw:
-		return nil, errStreamed(name, found.name)
-	}
-	return &Input{Format: Raw, close: func() error { return nil },
-		copy: func(_ context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
-			size, tail, err := copyStream(buffered, write, progress)
-			if late := detect(nil, tail); err == nil && o.Format == "" && late.name != Raw {
-				err = errStreamed(name, late.name)
-			}
-			return size, err
-		}}, nil
-}
-
-func errStreamed(name, format string) error {
-	return fmt.Errorf("%s is a %s image, which cannot be converted from a stream: save it and import the file%s", name, format, orRaw)
-}
-
-func copyStream(r io.Reader, write WriteFunc, progress pool.Progress) (size int64, tail []byte, err error) {
-	buffer := make([]byte, chunkBytes)
-	for ended := false; !ended; {
-		// Unlike io.ReadFull, this tells the end from a reader's own ErrUnexpectedEOF.
-		n := 0
-		for n < len(buffer) && err == nil {
-			var more int
-			more, err = r.Read(buffer[n:])
-			n += more
-		}
-		if ended = errors.Is(err, io.EOF); err != nil && !ended {
-			return size, nil, fmt.Errorf("reading the image at offset %d: %w", size, err)
-		}
-		if err := write(buffer[:n], size); err != nil {
-			return size, nil, err
-		}
-		size += int64(n)
-		progress(size, 0)
-		tail = append(tail, buffer[max(0, n-sniffBytes):n]...)
-		tail = tail[max(0, len(tail)-sniffBytes):]
-	}
-	return size, tail, nil
 }
 
 func copyFile(f *os.File, size int64, write WriteFunc, progress pool.Progress) error {
@@ -185,10 +179,6 @@ func copyFile(f *os.File, size int64, write WriteFunc, progress pool.Progress) e
 			done += int64(len(chunk))
 			progress(done, max(done, total))
 		}
-	}
-	// A file cut short meanwhile would look like one that ends in a hole.
-	if now, err := f.Seek(0, io.SeekEnd); err != nil || now != size {
-		return fmt.Errorf("%s changed its size while it was read: stop whatever writes to it, and import it again", f.Name())
 	}
 	return nil
 }
