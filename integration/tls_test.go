@@ -71,6 +71,17 @@ func (a *authority) issue(dir, role string, usage x509.ExtKeyUsage) string {
 	return dir
 }
 
+// revoke has OpenSSL write a ca-crl.pem in dir that names one certificate.
+func (a *authority) revoke(certificate, dir string) {
+	work := a.trust()
+	key, err := x509.MarshalPKCS8PrivateKey(a.key)
+	must(a.t, err)
+	writePEM(a.t, filepath.Join(work, "ca-key.pem"), "PRIVATE KEY", key)
+	run(a.t, "sh", "-ec", `cd "$0"; : >index; printf '[ca]\ndefault_ca=d\n[d]\ndatabase=index\ndefault_md=sha256\n' >config
+		ca="openssl ca -config config -cert ca-cert.pem -keyfile ca-key.pem"
+		$ca -revoke "$1"; $ca -gencrl -crldays 1 -out "$2/ca-crl.pem"`, work, certificate, dir)
+}
+
 func TestTLS(t *testing.T) {
 	t.Parallel()
 	ca := newAuthority(t, "test authority")
@@ -106,5 +117,12 @@ func TestTLS(t *testing.T) {
 		qemuCompare(certificates).fails()
 	}
 	wantContent(t, uri(known), data)
+	qemuCompare(known).exits(0)
+
+	// The list is of version 1, and its authority lacks cRLSign.
+	revoked := ca.issue(ca.trust(), "client", x509.ExtKeyUsageClientAuth)
+	ca.revoke(filepath.Join(revoked, "client-cert.pem"), server)
+	p.restart("--listen", address, "--tls-certificates", server, "--tls-verify-peer")
+	launch(t, "nbdinfo", uri(revoked)).fails()
 	qemuCompare(known).exits(0)
 }

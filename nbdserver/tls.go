@@ -4,16 +4,17 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
+
+	"dedupvol/internal/revocation"
 )
 
 // LoadTLS reads a directory laid out as for QEMU and nbdkit: server-cert.pem and
 // server-key.pem. With verifyPeer, a client must show a certificate that is
-// signed by ca-cert.pem and not revoked by the optional ca-crl.pem.
+// signed by ca-cert.pem and not revoked by the optional ca-crl.pem, which is read
+// again for each client.
 func LoadTLS(dir string, verifyPeer bool) (*tls.Config, error) {
 	pair, err := tls.LoadX509KeyPair(filepath.Join(dir, "server-cert.pem"), filepath.Join(dir, "server-key.pem"))
 	if err != nil {
@@ -29,78 +30,43 @@ func LoadTLS(dir string, verifyPeer bool) (*tls.Config, error) {
 	if !verifyPeer {
 		return config, nil
 	}
-	authorities, err := readPEM(filepath.Join(dir, "ca-cert.pem"), "CERTIFICATE", x509.ParseCertificate)
+	authorities, err := readCertificates(filepath.Join(dir, "ca-cert.pem"))
 	if err != nil {
 		return nil, fmt.Errorf("verifying clients needs their authority's certificate in ca-cert.pem: %w", err)
 	}
-	revoked, err := loadRevocations(filepath.Join(dir, "ca-crl.pem"), authorities)
+	revoked, err := revocation.Load(filepath.Join(dir, "ca-crl.pem"), authorities)
 	if err != nil {
-		return nil, fmt.Errorf("replace or remove the revocation list: %w", err)
+		return nil, err
 	}
 	config.ClientAuth = tls.RequireAndVerifyClientCert
 	config.ClientCAs = x509.NewCertPool()
 	for _, authority := range authorities {
 		config.ClientCAs.AddCert(authority)
 	}
-	config.VerifyConnection = revoked.check
+	config.VerifyConnection = revoked.Check
 	return config, nil
 }
 
-type certificateID struct{ issuer, serial string }
-
-type revocations map[certificateID]bool
-
-func loadRevocations(path string, authorities []*x509.Certificate) (revocations, error) {
-	revoked := revocations{}
-	lists, err := readPEM(path, "X509 CRL", x509.ParseRevocationList)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	for _, list := range lists {
-		signed := false
-		for _, authority := range authorities {
-			signed = signed || list.CheckSignatureFrom(authority) == nil
-		}
-		if !signed {
-			return nil, fmt.Errorf("%q is not signed by an authority in ca-cert.pem", path)
-		}
-		for _, entry := range list.RevokedCertificateEntries {
-			revoked[certificateID{string(list.RawIssuer), entry.SerialNumber.String()}] = true
-		}
-	}
-	return revoked, nil
-}
-
-func (r revocations) check(state tls.ConnectionState) error {
-	for _, chain := range state.VerifiedChains {
-		for _, cert := range chain {
-			if r[certificateID{string(cert.RawIssuer), cert.SerialNumber.String()}] {
-				return fmt.Errorf("the certificate of %q is revoked", cert.Subject)
-			}
-		}
-	}
-	return nil
-}
-
-// readPEM parses the blocks of one kind in a file, which must hold at least one.
-func readPEM[T any](path, kind string, parse func([]byte) (T, error)) ([]T, error) {
+// readCertificates parses the certificates in a PEM file, which must hold at least one.
+func readCertificates(path string) ([]*x509.Certificate, error) {
+	const kind = "CERTIFICATE"
 	text, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	var items []T
+	var certificates []*x509.Certificate
 	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
 		if block.Type != kind {
 			continue
 		}
-		item, err := parse(block.Bytes)
+		certificate, err := x509.ParseCertificate(block.Bytes)
 		if err != nil {
 			return nil, fmt.Errorf("parse %q: %w", path, err)
 		}
-		items = append(items, item)
+		certificates = append(certificates, certificate)
 	}
-	if len(items) == 0 {
+	if len(certificates) == 0 {
 		return nil, fmt.Errorf("%q holds no PEM block of type %s", path, kind)
 	}
-	return items, nil
+	return certificates, nil
 }

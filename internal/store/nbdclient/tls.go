@@ -3,12 +3,13 @@ package nbdclient
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"dedupvol/internal/revocation"
 )
 
 // tlsConfig reads a certificate directory in the layout of QEMU and libnbd:
@@ -38,48 +39,11 @@ func (t target) tlsConfig() (*tls.Config, error) {
 		config.Certificates = []tls.Certificate{pair}
 	}
 
-	revoked, err := readRevocations(path("ca-crl.pem"))
+	// No signature is checked: the list is trusted as much as the certificate beside it.
+	revoked, err := revocation.Load(path("ca-crl.pem"), nil)
 	if err != nil {
 		return nil, err
 	}
-	config.VerifyConnection = func(state tls.ConnectionState) error {
-		for _, chain := range state.VerifiedChains {
-			for _, certificate := range chain {
-				if revoked[certificateID{string(certificate.RawIssuer), certificate.SerialNumber.String()}] {
-					return fmt.Errorf("the certificate of %q is revoked in %s", certificate.Subject, path("ca-crl.pem"))
-				}
-			}
-		}
-		return nil
-	}
+	config.VerifyConnection = revoked.Check
 	return config, nil
-}
-
-type certificateID struct{ issuer, serial string }
-
-// readRevocations checks no signature: the file is trusted as much as the
-// authority's certificate beside it.
-func readRevocations(path string) (map[certificateID]bool, error) {
-	revoked := map[certificateID]bool{}
-	text, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return revoked, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	block, rest := pem.Decode(text)
-	if block == nil {
-		return nil, fmt.Errorf("%s holds no PEM revocation list", path)
-	}
-	for ; block != nil; block, rest = pem.Decode(rest) {
-		list, err := x509.ParseRevocationList(block.Bytes)
-		if err != nil {
-			return nil, fmt.Errorf("read %s: %w", path, err)
-		}
-		for _, entry := range list.RevokedCertificateEntries {
-			revoked[certificateID{string(list.RawIssuer), entry.SerialNumber.String()}] = true
-		}
-	}
-	return revoked, nil
 }

@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"math/big"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
@@ -82,6 +83,12 @@ func TestTLS(t *testing.T) {
 	}, ours.certificate, ours.key)
 	ours.save("ca-crl", "X509 CRL", list, err)
 	expectRefusal(t, secure+ours.dir, "revoked")
+	version1 := exec.Command("sh", "-ec", `: >index; printf '[ca]\ndefault_ca=d\n[d]\ndatabase=index\ndefault_md=sha256\n' >config
+		ca="openssl ca -config config -cert ca-cert.pem -keyfile ca-key.pem"
+		$ca -revoke server-cert.pem; $ca -gencrl -crldays 1 | cat ca-cert.pem - >ca-crl.pem`)
+	version1.Dir = ours.dir
+	expect(t, version1.Run(), nil)
+	expectRefusal(t, secure+ours.dir, "is revoked")
 
 	server.Nbdkit("--tls=off", "file", path)
 	expectRefusal(t, secure+ours.dir, "does not offer TLS")
