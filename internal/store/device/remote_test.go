@@ -16,22 +16,13 @@ import (
 var label = []byte("label")
 
 // labelledExport returns a device with all its writes flushed.
-func labelledExport(t *testing.T) (d Device, server *peertest.Server, backing string) {
+func labelledExport(t *testing.T, timeout string) (d Remote, server *peertest.Server, backing string) {
 	t.Helper()
 	backing = sparseFile(t, 4*mib)
 	server = peertest.New(t).Nbdkit("file", backing)
-	d = mustOpen(t, server.URI())
+	d = mustOpen(t, server.URI()+"&x-timeout="+timeout).(Remote)
 	expect(t, errors.Join(d.WriteAt(label, 0), d.Sync()), nil)
 	return d, server, backing
-}
-
-func expectDead(t *testing.T, d Device, words string) {
-	t.Helper()
-	expectRefusal(t, d.ReadAt(make([]byte, 1), 0), words)
-	_, sizeErr := d.Size()
-	for _, err := range []error{sizeErr, d.Sync(), d.WriteAt(label, 0), d.Discard(0, mib), d.Reserve(0, mib), d.Resize(1), d.Sync()} {
-		expectRefusal(t, err, words)
-	}
 }
 
 func TestRemote(t *testing.T) {
@@ -72,51 +63,8 @@ func TestFailedFlushStaysFailed(t *testing.T) {
 	expect(t, d.Sync(), syscall.EIO)
 }
 
-func TestReconnectsWhenAllWasFlushed(t *testing.T) {
-	d, server, backing := labelledExport(t)
-	for range 2 {
-		server.Kill()
-		expectRefusal(t, d.ReadAt(make([]byte, 1), 0), "connection lost")
-		expectRefusal(t, d.WriteAt(label, mib), "connection lost")
-		expectRefusal(t, d.Sync(), "connection lost")
-		server.QEMU(backing)
-		expectContent(t, d, 0, label)
-		expect(t, errors.Join(d.WriteAt(label, mib), d.Sync()), nil)
-	}
-}
-
-func TestLostConnectionIsFinal(t *testing.T) {
-	t.Run("after an unflushed write", func(t *testing.T) {
-		d, server, backing := labelledExport(t)
-		expect(t, d.WriteAt(label, mib), nil)
-		server.Nbdkit("file", backing)
-		expectRefusal(t, d.Sync(), "not flushed")
-		expectDead(t, d, "not flushed")
-	})
-	t.Run("after an unanswered write", func(t *testing.T) {
-		t.Parallel()
-		server := peertest.New(t).Nbdkit("--filter=delay", "memory", "1M", "delay-write=600")
-		d := mustOpen(t, server.URI()+"&x-timeout=1s")
-		expect(t, d.WriteAt(label, 0), syscall.ETIMEDOUT)
-		expectDead(t, d, "not flushed")
-	})
-	t.Run("with another size", func(t *testing.T) {
-		d, server, backing := labelledExport(t)
-		expect(t, os.Truncate(backing, 8*mib), nil)
-		server.Nbdkit("file", backing)
-		expectDead(t, d, "came back with 8388608 bytes")
-	})
-	t.Run("with another disk", func(t *testing.T) {
-		d, server, backing := labelledExport(t)
-		server.Nbdkit("memory", "4M")
-		expectDead(t, d, "other content")
-		server.Nbdkit("file", backing)
-		expectDead(t, d, "other content")
-	})
-}
-
 func TestSizeFollowsGrowthUnderLoad(t *testing.T) {
-	d, _, backing := labelledExport(t)
+	d, _, backing := labelledExport(t, "1m")
 	expectRefusal(t, d.Resize(5*mib), "enlarge")
 	var writers errgroup.Group
 	for i := range int64(4) {

@@ -9,6 +9,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"sync"
 	"syscall"
@@ -91,6 +92,25 @@ func (c *Client) CanMultiConn() bool { return c.export.has(flagMultiConn) }
 // Err is nil while the connection is usable, and afterwards says why it is not.
 // Writes that no Flush had covered by then may be lost.
 func (c *Client) Err() error { return c.link.failure() }
+
+// Done is closed once the connection has ended and no request is pending.
+func (c *Client) Done() <-chan struct{} { return c.link.ended }
+
+// Timeout is the URI's x-timeout.
+func (c *Client) Timeout() time.Duration { return c.link.timeout }
+
+// Waiting is the age of the oldest request that has had no answer, or 0.
+func (c *Client) Waiting() time.Duration {
+	c.link.mu.Lock()
+	defer c.link.mu.Unlock()
+	if sent := c.link.oldestSent(); !sent.IsZero() {
+		return time.Since(sent)
+	}
+	return 0
+}
+
+// Abort drops the connection without a word, which fails all calls at once.
+func (c *Client) Abort() { c.link.lose(fs.ErrClosed) }
 
 // Close disconnects without flushing. Calls that are running may fail.
 func (c *Client) Close() error {

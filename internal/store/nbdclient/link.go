@@ -20,7 +20,8 @@ const (
 	requestMagic = 0x25609513
 	replyMagic   = 0x67446698
 
-	maxInFlight = 64
+	// maxInFlight leaves room for small requests beside 64 large ones.
+	maxInFlight = 128
 	// goodbyeTime is how long Close lets the server hang up first.
 	goodbyeTime = time.Second
 )
@@ -42,6 +43,7 @@ type request struct {
 	command     command
 	off, length int64
 	data        []byte // what a write sends or a read fills
+	sent        time.Time
 	limit       *time.Timer
 	done        chan error
 }
@@ -60,6 +62,8 @@ type link struct {
 	pending map[cookie]*request
 	last    cookie
 	err     error // why no more requests are taken
+	// abandoned is when the oldest request was sent that the connection's end left unanswered.
+	abandoned time.Time
 }
 
 func newLink(socket, stream net.Conn, timeout time.Duration) *link {
@@ -94,7 +98,7 @@ func (l *link) admit(r *request) (cookie, error) {
 		return 0, l.err
 	}
 	l.last++
-	l.pending[l.last] = r
+	l.pending[l.last], r.sent = r, time.Now()
 	// The server may yet act on a late request, so the connection goes with it.
 	r.limit = time.AfterFunc(l.timeout, func() {
 		l.lose(fmt.Errorf("no answer within %v (the URI parameter x-timeout sets this): %w", l.timeout, syscall.ETIMEDOUT))
@@ -127,6 +131,7 @@ func (l *link) receive() {
 	l.lose(err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.abandoned = l.oldestSent()
 	for id, r := range l.pending {
 		l.finish(id, r, l.err)
 	}
@@ -173,6 +178,17 @@ func (l *link) finish(id cookie, r *request, outcome error) {
 	r.limit.Stop()
 	<-l.window
 	r.done <- outcome
+}
+
+// oldestSent needs mu. It returns the zero time if every request was answered.
+func (l *link) oldestSent() time.Time {
+	oldest := l.abandoned
+	for _, r := range l.pending {
+		if oldest.IsZero() || r.sent.Before(oldest) {
+			oldest = r.sent
+		}
+	}
+	return oldest
 }
 
 // refuse takes no more requests, and reports whether it took them until now.
