@@ -71,3 +71,45 @@ func TestFullHost(t *testing.T) {
 	expectRefusal(t, d.Sync(), "sync")
 	expectRefusal(t, d.Sync(), "sync")
 }
+
+func TestQEMUIsKeptOffABlockDevice(t *testing.T) {
+	expectQEMUKeptOut(t, attachLoop(t, sparseFile(t, 4*mib)))
+}
+
+// Two loop devices on one file stand for two hosts on one disk: each has a page cache of its own.
+func TestSharedBlockDeviceIsNotReadStale(t *testing.T) {
+	for _, sectorBytes := range []string{"512", "4096"} {
+		backing := sparseFile(t, 4*mib)
+		here, there := attachLoop(t, backing, "--sector-size", sectorBytes), mustOpen(t, attachLoop(t, backing))
+		page := make([]byte, 4096)
+		writeThere := func(fill byte) []byte {
+			want := bytes.Repeat([]byte{fill}, len(page))
+			expect(t, errors.Join(there.WriteAt(want, 0), there.Sync()), nil)
+			return want
+		}
+		// The cache lasts while anyone has the device open.
+		bystander, err := os.Open(here)
+		expect(t, err, nil)
+		defer bystander.Close()
+		_, err = bystander.Read(page)
+		expect(t, err, nil)
+
+		want := writeThere(1)
+		d := mustOpen(t, here)
+		expectContent(t, d, 0, want)
+
+		want = writeThere(2)
+		view, err := OpenView(d)
+		expect(t, err, nil)
+		defer view.Close()
+		view.DropCache()
+		expectContent(t, d, 0, want)
+
+		want = writeThere(3)
+		if err := view.ReadAt(page, 0); err != nil || !bytes.Equal(page, want) || view.Local() {
+			t.Errorf("the view reads %d, %v; local: %v", page[0], err, view.Local())
+		}
+		expect(t, view.WriteAt(want, mib), nil)
+		expectContent(t, there, mib, want)
+	}
+}

@@ -41,9 +41,13 @@ func claim(path string, info fs.FileInfo) (fd int, err error) {
 		return -1, fmt.Errorf("open %s for writing: %w", path, err)
 	}
 	if info.Mode().IsRegular() {
-		if err := lockFile(path, fd); err != nil {
-			return -1, errors.Join(err, unix.Close(fd))
-		}
+		err = lockFile(path, fd)
+	} else {
+		err = explainLock(path, fd, lockAgainstQEMU(fd))
+		dropCache(fd, 0, 0) // another host may have written to the device
+	}
+	if err != nil {
+		return -1, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
 }
@@ -59,13 +63,45 @@ func outwait(busy unix.Errno, try func() error) error {
 	return err
 }
 
+// lockFile takes the lock that other pools look for, and those that QEMU does.
 func lockFile(path string, fd int) error {
-	// QEMU marks its images with byte-range locks, which flock does not see.
-	ranges := unix.Flock_t{Type: unix.F_WRLCK}
-	var err error = unix.EWOULDBLOCK
-	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &ranges) != nil || ranges.Type == unix.F_UNLCK {
-		err = unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
+	err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
+	if err == nil {
+		err = lockAgainstQEMU(fd)
 	}
+	return explainLock(path, fd, err)
+}
+
+// QEMU holds a read lock on one byte of an image for each permission that it
+// uses, and on another for each that it denies to others.
+const (
+	qemuUses   = 100
+	qemuDenies = 200
+
+	qemuRead   = 0
+	qemuWrite  = 1
+	qemuResize = 3
+)
+
+// lockAgainstQEMU marks a file or block device as QEMU marks an image that it
+// writes. It fails if anyone else has a byte-range lock there, which flock does
+// not see. Locking comes before looking, so that of two who race one sees the other.
+func lockAgainstQEMU(fd int) error {
+	for _, at := range []int64{qemuUses + qemuRead, qemuUses + qemuWrite, qemuUses + qemuResize, qemuDenies + qemuWrite, qemuDenies + qemuResize} {
+		// If a lock is in the way, it is found below. Where the file system has
+		// no such locks, QEMU cannot look for them either.
+		_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: at, Len: 1})
+	}
+	return outwait(unix.EWOULDBLOCK, func() error {
+		other := unix.Flock_t{Type: unix.F_WRLCK}
+		if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &other) == nil && other.Type != unix.F_UNLCK {
+			return unix.EWOULDBLOCK
+		}
+		return nil
+	})
+}
+
+func explainLock(path string, fd int, err error) error {
 	switch {
 	case err == nil:
 		return nil
