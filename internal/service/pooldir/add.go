@@ -27,6 +27,9 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 	listedByHand := containsFile(listed, path)
 	err = checkNoAlias(p, c.Member)
 	if err == nil {
+		err = claimCandidates(l.owner(), &c)
+	}
+	if err == nil {
 		// The path is listed first: a pool opens with a path too many, but not
 		// with one too few.
 		err = l.editList(append(devicePaths(p), path), "")

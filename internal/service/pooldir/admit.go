@@ -1,6 +1,7 @@
 package pooldir
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,6 +12,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/owner"
 )
 
 // Admission says how paths become devices.
@@ -26,11 +28,14 @@ type Admission struct {
 type candidate struct {
 	pool.Member
 	made bool
+	used bool // it holds something that must be wiped
 }
 
 // abandon undoes admit.
 func (c candidate) abandon() {
-	c.Device.Close()
+	if c.Device != nil {
+		c.Device.Close()
+	}
 	if c.made {
 		os.Remove(c.Path)
 	}
@@ -41,12 +46,12 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 	if containsFile(append(l.OwnFiles(), l.NBDSocket()), path) {
 		return candidate{}, fmt.Errorf("%s is kept for the pool directory's own use: choose another path", path)
 	}
-	d, err := device.Open(path)
+	d, err := openDevice(path)
 	if errors.Is(err, fs.ErrNotExist) && !device.IsURI(path) {
 		if d, err = createFile(path, a.SizeBytes); err == nil {
 			l.handOverPath(path)
 		}
-		return candidate{pool.Member{Path: path, Device: d}, true}, err
+		return candidate{Member: pool.Member{Path: path, Device: d}, made: true}, err
 	}
 	if err != nil {
 		return candidate{}, err
@@ -58,10 +63,24 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 			return candidate{}, err
 		}
 	}
-	if !blank {
-		d = wipeBeforeWriting(path, d)
+	return candidate{Member: pool.Member{Path: path, Device: d}, used: !blank}, nil
+}
+
+// claimCandidates makes admitted devices ready to be formatted. It refuses one
+// that has a live owner, with or without Force.
+func claimCandidates(o *owner.Owner, candidates ...*candidate) error {
+	members := make([]pool.Member, len(candidates))
+	for i, c := range candidates {
+		members[i] = c.Member
 	}
-	return candidate{Member: pool.Member{Path: path, Device: d}}, nil
+	err := claimMembers(members, o.ClaimNew)
+	for i, c := range candidates {
+		c.Member, err = members[i], cmp.Or(err, members[i].Err)
+		if err == nil && c.used {
+			c.Device = wipeBeforeWriting(c.Path, c.Device.(owner.Device))
+		}
+	}
+	return err
 }
 
 func createFile(path string, size int64) (device.Device, error) {
@@ -102,11 +121,11 @@ func (a Admission) checkUnused(path string, d device.Device) (blank bool, err er
 // usedDevice is a device that held something else. Its old signatures are wiped
 // just before the first write, so a pool that refuses it leaves it as it was.
 type usedDevice struct {
-	device.Device
+	owner.Device
 	wipeOnce func() error
 }
 
-func wipeBeforeWriting(path string, d device.Device) usedDevice {
+func wipeBeforeWriting(path string, d owner.Device) usedDevice {
 	return usedDevice{d, sync.OnceValue(func() error {
 		if err := device.WipeSignatures(path, d); err != nil {
 			return fmt.Errorf("wiping %s: %w", path, err)

@@ -36,13 +36,13 @@ func (l *Lock) format(paths []string, a Admission, config pool.Config) (err erro
 	if err := checkDistinct(paths); err != nil {
 		return err
 	}
-	var members []pool.Member
+	var candidates []*candidate
 	for _, path := range paths {
 		c, admitErr := l.admit(path, a)
 		if admitErr != nil {
 			return admitErr
 		}
-		members = append(members, c.Member)
+		candidates = append(candidates, &c)
 		defer func() {
 			if err != nil {
 				c.abandon()
@@ -50,6 +50,13 @@ func (l *Lock) format(paths []string, a Admission, config pool.Config) (err erro
 				c.Device.Close()
 			}
 		}()
+	}
+	if err := claimCandidates(l.newOwner(nil), candidates...); err != nil {
+		return err
+	}
+	members := make([]pool.Member, len(candidates))
+	for i, c := range candidates {
+		members[i] = c.Member
 	}
 	return pool.Create(members, config)
 }
@@ -81,7 +88,7 @@ func (l *Lock) CreateDefault() error {
 		err = l.format(paths, Admission{SizeBytes: deviceBytes}, pool.Config{})
 	}
 	if err == nil {
-		err = createVolume(paths, volumeBytes)
+		err = l.createVolume(paths, volumeBytes)
 	}
 	if err == nil {
 		err = os.Rename(l.file(pendingName), l.file(listName))
@@ -103,8 +110,8 @@ func defaultSizes(hostFreeBytes int64) (deviceBytes, volumeBytes int64) {
 	return deviceBytes, max(2*deviceBytes, minVolume)
 }
 
-func createVolume(paths []string, size int64) error {
-	p, err := pool.Open(openMembers(paths), pool.Options{})
+func (l *Lock) createVolume(paths []string, size int64) error {
+	p, err := l.openPool(openMembers(paths), pool.Options{})
 	if err != nil {
 		return err
 	}

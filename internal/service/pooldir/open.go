@@ -1,10 +1,10 @@
 package pooldir
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
@@ -16,8 +16,11 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	members := openMembers(paths)
-	p, err := pool.Open(members, options)
+	p, err := l.openPool(openMembers(paths), options)
+	if errors.Is(err, pool.ErrIncomplete) {
+		err = fmt.Errorf("%w; put the device back, or correct its line in that list; if it is lost for good, "+
+			"`dedupvol serve --degraded` offers what is left, read-only", err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
 	}
@@ -30,30 +33,16 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	return p, nil
 }
 
-func openMembers(paths []string) []pool.Member {
-	// A killed process can let go of the lock an instant before its devices.
-	deadline := time.Now().Add(time.Second)
-	members := make([]pool.Member, len(paths))
-	for i, path := range paths {
-		d, err := device.Open(path)
-		for errors.Is(err, device.ErrInUse) && time.Now().Before(deadline) {
-			time.Sleep(20 * time.Millisecond)
-			d, err = device.Open(path)
-		}
-		members[i] = pool.Member{Path: path, Err: err}
-		if err == nil {
-			members[i].Device = d
-		}
+// Reopen opens and claims a path again for the pool that l has open, which must
+// not be degraded and must have closed the path's earlier device. It fails for a
+// device without a label, or with a live owner. Whether it is the right device,
+// and up to date, is for the pool to find out.
+func (l *Lock) Reopen(path string) (device.Device, error) {
+	members := openMembers([]string{path})
+	if err := claimMembers(members, l.owner().Claim); err != nil {
+		return nil, err
 	}
-	return members
-}
-
-func closeMembers(members []pool.Member) {
-	for _, member := range members {
-		if member.Device != nil {
-			member.Device.Close()
-		}
-	}
+	return members[0].Device, members[0].Err
 }
 
 // Import opens the pool on the given devices and, if that works, lists them.
@@ -66,6 +55,11 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	members := openMembers(paths)
 	for _, member := range members {
 		err := member.Err
+		if errors.Is(err, device.ErrInUse) {
+			err = cmp.Or(checkNotHeld(members), err)
+		} else if err != nil && len(members) > 1 {
+			err = fmt.Errorf("%w; if that device is lost for good, leave it out, and add --degraded if the pool is incomplete without it", err)
+		}
 		if err == nil && listedID != "" && !replace {
 			if label, labelErr := pool.ReadLabel(member.Device); labelErr == nil && label.PoolID != listedID {
 				err = fmt.Errorf("%s is not of the pool that %s lists: name another directory with --pool, "+
@@ -77,7 +71,11 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 			return nil, err
 		}
 	}
-	p, err := pool.Open(members, options)
+	p, err := l.openPool(members, options)
+	if errors.Is(err, pool.ErrIncomplete) {
+		return nil, fmt.Errorf("%w; give every device of the pool; if one is lost for good, repeat this command with --degraded, "+
+			"and then `dedupvol serve --degraded` offers what is left, read-only", err)
+	}
 	if err != nil {
 		return nil, err
 	}

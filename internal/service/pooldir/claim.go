@@ -1,0 +1,170 @@
+package pooldir
+
+// This file opens devices, and claims them so that no other process on any host
+// writes to them.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+	"weak"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/owner"
+)
+
+// owners has, for each Lock, the owner of the pool that it opened last. Devices
+// that join that pool are claimed by the same one.
+var owners sync.Map
+
+func (l *Lock) newOwner(logger *slog.Logger) *owner.Owner {
+	key, o := weak.Make(l), owner.New(logger)
+	if _, known := owners.Swap(key, o); !known {
+		runtime.AddCleanup(l, func(key weak.Pointer[Lock]) { owners.Delete(key) }, key)
+	}
+	return o
+}
+
+func (l *Lock) owner() *owner.Owner {
+	if o, known := owners.Load(weak.Make(l)); known {
+		return o.(*owner.Owner)
+	}
+	return l.newOwner(nil)
+}
+
+// untilAskedToStop returns a context that ends at the signals on which the
+// program stops. The caller must call release then, so that a second one kills.
+func untilAskedToStop() (ctx context.Context, release context.CancelFunc) {
+	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) {
+		signals = append(signals, syscall.SIGHUP)
+	}
+	return signal.NotifyContext(context.Background(), signals...)
+}
+
+// openDevice is device.Open for a device that must not hold up a process which
+// is asked to stop.
+func openDevice(path string) (device.Device, error) {
+	d, err := device.Open(path)
+	if remote, ok := d.(device.Remote); ok {
+		stopping, release := untilAskedToStop()
+		go func() {
+			defer release()
+			select {
+			case <-stopping.Done():
+				remote.LimitWaiting()
+			case <-remote.Done():
+			}
+		}()
+	}
+	return d, err
+}
+
+// openMembers opens devices side by side, and does not claim them.
+func openMembers(paths []string) []pool.Member {
+	// A killed process can let go of the lock an instant before its devices.
+	deadline := time.Now().Add(time.Second)
+	members := make([]pool.Member, len(paths))
+	var opening sync.WaitGroup
+	for i, path := range paths {
+		if first := slices.IndexFunc(paths[:i], func(earlier string) bool { return SameFile(earlier, path) }); first >= 0 {
+			members[i] = pool.Member{Path: path, Err: fmt.Errorf("it is the same device as %s, given twice", paths[first])}
+			continue
+		}
+		opening.Go(func() {
+			d, err := openDevice(path)
+			for errors.Is(err, device.ErrInUse) && time.Now().Before(deadline) {
+				time.Sleep(20 * time.Millisecond)
+				d, err = openDevice(path)
+			}
+			members[i] = pool.Member{Path: path, Device: d, Err: err}
+		})
+	}
+	opening.Wait()
+	return members
+}
+
+func closeMembers(members []pool.Member) {
+	for _, member := range members {
+		if member.Device != nil {
+			member.Device.Close()
+		}
+	}
+}
+
+// claimMembers runs one of an owner's ways to claim, on a pool's members.
+func claimMembers(members []pool.Member, claim func(context.Context, []owner.Member) error) error {
+	ctx, release := untilAskedToStop()
+	defer release()
+	context.AfterFunc(ctx, release)
+	claimed := make([]owner.Member, len(members))
+	for i, m := range members {
+		claimed[i] = owner.Member{Path: m.Path, Device: m.Device, Err: m.Err}
+	}
+	err := claim(ctx, claimed)
+	for i, m := range claimed {
+		members[i].Device, members[i].Err = m.Device, m.Err
+	}
+	return err
+}
+
+// checkNotHeld refuses devices of which another process on this host has one
+// open as part of a pool. A pool with copies would start without that one.
+func checkNotHeld(members []pool.Member) error {
+	for _, m := range members {
+		if !errors.Is(m.Err, device.ErrInUse) {
+			continue
+		}
+		if device.IsURI(m.Path) { // only a pool locks an export
+			return m.Err
+		}
+		if name := holderOf(m.Path); name != "" {
+			return fmt.Errorf("%s is %w by %s: stop that process first", m.Path, device.ErrInUse, name)
+		}
+	}
+	return nil
+}
+
+// holderOf names the owner of a file or block device that is locked, or returns "".
+func holderOf(path string) string {
+	f, err := os.Open(path)
+	if err != nil {
+		return ""
+	}
+	defer f.Close()
+	return owner.Name(wholeReader{f})
+}
+
+type wholeReader struct{ from io.ReaderAt }
+
+func (r wholeReader) ReadAt(p []byte, off int64) error {
+	_, err := r.from.ReadAt(p, off)
+	return err
+}
+
+// openPool claims opened devices, and opens the pool on them. It closes them on failure.
+func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool, error) {
+	if err := checkNotHeld(members); err != nil {
+		closeMembers(members)
+		return nil, err
+	}
+	o := l.newOwner(options.Logger)
+	claim := o.CheckFree
+	if !options.Degraded {
+		claim, options.Owned = o.Claim, o.Owned
+	}
+	if err := claimMembers(members, claim); err != nil {
+		return nil, err
+	}
+	return pool.Open(members, options)
+}

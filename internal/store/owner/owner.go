@@ -1,0 +1,152 @@
+// Package owner lets one process at a time write a pool, on whatever host.
+//
+// Page 5 of each label area holds a mark, which names the owner and carries a
+// counter that the owner advances. An opener reads all its devices before it
+// writes to any. It takes a device at once if the mark is released or its owner
+// provably dead, and otherwise only if the counter stands still for a while.
+//
+// Invariants:
+//
+//   - The owner writes to a device only within a lease of renewing its mark
+//     there. An opener watches for longer than a lease.
+//   - A renewal reads both pages and writes one. So a write that was delayed
+//     past a takeover cannot erase all trace of that.
+//   - A pool that was taken over stays so. Nothing more is written to any device.
+package owner
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/device"
+)
+
+// timing is part of the protocol: all builds that share a store must agree on it.
+type timing struct {
+	beat   time.Duration // between renewals
+	lease  time.Duration // how long a renewal allows writing
+	watch  time.Duration // how long a counter must stand still; more than a lease
+	settle time.Duration // from a takeover to its first use; more than a beat
+}
+
+// Owner holds the claims of one open pool.
+type Owner struct {
+	timing
+	self   process
+	logger *slog.Logger
+
+	// Until expiry, Owned need not look at the devices.
+	expiry atomic.Pointer[time.Time]
+	lost   atomic.Pointer[error]
+
+	mu     sync.Mutex
+	claims []*claim
+	closed []uint64 // the nonces of claims that could not be released
+}
+
+// New returns an owner of no devices. The logger may be nil.
+func New(logger *slog.Logger) *Owner {
+	return &Owner{
+		timing: timing{beat: 2 * time.Second, lease: 10 * time.Second, watch: 15 * time.Second, settle: 3 * time.Second},
+		self:   thisProcess(), logger: cmp.Or(logger, slog.New(slog.DiscardHandler)),
+	}
+}
+
+// isAhead reports whether a time has yet to come on both clocks. The monotonic
+// one stands still while the host is suspended, and the other can be set back.
+func isAhead(t *time.Time) bool {
+	now := time.Now()
+	return t != nil && now.Before(*t) && now.UnixNano() < t.UnixNano()
+}
+
+// Owned returns nil if nobody can have taken the pool over. Normally it only
+// reads the clock. After a pause or an outage it waits until the marks have been
+// checked. An error that matches device.ErrInUse says that the pool was taken
+// over, and is final. Any other says that no device could be asked.
+func (o *Owner) Owned() error {
+	if isAhead(o.expiry.Load()) {
+		return nil
+	}
+	began := time.Now()
+	for _, c := range o.held() {
+		if !isAhead(c.expiry.Load()) {
+			c.renewSoon()
+		}
+	}
+	for pause := time.Millisecond; ; pause = min(2*pause, maxPollPause) {
+		if decided, err := o.review(began); decided {
+			return err
+		}
+		time.Sleep(pause)
+	}
+}
+
+// maxPollPause bounds the delay that waiting for a renewal adds to a pause.
+const maxPollPause = 20 * time.Millisecond
+
+// review decides once every device that answers has been checked. One that
+// holds our mark is then enough, since a pool with copies runs on without others.
+func (o *Owner) review(since time.Time) (decided bool, err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if err := o.takenOver(); err != nil || len(o.claims) == 0 {
+		return true, err
+	}
+	var earliest *time.Time
+	stalled := false
+	for _, c := range o.claims {
+		switch expiry, failure := c.expiry.Load(), c.failureSince(since); {
+		case isAhead(expiry):
+			if earliest == nil || expiry.Before(*earliest) {
+				earliest = expiry
+			}
+		case failure != nil:
+			err = failure
+		case c.Stalled() > o.beat:
+			stalled = true
+		default:
+			return false, nil
+		}
+	}
+	if earliest == nil {
+		return !stalled, err
+	}
+	o.expiry.Store(earliest)
+	return true, nil
+}
+
+func (o *Owner) held() []*claim {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.Clone(o.claims)
+}
+
+func (o *Owner) takenOver() error {
+	if err := o.lost.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// lose stops the pool, because another's mark was found on a device.
+func (o *Owner) lose(path string, successor process) error {
+	// To the pool the devices are out of reach, and not damaged.
+	err := fault.Newf(errors.Join(device.ErrInUse, device.ErrUnreachable), "the pool was taken over by %v, whose mark is on %s", successor, path)
+	o.mu.Lock()
+	first := o.lost.CompareAndSwap(nil, &err)
+	o.expiry.Store(nil)
+	o.mu.Unlock()
+	if first {
+		o.logger.Error("the pool was taken over, so this process answers no more requests; stop it", "owner", successor.String(), "device", path)
+		for _, c := range o.held() {
+			c.Abort()
+		}
+	}
+	return o.takenOver()
+}

@@ -1,0 +1,255 @@
+package owner
+
+// This file is the owner's side: renew the mark, and at last release it.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/label"
+)
+
+// A page is one of the two places of a device's mark.
+type page struct {
+	off     int64
+	written atomic.Uint64 // the counter of the last write that was answered
+	former  []byte        // what it would hold but for the mark; guarded by the claim's formerMu
+}
+
+// failedRenewal is why and when a renewal failed.
+type failedRenewal struct {
+	err error
+	at  time.Time
+}
+
+// read fails only if no page can be read, or the store does not answer.
+func (c *claim) read(from device.Reader) ([]reading, error) { return readPages(from, *c.pages.Load()) }
+
+func readPages(from device.Reader, pages []*page) ([]reading, error) {
+	readings := make([]reading, len(pages))
+	for i, p := range pages {
+		if readings[i] = readPage(from, p.off); errors.Is(readings[i].err, device.ErrUnreachable) {
+			return nil, readings[i].err
+		}
+	}
+	if !slices.ContainsFunc(readings, func(r reading) bool { return r.err == nil }) {
+		return nil, readings[0].err
+	}
+	return readings, nil
+}
+
+// write needs markMu, once the claim has started.
+func (c *claim) write(p *page, s state) error {
+	c.counter++
+	m := c.mine
+	m.state, m.counter = s, c.counter
+	if err := c.view.WriteAt(m.encode(), p.off); err != nil {
+		return err
+	}
+	p.written.Store(m.counter)
+	return nil
+}
+
+// start makes a device that was marked at some time part of the pool's claims.
+func (c *claim) start(marked time.Time) {
+	c.extendLease(marked)
+	c.stopped = make(chan struct{})
+	if r, ok := c.Device.(device.Remote); ok {
+		r.OnReconnect(c.owner.logger, c.checkConnection)
+	}
+	c.owner.mu.Lock()
+	c.owner.claims = append(c.owner.claims, c)
+	c.owner.mu.Unlock()
+	go c.keepRenewing()
+}
+
+func (c *claim) extendLease(from time.Time) {
+	expiry := from.Add(c.owner.lease)
+	c.expiry.Store(&expiry)
+}
+
+func (c *claim) endLease() {
+	c.owner.mu.Lock()
+	defer c.owner.mu.Unlock()
+	c.expiry.Store(nil)
+	c.owner.expiry.Store(nil)
+}
+
+func (c *claim) keepRenewing() {
+	defer close(c.stopped)
+	for {
+		select {
+		case <-c.life.Done():
+			return
+		case <-c.wake:
+		case <-time.After(c.owner.beat):
+		}
+		began := time.Now()
+		c.renewing.Store(&began)
+		if err := c.renew(); err != nil {
+			c.failure.Store(&failedRenewal{fault.Newf(device.ErrUnreachable, "cannot tell whether this process still owns %s: %w", c.path, err), time.Now()})
+		}
+		c.renewing.Store(nil)
+	}
+}
+
+func (c *claim) renewSoon() {
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+// failureSince returns why the device was given up, or why a renewal that ended
+// after some time failed.
+func (c *claim) failureSince(t time.Time) error {
+	if f := c.failure.Load(); f != nil && f.at.After(t) {
+		return f.err
+	}
+	return c.usable()
+}
+
+func (c *claim) renew() error {
+	c.markMu.Lock()
+	defer c.markMu.Unlock()
+	began := time.Now()
+	err := c.advance()
+	// A local file's lock is its guard, so only another's mark counts against it.
+	if err != nil && (!c.view.Local() || c.usable() != nil) {
+		if errors.Is(err, errMarkGone) { // so an opener would not wait
+			c.endLease()
+		}
+		return err
+	}
+	c.extendLease(began)
+	return nil
+}
+
+// advance checks the mark and moves its counter. It needs markMu.
+func (c *claim) advance() error {
+	pages := *c.pages.Load()
+	readings, err := c.check(c.view, pages)
+	// An idle local disk is left to sleep.
+	if err != nil || c.view.Local() && !c.wrote.Swap(false) {
+		return err
+	}
+	// The pages take turns. One that cannot be read may lie past the end of a file
+	// that was cut, and writing there would hide that.
+	turn := int(c.counter % uint64(len(pages)))
+	if readings[turn].err != nil {
+		turn = (turn + 1) % len(pages)
+	}
+	if err := c.write(pages[turn], c.mine.state); err != nil || isAhead(c.expiry.Load()) {
+		return err
+	}
+	// The lease has run out, so an opener may have made its claim meanwhile.
+	_, err = c.check(c.view, pages)
+	return err
+}
+
+var errMarkGone = errors.New("its mark is gone, so it was wiped or is another disk")
+
+// check reads the pages, and fails unless the device is still ours. The mark of
+// an earlier generation is a late write by the owner whom we displaced.
+func (c *claim) check(from device.Reader, pages []*page) ([]reading, error) {
+	readings, err := readPages(from, pages)
+	if err != nil {
+		return nil, err
+	}
+	ours := false
+	for _, r := range readings {
+		if r.nonce == c.mine.nonce {
+			ours = true
+		} else if r.generation >= c.mine.generation {
+			return nil, c.owner.lose(c.path, r.process)
+		}
+	}
+	if !ours {
+		return nil, errMarkGone
+	}
+	return readings, nil
+}
+
+// checkConnection keeps unflushed writes from being sent again to a disk that
+// has a new owner, or that has lost writes which it had flushed.
+func (c *claim) checkConnection(from device.Reader) error {
+	pages := *c.pages.Load()
+	written := make([]uint64, len(pages))
+	for i, p := range pages {
+		written[i] = p.written.Load()
+	}
+	readings, err := c.check(from, pages)
+	for i, r := range readings {
+		if r.nonce == c.mine.nonce && r.counter < written[i] {
+			return errors.New("the export came back as it was at an earlier time, without writes that it had flushed")
+		}
+	}
+	return err
+}
+
+// release tells the next opener that it need not wait.
+func (c *claim) release() error {
+	c.markMu.Lock()
+	defer c.markMu.Unlock()
+	pages := *c.pages.Load()
+	readings, err := readPages(c.view, pages)
+	if err != nil {
+		return err
+	}
+	// A device that is in no pool keeps no trace of us, nor does a local file or a
+	// device that was only read. But an owner whom we displaced must still find out.
+	_, labelErr := label.Read(c.Device)
+	restore := errors.Is(labelErr, label.ErrNone) || c.wasFree && (c.view.Local() || !c.wrote.Load())
+	c.formerMu.Lock()
+	defer c.formerMu.Unlock()
+	for i, p := range pages {
+		switch {
+		case readings[i].nonce != c.mine.nonce:
+		case restore && p.former != nil:
+			err = errors.Join(err, c.view.WriteAt(p.former, p.off))
+		default:
+			err = errors.Join(err, c.write(p, released))
+		}
+	}
+	return err
+}
+
+// stop ends the renewals and releases the mark. It waits only briefly for a
+// device that does not answer: a mark left behind costs the next opener a wait
+// at most.
+func (c *claim) stop() {
+	skip := c.mine.nonce == 0 || c.usable() != nil
+	if r, ok := c.Device.(device.Remote); ok && !r.Connected() {
+		skip = true
+	}
+	c.end(fmt.Errorf("%s: %w", c.path, fs.ErrClosed))
+	err := context.Canceled
+	if !skip {
+		outcome := make(chan error, 1)
+		go func() {
+			if c.stopped != nil {
+				<-c.stopped
+			}
+			outcome <- c.release()
+		}()
+		select {
+		case err = <-outcome:
+		case <-time.After(c.owner.settle):
+		}
+	}
+	o := c.owner
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.claims = slices.DeleteFunc(o.claims, func(other *claim) bool { return other == c })
+	o.expiry.Store(nil)
+	if err != nil && c.mine.nonce != 0 {
+		o.closed = append(o.closed, c.mine.nonce)
+	}
+}
