@@ -7,16 +7,14 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/segment"
 )
 
-// MinWaste returns the least dead space for which a segment is ever cleaned.
-// A full survivor wastes less, which is why cleaning ends.
-func MinWaste(segmentBytes int64) int64 { return max(3*allocator.PageBytes, segmentBytes/100) }
-
-// Cleaning describes one pass of the cleaner.
-type Cleaning struct {
-	Placement
+// cleaning describes one pass of the cleaner.
+type cleaning struct {
+	placement
 	// Survivors is the most segments to fill. With 0 only dead ones are freed.
 	Survivors int
 	// WasteBytes is the least dead space that makes a segment a candidate.
@@ -36,7 +34,7 @@ type candidate struct {
 }
 
 // rate judges a segment, hoping that all that was dropped from it has died.
-func (c *Cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64, now segment.Age) (candidate, bool) {
+func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64, now segment.Age) (candidate, bool) {
 	bytes := int64(i.LiveBytes - min(i.DroppedBytes, i.LiveBytes))
 	k := candidate{at: at, born: i.Born, counted: i.Flags&segment.Stale == 0}
 	if bytes > 0 {
@@ -49,7 +47,7 @@ func (c *Cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 	}
 	// What lives on in a closed segment is unreadable: copying gains nothing.
 	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Closed == 0 &&
-		segmentBytes-k.footprint >= max(c.WasteBytes, MinWaste(segmentBytes)) && (c.Devices == nil || c.Devices(at.Device()))
+		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || c.Devices(at.Device()))
 }
 
 // better puts dead segments first, and the rest by cost and benefit.
@@ -59,8 +57,8 @@ func better(a, b candidate) int {
 
 // choose returns the best candidates that fit the survivors. It counts only
 // those that come up for choice, and puts one back if it proves to be worse.
-func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, err error) {
-	log := m.pool.Log
+func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, err error) {
+	log := m.Log
 	size, now, fences := log.Table.SegmentBytes(), log.Age(), append(log.Space.Fences(), c.Leave...)
 	var queue []candidate
 	for at, info := range log.Table.All() {
@@ -80,7 +78,7 @@ func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, er
 			chosen, queue = append(chosen, k), queue[1:]
 			continue
 		}
-		info, countErr := m.Count(k.at, nil, nil)
+		info, countErr := m.surveyor.Count(ctx, k.at)
 		err = cmp.Or(err, countErr)
 		k, ok := c.rate(k.at, info, size, now)
 		if !ok {
@@ -97,12 +95,15 @@ func (m *Mover) choose(ctx context.Context, c *Cleaning) (chosen []candidate, er
 	return chosen, cmp.Or(ctx.Err(), err)
 }
 
-// Clean runs one pass and reports whether it gained anything. A pass never
+// clean runs one pass and reports whether it gained anything. A pass never
 // uses more segments than it frees. When it uses as many, it has gathered the
 // dead space of several into one, which the next pass builds on.
-func (m *Mover) Clean(ctx context.Context, c Cleaning) (bool, error) {
-	defer m.Exclude()()
-	chosen, err := m.choose(ctx, &c)
+func (m *Mover) clean(job *jobs.Job, c cleaning) (bool, error) {
+	if err := job.BeginStep(); err != nil {
+		return false, err
+	}
+	defer job.EndStep()
+	chosen, err := m.choose(job, &c)
 	if err != nil || len(chosen) == 0 {
 		return false, err
 	}
@@ -114,15 +115,15 @@ func (m *Mover) Clean(ctx context.Context, c Cleaning) (bool, error) {
 	for i, k := range chosen {
 		segments[i] = k.at
 	}
-	size := m.pool.Log.Table.SegmentBytes()
-	done, err := m.relocate(ctx, segments, c.Placement, func(mv *Move, survivors int) bool {
+	size := m.Segments.SegmentBytes()
+	done, err := m.relocate(job, segments, c.placement, func(mv *move, survivors int) bool {
 		wasteful := 0
 		for _, s := range mv.sources {
 			var bytes int64
 			for _, it := range s.items {
 				bytes += int64(it.from.Length)
 			}
-			if size-segment.Footprint(int64(len(s.items)), bytes) >= MinWaste(size) {
+			if size-segment.Footprint(int64(len(s.items)), bytes) >= space.MinWaste(size) {
 				wasteful++
 			}
 		}

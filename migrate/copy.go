@@ -12,11 +12,11 @@ import (
 )
 
 // copy is step 2. It fills one survivor for each load and returns the rest.
-func (mv *Move) copy(ctx context.Context, loads [][]*item, to Placement) (bytes int64, err error) {
-	p := &mv.mover.pool
+func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
+	p := mv.mover.Stores
 	var indexMu sync.Mutex
 	group, ctx := errgroup.WithContext(ctx)
-	if group.SetLimit(p.Workers); to.Serial {
+	if group.SetLimit(mv.mover.workers); to.Serial {
 		group.SetLimit(1)
 	}
 	for i, load := range loads {
@@ -39,22 +39,22 @@ func (mv *Move) copy(ctx context.Context, loads [][]*item, to Placement) (bytes 
 	if err := group.Wait(); err != nil {
 		return 0, err
 	}
-	mv.survivors = slices.DeleteFunc(mv.survivors, func(s Survivor) bool {
+	mv.survivors = slices.DeleteFunc(mv.survivors, func(s segment.Entered) bool {
 		if bytes += int64(s.Info.LiveBytes); s.Info.LiveBlocks == 0 {
-			p.Log.Space.Free(p.Log.Table.Extent(s.Segment))
+			p.Space.Free(p.Segments.Extent(s.Segment))
 		}
 		return s.Info.LiveBlocks == 0
 	})
 	if err := mv.index.Barrier(); err != nil {
 		return 0, err
 	}
-	return bytes, p.Log.Media.Sync()
+	return bytes, p.Media.Sync()
 }
 
 // fill writes one survivor. It returns the new copies, and the old ones whose
 // segments stay in use.
-func (mv *Move) fill(survivor *Survivor, load []*item, pace func()) (added, replaced []segment.Location, err error) {
-	p := &mv.mover.pool
+func (mv *move) fill(survivor *segment.Entered, load []*item, pace func()) (added, replaced []segment.Location, err error) {
+	p := mv.mover.Stores
 	out, err := p.Log.NewSurvivor(survivor.Segment)
 	if err != nil {
 		return nil, nil, err

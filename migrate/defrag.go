@@ -1,193 +1,64 @@
 package migrate
 
 import (
-	"context"
-	"iter"
+	"cmp"
 	"slices"
 
-	"dedupvol/allocator"
-	"dedupvol/backlog"
-	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/snapshot"
 )
 
-const (
-	// defragWindows is how many windows one step looks at.
-	defragWindows = 16
-	// goodFragmentBytes is the mean fragment that is long enough to leave alone.
-	goodFragmentBytes = 256 << 10
-)
-
-// Defrag lays one volume out in logical order.
-//
-// A block belongs to the first volume named that sees it, at its lowest offset
-// there. The volume's own blocks are cut into windows that fill a survivor
-// each, and a window moves only if it is in many fragments. Neither rule
-// depends on where blocks lie, so a second run finds nothing to move.
-type Defrag struct {
-	mover   *Mover
-	volume  blockmap.Ancestry
-	earlier []snapshot.Line
-	next    block.Offset
-	end     blockmap.Page
+// DefragReport says what defragmenting a volume did. A fragment is a stretch
+// of blocks that one device read fetches.
+type DefragReport struct {
+	Volume          string `json:"volume"`
+	Blocks          int64  `json:"blocks"`
+	FragmentsBefore int64  `json:"fragments_before"`
+	FragmentsAfter  int64  `json:"fragments_after"`
+	MovedBytes      int64  `json:"moved_bytes"`
 }
 
-// NewDefrag starts on a volume of some size. earlier has the lines of the
-// volumes whose layout comes first.
-func (m *Mover) NewDefrag(volume blockmap.Ancestry, sizeBytes int64, earlier []snapshot.Line) *Defrag {
-	return &Defrag{mover: m, volume: volume, earlier: earlier, end: blockmap.PageOf(block.Offset((sizeBytes-1)/block.Size)) + 1}
-}
-
-// blocks yields the volume's stored blocks from an offset on.
-func (d *Defrag) blocks(first block.Offset) iter.Seq2[blockmap.Entry, error] {
-	return func(yield func(blockmap.Entry, error) bool) {
-		var refs blockmap.Refs
-		for page, err := range d.mover.pool.Map.Occupied(d.volume, blockmap.PageOf(first), d.end) {
-			if err == nil {
-				err = d.mover.pool.Map.Read(d.volume, page.First(), refs[:])
-			}
-			if err != nil {
-				yield(blockmap.Entry{}, err)
-				return
-			}
-			for i, ref := range refs {
-				if at := page.First() + block.Offset(i); at >= first && !ref.IsHole() && !yield(blockmap.Entry{Offset: at, Ref: ref}, nil) {
-					return
-				}
-			}
+// Defrag lays volumes out in logical order. A block that several share goes
+// with the first one named.
+func (c *Cleaner) Defrag(job *jobs.Job, volumes []*core.Disk) ([]DefragReport, error) {
+	reports, plans := []DefragReport{}, []*layoutPlan{}
+	var earlier []snapshot.Line
+	for _, d := range volumes {
+		if d.Ancestry()[0].CP != snapshot.Head {
+			return nil, fault.Newf(fault.ErrInvalid, "%q is a snapshot; defrag takes volumes", d.Name())
+		}
+		if line := d.Ancestry()[0].Line; !slices.Contains(earlier, line) {
+			size, _ := d.Size() // it cannot fail
+			plans = append(plans, c.newLayoutPlan(d.Ancestry(), size, slices.Clone(earlier)))
+			reports, earlier = append(reports, DefragReport{Volume: d.Name()}), append(earlier, line)
 		}
 	}
-}
-
-// Measure returns the volume's stored blocks, and how many device reads it
-// takes to read them in order.
-func (d *Defrag) Measure() (blocks, fragments int64, err error) {
-	var end allocator.Address
-	for e, err := range d.blocks(0) {
-		if err != nil {
-			return 0, 0, err
-		}
-		if blocks++; e.Ref.Address != end {
-			fragments++
-		}
-		end = e.Ref.End()
+	err := c.core.CatchUp()
+	for i := 0; i < len(plans) && err == nil; i++ {
+		reports[i].Blocks, reports[i].FragmentsBefore, err = plans[i].Measure()
+		job.Expect(reports[i].Blocks * block.Size)
 	}
-	return blocks, fragments, nil
-}
-
-// Done reports whether the whole volume has been gone through.
-func (d *Defrag) Done() bool { return d.next >= d.end.First() }
-
-// owns reports whether a block's first place is this offset of this volume.
-// One that was written since the last checkpoint has no place yet.
-func (d *Defrag) owns(view *backlog.View, e blockmap.Entry) (owned bool, owners int, err error) {
-	for o, err := range view.Owners(allocator.Span(e.Ref.Address, 1)) {
-		if err != nil {
-			return false, 0, err
-		}
-		if owners++; o.Versions[len(o.Versions)-1] != snapshot.Head {
-			continue
-		}
-		if mine := o.Line == d.volume[0].Line; mine && o.Offset < e.Offset || slices.Contains(d.earlier, o.Line) {
-			return false, 0, nil
-		} else if mine && o.Offset == e.Offset {
-			owned = true
+	for i, plan := range plans {
+		for err == nil && !plan.Done() {
+			err = cmp.Or(job.Err(), c.withRoom(job, c.yielding(job), func(to placement) error {
+				blocks, bytes, err := plan.Step(job, to)
+				reports[i].MovedBytes += bytes
+				job.Advance(blocks * block.Size)
+				return err
+			}))
 		}
 	}
-	return owned, owners, nil
-}
-
-type window struct {
-	refs   []block.Ref
-	owners int
-	next   block.Offset // where the window after it starts
-}
-
-func (w window) fragmented() bool {
-	var bytes, fragments int64
-	for i, ref := range w.refs {
-		if bytes += int64(ref.Length); i == 0 || ref.Address != w.refs[i-1].End() {
-			fragments++
-		}
+	for i := 0; i < len(plans) && err == nil; i++ {
+		_, reports[i].FragmentsAfter, err = plans[i].Measure()
 	}
-	return fragments > 2+bytes/goodFragmentBytes
-}
-
-func (d *Defrag) windows() (windows []window, err error) {
-	view := d.mover.view()
-	defer view.Close()
-	var p packer
-	blocks := 0
-	for e, err := range d.blocks(d.next) {
-		owned, owners := false, 0
-		if err == nil {
-			owned, owners, err = d.owns(view, e)
-		}
-		if err != nil {
-			return nil, err
-		}
-		if !owned {
-			continue
-		}
-		if p.add(d.mover.pool.Log.Table.SegmentBytes(), e.Ref.Length) {
-			if n := len(windows); n > 0 {
-				if windows[n-1].next = e.Offset; n == defragWindows || blocks >= maxMoveBlocks {
-					break
-				}
-			}
-			windows = append(windows, window{next: d.end.First()})
-		}
-		w := &windows[len(windows)-1]
-		w.refs, w.owners, blocks = append(w.refs, e.Ref), w.owners+owners, blocks+1
-	}
-	return windows, nil
-}
-
-// Step deals with the next few windows, and returns how many blocks it passed
-// and how many bytes it moved. It fails with ENOSPC if no window has room.
-func (d *Defrag) Step(ctx context.Context, to Placement) (blocks, bytes int64, err error) {
-	m := d.mover
-	defer m.Exclude()()
-	windows, err := d.windows()
 	if err != nil {
-		return 0, 0, err
+		return nil, err
 	}
-	mv := m.newMove()
-	defer mv.end()
-	next, owners := d.end.First(), 0
-	var moving []window
-	for i, w := range windows {
-		if w.fragmented() {
-			if owners += w.owners; int64(owners)*recordBytes <= m.pool.MetadataRoom() {
-				mv.takeSurvivors(1, to)
-			}
-			if len(mv.survivors) == len(moving) && i == 0 {
-				return 0, 0, errNoRoom
-			} else if len(mv.survivors) == len(moving) {
-				break
-			}
-			moving = append(moving, w)
-			for _, ref := range w.refs {
-				mv.choose(item{from: ref})
-			}
-		}
-		next, blocks = w.next, blocks+int64(len(w.refs))
-	}
-	if len(moving) > 0 {
-		mv.announce()
-		loads := make([][]*item, len(moving))
-		for i, w := range moving {
-			for _, ref := range w.refs {
-				loads[i] = append(loads[i], mv.sourceOf(ref.Address).find(ref.Address))
-			}
-		}
-		if bytes, err = mv.copy(ctx, loads, to); err == nil {
-			err = m.pool.Commit(mv)
-		}
-	}
-	if err == nil {
-		d.next = next
-	}
-	return blocks, bytes, err
+	job.Complete()
+	c.Accounts.Changed(1)
+	_, err = c.surveyor.Survey(job)
+	return reports, cmp.Or(err, c.freeDead(job))
 }

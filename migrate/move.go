@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sort"
+	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -22,6 +23,7 @@ const (
 	planning phase = iota // hits are noted
 	copying               // hits must be on planned blocks
 	switched              // and are translated
+	finished
 )
 
 // item is a block to move.
@@ -59,61 +61,56 @@ func (s *source) emptied() bool {
 	return s.whole && !slices.ContainsFunc(s.items, func(it item) bool { return it.to.IsHole() })
 }
 
-// Survivor is a segment that a move has filled and synced.
-type Survivor struct {
-	Segment allocator.Address
-	Info    segment.Info
-}
-
-// Move is one batch of blocks on their way. Admit, Forward and Switch are
-// called with Writers held.
-type Move struct {
-	mover     *Mover
+// move is one batch of blocks on their way. It is a core.Move.
+type move struct {
+	mover *Mover
+	// mu guards what writers consult while the move is being planned.
+	mu        sync.Mutex
 	phase     phase
 	sources   []*source
 	bySegment map[allocator.Address]*source
-	survivors []Survivor
+	survivors []segment.Entered
 	index     dedup.Rewrite
 }
 
-func (m *Mover) newMove() *Move {
-	return &Move{mover: m, bySegment: map[allocator.Address]*source{}, index: m.pool.Index.NewRewrite()}
+func (m *Mover) newMove() *move {
+	return &move{mover: m, bySegment: map[allocator.Address]*source{}, index: m.Index.NewRewrite()}
 }
 
-func (mv *Move) sourceOf(at allocator.Address) *source {
-	return mv.bySegment[mv.mover.pool.Log.Table.Extent(at).Start]
+func (mv *move) sourceOf(at allocator.Address) *source {
+	return mv.bySegment[mv.mover.Segments.Extent(at).Start]
 }
 
-func (mv *Move) addSource(at allocator.Address, whole bool) *source {
-	table := mv.mover.pool.Log.Table
+func (mv *move) addSource(at allocator.Address, whole bool) *source {
+	table := mv.mover.Segments
 	s := &source{extent: table.Extent(at), info: table.Get(at), whole: whole}
 	mv.sources, mv.bySegment[s.extent.Start] = append(mv.sources, s), s
 	return s
 }
 
 // end lets go of all that the move holds. After a switch it stays in force:
-// either Finish has ended it, or the checkpoint failed and nothing is written again.
-func (mv *Move) end() {
-	p := &mv.mover.pool
+// the checkpoint has failed, and nothing is written again.
+func (mv *move) end() {
+	p := mv.mover.Stores
 	mv.index.Abandon()
-	p.Writers.Lock()
-	defer p.Writers.Unlock()
 	if mv.phase == switched {
 		return
 	}
-	mv.mover.move = nil
+	mv.mover.core.Dismiss(mv)
+	if mv.phase == finished {
+		return
+	}
 	for _, s := range mv.survivors {
-		p.Log.Space.Free(p.Log.Table.Extent(s.Segment))
+		p.Space.Free(p.Segments.Extent(s.Segment))
 	}
 }
 
-// Admit reports whether a write may be deduplicated onto a block. mv may be nil.
-func (mv *Move) Admit(ref block.Ref) bool {
-	if mv == nil {
-		return true
-	}
+// Admit reports whether a write may be deduplicated onto a block.
+func (mv *move) Admit(ref block.Ref) bool {
+	mv.mu.Lock()
+	defer mv.mu.Unlock()
 	switch s := mv.sourceOf(ref.Address); {
-	case s == nil || !s.whole:
+	case s == nil || !s.whole || mv.phase == finished:
 	case mv.phase == planning:
 		s.hits[ref.Address] = ref.Length
 	default:
@@ -122,9 +119,11 @@ func (mv *Move) Admit(ref block.Ref) bool {
 	return true
 }
 
-// Forward points refs at the new copies of their blocks. mv may be nil.
-func (mv *Move) Forward(refs []block.Ref) {
-	if mv == nil || mv.phase != switched {
+// Forward points refs at the new copies of their blocks.
+func (mv *move) Forward(_ block.Offset, refs []block.Ref) {
+	mv.mu.Lock()
+	defer mv.mu.Unlock()
+	if mv.phase != switched {
 		return
 	}
 	for i := range refs {
@@ -138,27 +137,27 @@ func (mv *Move) Forward(refs []block.Ref) {
 
 // Survivors returns the segments that the journal must name before Switch:
 // writes may point into them before the checkpoint is durable.
-func (mv *Move) Survivors() []Survivor { return mv.survivors }
+func (mv *move) Survivors() []segment.Entered { return mv.survivors }
 
 // Switch begins step 3.
-func (mv *Move) Switch() {
+func (mv *move) Switch() {
 	mv.phase = switched
 	for _, s := range mv.survivors {
-		mv.mover.pool.Log.Table.Set(s.Segment, s.Info)
+		mv.mover.Segments.Set(s.Segment, s.Info)
 	}
 }
 
 // Rewrite is step 4. The frozen write stores have been flushed, and tree is
 // the one that was frozen with them.
-func (mv *Move) Rewrite(tree *snapshot.Tree) error {
-	p := &mv.mover.pool
+func (mv *move) Rewrite(tree *snapshot.Tree) error {
+	p := mv.mover.Stores
 	w := rewriter{p.Backlog.View(tree), p.Backlog.NewRewrite(), p.MapTable.NewBatch()}
 	defer w.view.Close()
 	defer w.backlog.Abandon()
 	defer w.entries.Abandon()
 	for _, s := range mv.sources {
 		if err := w.rewrite(s); err != nil {
-			return fmt.Errorf("relocating %s: %w", p.Log.Media.Place(s.extent.Start), err)
+			return fmt.Errorf("relocating %s: %w", p.Media.Place(s.extent.Start), err)
 		}
 	}
 	for _, apply := range []func() error{w.entries.Apply, w.backlog.Apply, mv.index.Apply} {
@@ -171,7 +170,7 @@ func (mv *Move) Rewrite(tree *snapshot.Tree) error {
 }
 
 // patchCache looks at every cached ref, so it first sifts them by a bitmap.
-func (mv *Move) patchCache() {
+func (mv *move) patchCache() {
 	const bits, granule = 1 << 16, 16
 	var sieve [bits / 64]uint64
 	bit := func(at allocator.Address) uint64 { return uint64(at>>granule) * 0x9e3779b97f4a7c15 >> 48 }
@@ -186,21 +185,21 @@ func (mv *Move) patchCache() {
 	if !moved {
 		return
 	}
-	mv.mover.pool.Map.Patch(func(refs *blockmap.Refs) {
+	mv.mover.Map.Patch(func(refs *blockmap.Refs) {
 		for i := range refs {
 			if b := bit(refs[i].Address); sieve[b/64]&(1<<(b%64)) != 0 {
-				mv.Forward(refs[i : i+1])
+				mv.Forward(0, refs[i:i+1])
 			}
 		}
 	})
 }
 
 // Finish ends the translation and returns the segments to free once earlier
-// readers are done. The caller holds Writers.
-func (mv *Move) Finish() (freed []allocator.Extent) {
+// readers are done.
+func (mv *move) Finish() (freed []allocator.Extent) {
 	m := mv.mover
-	m.move = nil
-	table := m.pool.Log.Table
+	mv.phase = finished
+	table := m.Segments
 	for _, s := range mv.sources {
 		var left uint32
 		for _, it := range s.items {
@@ -214,7 +213,8 @@ func (mv *Move) Finish() (freed []allocator.Extent) {
 		}
 		table.Update(s.extent.Start, func(i *segment.Info) {
 			i.DroppedBytes = min(i.DroppedBytes+left, i.LiveBytes)
-			if i.Flags |= segment.Stale | segment.Vacated; s.whole {
+			i.Touch()
+			if i.Flags |= segment.Vacated; s.whole {
 				i.Flags |= segment.Closed
 			}
 		})

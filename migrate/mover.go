@@ -19,97 +19,78 @@
 package migrate
 
 import (
-	"sync"
+	"context"
+	"runtime"
 	"sync/atomic"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/dedup"
-	"dedupvol/internal/engine/blockmap"
-	"dedupvol/internal/store/lsm"
-	"dedupvol/internal/store/segment"
-	"dedupvol/snapshot"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/blob"
 )
 
-// Pool is what a Mover works on.
-type Pool struct {
-	Log      *segment.Log
-	Map      *blockmap.Map
-	MapTable *lsm.Table
-	Backlog  *backlog.Backlog
-	Index    *dedup.Index
-	Bad      *segment.BadBlocks
+// Core is all that relocation may ask of the pool, besides its stores.
+type Core interface {
+	// View returns the Backlog as of the last checkpoint.
+	View() *backlog.View
+	// Enlist, Commit and Dismiss carry out a move.
+	Enlist(core.Move) *backlog.View
+	Commit(core.Move) error
+	Dismiss(core.Move)
 
-	// Writers is held by whoever changes the write stores.
-	Writers sync.Locker
-	// Checkpoints is held during a checkpoint, and taken before Writers.
-	Checkpoints sync.Locker
-	// Tree returns the versions as of the last checkpoint.
-	Tree func() *snapshot.Tree
-	// Commit takes a checkpoint that calls the move's Switch, Rewrite and Finish.
-	Commit func(*Move) error
-	// MetadataRoom returns how many bytes of runs a move may write.
-	MetadataRoom func() int64
-	// Workers is how many survivors may be filled at once.
-	Workers int
+	// These end in a checkpoint too.
+	Checkpoint() error
+	CatchUp() error
+	SealHead(wanted func(head allocator.Extent, hasBlocks bool) bool) error
+	ChangeLayout(*jobs.Job, func(*members.Layout) error) error
+	OwnerQuery() (*space.OwnerQuery, error)
+
+	// These move and shed metadata.
+	MergeAll(context.Context)
+	Compact(ctx context.Context, wanted func(*blob.Blob) bool) error
+
+	Writable() error
 }
 
-// Mover runs one move at a time. It is safe for concurrent use.
+// Mover carries out moves, each inside a step of some job. It is safe for
+// concurrent use.
 type Mover struct {
-	pool Pool
-	turn sync.Mutex // held from a move's plan to its end; taken before Checkpoints
-	move *Move      // guarded by Writers
+	*core.Stores
+	core     Core
+	surveyor *space.Surveyor
+	workers  int // how many survivors may be filled at once
 
 	// BytesMoved and SegmentsFreed count since the Mover was made.
 	BytesMoved, SegmentsFreed atomic.Uint64
 }
 
 // NewMover returns a Mover for a pool.
-func NewMover(p Pool) *Mover { return &Mover{pool: p} }
-
-// Exclude keeps moves out until the returned function is called.
-func (m *Mover) Exclude() (done func()) {
-	m.turn.Lock()
-	return m.turn.Unlock
-}
-
-// Moving returns the move under way, or nil. The caller holds Writers.
-func (m *Mover) Moving() *Move { return m.move }
-
-// view returns the Backlog as of the last checkpoint.
-func (m *Mover) view() *backlog.View {
-	m.pool.Checkpoints.Lock()
-	defer m.pool.Checkpoints.Unlock()
-	return m.pool.Backlog.View(m.pool.Tree())
-}
-
-// Count makes a segment's live figures exact as of the last checkpoint, and
-// returns them. If visit is not nil, it sees each block that has records.
-func (m *Mover) Count(at allocator.Address, familyOf func(snapshot.Line) backlog.Family, visit func(backlog.Block)) (segment.Info, error) {
-	m.pool.Checkpoints.Lock()
-	defer m.pool.Checkpoints.Unlock()
-	table, view := m.pool.Log.Table, m.pool.Backlog.View(m.pool.Tree())
-	defer view.Close()
-	var blocks, bytes uint32
-	var repeats int64
-	for b, err := range view.BlocksByFamily(table.Extent(at), familyOf) {
-		if err != nil {
-			return segment.Info{}, err
-		}
-		if b.Live {
-			blocks, bytes, repeats = blocks+1, bytes+uint32(b.Length), repeats+int64(b.Writes-1)
-		}
-		if visit != nil {
-			visit(b)
-		}
+func NewMover(c Core, stores *core.Stores, surveyor *space.Surveyor) *Mover {
+	m := &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(runtime.NumCPU(), 4)}
+	if stores.Jobs.Sequential() {
+		m.workers = 1
 	}
-	var counted segment.Info
-	table.Update(at, func(i *segment.Info) {
-		if i.State >= segment.Head {
-			i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.Flags = blocks, bytes, 0, i.Flags&^segment.Stale
-			i.Repeats = repeats
-		}
-		counted = *i
-	})
-	return counted, nil
+	return m
+}
+
+// yielding returns a placement that gives way to clients.
+func (m *Mover) yielding(job *jobs.Job) placement {
+	return placement{Serial: m.Jobs.Busy(), Pace: job.Pacer()}
+}
+
+// ownersOf lists the owners of the blocks that start in some ranges, and
+// whether there are more than it lists.
+func (m *Mover) ownersOf(ctx context.Context, ranges []allocator.Extent) (owners []space.Owner, cut bool, err error) {
+	if len(ranges) == 0 {
+		return []space.Owner{}, false, nil
+	}
+	q, err := m.core.OwnerQuery()
+	if err != nil {
+		return []space.Owner{}, false, err
+	}
+	defer q.Close()
+	return q.List(ctx, ranges)
 }

@@ -26,8 +26,8 @@ const (
 
 var errNoRoom = fmt.Errorf("no room to relocate to: %w", syscall.ENOSPC)
 
-// Placement says where and how gently a move may write.
-type Placement struct {
+// placement says where and how gently a move may write.
+type placement struct {
 	// Devices accepts the devices that survivors may be on. Nil accepts all.
 	Devices func(allocator.DeviceID) bool
 	// Keep is how many available segments must be left.
@@ -39,7 +39,7 @@ type Placement struct {
 }
 
 // keep always leaves the log a segment, since a move has to be journalled.
-func (p Placement) keep() int { return max(p.Keep, 1) }
+func (p placement) keep() int { return max(p.Keep, 1) }
 
 // outcome is what a move did.
 type outcome struct {
@@ -48,19 +48,19 @@ type outcome struct {
 }
 
 // relocate empties the first few of some sealed segments, as many as there is
-// room for. accept, if set, may turn the plan down. The caller holds the turn.
-func (m *Mover) relocate(ctx context.Context, segments []allocator.Address, to Placement, accept func(mv *Move, survivors int) bool) (outcome, error) {
+// room for. accept, if set, may turn the plan down. It is called inside a step.
+func (m *Mover) relocate(ctx context.Context, segments []allocator.Address, to placement, accept func(mv *move, survivors int) bool) (outcome, error) {
 	mv := m.newMove()
 	defer mv.end()
 	if err := mv.plan(segments); err != nil {
 		return outcome{}, err
 	}
 	mv.takeSurvivors(len(mv.pack(mv.inOrder())), to)
-	room, records := m.pool.MetadataRoom(), 0
+	room, records := m.Accounts.MetadataRoom(), 0
 	var packer packer
 	mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
 		for _, it := range s.items {
-			packer.add(m.pool.Log.Table.SegmentBytes(), it.from.Length)
+			packer.add(m.Segments.SegmentBytes(), it.from.Length)
 		}
 		records += s.records
 		return packer.survivors > len(mv.survivors) || records > 0 && int64(records)*recordBytes > room
@@ -76,12 +76,11 @@ func (m *Mover) relocate(ctx context.Context, segments []allocator.Address, to P
 	if err != nil {
 		return outcome{}, err
 	}
-	return outcome{len(mv.sources), bytes}, m.pool.Commit(mv)
+	return outcome{len(mv.sources), bytes}, m.core.Commit(mv)
 }
 
 // plan is step 1.
-func (mv *Move) plan(segments []allocator.Address) error {
-	p := &mv.mover.pool
+func (mv *move) plan(segments []allocator.Address) error {
 	for _, at := range segments[:min(len(segments), maxMoveSegments)] {
 		s := mv.addSource(at, true)
 		if s.info.State != segment.Sealed {
@@ -89,16 +88,8 @@ func (mv *Move) plan(segments []allocator.Address) error {
 		}
 		s.hits = map[allocator.Address]uint16{}
 	}
-	p.Checkpoints.Lock()
-	view := p.Backlog.View(p.Tree())
+	view := mv.mover.core.Enlist(mv)
 	defer view.Close()
-	p.Writers.Lock()
-	mv.mover.move = mv
-	for r := range p.Backlog.Added() {
-		mv.Admit(block.Ref{Address: r.Address, Length: r.Length})
-	}
-	p.Writers.Unlock()
-	p.Checkpoints.Unlock()
 
 	blocks := 0
 	for i, s := range mv.sources {
@@ -112,8 +103,8 @@ func (mv *Move) plan(segments []allocator.Address) error {
 		blocks += len(s.items)
 	}
 
-	p.Writers.Lock()
-	defer p.Writers.Unlock()
+	mv.mu.Lock()
+	defer mv.mu.Unlock()
 	mv.phase = copying
 	for _, s := range mv.sources {
 		var revived []item
@@ -145,20 +136,19 @@ func (s *source) list(view *backlog.View) error {
 }
 
 // keep drops all sources but the first n. A negative n keeps all.
-func (mv *Move) keep(n int) {
+func (mv *move) keep(n int) {
 	if n < 0 {
 		return
 	}
-	p := &mv.mover.pool
-	p.Writers.Lock()
-	defer p.Writers.Unlock()
+	mv.mu.Lock()
+	defer mv.mu.Unlock()
 	for _, s := range mv.sources[n:] {
 		delete(mv.bySegment, s.extent.Start)
 	}
 	mv.sources = mv.sources[:n]
 }
 
-func (mv *Move) inOrder() (items []*item) {
+func (mv *move) inOrder() (items []*item) {
 	for _, s := range mv.sources {
 		for i := range s.items {
 			items = append(items, &s.items[i])
@@ -184,11 +174,11 @@ func (p *packer) add(segmentBytes int64, length uint16) bool {
 }
 
 // pack cuts items into one load for each survivor.
-func (mv *Move) pack(items []*item) (loads [][]*item) {
+func (mv *move) pack(items []*item) (loads [][]*item) {
 	var p packer
 	start := 0
 	for i, it := range items {
-		if p.add(mv.mover.pool.Log.Table.SegmentBytes(), it.from.Length) {
+		if p.add(mv.mover.Segments.SegmentBytes(), it.from.Length) {
 			loads, start = append(loads, nil), i
 		}
 		loads[len(loads)-1] = items[start : i+1]
@@ -197,12 +187,12 @@ func (mv *Move) pack(items []*item) (loads [][]*item) {
 }
 
 // takeSurvivors takes up to n segments.
-func (mv *Move) takeSurvivors(n int, to Placement) {
+func (mv *move) takeSurvivors(n int, to placement) {
 	for range min(n, maxSurvivors-len(mv.survivors)) {
-		at, ok := mv.mover.pool.Log.Space.TakeSegment(to.keep(), to.Devices)
+		at, ok := mv.mover.Space.TakeSegment(to.keep(), to.Devices)
 		if !ok {
 			break
 		}
-		mv.survivors = append(mv.survivors, Survivor{Segment: at})
+		mv.survivors = append(mv.survivors, segment.Entered{Segment: at})
 	}
 }

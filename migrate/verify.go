@@ -1,14 +1,13 @@
 package migrate
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
@@ -50,7 +49,7 @@ func (v *verifier) close() { readBuffers.Put(v.buffer) }
 
 // each calls visit for every item that proves right, and lists the others as bad.
 func (v *verifier) each(items []*item, sourceOf func(allocator.Address) *source, visit func(*item, *source, *verified) error) error {
-	p := &v.mover.pool
+	p := v.mover.Stores
 	var b verified
 	for len(items) > 0 {
 		start, s, n := items[0].from.Address, sourceOf(items[0].from.Address), 1
@@ -124,18 +123,14 @@ func (v *verifier) check(it *item, s *source, b *verified) error {
 func (v *verifier) fingerprint(s *source, at allocator.Address) block.Fingerprint {
 	if v.of != s {
 		v.of = s
-		v.summary, _ = v.mover.pool.Log.Summary(s.extent.Start) // the map stands in for a damaged page
+		v.summary, _ = v.mover.Log.Summary(s.extent.Start) // the map stands in for a damaged page
 	}
-	i, ok := slices.BinarySearchFunc(v.summary, at, func(l segment.Location, at allocator.Address) int { return cmp.Compare(l.Address, at) })
-	if !ok {
-		return block.Fingerprint{}
-	}
-	return v.summary[i].Fingerprint
+	return segment.FingerprintAt(v.summary, at)
 }
 
 // mappedSum returns the checksum that the block map holds for a block.
 func (m *Mover) mappedSum(at allocator.Address) (block.Checksum, error) {
-	view, entries := m.view(), m.pool.MapTable.View()
+	view, entries := m.core.View(), m.MapTable.View()
 	defer view.Close()
 	defer entries.Release()
 	for r, err := range view.Records(allocator.Span(at, 1)) {
@@ -149,26 +144,29 @@ func (m *Mover) mappedSum(at allocator.Address) (block.Checksum, error) {
 	return 0, fmt.Errorf("block is %w: neither its summary nor the block map can vouch for it", wire.ErrDamaged)
 }
 
-// Verify reads a segment's live blocks and calls good with each that
+// verify reads a segment's live blocks and calls good with each that
 // proves right. The others are listed as bad, and returned.
-func (m *Mover) Verify(at allocator.Address, good func(block.Ref)) (bad []allocator.Address, err error) {
-	defer m.Exclude()()
-	table := m.pool.Log.Table
+func (m *Mover) verify(job *jobs.Job, at allocator.Address, good func(block.Ref)) (bad []allocator.Address, err error) {
+	if err := job.BeginStep(); err != nil {
+		return nil, err
+	}
+	defer job.EndStep()
+	table := m.Segments
 	s := &source{extent: table.Extent(at), info: table.Get(at), whole: true}
 	if s.info.State == segment.Free {
 		return nil, nil
 	}
-	view := m.view()
+	view := m.core.View()
 	defer view.Close()
 	if err := s.list(view); err != nil {
 		return nil, err
 	}
 	v := m.newVerifier(nil)
 	defer v.close()
-	err = v.each((&Move{sources: []*source{s}}).inOrder(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
+	err = v.each((&move{sources: []*source{s}}).inOrder(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
 		it.to = block.Ref{Address: it.from.Address, Sum: b.sum, Length: it.from.Length}
-		if m.pool.Bad.Has(it.to.Address) {
-			m.pool.Bad.Forget(allocator.Span(it.to.Address, 1))
+		if m.Bad.Has(it.to.Address) {
+			m.Bad.Forget(allocator.Span(it.to.Address, 1))
 		}
 		good(it.to)
 		return nil

@@ -2,12 +2,14 @@ package pool
 
 import (
 	"errors"
+	"slices"
 	"testing"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/check"
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/segment"
@@ -47,32 +49,47 @@ func (r *rig) spoilRun(table *lsm.Table, copies int) {
 	}
 }
 
+// manifestPage returns a page of metadata that belongs to no run.
+func (r *rig) manifestPage() allocator.Address {
+	held, _ := r.core.Blobs.Census()
+	for _, table := range r.core.Tables() {
+		view := table.View()
+		for _, b := range view.Blobs() {
+			held = slices.DeleteFunc(held, func(e allocator.Extent) bool { return b.Touches([]allocator.Extent{e}) })
+		}
+		view.Release()
+	}
+	return held[0].Start
+}
+
 func (r *rig) reference(volume string, at block.Offset) backlog.Reference {
 	ref := r.ref(volume, at)
-	image, err := r.catalog.Export(volume)
+	image, err := r.catalog().Export(volume)
 	r.must(err)
 	return backlog.Reference{Address: ref.Address, Offset: at, Line: image.Version.Line, Length: ref.Length}
 }
 
 func TestRepairMendsEachKindOfDamage(t *testing.T) {
 	rewrite := func(r *rig, change func(backlog.Rewrite)) {
-		w := r.backlog.NewRewrite()
+		w := r.core.Backlog.NewRewrite()
 		change(w)
-		r.must(errors.Join(w.Apply(), r.checkpoint()))
-		r.segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.Flags |= segment.Stale })
+		r.must(errors.Join(w.Apply(), r.core.Checkpoint()))
+		r.core.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.Flags |= segment.Stale })
 	}
 	for name, c := range map[string]struct {
 		plant func(*rig)
 		want  check.Kind
 	}{
-		"block map":        {func(r *rig) { r.spoilRun(r.mapTable, 2) }, check.MapLost},
-		"copy of the map":  {func(r *rig) { r.spoilRun(r.mapTable, 1) }, check.SpareCopy},
-		"Backlog":          {func(r *rig) { r.spoilRun(r.backlogTable, 1) }, check.BacklogLost},
-		"index":            {func(r *rig) { r.spoilRun(r.indexTable, 1) }, check.IndexLost},
-		"label":            {func(r *rig) { r.spoil(allocator.At(2, 20)) }, check.SpareCopy},
-		"manifest":         {func(r *rig) { r.spoil(r.stored.parts[catalogPart].Blob.Extents()[0].Start) }, check.SpareCopy},
-		"summary":          {func(r *rig) { r.spoil(r.segments.Extent(r.ref("base", 500).Address).End - 100) }, check.SummaryLost},
-		"segment's counts": {func(r *rig) { r.segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.LiveBlocks-- }) }, check.Miscounted},
+		"block map":       {func(r *rig) { r.spoilRun(r.core.MapTable, 2) }, check.MapLost},
+		"copy of the map": {func(r *rig) { r.spoilRun(r.core.MapTable, 1) }, check.SpareCopy},
+		"Backlog":         {func(r *rig) { r.spoilRun(r.core.BacklogTable, 1) }, check.BacklogLost},
+		"index":           {func(r *rig) { r.spoilRun(r.core.IndexTable, 1) }, check.IndexLost},
+		"label":           {func(r *rig) { r.spoil(allocator.At(2, 20)) }, check.SpareCopy},
+		"manifest":        {func(r *rig) { r.spoil(r.manifestPage()) }, check.SpareCopy},
+		"summary":         {func(r *rig) { r.spoil(r.core.Segments.Extent(r.ref("base", 500).Address).End - 100) }, check.SummaryLost},
+		"segment's counts": {func(r *rig) {
+			r.core.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.LiveBlocks-- })
+		}, check.Miscounted},
 		"missing From": {func(r *rig) {
 			rewrite(r, func(w backlog.Rewrite) { w.Hide(allocator.Span(r.ref("base", 500).Address, 1)) })
 		}, check.MissingReference},
@@ -83,7 +100,7 @@ func TestRepairMendsEachKindOfDamage(t *testing.T) {
 		}, check.StrayReference},
 		"stray override": {func(r *rig) {
 			rewrite(r, func(w backlog.Rewrite) {
-				w.Put(backlog.Record{Reference: r.reference("child", 500), To: r.catalog.Tree.Now()})
+				w.Put(backlog.Record{Reference: r.reference("child", 500), To: r.catalog().Tree.Now()})
 			})
 		}, check.StrayReference},
 	} {
@@ -107,16 +124,16 @@ func TestCheckReportsOtherInconsistencies(t *testing.T) {
 		plant func(*rig)
 		want  []check.Kind
 	}{
-		"leak":        {func(r *rig) { r.space.TakeSegment(0, nil) }, []check.Kind{check.Leaked}},
-		"early free":  {func(r *rig) { r.space.Defer(r.segments.Extent(r.ref("base", 500).Address)) }, []check.Kind{check.DoubleUse}},
-		"both tables": {func(r *rig) { r.spoilRun(r.mapTable, 2); r.spoilRun(r.backlogTable, 1) }, []check.Kind{check.MapLost, check.BacklogLost}},
+		"leak":        {func(r *rig) { r.core.Space.TakeSegment(0, nil) }, []check.Kind{check.Leaked}},
+		"early free":  {func(r *rig) { r.core.Space.Defer(r.core.Segments.Extent(r.ref("base", 500).Address)) }, []check.Kind{check.DoubleUse}},
+		"both tables": {func(r *rig) { r.spoilRun(r.core.MapTable, 2); r.spoilRun(r.core.BacklogTable, 1) }, []check.Kind{check.MapLost, check.BacklogLost}},
 		"missing To": {func(r *rig) {
 			old := r.reference("base", 0)
-			r.blocks.Write(old.Line, r.catalog.Tree.Now(), 0, []block.Ref{r.ref("base", 0)}, make([]block.Ref, 1))
-			r.must(r.checkpoint())
+			r.core.Map.Write(old.Line, r.catalog().Tree.Now(), 0, []block.Ref{r.ref("base", 0)}, make([]block.Ref, 1))
+			r.must(r.core.Checkpoint())
 		}, []check.Kind{check.StrayReference}},
 		"dangling": {func(r *rig) {
-			batch := r.mapTable.NewBatch()
+			batch := r.core.MapTable.NewBatch()
 			batch.Put(blockmap.Entry{Line: 1, Offset: 99999, From: 2, Ref: block.Ref{Address: allocator.At(1, 60*mib), Length: 9}}.Record())
 			r.must(batch.Apply())
 		}, []check.Kind{check.Dangling, check.MissingReference}},
@@ -133,7 +150,7 @@ func TestCheckReportsOtherInconsistencies(t *testing.T) {
 func TestABlockOfTheOpenSegmentHealsAfterACrash(t *testing.T) {
 	r := newRig(t, Options{}, 64*mib)
 	r.volume("v", noise(0, 10))
-	r.must(r.checkpoint())
+	r.must(r.core.Checkpoint())
 	bad := r.ref("v", 3).Address
 	r.cutPower()
 	r.spoil(bad)
@@ -176,11 +193,11 @@ func TestABadBlockHurtsAloneAndHeals(t *testing.T) {
 func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
 	var r *rig
 	cut := false
-	r = newRig(t, Options{tuning: tuning{interleave: func() {
+	r = newRig(t, Options{Tuning: core.Tuning{Interleave: func() {
 		// Once the journal names the survivors, flush it and cut the power.
-		if r != nil && !cut && r.mover.Moving() != nil && r.segments.Usage(0).LiveBlocks > 3000 {
+		if r != nil && !cut && r.core.Segments.Usage(0).LiveBlocks > 3000 {
 			cut = true
-			r.must(r.sync())
+			r.must(r.core.Log.Sync())
 			r.machine.Cut()
 		}
 	}}}, 64*mib, 64*mib)
@@ -189,7 +206,7 @@ func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
 		t.Fatalf("the migration was not cut short: %v", err)
 	}
 	r.open()
-	r.must(r.rebuild(r.rebuildIndex))
+	r.must(r.rebuild(r.checker.RebuildIndex))
 	r.volume("w", noise(0, 3000))
 	if s := r.gc(); s.UniqueBytes != 3000*BlockSize {
 		t.Fatalf("%d blocks are stored", s.UniqueBytes/BlockSize)

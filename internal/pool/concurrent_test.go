@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"dedupvol/internal/engine/core"
 )
 
 // client owns one volume and its snapshots, so that its model needs no lock.
@@ -87,7 +89,7 @@ func (c *client) settle(err error) error {
 }
 
 func (c *client) recover() {
-	if _, err := c.catalog.Export(c.doubt); err != nil {
+	if _, err := c.catalog().Export(c.doubt); err != nil {
 		delete(c.model, c.doubt)
 	}
 	if err := c.DeleteVolume(c.volume+"-clone", false); !errors.Is(err, ErrNotFound) {
@@ -130,7 +132,7 @@ func maintain(ctx context.Context, r *rig, random *rand.Rand) (err error) {
 // TestEverythingAtOnce runs clients, two operators and the background work in
 // parallel, and cuts the power under them. It is the race detector's test.
 func TestEverythingAtOnce(t *testing.T) {
-	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, tuning: tuning{segmentBytes: simSegmentBytes, storeLimit: 256}}, 12*mib, 12*mib, 12*mib)
+	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, Tuning: core.Tuning{SegmentBytes: simSegmentBytes, StoreLimit: 256}}, 12*mib, 12*mib, 12*mib)
 	var clients []*client
 	for i := range uint64(3) {
 		c := &client{rig: r, random: rand.New(rand.NewPCG(*seedFlag, i)), volume: fmt.Sprint("v", i)}
@@ -168,7 +170,7 @@ func TestEverythingAtOnce(t *testing.T) {
 		}
 		r.machine.CutAfter(1 + random.IntN(4000))
 		group.Wait()
-		r.work.stop()
+		r.core.Jobs.Stop()
 		moved.Add(r.Counters().BytesRelocated)
 		r.open()
 		if _, err := r.WaitMigration(t.Context(), nil); !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrNoSpace) {

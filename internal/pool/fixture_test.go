@@ -16,6 +16,7 @@ import (
 
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/segment"
 )
 
 var writeFixtureFlag = flag.Bool("write-fixture", false, "make the fixture of the present format version, if there is none")
@@ -30,7 +31,7 @@ type fixtureContent struct {
 
 func (r *rig) fixtureContent() fixtureContent {
 	c := fixtureContent{SHA256: map[string]string{}}
-	for _, image := range maps.Clone(r.catalog.Images()) {
+	for _, image := range maps.Clone(r.catalog().Images()) {
 		data, err := r.tryRead(image.Export(), 0, int(image.SizeBytes))
 		r.must(err)
 		c.SHA256[image.Export()] = fmt.Sprintf("%x", sha256.Sum256(data))
@@ -61,12 +62,12 @@ func writeFixture(t *testing.T, dir string) {
 		r.must(r.tryWrite("base", int64(8-i)*7*BlockSize, numbered(6000+i, 1)))
 	}
 	at := r.ref("base", 0).Address
-	_, errDrain := r.migrate(Migration{From: []string{r.layout.members[at.Device()-1].Name}, Range: &Range{at.Offset(), at.Offset() + 1}})
+	_, errDrain := r.migrate(Migration{From: []string{r.core.Members.Layout().Members[at.Device()-1].Name}, Range: &Range{Start: at.Offset(), End: at.Offset() + 1}})
 	_, errDefrag := r.Defrag(r.ctx(), []string{"base"}, nil)
-	r.must(errors.Join(errDrain, errDefrag, r.tryWrite("base", 8*mib, numbered(7000, 5)), r.checkpoint()))
+	r.must(errors.Join(errDrain, errDefrag, r.tryWrite("base", 8*mib, numbered(7000, 5)), r.core.Checkpoint()))
 
 	// The rest stays in the journal, which goes on into another segment.
-	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.log.Seal(hasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
+	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.core.Log.Seal(segment.HasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
 	r.snapshot("base", "second")
 	r.must(errors.Join(r.Rollback("base", "first"), r.RenameVolume("grandchild", "renamed"), r.tryWrite("base", 0, noise(9, 1))))
 

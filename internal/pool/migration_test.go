@@ -3,6 +3,7 @@ package pool
 import (
 	"errors"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,11 +36,11 @@ func TestDrainedDevicesStayClosedUntilReopened(t *testing.T) {
 	r.must(r.tryWrite("v", 100*mib, noise(1<<20, 16000)))
 	r.must(r.use("v", func(d *Disk) error { return d.Trim(100*mib, 40*mib) }))
 	r.gc()
-	before := r.log.Usage(3).LiveBytes
+	before := r.core.Log.Usage(3).LiveBytes
 	if status, err := r.migrate(Migration{From: []string{"dev1", "dev2"}, To: []string{"dev4"}}); err != nil || status.State != "done" || status.MovedBytes == 0 {
 		t.Fatalf("%+v, %v", status, err)
 	}
-	if r.log.Usage(3).LiveBytes != before {
+	if r.core.Log.Usage(3).LiveBytes != before {
 		t.Error("dev3 received data")
 	}
 	r.restart()
@@ -59,7 +60,8 @@ func TestAMigrationIsRefusedOnlyIfItCannotFit(t *testing.T) {
 		t.Fatalf("got %v", err)
 	}
 	r.expectDevices("open", "open")
-	missing, _ := strconv.ParseInt(regexp.MustCompile(`(\d+) bytes are missing`).FindStringSubmatch(err.Error())[1], 10, 64)
+	mebibytes, _ := strconv.ParseFloat(regexp.MustCompile(`([\d.]+) MiB are missing`).FindStringSubmatch(err.Error())[1], 64)
+	missing := int64((mebibytes + 0.05) * mib)
 	// Scattered trims of that much leave no segment empty, and no gc follows.
 	r.must(r.use("v", func(d *Disk) (err error) {
 		for i := int64(0); i <= missing/BlockSize && err == nil; i++ {
@@ -88,7 +90,9 @@ func TestAMigrationResumesAfterACrashAndCanBeCancelled(t *testing.T) {
 	r.cutPower()
 	r.options.Background = true
 	r.open()
-	<-r.drain.Load().done
+	for r.MigrationStatus().State == "running" {
+		runtime.Gosched()
+	}
 	r.expectDevices("drained", "open")
 	r.expect("v", 0, noise(0, 5000))
 	// Both copies of the manifest are on dev2 now.
@@ -103,11 +107,11 @@ func TestADrainGoesPastABadBlockAndNamesItsOwners(t *testing.T) {
 	r.snapshot("v", "s")
 	bad := r.ref("v", 100).Address
 	r.spoil(bad + 9)
-	from := r.layout.members[bad.Device()-1].Name
+	from := r.core.Members.Layout().Members[bad.Device()-1].Name
 	status, err := r.RemoveDevice(r.ctx(), from, nil)
 	want := []Owner{
-		{from, bad.Offset(), BlockSize, "v", "s", 100 * BlockSize, BlockSize},
-		{from, bad.Offset(), BlockSize, "v", "", 100 * BlockSize, BlockSize},
+		{Device: from, DeviceOffset: bad.Offset(), StoredBytes: BlockSize, Volume: "v", Snapshot: "s", Offset: 100 * BlockSize, Length: BlockSize},
+		{Device: from, DeviceOffset: bad.Offset(), StoredBytes: BlockSize, Volume: "v", Snapshot: "", Offset: 100 * BlockSize, Length: BlockSize},
 	}
 	if !errors.Is(err, ErrDamaged) || !slices.Equal(status.Damage, want) {
 		t.Fatalf("%+v, %v", status, err)
@@ -130,7 +134,7 @@ func TestShrinkingDrainsTheTail(t *testing.T) {
 	r.must(err)
 	r.restart()
 	r.expectDevices("open")
-	if size, _ := r.layout.members[0].device.Size(); size != 40*mib+123 {
+	if size, _ := r.core.Members.Layout().Members[0].Device.Size(); size != 40*mib+123 {
 		t.Errorf("the device has %d bytes", size)
 	}
 	r.expect("v", 15000*BlockSize, noise(15000, 5000))
@@ -143,12 +147,12 @@ func TestOwnersJoinsBlocksAndTakesAnyRange(t *testing.T) {
 	r.must(r.use("v", func(d *Disk) error { return d.Trim(4*BlockSize, BlockSize) }))
 	at := r.ref("v", 0).Address.Offset()
 	var got []Owner
-	for o, err := range r.Owners(r.ctx(), "dev1", Range{at + 2*BlockSize - 1, at + 7*BlockSize + 1}) {
+	for o, err := range r.Owners(r.ctx(), "dev1", Range{Start: at + 2*BlockSize - 1, End: at + 7*BlockSize + 1}) {
 		r.must(err)
 		got = append(got, o)
 	}
 	owner := func(snapshot string, first, blocks int64) Owner {
-		return Owner{"dev1", at + first*BlockSize, blocks * BlockSize, "v", snapshot, first * BlockSize, blocks * BlockSize}
+		return Owner{Device: "dev1", DeviceOffset: at + first*BlockSize, StoredBytes: blocks * BlockSize, Volume: "v", Snapshot: snapshot, Offset: first * BlockSize, Length: blocks * BlockSize}
 	}
 	slices.SortStableFunc(got, func(a, b Owner) int { return len(a.Snapshot) - len(b.Snapshot) })
 	if want := []Owner{owner("", 1, 3), owner("", 5, 3), owner("s", 1, 7)}; !slices.Equal(got, want) {

@@ -85,7 +85,7 @@ func (m *modelImage) observe(first int, data []byte, loose bool) error {
 
 // content returns a block's tokens, and whether any is not zero.
 func (m *modelImage) content(block int) (c [blockSectors]token, mapped bool) {
-	copy(c[:], m.sectors[block*blockSectors:])
+	copy(c[:], m.sectors[min(block*blockSectors, len(m.sectors)):])
 	return c, c != [blockSectors]token{}
 }
 

@@ -17,9 +17,9 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 	}
 	for name, c := range map[string]struct{ file, right, wrong string }{
 		"a flush does not sync":                    {"../store/segment/queue.go", "err := l.Media.Sync(); err != nil", "err := l.Media.Err(); err != nil"},
-		"a checkpoint does not sync":               {"checkpoint.go", "return p.media.Sync()", "return nil"},
-		"a segment is freed before its checkpoint": {"checkpoint.go", "p.space.Defer(e)", "p.space.Free(e)"},
-		"a To record is dropped":                   {"write.go", "p.backlog.Remove(", "func(backlog.Reference, any) {}("},
+		"a checkpoint does not sync":               {"../engine/members/set.go", "return s.media.Sync()", "return nil"},
+		"a segment is freed before its checkpoint": {"../engine/space/accounts.go", "a.allocator.Defer(e)", "a.allocator.Free(e)"},
+		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -10,9 +10,12 @@ import (
 	"testing"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/check"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/snapshot"
 )
 
 const mib = 1 << 20
@@ -33,13 +36,13 @@ func newRig(t *testing.T, o Options, deviceBytes ...int64) *rig {
 	for _, size := range deviceBytes {
 		r.disks = append(r.disks, r.machine.NewDisk(size))
 	}
-	r.must(Create(membersOf(r.disks...), Config{tuning: o.tuning}))
+	r.must(Create(membersOf(r.disks...), Config{Tuning: o.Tuning}))
 	r.open()
 	t.Cleanup(func() {
 		if !r.damaged && !t.Failed() {
 			r.expectFindings(false)
 		}
-		r.work.stop()
+		r.core.Jobs.Stop()
 	})
 	return r
 }
@@ -73,7 +76,7 @@ func (r *rig) restart() {
 
 func (r *rig) cutPower() {
 	r.machine.Cut()
-	r.work.stop()
+	r.core.Jobs.Stop()
 }
 
 func (r *rig) gc() Status {
@@ -141,7 +144,7 @@ func (r *rig) expect(export string, off int64, want []byte) {
 
 func (r *rig) ref(export string, at block.Offset) block.Ref {
 	var ref [1]block.Ref
-	r.must(r.use(export, func(d *Disk) error { return r.blocks.Read(d.ancestry, at, ref[:]) }))
+	r.must(r.use(export, func(d *Disk) error { return r.core.Map.Read(d.Ancestry(), at, ref[:]) }))
 	return ref[0]
 }
 
@@ -165,4 +168,20 @@ func (r *rig) expectFindings(repair bool, want ...check.Kind) {
 	if slices.Sort(got); !slices.Equal(slices.Compact(got), slices.Sorted(slices.Values(want))) {
 		r.Fatalf("findings %+v; want %v", report.Findings, want)
 	}
+}
+
+// catalog is for tests in which nothing else changes it meanwhile.
+func (p *Pool) catalog() (found *catalog.Catalog) {
+	p.core.WithCatalog(func(c *catalog.Catalog) { found = c })
+	return found
+}
+
+// inJob runs work as a job.
+func (p *Pool) inJob(work func(*jobs.Job) error) error {
+	_, err := run(context.Background(), p, jobs.Unlisted, nil, func(job *jobs.Job) (bool, error) { return true, work(job) })
+	return err
+}
+
+func (p *Pool) rebuild(build func(*snapshot.Tree) error) error {
+	return p.inJob(func(job *jobs.Job) error { return p.core.Rebuild(job, build) })
 }

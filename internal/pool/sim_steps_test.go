@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"dedupvol/dedup"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
 	"dedupvol/snapshot"
 )
 
@@ -46,9 +48,9 @@ func (s *sim) interleave() {
 	s.maintaining = false
 	defer func() { s.maintaining = true }()
 	for range 1 + s.random.IntN(3) {
-		r := p.reserves.Load()
-		if s.stopped() || len(s.model) == 0 || !p.hasRoom(writing, false) ||
-			p.pending.Load()+32 >= 2*r.storeLimit || p.trimmed.Load()+32 >= r.storeLimit || p.space.Available() <= r.floor(writing)+2*logSegments {
+		r := p.core.Accounts.Reserves()
+		if s.stopped() || len(s.model) == 0 || p.core.WriteMustWait() ||
+			p.core.Accounts.Pending()+32 >= 2*r.StoreLimit || p.core.Accounts.Trimmed()+32 >= r.StoreLimit || p.core.Space.Available() <= r.Floor(space.Writing)+2*space.LogSegments {
 			return
 		}
 		s.stats.interleaved++
@@ -217,13 +219,13 @@ func (s *sim) maintain() {
 	switch n := s.random.IntN(20); {
 	case n < 3:
 		s.logf("checkpoint")
-		err = p.checkpoint()
+		err = p.core.Checkpoint()
 	case n < 5:
 		s.logf("merge")
-		p.mergeAll(ctx)
+		p.core.MergeAll(ctx)
 	case n < 8:
 		s.logf("clean")
-		_, err = p.mover.Clean(ctx, p.cleaning(nil))
+		_, err = run(ctx, p, jobs.Unlisted, nil, p.cleaner.CleanOnce)
 	case n < 10:
 		s.logf("gc")
 		s.maintaining = s.maintaining && s.chance(2)
@@ -235,7 +237,7 @@ func (s *sim) maintain() {
 		s.random.Shuffle(len(volumes), func(i, j int) { volumes[i], volumes[j] = volumes[j], volumes[i] })
 		s.logf("defrag %v", volumes)
 		// A moved block's tombstone also takes out the hints that collide with it.
-		s.duplicates = s.duplicates || s.options.prefixBits < dedup.PrefixBits
+		s.duplicates = s.duplicates || s.options.PrefixBits < dedup.PrefixBits
 		_, err = p.Defrag(ctx, volumes, nil)
 	case n == 12:
 		s.logf("scrub")
@@ -245,7 +247,7 @@ func (s *sim) maintain() {
 		}
 	case n == 13:
 		s.logf("rebuild")
-		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.rebuildBacklog, p.rebuildIndex}))
+		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.checker.RebuildBacklog, p.checker.RebuildIndex}))
 	default:
 		err = s.changeDevices(ctx)
 	}
@@ -257,10 +259,10 @@ func (s *sim) changeDevices(ctx context.Context) (err error) {
 	devices := p.Devices()
 	device := pick(s, devices)
 	switch n := s.random.IntN(8); {
-	case p.currentLayout().migration != nil && n == 0:
+	case p.core.Members.Layout().Migration != nil && n == 0:
 		s.logf("cancel")
 		return p.CancelMigration()
-	case p.currentLayout().migration != nil:
+	case p.core.Members.Layout().Migration != nil:
 		s.logf("resume")
 		_, err = p.WaitMigration(ctx, nil)
 	case n == 0 && len(devices) < 4:

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/store/device/simdisk"
 )
 
@@ -94,7 +95,7 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 		return false
 	}
 	for _, kind := range expected {
-		if errors.Is(err, kind) && s.pool.media.Err() == nil {
+		if errors.Is(err, kind) && s.pool.core.Media.Err() == nil {
 			return false
 		}
 	}
@@ -104,16 +105,16 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 
 func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
-	s.options = Options{CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), tuning: tuning{
-		random: rand.New(rand.NewPCG(seed, 2)).Uint64, segmentBytes: simSegmentBytes,
-		storeLimit: pick(s, []int{64, 128, 512}), prefixBits: pick(s, []int{4, 10, 44, 44}), interleave: s.interleave,
+	s.options = Options{CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
+		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
+		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave,
 	}}
 	s.calm = s.chance(2)
 	devices := 1 + s.random.IntN(3)
 	for range devices {
 		s.disks = append(s.disks, s.machine.NewDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
 	}
-	if err := Create(s.members(), Config{pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), s.options.tuning}); err != nil {
+	if err := Create(s.members(), Config{Compression: pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s
@@ -204,7 +205,7 @@ func (s *sim) crash() {
 func (s *sim) abandon() {
 	counters := s.pool.Counters()
 	s.stats.freed, s.stats.merges = s.stats.freed+int(counters.SegmentsFreed), s.stats.merges+int(counters.Merges)
-	s.pool.work.stop()
+	s.pool.core.Jobs.Stop()
 	s.pool = nil
 }
 
@@ -223,7 +224,7 @@ func (s *sim) recover() {
 		s.machine.CutAfter(0)
 		s.machine.SetFaults(simdisk.Faults{})
 		if err == nil {
-			err = s.pool.writable()
+			err = s.pool.core.Writable()
 		}
 		if s.machine.Down() || err != nil && flaky {
 			s.stats.recoveryCrashes++
@@ -249,7 +250,7 @@ func (s *sim) recover() {
 // catalogShape changes with every catalog change that takes effect.
 func (s *sim) catalogShape() string {
 	var shape strings.Builder
-	for _, v := range s.pool.catalog.Volumes(false) {
+	for _, v := range s.pool.catalog().Volumes(false) {
 		fmt.Fprintln(&shape, v.Name, v.Version.Line, v.SizeBytes, len(v.Snapshots))
 	}
 	return shape.String()

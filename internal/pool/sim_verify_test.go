@@ -7,6 +7,9 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/label"
@@ -18,7 +21,7 @@ type place struct {
 	block  int
 }
 
-func (o Owner) places() (places []place) {
+func placesOf(o Owner) (places []place) {
 	export := o.Volume
 	if o.Snapshot != "" {
 		export += "@" + o.Snapshot
@@ -44,7 +47,7 @@ func (s *sim) compare(d *Disk, first, n int, loose bool) {
 
 // eachDisk opens every volume and snapshot.
 func (s *sim) eachDisk(visit func(*Disk, *modelImage)) {
-	if n := len(s.pool.catalog.Images()); n != len(s.model) {
+	if n := len(s.pool.catalog().Images()); n != len(s.model) {
 		s.failf("the pool has %d volumes and snapshots, and the model %v", n, s.model.names())
 	}
 	for _, name := range s.model.names() {
@@ -77,7 +80,7 @@ func (s *sim) mapping() map[place]block.Ref {
 		for e, err := range d.Mapped(0, image.size()) {
 			for off := e.Offset; s.succeeded(err) && off < e.Offset+e.Length; off += BlockSize {
 				var ref [1]block.Ref
-				s.succeeded(s.pool.blocks.Read(d.ancestry, block.Offset(off/BlockSize), ref[:]))
+				s.succeeded(s.pool.core.Map.Read(d.Ancestry(), block.Offset(off/BlockSize), ref[:]))
 				refs[place{d.Name(), int(off / BlockSize)}], mapped[int(off/BlockSize)] = ref[0], true
 			}
 		}
@@ -98,10 +101,10 @@ func (s *sim) verifyMetadata() {
 		s.failf("check: %+v", report.Findings)
 	}
 	refs := s.mapping()
-	for _, m := range s.pool.layout.members {
+	for _, m := range s.pool.core.Members.Layout().Members {
 		for owner, err := range s.pool.Owners(ctx, m.Name, Range{}) {
 			at := allocator.At(m.ID, owner.DeviceOffset)
-			for _, p := range owner.places() {
+			for _, p := range placesOf(owner) {
 				if image := s.model[p.export]; image != nil && p.block >= image.blocks() {
 					break // the tail of a shrink that was cut short
 				}
@@ -147,11 +150,12 @@ func (s *sim) verifyChanged(since, name string) {
 // beyond the end of some image.
 func (s *sim) hasHiddenTail() (found bool) {
 	s.eachDisk(func(d *Disk, image *modelImage) {
-		const beyond = simVolumeSectors * sectorBytes
-		d.size.Store(beyond)
-		tail := make([]byte, beyond-image.size())
-		_, err := d.ReadAt(tail, image.size())
-		found = found || err != nil || slices.ContainsFunc(tail, func(b byte) bool { return b != 0 })
+		for at := image.size() / BlockSize; at < simVolumeSectors/blockSectors; at++ {
+			var ref [1]block.Ref
+			err := s.pool.core.Map.Read(d.Ancestry(), block.Offset(at), ref[:])
+			content, _ := image.content(int(at))
+			found = found || err != nil || !ref[0].IsHole() && ref[0].Sum != block.Sum(render(content[:])) || !ref[0].IsHole() && int(at) >= image.blocks()
+		}
 	})
 	return found
 }
@@ -187,7 +191,7 @@ func (s *sim) verifyFigures() {
 			exclusive[slices.Collect(maps.Keys(exports))[0]] += int64(ref.Length)
 		}
 	}
-	for _, image := range s.pool.catalog.Images() {
+	for _, image := range s.pool.catalog().Images() {
 		if image.ExclusiveBytes != exclusive[image.Export()] {
 			s.failf("%s alone has %d bytes, not %d", image.Export(), exclusive[image.Export()], image.ExclusiveBytes)
 		}
@@ -196,10 +200,10 @@ func (s *sim) verifyFigures() {
 
 // verifyFull makes sure that a pool that refused a write has little to win back.
 func (s *sim) verifyFull() {
-	if _, err := s.pool.survey(context.Background()); !s.succeeded(err) {
+	if _, err := s.pool.surveyor.Survey(context.Background()); !s.succeeded(err) {
 		return
 	}
-	if status := s.pool.Status(); status.FreeBytes > 6*simSegmentBytes && s.pool.space.Available() <= s.pool.reserves.Load().floor(writing) {
+	if status := s.pool.Status(); status.FreeBytes > 6*simSegmentBytes && s.pool.core.Space.Available() <= s.pool.core.Accounts.Reserves().Floor(space.Writing) {
 		s.failf("a write was refused with %d of %d bytes free", status.FreeBytes, status.CapacityBytes)
 	}
 }
@@ -243,12 +247,12 @@ func (s *sim) sufferDamage() {
 }
 
 func (s *sim) damageOneSector() {
-	m := pick(s, s.pool.layout.members)
-	held, _ := s.pool.blobs.Census()
+	m := pick(s, s.pool.core.Members.Layout().Members)
+	held, _ := s.pool.core.Blobs.Census()
 	slices.SortFunc(held, func(a, b allocator.Extent) int { return int(a.Start>>12) - int(b.Start>>12) })
 	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 5*BlockSize)}, nil, nil}
-	for at := range s.pool.segments.All() {
-		e := s.pool.segments.Extent(at)
+	for at := range s.pool.core.Segments.All() {
+		e := s.pool.core.Segments.Extent(at)
 		targets[2], targets[3] = append(targets[2], e), append(targets[3], allocator.Extent{Start: e.End - BlockSize, End: e.End})
 	}
 	e := pick(s, pick(s, targets))
@@ -257,7 +261,7 @@ func (s *sim) damageOneSector() {
 		off = off&^(BlockSize-1) + off%64 // where a short page has its content
 	}
 	for _, disk := range s.disks {
-		if l, err := label.Read(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.layout.members, func(m member) bool {
+		if l, err := label.Read(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.core.Members.Layout().Members, func(m members.Member) bool {
 			return m.ID == e.Start.Device() && m.Serial == l.Serial
 		}) {
 			continue
@@ -293,7 +297,7 @@ func (s *sim) verifyScrubAndHealing(unreadable []place) {
 	}
 	var named []place
 	for _, owner := range report.Damage {
-		named = append(named, owner.places()...)
+		named = append(named, placesOf(owner)...)
 	}
 	named = slices.DeleteFunc(named, func(p place) bool { return p.block >= s.model[p.export].blocks() })
 	order := func(a, b place) int { return slices.Compare([]byte(fmt.Sprint(a)), []byte(fmt.Sprint(b))) }
@@ -311,7 +315,7 @@ func (s *sim) verifyScrubAndHealing(unreadable []place) {
 	if !s.succeeded(err, ErrNoSpace) {
 		return
 	}
-	if _, err := s.pool.heal(); s.succeeded(err) && s.succeeded(d.Close()) {
+	if _, err := run(ctx, s.pool, jobs.Unlisted, nil, s.pool.cleaner.Heal); s.succeeded(err) && s.succeeded(d.Close()) {
 		_, err = s.pool.GC(ctx, nil)
 		s.succeeded(err)
 		s.duplicates = true

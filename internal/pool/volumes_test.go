@@ -17,7 +17,7 @@ func TestHistoryCostsTheSameWhateverTheSizeAndAge(t *testing.T) {
 		for i := range snapshots {
 			r.snapshot("v", fmt.Sprint("old", i))
 		}
-		r.must(r.sealHead(func(allocator.Extent, bool) bool { return true }))
+		r.must(r.core.SealHead(func(allocator.Extent, bool) bool { return true }))
 		r.must(r.tryWrite("v", 0, noise(0, 20))) // the same recent history for all
 		before := r.disks[0].Stats()
 		r.snapshot("v", "s")

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode"
 	"unicode/utf8"
@@ -28,7 +29,7 @@ type Image struct {
 	Volume         *Volume
 	Version        snapshot.Version
 	SizeBytes      int64
-	MappedBlocks   int64
+	mappedBlocks   int64 // atomic, since writes change it without the catalog's lock
 	ExclusiveBytes int64 // as of the last survey
 	Created        time.Time
 	// Held keeps a snapshot from being deleted.
@@ -36,6 +37,12 @@ type Image struct {
 	// Clients counts who has it open. It is not stored.
 	Clients int
 }
+
+// MappedBlocks returns how many of the image's blocks are not holes.
+func (i *Image) MappedBlocks() int64 { return atomic.LoadInt64(&i.mappedBlocks) }
+
+// AddMappedBlocks changes MappedBlocks.
+func (i *Image) AddMappedBlocks(n int64) { atomic.AddInt64(&i.mappedBlocks, n) }
 
 // IsSnapshot reports whether i is a snapshot.
 func (i *Image) IsSnapshot() bool { return i.Version.CP != snapshot.Head }

@@ -31,7 +31,7 @@ func (c *Catalog) Encode() []byte {
 
 func (i *Image) encode(w *wire.Writer) {
 	w.Text(i.Name)
-	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.MappedBlocks, i.ExclusiveBytes)
+	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.mappedBlocks, i.ExclusiveBytes)
 	putTime(w, i.Created)
 	w.Bool(i.Held)
 }
@@ -43,7 +43,7 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 	image := func(isSnapshot bool) Image {
 		i := Image{
 			Name: r.Text(), Version: snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: wire.Get[snapshot.CP](r)},
-			SizeBytes: wire.Get[int64](r), MappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
+			SizeBytes: wire.Get[int64](r), mappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
 		}
 		if r.Format >= wire.Format2 {
 			i.Held = r.Bool()

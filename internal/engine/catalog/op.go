@@ -150,7 +150,7 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 			version, err := c.Tree.Snapshot(v.Version.Line)
 			if err == nil {
 				v.ExclusiveBytes = 0
-				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, MappedBlocks: v.MappedBlocks, Created: op.Time})
+				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Created: op.Time})
 			}
 			return err
 		}, CheckName(op.Snapshot)
@@ -180,7 +180,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			head, err := c.Tree.Clone(s.Version)
 			if err == nil {
 				err = c.forget(&v.Image)
-				v.Version, v.SizeBytes, v.MappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.MappedBlocks, 0, 0
+				v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
 				c.images[head] = &v.Image
 			}
 			return err
@@ -190,7 +190,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			head, err := c.Tree.Clone(s.Version)
 			if err == nil {
 				s.ExclusiveBytes = 0
-				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, MappedBlocks: s.MappedBlocks, Created: op.Time}, false)
+				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Created: op.Time}, false)
 			}
 			return err
 		}, c.checkUnused(op.NewVolume)

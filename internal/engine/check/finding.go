@@ -1,5 +1,5 @@
 // Package check proves a pool's metadata consistent, or says how it is not. It
-// only reads what it is handed, and its memory does not grow with the tables.
+// rebuilds a damaged table from the others. Its memory does not grow with the tables.
 package check
 
 import "fmt"

@@ -277,7 +277,7 @@ func (l *Log) Settle(growth []Growth) {
 		l.Table.Update(g.Segment, func(i *Info) {
 			i.LiveBlocks, i.LiveBytes, i.FrameBytes, i.State = i.LiveBlocks+g.Blocks, i.LiveBytes+g.Bytes, i.FrameBytes+g.FrameBytes, Head
 			if g.Blocks > 0 {
-				i.Flags |= Stale
+				i.Touch()
 			}
 			if g.Sealed {
 				i.State = Sealed
@@ -310,3 +310,6 @@ func (l *Log) Age() Age {
 	defer l.mu.Unlock()
 	return l.at.Age
 }
+
+// HasBlocks makes Seal end any head that has blocks.
+func HasBlocks(_ allocator.Extent, hasBlocks bool) bool { return hasBlocks }

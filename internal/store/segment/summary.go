@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sort"
 
 	"github.com/zeebo/xxh3"
 
@@ -155,4 +156,13 @@ func (l *Log) Summary(segment allocator.Address) (all []Location, err error) {
 			all = append(all, Location{e, id})
 		}
 	}
+}
+
+// FingerprintAt returns what a summary says of a block, or zero.
+func FingerprintAt(summary []Location, at allocator.Address) block.Fingerprint {
+	i := sort.Search(len(summary), func(i int) bool { return summary[i].Address >= at })
+	if i == len(summary) || summary[i].Address != at {
+		return block.Fingerprint{}
+	}
+	return summary[i].Fingerprint
 }

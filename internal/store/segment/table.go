@@ -75,10 +75,15 @@ type Info struct {
 	// have other owners.
 	DroppedBytes uint32
 	FrameBytes   uint32 // journal records and frame headers
+	// Touches changes whenever the segment is marked stale. It is not stored.
+	Touches      uint32
 	SummaryPages uint16
 	State        State
 	Flags        Flags
 }
+
+// Touch marks the segment stale, also for a count that is under way.
+func (i *Info) Touch() { i.Flags, i.Touches = i.Flags|Stale, i.Touches+1 }
 
 // Usage adds up segments.
 type Usage struct{ Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes, Repeats int64 }

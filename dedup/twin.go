@@ -1,0 +1,30 @@
+package dedup
+
+import (
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+)
+
+// Twin looks for another copy of a bad block's content. If it finds one that
+// proves right, it leaves the content in plain. No segment may be freed meanwhile.
+func (x *Index) Twin(at allocator.Address, bad *segment.BadBlocks, plain []byte) (twin block.Ref, ok bool) {
+	summary, _ := x.log.Summary(x.log.Table.Extent(at).Start) // a damaged page leaves the fingerprint unknown
+	fingerprint := segment.FingerprintAt(summary, at)
+	if fingerprint == (block.Fingerprint{}) {
+		return twin, false
+	}
+	var hasher block.Hasher
+	buffer := make([]byte, block.Size)
+	search := x.NewSearch(func(l *segment.Location) bool {
+		stored := buffer[:l.Length]
+		return l.Address != at && !bad.Has(l.Address) && x.log.ReadAt(stored, l.Address) == nil &&
+			block.Unpack(plain, stored) == nil && hasher.Fingerprint(plain[:block.Size]) == fingerprint
+	})
+	defer search.Close()
+	var found segment.Location
+	if !search.Find(&fingerprint, &found) {
+		return twin, false
+	}
+	return block.Ref{Address: found.Address, Sum: block.Sum(plain[:block.Size]), Length: found.Length}, true
+}

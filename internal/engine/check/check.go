@@ -1,0 +1,157 @@
+package check
+
+import (
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/segment"
+)
+
+// Mover gives a segment's live blocks a new place, and with it a new summary.
+type Mover interface {
+	Resummarize(job *jobs.Job, segment allocator.Address) error
+}
+
+// Checker checks and repairs one pool.
+type Checker struct {
+	core     *core.Core
+	surveyor *space.Surveyor
+	mover    Mover
+}
+
+// NewChecker returns a Checker for a pool.
+func NewChecker(c *core.Core, surveyor *space.Surveyor, mover Mover) *Checker {
+	return &Checker{c, surveyor, mover}
+}
+
+// Report says what a check found.
+type Report struct {
+	References   int64     `json:"references"`
+	UsedBytes    int64     `json:"used_bytes"`
+	FreeBytes    int64     `json:"free_bytes"`
+	WaitingBytes int64     `json:"waiting_bytes"`
+	Findings     []Finding `json:"findings"`
+}
+
+// Damaged reports whether damage is left.
+func (r Report) Damaged() bool {
+	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Damage && !f.Repaired })
+}
+
+// Check verifies all metadata, beside the clients. With repair it rebuilds what
+// is damaged from what is not, and checks again. Damage is not an error.
+func (k *Checker) Check(job *jobs.Job, repair bool) (Report, error) {
+	first, err := k.inspect(job)
+	if err != nil || !repair || len(first.findings.List) == 0 {
+		return first.report(), err
+	}
+	// One repair can uncover the need for another: references are compared
+	// only when both tables can be read.
+	last := first
+	for range 2 {
+		if err := k.repair(job, last); err != nil {
+			return first.report(), err
+		}
+		if last, err = k.inspect(job); err != nil {
+			return first.report(), err
+		}
+		if len(last.findings.List) == 0 {
+			break
+		}
+	}
+	report := last.report()
+	for _, f := range slices.Backward(first.findings.List) {
+		if f.Repaired = !last.findings.Has(f.Kind); f.Repaired {
+			report.Findings = slices.Insert(report.Findings, 0, f)
+		}
+	}
+	return report, nil
+}
+
+// inspection is one checkpoint's state and what is wrong with it.
+type inspection struct {
+	*core.Capture
+	space        Space
+	findings     Findings
+	records      int64
+	badSummaries []allocator.Address
+}
+
+func (i *inspection) report() Report {
+	return Report{i.records, Total(i.space.Used), Total(i.space.Free), Total(i.space.Waiting), append([]Finding{}, i.findings.List...)}
+}
+
+func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
+	i := new(inspection)
+	var err error
+	if i.Capture, err = k.core.Capture(job); err != nil {
+		return i, err
+	}
+	defer i.Close()
+	for _, err := range i.Faults {
+		i.findings.Addf(SpareCopy, "%v", err)
+	}
+	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
+	for at := range i.Segments {
+		i.space.Used = append(i.space.Used, k.core.Segments.Extent(at))
+	}
+	for n, lost := range []Kind{MapLost, BacklogLost, IndexLost} {
+		for _, damage := range i.Views[n].Verify() {
+			if damage.Lost {
+				i.findings.Addf(lost, "%v", damage.Err)
+			} else {
+				i.findings.Addf(SpareCopy, "%v", damage.Err)
+			}
+		}
+	}
+	i.space.Verify(&i.findings)
+	if i.findings.Has(MapLost, BacklogLost) {
+		return i, k.inspectSegments(job, i)
+	}
+	i.records, err = References{Map: i.Views[0], Backlog: i.Backlog, Tree: i.Tree, HoldsData: func(e allocator.Extent) bool {
+		in := k.core.Segments.Extent(e.Start)
+		return i.Segments[in.Start].State >= segment.Head && e.End <= in.End
+	}}.Verify(job, &i.findings)
+	if err != nil {
+		return i, err
+	}
+	return i, k.inspectSegments(job, i)
+}
+
+// inspectSegments verifies that each summary lists its segment's live blocks,
+// and that those add up to what the segment table says.
+func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
+	for at, now := range k.core.Segments.All() {
+		info := i.Segments[at]
+		if err := job.Err(); err != nil {
+			return err
+		}
+		if info.State < segment.Head || info.Salt != now.Salt {
+			continue
+		}
+		summary, err := k.core.Log.Summary(at)
+		var blocks, bytes uint32
+		listed, readable := true, true
+		for b, err := range i.Backlog.Blocks(k.core.Segments.Extent(at)) {
+			if readable = err == nil; b.Live {
+				for len(summary) > 0 && summary[0].Address < b.Address {
+					summary = summary[1:]
+				}
+				listed = listed && len(summary) > 0 && summary[0].Address == b.Address && summary[0].Length == b.Length
+				blocks, bytes = blocks+1, bytes+uint32(b.Length)
+			}
+		}
+		// What is left in a closed segment is unreadable, which scrub reports.
+		if (err != nil || !listed) && info.Flags&segment.Closed == 0 && k.core.Segments.Get(at).Salt == info.Salt {
+			i.findings.Addf(SummaryLost, "the summary of the segment on %s is unreadable or lacks live blocks", k.core.Media.Place(at))
+			i.badSummaries = append(i.badSummaries, at)
+		}
+		if readable && i.Counted && info.Flags&segment.Stale == 0 && (blocks != info.LiveBlocks || bytes != info.LiveBytes) {
+			i.findings.Addf(Miscounted, "the segment on %s has %d live blocks, not %d", k.core.Media.Place(at), blocks, info.LiveBlocks)
+		}
+	}
+	return nil
+}

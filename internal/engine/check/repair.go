@@ -1,0 +1,164 @@
+package check
+
+import (
+	"cmp"
+	"errors"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// repair mends what an inspection found. No step changes what a read returns,
+// other than from an error to the right bytes.
+func (k *Checker) repair(job *jobs.Job, i *inspection) error {
+	found := i.findings.Has
+	var steps []func() error
+	rebuild := func(amend func(*snapshot.Tree) error) {
+		steps = append(steps, func() error { return k.core.Rebuild(job, amend) })
+	}
+	switch {
+	case found(MapLost) && found(BacklogLost):
+		// Each could only be rebuilt from the other.
+	case found(MapLost):
+		rebuild(k.rebuildMap)
+	case found(BacklogLost, MissingReference, StrayReference):
+		rebuild(k.RebuildBacklog)
+	}
+	if len(i.badSummaries) > 0 && !found(MapLost, BacklogLost, MissingReference, StrayReference) {
+		steps = append(steps, func() error { return k.core.SealHead(segment.HasBlocks) })
+		for _, at := range i.badSummaries {
+			steps = append(steps, func() error { return k.mover.Resummarize(job, at) })
+		}
+	}
+	if found(IndexLost) {
+		rebuild(k.RebuildIndex)
+	}
+	if found(SpareCopy) {
+		steps = append(steps, k.core.Members.MendLabels, func() error { return k.core.Compact(job, nil) }, k.core.RewriteManifest)
+	}
+	steps = append(steps, func() error {
+		_, err := k.surveyor.Survey(job)
+		return err
+	})
+	for _, step := range steps {
+		// Damage that is in the way of a step shows in the next inspection.
+		if err := step(); err != nil && !errors.Is(err, wire.ErrDamaged) {
+			return err
+		}
+	}
+	return cmp.Or(job.Err(), k.core.Writable())
+}
+
+// RebuildBacklog makes the Backlog anew from the block map.
+func (k *Checker) RebuildBacklog(tree *snapshot.Tree) error {
+	entries, rewrite := k.core.MapTable.View(), k.core.Backlog.NewRewrite()
+	defer entries.Release()
+	defer rewrite.Abandon()
+	rewrite.Replace()
+	for record, err := range Transposed(entries, tree) {
+		if err != nil {
+			return err
+		}
+		rewrite.Put(record)
+	}
+	return rewrite.Apply()
+}
+
+// rebuildMap first writes a hole wherever a reference ended, and then the
+// references, which win where one began as another ended.
+func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
+	view, batch := k.core.Backlog.View(tree), k.core.MapTable.NewBatch()
+	defer view.Close()
+	defer batch.Abandon()
+	batch.Replace()
+	everywhere := allocator.Extent{End: ^allocator.Address(0)}
+	for r, err := range view.Records(everywhere) {
+		if err != nil {
+			return err
+		}
+		if r.To != snapshot.Forever {
+			batch.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.To}.Record())
+		}
+	}
+	if err := batch.Barrier(); err != nil {
+		return err
+	}
+	sums := checksummer{stores: &k.core.Stores}
+	for r, err := range view.Records(everywhere) {
+		if err != nil {
+			return err
+		}
+		if r.From != 0 {
+			batch.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.From, Ref: sums.ref(r.Reference)}.Record())
+		}
+	}
+	defer k.core.Map.DropCache()
+	return batch.Apply()
+}
+
+// checksummer finds the checksums of blocks that come in address order.
+type checksummer struct {
+	stores        *core.Stores
+	segment       allocator.Extent
+	summary       []segment.Location
+	last          block.Ref
+	hasher        block.Hasher
+	stored, plain [block.Size]byte
+}
+
+// ref gives a block the checksum of its content only if that has the summary's
+// fingerprint. Any other block gets one that it fails.
+func (c *checksummer) ref(r backlog.Reference) block.Ref {
+	if r.Address == c.last.Address {
+		return c.last
+	}
+	if !c.segment.Contains(r.Address) {
+		c.segment = c.stores.Segments.Extent(r.Address)
+		c.summary, _ = c.stores.Log.Summary(c.segment.Start) // a damaged page proves nothing
+	}
+	stored := c.stored[:r.Length]
+	proved := c.stores.Log.ReadAt(stored, r.Address) == nil && block.Unpack(c.plain[:], stored) == nil &&
+		segment.FingerprintAt(c.summary, r.Address) == c.hasher.Fingerprint(c.plain[:])
+	if c.last = (block.Ref{Address: r.Address, Sum: block.Sum(c.plain[:]), Length: r.Length}); !proved {
+		c.last.Sum = ^c.last.Sum
+		c.stores.Bad.Add(r.Address, wire.ErrDamaged)
+	}
+	return c.last
+}
+
+// RebuildIndex lists the blocks of every summary. Of a Vacated segment it
+// lists only the live ones.
+func (k *Checker) RebuildIndex(tree *snapshot.Tree) error {
+	view, rewrite := k.core.Backlog.View(tree), k.core.Index.NewRewrite()
+	defer view.Close()
+	defer rewrite.Abandon()
+	rewrite.Replace()
+	for at, info := range k.core.Segments.All() {
+		if info.State == segment.Fresh {
+			continue
+		}
+		live := map[allocator.Address]bool{}
+		if info.Flags&segment.Vacated != 0 {
+			for b, err := range view.Blocks(k.core.Segments.Extent(at)) {
+				if err != nil {
+					return err
+				}
+				live[b.Address] = b.Live
+			}
+		}
+		summary, _ := k.core.Log.Summary(at) // a damaged page costs only its own entries
+		for n := range summary {
+			if info.Flags&segment.Vacated == 0 || live[summary[n].Address] {
+				rewrite.Insert(&summary[n])
+			}
+		}
+	}
+	return rewrite.Apply()
+}

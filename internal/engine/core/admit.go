@@ -1,0 +1,73 @@
+package core
+
+import (
+	"errors"
+	"syscall"
+	"time"
+
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/segment"
+)
+
+// mergeBacklog is the number of runs in a partition at which writers slow down.
+const mergeBacklog = 20
+
+// hasRoom reports whether the log may grow now. The caller holds writers if
+// it is to act on the answer.
+func (c *Core) hasRoom(why space.Purpose, overdraft bool) bool {
+	return !c.closedCleanly.Load() && c.Media.Err() == nil && c.Accounts.HasRoom(why, overdraft)
+}
+
+func (c *Core) mergeDebt() int {
+	return max(c.MapTable.Depth(), c.BacklogTable.Depth(), c.IndexTable.Depth()) - mergeBacklog
+}
+
+func (c *Core) mustWait(why space.Purpose) bool {
+	return !c.hasRoom(why, false) || c.Log.Congested() || c.mergeDebt() > 0
+}
+
+// admit waits until the log may grow by some blocks, doing the needed work
+// itself. overdraft says that there is no more room to be won.
+func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) {
+	if debt := c.mergeDebt(); debt > 0 && c.options.Background && why != space.Deleting {
+		time.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
+	}
+	if c.Accounts.Low() {
+		c.maintenance.SpaceIsLow()
+	}
+	for !c.hasRoom(why, overdraft) && err == nil {
+		switch {
+		case c.Media.Err() != nil:
+			err = c.Writable()
+		case c.closedCleanly.Load():
+			err = c.markInUse()
+		case c.Accounts.StoreFull(why):
+			if err = c.checkpointIf(func() bool { return c.Accounts.StoreFull(why) }); err == nil && !c.options.Background {
+				c.MergeAll(c.Jobs.Context())
+			}
+		case overdraft:
+			c.counters.noSpace.Add(1)
+			err = fault.Newf(syscall.ENOSPC, "the pool is full; delete snapshots or volumes, trim, or add a device")
+			c.Jobs.WarnRarely("refusing writes", err)
+		default:
+			var won bool
+			won, err = c.maintenance.Reclaim(why)
+			overdraft = !won
+		}
+	}
+	return overdraft, err
+}
+
+// appendFailed explains why the log could not grow.
+func (c *Core) appendFailed(err error) error {
+	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, segment.ErrNoSegment) {
+		c.counters.noSpace.Add(1)
+		err = fault.Newf(syscall.ENOSPC, "the file system under a device file is full; free space there: %w", err)
+		c.Jobs.WarnRarely("refusing writes", err)
+	}
+	return err
+}
+
+// WriteMustWait reports whether a write would now have to wait for maintenance.
+func (c *Core) WriteMustWait() bool { return !c.hasRoom(space.Writing, false) }

@@ -1,0 +1,93 @@
+package core
+
+import (
+	"fmt"
+	"maps"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
+	"dedupvol/snapshot"
+)
+
+// OwnerQuery returns the Backlog and the names as they are now or, in a
+// degraded pool, as of its last checkpoint. It must be closed.
+func (c *Core) OwnerQuery() (*space.OwnerQuery, error) {
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	if c.Accounts.Pending() > 0 && !c.options.Degraded {
+		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
+			return nil, err
+		}
+	}
+	c.names.Lock()
+	defer c.names.Unlock()
+	return space.NewOwnerQuery(c.Backlog.View(c.tree.Load()), c.catalog, c.Members.Layout()), nil
+}
+
+// Capture is the state of one checkpoint, kept for a check.
+type Capture struct {
+	Tree     *snapshot.Tree
+	Views    [3]*lsm.View // in the order of Tables
+	Backlog  *backlog.View
+	Segments map[allocator.Address]segment.Info
+	// Counted says that the segments' live figures are exact unless Stale.
+	Counted bool
+	// Usable is the devices' space, Blobs what metadata holds of it, and Rest
+	// what the allocator has.
+	Usable, Blobs []allocator.Extent
+	Rest          allocator.Census
+	// Faults is the damage to what lies at fixed places, or would not outlast
+	// the next checkpoint.
+	Faults []error
+}
+
+// Close lets go of the views.
+func (k *Capture) Close() {
+	k.Backlog.Close()
+	for _, view := range k.Views {
+		view.Release()
+	}
+}
+
+// Capture pins a checkpoint, as a step of a job. The result must be closed.
+func (c *Core) Capture(job *jobs.Job) (*Capture, error) {
+	if err := job.BeginStep(); err != nil {
+		return nil, err
+	}
+	defer job.EndStep()
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	before := c.Accounts.History()
+	if c.Accounts.Pending() > 0 && c.Media.Err() == nil {
+		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
+			return nil, err
+		}
+	}
+	k := &Capture{Tree: c.tree.Load(), Segments: map[allocator.Address]segment.Info{}}
+	for _, part := range c.stored.all() {
+		if err := part.Verify(); err != nil {
+			k.Faults = append(k.Faults, err)
+		}
+	}
+	for _, m := range c.Members.Layout().Members {
+		k.Usable = append(k.Usable, m.Usable())
+		if m.Device != nil && (!m.Intact(m.Device) || m.ReadRing(m.Device).Copies < 2) {
+			k.Faults = append(k.Faults, fmt.Errorf("a copy of the label or the checkpoint record of %s is damaged", m.Name))
+		}
+	}
+	k.Backlog = c.Backlog.View(k.Tree)
+	for n, table := range c.Tables() {
+		k.Views[n] = table.View()
+	}
+
+	c.writers.Lock() // keeps the log from taking a segment
+	defer c.writers.Unlock()
+	k.Counted = !before.DeletionsPending() && before.Deletions == c.Accounts.History().Deletions
+	k.Blobs, k.Rest = c.Blobs.Census()
+	maps.Insert(k.Segments, c.Segments.All())
+	return k, nil
+}

@@ -1,0 +1,128 @@
+package core
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+)
+
+// Change carries out an Op and makes it durable: one journal record and one
+// sync, whatever it acts on.
+func (c *Core) Change(op catalog.Op) error {
+	return c.changeWith(func() ([]catalog.Op, error) { return []catalog.Op{op}, nil }, nil)
+}
+
+// changeWith calls choose for the Ops and then, if set, done, both under writers and names.
+func (c *Core) changeWith(choose func() ([]catalog.Op, error), done func()) error {
+	for admitted, overdraft := false, false; ; admitted = true {
+		// The first round only checks, so that a refusal writes nothing.
+		if err := c.owned(); err != nil {
+			return err
+		}
+		why, err := c.tryChange(choose, done, admitted, overdraft)
+		if err == nil {
+			return c.sync()
+		}
+		if !errors.Is(err, errAgain) {
+			return err
+		}
+		if overdraft, err = c.admit(why, 1); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admitted, overdraft bool) (space.Purpose, error) {
+	c.writers.Lock()
+	defer c.writers.Unlock()
+	c.names.Lock()
+	defer c.names.Unlock()
+	ops, err := choose()
+	if err != nil {
+		return 0, err
+	}
+	now := time.Now().UTC()
+	for i := range ops {
+		ops[i].Time = now
+	}
+	record := catalogRecord(ops...)
+	if len(record) > c.Log.MaxRecordBytes() {
+		return 0, fault.Newf(fault.ErrInvalid, "the names of %d snapshots are too long to be made at one instant; name fewer", len(ops))
+	}
+	apply, err := c.catalog.PrepareAll(ops)
+	if err != nil {
+		return 0, err
+	}
+	why := space.Trimming
+	if ops[0].Kind.Frees() {
+		why = space.Deleting
+	}
+	if !admitted || !c.hasRoom(why, overdraft) {
+		return why, errAgain
+	}
+	if err := c.Log.AppendRecord(record, func() error { return c.applied(ops, apply) }); err != nil {
+		return why, c.appendFailed(err)
+	}
+	if done != nil {
+		done()
+	}
+	return why, nil
+}
+
+func (c *Core) applied(ops []catalog.Op, apply func() error) error {
+	if ops[0].Kind.Frees() {
+		c.Accounts.Deleted()
+	}
+	c.changed(int64(len(ops)))
+	return apply()
+}
+
+// SnapshotName names a snapshot that is to be made. An empty Volume is taken as
+// OpenDisk takes it, and an empty Name becomes the time in UTC.
+type SnapshotName struct{ Volume, Name string }
+
+// CreateSnapshots makes several snapshots at one instant, or none.
+func (c *Core) CreateSnapshots(names []SnapshotName) (infos []SnapshotInfo, err error) {
+	if len(names) == 0 {
+		return nil, fault.Newf(fault.ErrInvalid, "name a volume to take a snapshot of")
+	}
+	ops, volumes := make([]catalog.Op, len(names)), make([]*catalog.Volume, len(names))
+	err = c.changeWith(func() (_ []catalog.Op, err error) {
+		for i, name := range names {
+			if volumes[i], err = c.catalog.Volume(name.Volume); err != nil {
+				return nil, err
+			}
+		}
+		stamp := unusedStamp(volumes)
+		for i, name := range names {
+			ops[i] = catalog.Op{Kind: catalog.TakeSnapshot, Volume: volumes[i].Name, Snapshot: cmp.Or(name.Name, stamp)}
+		}
+		return ops, nil
+	}, func() {
+		for i, op := range ops {
+			s, _ := volumes[i].Snapshot(op.Snapshot) // it has just been made
+			infos = append(infos, c.snapshotInfo(s))
+		}
+	})
+	return infos, err
+}
+
+// unusedStamp returns the time in UTC as a name that none of the volumes has.
+func unusedStamp(volumes []*catalog.Volume) string {
+	stamp := time.Now().UTC().Format("20060102-150405")
+	name := stamp
+	taken := func(v *catalog.Volume) bool {
+		_, err := v.Snapshot(name)
+		return err == nil
+	}
+	for n := 2; slices.ContainsFunc(volumes, taken); n++ {
+		name = fmt.Sprintf("%s-%d", stamp, n)
+	}
+	return name
+}

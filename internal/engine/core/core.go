@@ -1,0 +1,219 @@
+// Package core reads and writes a pool's volumes, takes its checkpoints and
+// recovers it. All its exported methods are safe for concurrent use.
+//
+// Its locks, which it never lends, in the order in which they are taken:
+//
+//	resizing     one change of a volume's size at a time
+//	merging      shared by merges; exclusive keeps them out
+//	checkpoints  one checkpoint at a time
+//	writers      the log's order and the write stores
+//	names        the catalog; never held during I/O
+//
+// A read takes none of them, and a write only writers unless it must wait. A
+// job's step begins outside all of them.
+package core
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/dedup"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// ErrClosed is what a closed pool answers.
+var ErrClosed = errors.New("the pool is closed")
+
+// DefaultCacheBytes holds the block map of 16 GiB of volume.
+const DefaultCacheBytes = 64 << 20
+
+// Options say how to run a pool.
+type Options struct {
+	// CacheBytes is the size of the block map's cache; 0 means the default.
+	CacheBytes int64
+	Logger     *slog.Logger
+	// Background runs checkpoints, merges, cleaning and an interrupted
+	// migration beside the callers. Without it, callers do what they need.
+	Background bool
+	// Degraded opens the pool read-only, even with devices missing.
+	Degraded bool
+	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
+	// and drops that frame and all after it.
+	AcceptJournalLoss bool
+	// Owned, if set, is asked before any request is answered. An error says
+	// that another process has taken the pool over, and is final.
+	Owned func() error
+
+	Tuning
+}
+
+// Tuning lets tests make a pool small and repeatable. Zero means the default.
+type Tuning struct {
+	Random       func() uint64
+	SegmentBytes int64
+	StoreLimit   int
+	PrefixBits   int
+	// Interleave is called between the steps of long work, holding no lock
+	// that a read or an unhindered write needs.
+	Interleave func()
+}
+
+// Stores are the structures that hold a pool. Each guards its own state. Only
+// the core appends to the log or changes the write stores.
+type Stores struct {
+	Media    *media.Set
+	Space    *allocator.Allocator
+	Blobs    *blob.Store
+	Segments *segment.Table
+	Bad      *segment.BadBlocks
+	Log      *segment.Log
+	Map      *blockmap.Map
+	Backlog  *backlog.Backlog
+	Index    *dedup.Index
+
+	MapTable, BacklogTable, IndexTable *lsm.Table
+
+	Members  *members.Set
+	Accounts *space.Accounts
+	Jobs     *jobs.Scheduler
+	Logger   *slog.Logger
+}
+
+// Tables returns those of the block map, the Backlog and the index.
+func (s *Stores) Tables() [3]*lsm.Table {
+	return [3]*lsm.Table{s.MapTable, s.BacklogTable, s.IndexTable}
+}
+
+// Maintenance is what the core needs from the work that moves blocks.
+type Maintenance interface {
+	// Reclaim wins space for a client who waits, and reports whether that is enough.
+	Reclaim(why space.Purpose) (bool, error)
+	// SpaceIsLow asks for cleaning. It does not wait.
+	SpaceIsLow()
+	// HealingIsPossible says that a bad block may have a good copy. It does not wait.
+	HealingIsPossible()
+}
+
+// Core is an open pool.
+type Core struct {
+	Stores
+	options     Options
+	maintenance Maintenance
+	poolID      label.PoolID
+	compression block.Compression
+	secret      uint64
+	continuity  uint64
+	// journalLost says, in a degraded pool, that the volumes may lack writes.
+	journalLost error
+
+	readers  epochs
+	resizing sync.Mutex
+	merging  sync.RWMutex
+
+	checkpoints sync.Mutex
+	stored      storedManifest
+	format      wire.Format                   // of the last checkpoint
+	tree        atomic.Pointer[snapshot.Tree] // as of the last checkpoint
+	// closedCleanly says that the last checkpoint record has the clean flag.
+	// That must be cleared on the devices before the log grows.
+	closedCleanly atomic.Bool
+
+	writers sync.Mutex
+	moves   moves
+	// generation changes, under writers, when a lookup in the index that was
+	// made before may no longer hold.
+	generation atomic.Uint64
+
+	// names guards the catalog. Its tree changes under writers too, so either
+	// lock reads that.
+	names   sync.Mutex
+	catalog *catalog.Catalog
+	// shrinking is the volume whose tail is being zeroed. It cannot be opened.
+	shrinking *catalog.Image
+
+	counters      counters
+	signals       struct{ write, checkpoint, merge jobs.Signal }
+	failureLogged sync.Once
+}
+
+// Writable returns why nothing can be changed, or nil.
+func (c *Core) Writable() error {
+	cause := c.Media.Err()
+	if cause == nil || errors.Is(cause, ErrClosed) || c.options.Degraded {
+		return cause
+	}
+	advice := "mend the cause, then restart"
+	if errors.Is(cause, syscall.ENOSPC) {
+		advice = "if the file system under a device file is full, free space there; then restart"
+	}
+	err := fault.Newf(fault.ErrReadOnly, "the pool is read-only after a failure: %w; what was flushed is safe; %s", cause, advice)
+	c.failureLogged.Do(func() { c.Logger.Error("the pool has gone read-only", "cause", cause, "advice", advice) })
+	return err
+}
+
+// owned returns an error once another process has taken the pool over.
+func (c *Core) owned() error {
+	if c.options.Owned == nil {
+		return nil
+	}
+	err := c.options.Owned()
+	if err != nil {
+		c.Media.Fail(err)
+	}
+	return err
+}
+
+// Continuity is the same in two openings of a pool exactly when no write that
+// was answered has been lost in between.
+func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.continuity) }
+
+// PoolID tells this pool from all others.
+func (c *Core) PoolID() label.PoolID { return c.poolID }
+
+// Compression returns what new blocks get.
+func (c *Core) Compression() block.Compression { return c.compression }
+
+// Degraded reports whether the pool was opened read-only, with devices missing.
+func (c *Core) Degraded() bool { return c.options.Degraded }
+
+// WithCatalog calls use, during which no volume or snapshot comes or goes. use
+// may change only figures, and must not wait.
+func (c *Core) WithCatalog(use func(*catalog.Catalog)) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	use(c.catalog)
+}
+
+// Close ends all jobs, makes everything durable and closes the devices.
+func (c *Core) Close() error {
+	if !c.Jobs.Stop() {
+		return ErrClosed
+	}
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	var err error
+	if !c.options.Degraded && (!c.closedCleanly.Load() || c.Accounts.Pending() > 0) {
+		err = c.checkpointLocked(checkpointPlan{closing: true})
+	}
+	c.Media.Fail(ErrClosed)
+	return errors.Join(err, c.Members.Close())
+}

@@ -1,0 +1,50 @@
+package core
+
+import (
+	"sync/atomic"
+)
+
+type counters struct {
+	checkpoints, merges, readErrors, noSpace    atomic.Uint64
+	written, deduplicated, zero, added, removed atomic.Uint64
+}
+
+// Counters count since Open.
+type Counters struct {
+	BlocksWritten, BlocksDeduplicated, BlocksZero uint64
+	DeviceBytesWritten, DeviceBytesRead, Syncs    uint64
+	Checkpoints, Merges                           uint64
+	ReferencesAdded, ReferencesRemoved            uint64
+	ReadErrors, NoSpaceErrors                     uint64
+}
+
+// Counters returns the figures for metrics.
+func (c *Core) Counters() Counters {
+	n := &c.counters
+	return Counters{
+		BlocksWritten: n.written.Load(), BlocksDeduplicated: n.deduplicated.Load(), BlocksZero: n.zero.Load(),
+		DeviceBytesWritten: c.Media.BytesWritten.Load(), DeviceBytesRead: c.Media.BytesRead.Load(), Syncs: c.Media.Syncs.Load(),
+		Checkpoints: n.checkpoints.Load(), Merges: n.merges.Load(),
+		ReferencesAdded: n.added.Load(), ReferencesRemoved: n.removed.Load(),
+		ReadErrors: n.readErrors.Load(), NoSpaceErrors: n.noSpace.Load(),
+	}
+}
+
+// ResidentBytes returns the memory that grows with the data: filters, fence
+// keys and the segment table.
+func (c *Core) ResidentBytes() int64 {
+	bytes := c.Segments.ResidentBytes()
+	for _, table := range c.Tables() {
+		bytes += table.Stats().ResidentBytes
+	}
+	return bytes
+}
+
+// workingBytes covers the write stores, a move, a merge and the log's buffers,
+// with some slack for the garbage collector.
+const workingBytes = 104 << 20
+
+// MemoryBudget returns what the pool's heap needs at present.
+func (c *Core) MemoryBudget() int64 {
+	return workingBytes + c.options.CacheBytes + c.ResidentBytes()*9/8
+}

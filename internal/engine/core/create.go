@@ -1,0 +1,84 @@
+package core
+
+import (
+	"cmp"
+	"fmt"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/segment"
+)
+
+const (
+	// A pool below smallPoolBytes gets small segments, so that its reserves
+	// and its open segment are a small share of it.
+	smallPoolBytes    = 4 << 30
+	smallSegmentBytes = 1 << 20
+)
+
+// Config is what is fixed when a pool is made.
+type Config struct {
+	// Compression is "s2" (also if empty), "zstd" or "none".
+	Compression string
+
+	Tuning
+}
+
+// Create makes a pool of devices, named dev1, dev2 and so on. It does not look
+// at what they held, and does not close them.
+func Create(offers []members.Offer, config Config) error {
+	compression := cmp.Or(block.Compression(config.Compression), block.S2)
+	if !compression.Valid() {
+		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", config.Compression)
+	}
+	if len(offers) == 0 || len(offers) > int(allocator.MaxDevice) {
+		return fault.Newf(fault.ErrInvalid, "a pool has from 1 to %d devices", allocator.MaxDevice)
+	}
+	sizes, total := make([]int64, len(offers)), int64(0)
+	for i, m := range offers {
+		var err error
+		if sizes[i], err = m.Device.Size(); err == nil {
+			err = members.CheckSize(m.Path, sizes[i], cmp.Or(config.SegmentBytes, smallSegmentBytes))
+		}
+		if err != nil {
+			return err
+		}
+		total += sizes[i]
+	}
+	segmentBytes := cmp.Or(config.SegmentBytes, label.MaxSegmentBytes)
+	if total < smallPoolBytes {
+		segmentBytes = min(segmentBytes, smallSegmentBytes)
+	}
+	if total < 32*segmentBytes {
+		return fault.Newf(fault.ErrInvalid, "the devices are too small: they have %v, and a pool needs %v", fault.Size(total), fault.Size(32*segmentBytes))
+	}
+
+	c := newCore(Options{Tuning: config.Tuning}, segmentBytes)
+	defer c.Jobs.Stop()
+	random := c.options.Random
+	id := label.PoolID{random(), random()}
+	c.compression, c.secret, c.continuity = compression, random(), random()
+	layout := new(members.Layout)
+	for i, given := range offers {
+		m := members.Member{Label: label.Label{
+			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),
+			SizeBytes: sizes[i], SegmentBytes: segmentBytes,
+		}, Path: given.Path, Device: given.Device}
+		if err := m.Format(); err != nil {
+			return err
+		}
+		layout.Members = append(layout.Members, m)
+		c.Media.Attach(m.ID, m.Name, m.Device)
+		c.Space.Free(m.Usable())
+	}
+	c.Members.Publish(layout)
+	log, err := segment.Start(c.logEnv())
+	if err != nil {
+		return err
+	}
+	c.assemble(log)
+	return c.checkpointLocked(checkpointPlan{closing: true})
+}

@@ -1,0 +1,140 @@
+package core
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+var errDiskClosed = errors.New("the disk is closed")
+
+// Disk is an open volume or snapshot. While it is open, that cannot be
+// deleted, shrunk or rolled back. No call may overlap with Close.
+type Disk struct {
+	core     *Core
+	image    *catalog.Image
+	ancestry blockmap.Ancestry
+	name     string
+	size     atomic.Int64
+	readOnly bool
+	closed   atomic.Bool
+}
+
+// OpenDisk opens VOLUME or VOLUME@SNAPSHOT. The empty name means the only
+// volume, or else the one called "default".
+func (c *Core) OpenDisk(export string) (*Disk, error) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	image, err := c.catalog.Export(export)
+	if err != nil {
+		return nil, err
+	}
+	return c.openImage(image)
+}
+
+// OpenDiskByID opens the volume or snapshot that has an ID.
+func (c *Core) OpenDiskByID(id string) (*Disk, error) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	for version, image := range c.catalog.Images() {
+		if c.id(version) == id && !image.Volume.Staged {
+			return c.openImage(image)
+		}
+	}
+	return nil, fault.Newf(fault.ErrNotFound, "no volume or snapshot has the id %s: it was deleted or rolled back, or is of another pool", id)
+}
+
+// OpenSnapshot opens a snapshot of d's volume, whatever that is called now.
+func (d *Disk) OpenSnapshot(name string) (*Disk, error) {
+	d.core.names.Lock()
+	defer d.core.names.Unlock()
+	image, err := d.image.Volume.Snapshot(name)
+	if err != nil {
+		return nil, err
+	}
+	return d.core.openImage(image)
+}
+
+// Snapshots lists those of d's volume, oldest first.
+func (d *Disk) Snapshots() (infos []SnapshotInfo) {
+	d.core.names.Lock()
+	defer d.core.names.Unlock()
+	for _, s := range d.image.Volume.Snapshots {
+		infos = append(infos, d.core.snapshotInfo(s))
+	}
+	return infos
+}
+
+// ID names one history of content in one pool. It stays through renames and
+// restarts, and is new after a rollback or when a name is used again.
+func (d *Disk) ID() string { return d.core.id(d.ancestry[0]) }
+
+func (c *Core) id(v snapshot.Version) string {
+	id := fmt.Sprintf("%v-%d", c.poolID, v.Line)
+	if v.CP != snapshot.Head {
+		id += fmt.Sprint("-", v.CP)
+	}
+	return id
+}
+
+// Exclusive reports whether d's volume admits only one writing client.
+func (d *Disk) Exclusive() bool {
+	d.core.names.Lock()
+	defer d.core.names.Unlock()
+	return d.image.Volume.Exclusive
+}
+
+// openImage is called with names held.
+func (c *Core) openImage(image *catalog.Image) (*Disk, error) {
+	switch {
+	case c.journalLost != nil && !image.IsSnapshot():
+		return nil, fault.Newf(wire.ErrDamaged, "volume %q may lack flushed writes, so only its snapshots are offered: %w", image.Name, c.journalLost)
+	case c.shrinking == image:
+		return nil, fault.Newf(fault.ErrBusy, "volume %q is being shrunk; try again shortly", image.Name)
+	}
+	return c.newDisk(image), nil
+}
+
+// newDisk is called with names held.
+func (c *Core) newDisk(image *catalog.Image) *Disk {
+	image.Clients++
+	d := &Disk{
+		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: image.Export(),
+		readOnly: image.IsSnapshot() || c.options.Degraded,
+	}
+	d.size.Store(image.SizeBytes)
+	return d
+}
+
+// Close ends the use of d. It drops a staged volume that was not published.
+func (d *Disk) Close() error {
+	c := d.core
+	c.names.Lock()
+	wasOpen, staged := !d.closed.Swap(true), d.image.Volume.Staged
+	if wasOpen {
+		d.image.Clients--
+	}
+	c.names.Unlock()
+	if wasOpen && staged {
+		return c.Change(catalog.Op{Kind: catalog.Discard, Volume: d.name})
+	}
+	return nil
+}
+
+// Name returns the export name that d had when it was opened.
+func (d *Disk) Name() string { return d.name }
+
+// Size returns the size that d had when it was opened.
+func (d *Disk) Size() (int64, error) { return d.size.Load(), nil }
+
+// Ancestry returns d's version and the origins that it inherits from.
+func (d *Disk) Ancestry() blockmap.Ancestry { return d.ancestry }
+
+// ReadOnly reports whether d refuses changes.
+func (d *Disk) ReadOnly() bool { return d.readOnly }

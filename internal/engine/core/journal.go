@@ -1,0 +1,154 @@
+package core
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// A journal record is a kind and then, in uvarints:
+//
+//	remap     line | first block | per block: 0 for a hole, or else
+//	          1 + zigzag(address - end of the block before) | 4096 - length | checksum u32
+//	catalog   Ops that take effect together
+//	survivors per segment: address | Info
+//
+// A remap does not say what it replaced: replay looks that up, as the write did.
+type recordKind uint8
+
+const (
+	remapKind recordKind = iota + 1
+	catalogKind
+	survivorsKind
+)
+
+func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs []block.Ref) []byte {
+	out = binary.AppendUvarint(binary.AppendUvarint(append(out, byte(remapKind)), uint64(line)), uint64(first))
+	var end allocator.Address
+	for _, ref := range refs {
+		if ref.IsHole() {
+			out = append(out, 0)
+			continue
+		}
+		step := int64(ref.Address - end)
+		out = binary.AppendUvarint(out, 1+uint64(step<<1^step>>63))
+		out = binary.AppendUvarint(out, uint64(block.Size-ref.Length))
+		out, end = binary.LittleEndian.AppendUint32(out, uint32(ref.Sum)), ref.End()
+	}
+	return out
+}
+
+func catalogRecord(ops ...catalog.Op) []byte {
+	w := wire.Writer{Data: []byte{byte(catalogKind)}}
+	for _, op := range ops {
+		op.Encode(&w)
+	}
+	return w.Data
+}
+
+func survivorsRecord(survivors []segment.Entered) []byte {
+	w := wire.Writer{Data: []byte{byte(survivorsKind)}}
+	for _, s := range survivors {
+		wire.Put(&w, s.Segment)
+		s.Info.Encode(&w)
+	}
+	return w.Data
+}
+
+// replay redoes the journal after the last checkpoint.
+func (c *Core) replay() error {
+	r := replayer{Core: c, ancestries: map[snapshot.Line]blockmap.Ancestry{}}
+	err := c.Log.Replay(segment.Replayer{Block: func(l segment.Location) { c.Index.Insert(&l) }, Record: r.redo})
+	switch {
+	case err == nil:
+	case c.options.Degraded:
+		c.journalLost = err
+		c.Logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
+	case !errors.Is(err, segment.ErrJournalDamaged):
+		return err
+	case c.options.AcceptJournalLoss:
+		c.Logger.Warn("dropping the rest of the journal", "cause", err)
+	default:
+		return fmt.Errorf("%w; `dedupvol check --repair --accept-loss` opens the pool without the writes from there on", err)
+	}
+	return nil
+}
+
+type replayer struct {
+	*Core
+	ancestries map[snapshot.Line]blockmap.Ancestry
+	old, refs  blockmap.Refs
+}
+
+func (c *replayer) redo(record []byte) error {
+	switch r := c.format.NewReader(record); wire.Get[recordKind](r) {
+	case remapKind:
+		return c.redoRemap(r)
+	case catalogKind:
+		ops := []catalog.Op{catalog.DecodeOp(r)}
+		for r.More() {
+			ops = append(ops, catalog.DecodeOp(r))
+		}
+		apply, err := c.catalog.PrepareAll(ops)
+		if err = errors.Join(r.Err(), err); err != nil {
+			return err
+		}
+		return c.applied(ops, apply)
+	case survivorsKind:
+		return c.redoSurvivors(r)
+	}
+	return wire.ErrDamaged
+}
+
+func (c *replayer) redoSurvivors(r *wire.Reader) error {
+	for r.More() {
+		at, info := wire.Get[allocator.Address](r), segment.DecodeInfo(r)
+		if err := r.Err(); err != nil {
+			return err
+		}
+		if err := c.Space.ClaimSegments(c.Segments.Extent(at)); err != nil {
+			return err
+		}
+		// The move never committed, so only later hits own anything here. The
+		// rest are dead copies, which a rebuilt index must not list.
+		info.DroppedBytes, info.Flags = info.LiveBytes, info.Flags|segment.Vacated
+		c.Segments.Set(at, info)
+	}
+	return nil
+}
+
+func (c *replayer) redoRemap(r *wire.Reader) error {
+	head := snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: snapshot.Head}
+	first, image, refs := wire.Get[block.Offset](r), c.catalog.Image(head), c.refs[:0]
+	var end allocator.Address
+	for r.More() && r.Require(int(first%blockmap.PageBlocks)+len(refs) < blockmap.PageBlocks) {
+		var ref block.Ref
+		if tag := wire.Get[uint64](r); tag != 0 {
+			ref.Address = end + allocator.Address((tag-1)>>1^-((tag-1)&1))
+			ref.Length, ref.Sum = block.Size-wire.Get[uint16](r), block.Checksum(r.Uint32())
+			end = ref.End()
+			r.Require(ref.Length > 0 && ref.Length <= block.Size)
+		}
+		refs = append(refs, ref)
+	}
+	if !r.Require(image != nil && first < catalog.MaxVolumeBytes/block.Size) {
+		return r.Err()
+	}
+	if c.ancestries[head.Line] == nil {
+		c.ancestries[head.Line] = c.catalog.Tree.Ancestry(head)
+	}
+	old := c.old[:len(refs)]
+	if err := c.Map.Read(c.ancestries[head.Line], first, old); err != nil {
+		return err
+	}
+	c.remap(image, first, old, refs)
+	return nil
+}

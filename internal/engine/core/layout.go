@@ -1,0 +1,47 @@
+package core
+
+import (
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+)
+
+// ChangeLayout makes a change durable, as a step of a job. No move, merge or
+// checkpoint that began under the old layout outlasts it.
+func (c *Core) ChangeLayout(job *jobs.Job, change func(*members.Layout) error) error {
+	return c.exclusively(job, func() error {
+		if err := c.Writable(); err != nil {
+			return err
+		}
+		before := c.Members.Layout()
+		l := before.Copy()
+		if err := change(l); err != nil {
+			return err
+		}
+		c.writers.Lock() // a write that was admitted still finds its segment
+		c.Space.SetFences(l.Fences)
+		c.writers.Unlock()
+		l.Fences = c.Space.Fences()
+		c.Members.Publish(l)
+		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
+			return err
+		}
+		// New space is handed out only once a durable manifest knows of it.
+		gained := l.GainedOver(before)
+		if len(gained) == 0 {
+			return nil
+		}
+		for _, e := range gained {
+			c.Space.Free(e)
+		}
+		c.stored.rewrite = true // so that its copies can lie on different devices
+		return c.checkpointLocked(checkpointPlan{})
+	})
+}
+
+// RewriteManifest takes a checkpoint that writes every part of the manifest anew.
+func (c *Core) RewriteManifest() error {
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	c.stored.rewrite = true
+	return c.checkpointLocked(checkpointPlan{})
+}

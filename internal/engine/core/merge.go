@@ -1,0 +1,79 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/lsm"
+)
+
+// mergeOptions are in the order of tables. They purge by the versions of the
+// last checkpoint, since any manifest that names the result will too.
+func (c *Core) mergeOptions() (options [3]lsm.MergeOptions) {
+	tree := c.tree.Load()
+	for i, reduce := range []lsm.Reducer{blockmap.Reducer(tree), backlog.Reducer(tree), c.Index.Reducer()} {
+		options[i] = lsm.MergeOptions{
+			Reduce: reduce, PartitionRecords: c.Accounts.Reserves().PartitionRecords,
+			Room: func(bytes int64) bool { return c.Media.Err() == nil && bytes <= c.Accounts.MetadataRoom() },
+		}
+	}
+	return options
+}
+
+// mergeOnce does the most pressing merge of each table, and reports whether
+// it finished any.
+func (c *Core) mergeOnce(ctx context.Context) (merged bool) {
+	c.merging.RLock()
+	defer c.merging.RUnlock()
+	options := c.mergeOptions()
+	for i, table := range c.Tables() {
+		switch due, err := table.Merge(ctx, options[i]); {
+		case due && err == nil:
+			merged = true
+			c.counters.merges.Add(1)
+		case errors.Is(err, lsm.ErrNoRoom):
+			c.maintenance.SpaceIsLow()
+		case err != nil && ctx.Err() == nil:
+			c.Jobs.WarnRarely("a merge failed", err)
+		}
+	}
+	return merged
+}
+
+// MergeAll merges until nothing is due that can be done.
+func (c *Core) MergeAll(ctx context.Context) {
+	for ctx.Err() == nil && c.mergeOnce(ctx) {
+		c.Jobs.Interleave()
+	}
+}
+
+// compact merges whole the partitions that have a run that wanted accepts, or all.
+func (c *Core) Compact(ctx context.Context, wanted func(*blob.Blob) bool) (err error) {
+	for i, table := range c.Tables() {
+		for from := new(lsm.Key); from != nil && ctx.Err() == nil; {
+			var partErr error
+			from, partErr = c.compactPartition(ctx, i, table, *from, wanted)
+			err = cmp.Or(err, partErr)
+		}
+	}
+	return cmp.Or(ctx.Err(), err)
+}
+
+func (c *Core) compactPartition(ctx context.Context, i int, table *lsm.Table, from lsm.Key, wanted func(*blob.Blob) bool) (next *lsm.Key, err error) {
+	attempt := func() {
+		c.merging.Lock()
+		defer c.merging.Unlock()
+		next, err = table.CompactPartition(ctx, from, c.mergeOptions()[i], wanted)
+	}
+	if attempt(); errors.Is(err, lsm.ErrNoRoom) {
+		// The runs that earlier merges replaced are waiting for a checkpoint.
+		if err = c.CatchUp(); err == nil {
+			attempt()
+		}
+	}
+	return next, err
+}

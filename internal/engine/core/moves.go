@@ -1,0 +1,144 @@
+package core
+
+import (
+	"cmp"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+	"dedupvol/snapshot"
+)
+
+// Move is a relocation as the core sees it. All its methods but Rewrite and
+// Forward are called while no write is being entered.
+type Move interface {
+	// Admit reports whether a write may be deduplicated onto a block.
+	Admit(ref block.Ref) bool
+	// Forward points the refs of some consecutive offsets at the new copies
+	// of their blocks, once those count.
+	Forward(first block.Offset, refs []block.Ref)
+	// Survivors returns the new segments that the journal must name before
+	// Switch: writes may point into them before the checkpoint is durable.
+	Survivors() []segment.Entered
+	// Switch is called at the instant when a checkpoint freezes the write stores.
+	Switch()
+	// Rewrite changes the tables, which hold exactly the frozen state.
+	Rewrite(tree *snapshot.Tree) error
+	// Finish returns the segments to free once earlier readers are done.
+	Finish() (freed []allocator.Extent)
+}
+
+// moves are those under way. No two touch one segment.
+type moves []Move
+
+func (all moves) admit(ref block.Ref) bool {
+	for _, m := range all {
+		if !m.Admit(ref) {
+			return false
+		}
+	}
+	return true
+}
+
+func (all moves) forward(first block.Offset, refs []block.Ref) {
+	for _, m := range all {
+		m.Forward(first, refs)
+	}
+}
+
+// View returns the Backlog as of the last checkpoint. It must be closed.
+func (c *Core) View() *backlog.View {
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	return c.Backlog.View(c.tree.Load())
+}
+
+// Enlist returns what View does, and shows m every reference that has been or
+// will be added after that, until Dismiss.
+func (c *Core) Enlist(m Move) *backlog.View {
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	c.writers.Lock()
+	defer c.writers.Unlock()
+	c.moves = append(c.moves, m)
+	for r := range c.Backlog.Added() {
+		m.Admit(block.Ref{Address: r.Address, Length: r.Length})
+	}
+	return c.Backlog.View(c.tree.Load())
+}
+
+// Dismiss makes writers stop consulting m.
+func (c *Core) Dismiss(m Move) {
+	c.writers.Lock()
+	defer c.writers.Unlock()
+	c.moves = slices.DeleteFunc(c.moves, func(o Move) bool { return o == m })
+}
+
+// Commit takes a checkpoint that calls m's Switch, Rewrite and Finish.
+func (c *Core) Commit(m Move) error {
+	if err := c.markInUse(); err != nil {
+		return err
+	}
+	c.Jobs.Interleave()
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	return c.checkpointLocked(checkpointPlan{move: m})
+}
+
+// finishMove rewrites the tables for a move, and frees what it has emptied.
+func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
+	if err := m.Rewrite(tree); err != nil {
+		return err
+	}
+	c.Jobs.Interleave()
+	c.writers.Lock()
+	freed := m.Finish()
+	c.generation.Add(1)
+	c.writers.Unlock()
+	c.readers.advance()
+	for _, e := range freed {
+		c.Bad.Forget(e)
+	}
+	c.Accounts.Moved(freed)
+	return nil
+}
+
+// SealHead ends the head segment if wanted says so, and checkpoints, so that
+// the segment can be moved. In a full pool it may stay open.
+func (c *Core) SealHead(wanted func(head allocator.Extent, hasBlocks bool) bool) error {
+	if err := cmp.Or(c.Writable(), c.markInUse()); err != nil {
+		return err
+	}
+	if c.Space.Available() > 0 {
+		if err := c.Log.Seal(wanted); err != nil {
+			return c.appendFailed(err)
+		}
+	}
+	return c.Checkpoint()
+}
+
+// Rebuild replaces a table inside a checkpoint, as a step of a job. Writers go
+// on until the write stores are full. If the table cannot be built, the old one stays.
+func (c *Core) Rebuild(job *jobs.Job, build func(*snapshot.Tree) error) (err error) {
+	commitErr := c.exclusively(job, func() error {
+		return c.checkpointLocked(checkpointPlan{amend: func(tree *snapshot.Tree) error {
+			err = build(tree)
+			return nil
+		}})
+	})
+	return cmp.Or(commitErr, err)
+}
+
+// exclusively runs work while no move, merge or checkpoint does.
+func (c *Core) exclusively(job *jobs.Job, work func() error) error {
+	return job.Step(func() error {
+		c.merging.Lock()
+		defer c.merging.Unlock()
+		c.checkpoints.Lock()
+		defer c.checkpoints.Unlock()
+		return work()
+	})
+}

@@ -1,0 +1,141 @@
+package core
+
+import (
+	"cmp"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/dedup"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
+)
+
+func newCore(o Options, segmentBytes int64) *Core {
+	o.CacheBytes, o.PrefixBits = cmp.Or(o.CacheBytes, DefaultCacheBytes), cmp.Or(o.PrefixBits, dedup.PrefixBits)
+	if o.Random == nil {
+		o.Random = rand.Uint64 // ChaCha8, seeded by the kernel
+	}
+	c := &Core{options: o, catalog: catalog.New(), format: wire.Latest}
+	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
+	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave})
+	c.signals.write, c.signals.checkpoint, c.signals.merge = jobs.NewSignal(), jobs.NewSignal(), jobs.NewSignal()
+	c.Space, c.Segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
+	c.Blobs, c.Bad = blob.NewStore(c.Media, c.Space), segment.NewBadBlocks(c.Segments, c.foundBad)
+	c.Members, c.Accounts = members.NewSet(c.Media, c.Logger, o.Random), space.NewAccounts(c.Space, c.Segments, c.Blobs, o.StoreLimit)
+	env := lsm.Env{Store: c.Blobs, Random: o.Random}
+	c.MapTable, c.BacklogTable, c.IndexTable = blockmap.NewTable(env), backlog.NewTable(env), dedup.NewTable(env)
+	c.Map, c.Backlog = blockmap.New(c.MapTable, o.CacheBytes), backlog.Over(c.BacklogTable)
+	return c
+}
+
+func (c *Core) logEnv() segment.Env {
+	return segment.Env{Media: c.Media, Space: c.Space, Table: c.Segments, Secret: c.secret, Random: c.options.Random}
+}
+
+// assemble makes the parts that need the log.
+func (c *Core) assemble(log *segment.Log) {
+	c.Log, c.Index = log, dedup.New(c.IndexTable, log, c.options.PrefixBits)
+	c.tree.Store(c.catalog.Tree.Copy())
+	c.Accounts.SizeReserves(c.Members.Layout())
+}
+
+// Open reads the pool that some devices, in any order, make up. Offers that
+// are unusable or were removed are ignored if the pool is whole without them.
+// The pool closes all the devices, on failure too. Start must come next.
+func Open(offers []members.Offer, o Options) (c *Core, err error) {
+	defer func() {
+		for _, offer := range offers {
+			used := func(m members.Member) bool { return m.Device == offer.Device }
+			if offer.Device != nil && (err != nil || !slices.ContainsFunc(c.Members.Layout().Members, used)) {
+				_ = offer.Device.Close() // nothing was written that has not been synced
+			}
+		}
+		if err != nil && c != nil {
+			c.Jobs.Stop()
+			c = nil
+		}
+	}()
+	r, err := members.NewRoster(offers)
+	if err != nil {
+		return nil, err
+	}
+	c = newCore(o, r.First().SegmentBytes)
+	c.poolID, c.format = r.First().Pool, r.Last().Format
+	log, settled, err := c.load(r)
+	if err != nil {
+		return c, err
+	}
+	if o.Degraded {
+		c.Media.Fail(fault.Newf(fault.ErrReadOnly, "the pool is served degraded, which is read-only"))
+	} else if err := c.Media.Sync(); err != nil {
+		// What a killed process left in a cache must be durable before it is built on.
+		return c, err
+	}
+	c.assemble(log)
+	if !r.Last().Clean {
+		c.continuity = c.options.Random()
+		if err := c.replay(); err != nil {
+			return c, err
+		}
+	}
+	c.closedCleanly.Store(r.Last().Clean && settled)
+	return c, nil
+}
+
+// load reads the manifest and checks the devices against it. settled says that
+// each has all copies of its label and of the last record.
+func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err error) {
+	r.Attach(c.Media)
+	root, labels, err := c.readManifestRoot(r.Last().Root)
+	if err != nil {
+		return nil, false, r.Blame(err)
+	}
+	settled, faults := c.Members.Assemble(r, labels)
+	for _, l := range labels {
+		c.Space.Free(l.Usable())
+	}
+	if faults != nil && !c.options.Degraded {
+		return nil, false, fault.Newf(fault.ErrIncomplete, "%w", faults)
+	}
+	if faults != nil {
+		c.Logger.Warn("the pool is incomplete", "cause", faults)
+	}
+	log, err = c.readManifest(root)
+	return log, settled, err
+}
+
+// Start finishes what a crash cut short, and begins the background work. If
+// that fails the pool is read-only, which still beats not opening. A pool that
+// was closed cleanly is not written to until something changes.
+func (c *Core) Start(m Maintenance) {
+	if c.maintenance = m; c.options.Degraded {
+		return
+	}
+	var err error
+	if !c.closedCleanly.Load() {
+		if err = c.Members.MendLabels(); err == nil {
+			err = c.Checkpoint()
+		}
+	}
+	for _, v := range c.catalog.Volumes(true) {
+		err = cmp.Or(err, c.Change(catalog.Op{Kind: catalog.Discard, Volume: v.Name}))
+	}
+	if err != nil {
+		c.Media.Fail(err)
+		_ = c.Writable() // logs it
+	} else if c.options.Background {
+		c.startBackground()
+	}
+}

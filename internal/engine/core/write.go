@@ -1,0 +1,294 @@
+package core
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+)
+
+var (
+	// errWouldWait ends an attempt that was asked not to wait.
+	errWouldWait = errors.New("would wait")
+	// errRaced ends a partial write whose block changed after it was read.
+	errRaced = errors.New("block changed meanwhile")
+	// errAgain sends a write back to its lookups.
+	errAgain = errors.New("look up again")
+)
+
+// incoming is a block on its way in.
+type incoming struct {
+	sum         block.Checksum
+	zero, found bool
+	copy        segment.Location // if found
+	stored      []byte           // once compressed
+}
+
+// write is the scratch state of one write to blocks of one map page.
+type write struct {
+	disk  *Disk
+	first block.Offset
+	data  []byte // whole blocks; nil makes them holes
+	// expect, if set, is what the one block must still hold.
+	expect *block.Ref
+	noWait bool // return errWouldWait rather than wait
+
+	blocks       []incoming
+	room         [blockmap.PageBlocks]incoming
+	fingerprints [blockmap.PageBlocks]block.Fingerprint
+	old, refs    blockmap.Refs
+	zeroes       int
+	packed       []byte
+	record       []byte
+	hasher       block.Hasher
+	hits         hitFilter
+	usable       func(*segment.Location) bool // hits.usable, bound once
+}
+
+var writes = sync.Pool{New: func() any {
+	w := new(write)
+	w.usable = w.hits.usable
+	return w
+}}
+
+// writeBlocks writes n whole blocks of one map page.
+//
+//  1. Load the map page and hash, with no lock.
+//  2. Wait for room in the write stores and the log.
+//  3. Look the fingerprints up and compress the misses, still with no lock.
+//  4. Under the writers' lock, once: append the misses, journal the remap, and
+//     enter it into the map and the Backlog.
+//  5. Write out the frames that filled up.
+func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block.Ref, noWait bool) error {
+	w := writes.Get().(*write)
+	defer func() {
+		clear(w.blocks)
+		w.disk, w.data, w.hits = nil, nil, hitFilter{}
+		writes.Put(w)
+	}()
+	w.disk, w.first, w.data, w.expect, w.noWait, w.blocks = d, first, data, expect, noWait, w.room[:n]
+	// The page is loaded now, so that the lock is not held for that.
+	if !d.core.Map.TryRead(d.ancestry[0], first, w.old[:n]) {
+		if noWait {
+			return errWouldWait
+		}
+		if err := d.core.Map.Read(d.ancestry, first, w.old[:n]); err != nil {
+			return err
+		}
+	}
+	w.hash()
+	if w.purpose() == space.Trimming && expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
+		return d.core.Writable()
+	}
+	err := errAgain
+	for errors.Is(err, errAgain) {
+		err = w.attempt()
+	}
+	if c := d.core; !noWait || !c.options.Background {
+		c.Log.WriteOut()
+	} else if c.Log.Queued() {
+		c.signals.write.Raise()
+	}
+	return cmp.Or(err, d.core.owned())
+}
+
+func (w *write) plain(i int) []byte { return w.data[i*block.Size:][:block.Size] }
+
+func (w *write) hash() {
+	w.zeroes, w.packed = 0, w.packed[:0]
+	for i := range w.blocks {
+		if b := &w.blocks[i]; w.data == nil || block.IsZero(w.plain(i)) {
+			b.zero = true
+			w.zeroes++
+		} else {
+			w.fingerprints[i], b.sum = w.hasher.Fingerprint(w.plain(i)), block.Sum(w.plain(i))
+		}
+	}
+}
+
+func (w *write) purpose() space.Purpose {
+	if w.zeroes == len(w.blocks) {
+		return space.Trimming
+	}
+	return space.Writing
+}
+
+func (w *write) attempt() error {
+	c := w.disk.core
+	if w.noWait && c.mustWait(w.purpose()) {
+		return errWouldWait
+	}
+	overdraft, err := c.admit(w.purpose(), len(w.blocks))
+	if err != nil {
+		return err
+	}
+	generation := c.generation.Load()
+	if err := w.lookUp(); err != nil {
+		return err
+	}
+	c.writers.Lock()
+	defer c.writers.Unlock()
+	if generation != c.generation.Load() || !c.hasRoom(w.purpose(), overdraft) {
+		return errAgain
+	}
+	return w.commit()
+}
+
+func (w *write) lookUp() error {
+	if w.purpose() == space.Trimming {
+		return nil
+	}
+	c := w.disk.core
+	w.hits = hitFilter{core: c}
+	search := c.Index.NewSearch(w.usable)
+	defer search.Close()
+	if len(w.blocks) > 1 {
+		search.Prefetch(w.fingerprints[:len(w.blocks)])
+	}
+	for i := range w.blocks {
+		b := &w.blocks[i]
+		if b.zero {
+			continue
+		}
+		if w.noWait && search.MayRead(&w.fingerprints[i]) {
+			return errWouldWait
+		}
+		if b.found = search.Find(&w.fingerprints[i], &b.copy); !b.found {
+			w.pack(i)
+		}
+	}
+	return nil
+}
+
+func (w *write) pack(i int) []byte {
+	b := &w.blocks[i]
+	if b.stored == nil {
+		w.packed = slices.Grow(w.packed, block.ScratchBytes)
+		if b.stored = w.disk.core.compression.Pack(w.packed[len(w.packed):cap(w.packed)], w.plain(i)); len(b.stored) < block.Size {
+			w.packed = w.packed[:len(w.packed)+len(b.stored)]
+		}
+	}
+	return b.stored
+}
+
+// commit is step 4.
+func (w *write) commit() error {
+	c, n := w.disk.core, len(w.blocks)
+	old, refs := w.old[:n], w.refs[:n]
+	if w.disk.closed.Load() {
+		return errDiskClosed
+	}
+	if err := c.Map.Read(w.disk.ancestry, w.first, old); err != nil {
+		return err
+	}
+	if w.expect != nil && old[0] != *w.expect {
+		return errRaced
+	}
+	stored := 0
+	for i := range w.blocks {
+		b := &w.blocks[i]
+		if b.zero {
+			refs[i] = block.Ref{}
+			continue
+		}
+		// Another write may have stored the same content since the lookup.
+		shared := b.found && !c.Bad.Has(b.copy.Address) && c.moves.admit(b.ref()) ||
+			c.Index.Recent(&w.fingerprints[i], &b.copy) && w.hits.usable(&b.copy) && c.moves.admit(b.ref())
+		if !shared {
+			var err error
+			if b.copy, err = c.Log.AppendBlock(w.pack(i), &w.fingerprints[i], b.sum); err != nil {
+				c.Accounts.AddPending(int64(stored))
+				return c.appendFailed(err)
+			}
+			c.Index.Insert(&b.copy)
+			stored++
+		}
+		refs[i] = b.ref()
+	}
+	c.moves.forward(w.first, old)
+	c.moves.forward(w.first, refs)
+	w.record = appendRemapRecord(w.record[:0], w.disk.image.Version.Line, w.first, refs)
+	if err := c.Log.AppendRecord(w.record, nil); err != nil {
+		c.Accounts.AddPending(int64(stored))
+		return c.appendFailed(err)
+	}
+	if weight := c.remap(w.disk.image, w.first, old, refs); w.purpose() == space.Trimming {
+		c.Accounts.AddTrimmed(weight)
+	}
+	c.counters.written.Add(uint64(n))
+	c.counters.zero.Add(uint64(w.zeroes))
+	c.counters.deduplicated.Add(uint64(n - w.zeroes - stored))
+	if w.hits.sawBad {
+		c.maintenance.HealingIsPossible()
+	}
+	return nil
+}
+
+func (b *incoming) ref() block.Ref {
+	return block.Ref{Address: b.copy.Address, Sum: b.sum, Length: b.copy.Length}
+}
+
+// remap enters a change into the map and the Backlog together, and returns its
+// weight. The caller holds writers.
+func (c *Core) remap(image *catalog.Image, first block.Offset, old, refs []block.Ref) (weight int64) {
+	line, now := image.Version.Line, c.catalog.Tree.Now()
+	c.Map.Write(line, now, first, old, refs)
+	var added, removed int64
+	for i, ref := range refs {
+		at := first + block.Offset(i)
+		if !ref.IsHole() || !old[i].IsHole() {
+			weight++
+		}
+		if ref == old[i] {
+			continue
+		}
+		if !old[i].IsHole() {
+			c.Backlog.Remove(backlog.Reference{Address: old[i].Address, Offset: at, Line: line, Length: old[i].Length}, now)
+			removed++
+		}
+		if !ref.IsHole() {
+			c.Backlog.Add(backlog.Reference{Address: ref.Address, Offset: at, Line: line, Length: ref.Length}, now)
+			added++
+		}
+	}
+	image.AddMappedBlocks(added - removed)
+	c.counters.added.Add(uint64(added))
+	c.counters.removed.Add(uint64(removed))
+	c.changed(max(1, weight))
+	return weight
+}
+
+// changed notes work for the next checkpoint. The caller holds writers.
+func (c *Core) changed(weight int64) {
+	if c.Accounts.Changed(weight); c.Accounts.CheckpointDue() {
+		c.signals.checkpoint.Raise()
+	}
+}
+
+// hitFilter says which stored copies a write may share.
+type hitFilter struct {
+	core   *Core
+	open   segment.PageID // its segment was last found to take hits
+	sawBad bool
+}
+
+func (h *hitFilter) usable(l *segment.Location) bool {
+	if h.core.Bad.Has(l.Address) {
+		h.sawBad = true
+		return false
+	}
+	if l.Page.Segment != h.open.Segment || l.Page.Salt != h.open.Salt {
+		if info := h.core.Segments.Get(l.Address); info.State == segment.Free || info.Salt != l.Page.Salt || info.Flags&segment.Closed != 0 {
+			return false
+		}
+		h.open = l.Page
+	}
+	return true
+}

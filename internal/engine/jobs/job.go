@@ -1,0 +1,192 @@
+package jobs
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Kind is what a job is listed as.
+type Kind string
+
+// Unlisted is the kind of work that is not shown.
+const Unlisted Kind = ""
+
+// Priority orders the jobs that wait for a step.
+type Priority uint8
+
+// The priorities.
+const (
+	Idle     Priority = iota // nobody waits for it
+	Ordinary                 // an operator does, or a client soon would
+	Urgent                   // a client does
+)
+
+// Progress is told how far a job has come. It may be nil.
+type Progress func(doneBytes, totalBytes int64)
+
+// Job is one piece of long work. As a context, it ends when its caller's does
+// or the scheduler is stopped. Its steps must not overlap or nest.
+type Job struct {
+	context.Context
+	scheduler *Scheduler
+	kind      Kind
+	priority  Priority
+	progress  Progress
+	began     time.Time
+	turn      chan struct{}
+	end       func()
+
+	done, total atomic.Int64
+}
+
+// Begin registers a job, which must be ended.
+func (s *Scheduler) Begin(ctx context.Context, kind Kind, priority Priority, progress Progress) *Job {
+	ctx, cancel := context.WithCancel(ctx)
+	j := &Job{Context: ctx, scheduler: s, kind: kind, priority: priority, progress: progress, began: time.Now(), turn: make(chan struct{}, 1), end: cancel}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil {
+		cancel()
+		return j
+	}
+	release := context.AfterFunc(s.ctx, cancel)
+	s.group.Add(1)
+	s.jobs = append(s.jobs, j)
+	if priority == Urgent {
+		s.urgent.Add(1)
+	}
+	j.end = func() {
+		release()
+		cancel()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.jobs = slices.DeleteFunc(s.jobs, func(o *Job) bool { return o == j })
+		if priority == Urgent {
+			s.urgent.Add(-1)
+		}
+		s.group.Done()
+	}
+	return j
+}
+
+// End takes the job off the scheduler.
+func (j *Job) End() { j.end() }
+
+// BeginStep waits until no other job is in a step. Unless it fails, EndStep
+// must follow.
+func (j *Job) BeginStep() error {
+	if err := j.Err(); err != nil {
+		return err
+	}
+	s := j.scheduler
+	s.mu.Lock()
+	s.enqueue(j)
+	s.mu.Unlock()
+	select {
+	case <-j.turn:
+		return nil
+	case <-j.Done():
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if i := slices.Index(s.waiting, j); i >= 0 {
+		s.waiting = slices.Delete(s.waiting, i, i+1)
+	} else {
+		<-j.turn
+		s.stepping = false
+		s.dispatch()
+	}
+	return j.Err()
+}
+
+// EndStep lets the next job step.
+func (j *Job) EndStep() {
+	s := j.scheduler
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stepping = false
+	s.dispatch()
+}
+
+// Step runs work as one step.
+func (j *Job) Step(work func() error) error {
+	if err := j.BeginStep(); err != nil {
+		return err
+	}
+	defer j.EndStep()
+	return work()
+}
+
+// Contended reports whether another job waits for this one's step to end.
+func (j *Job) Contended() bool {
+	j.scheduler.mu.Lock()
+	defer j.scheduler.mu.Unlock()
+	return len(j.scheduler.waiting) > 0
+}
+
+// Expect adds to the bytes that the job has to go through.
+func (j *Job) Expect(bytes int64) { j.total.Add(bytes) }
+
+// Advance adds to the bytes that the job has gone through.
+func (j *Job) Advance(bytes int64) {
+	done := j.done.Add(bytes)
+	if j.progress != nil {
+		j.progress(done, max(done, j.total.Load()))
+	}
+}
+
+// Complete advances by all that was still expected.
+func (j *Job) Complete() { j.Advance(max(0, j.total.Load()-j.done.Load())) }
+
+// Sleep waits, unless the job ends first.
+func (j *Job) Sleep(d time.Duration) error {
+	if d > 0 {
+		select {
+		case <-j.Done():
+		case <-time.After(d):
+		}
+	}
+	return j.Err()
+}
+
+// Throttle waits until so many bytes since the job began keep to a rate, if one is set.
+func (j *Job) Throttle(bytes, rateBytes int64) error {
+	if rateBytes <= 0 {
+		return j.Err()
+	}
+	return j.Sleep(time.Until(j.began.Add(time.Duration(float64(bytes) / float64(rateBytes) * float64(time.Second)))))
+}
+
+const (
+	// yieldFactor is how many times as long as it has worked that a job
+	// rests, while clients are making requests.
+	yieldFactor = 2
+	// maxRest bounds what one piece of work counts for.
+	maxRest = 2 * time.Millisecond
+)
+
+// Pacer returns a function to call between small pieces of work. It rests
+// while clients are active, unless one of them waits for space.
+func (j *Job) Pacer() func() {
+	var (
+		mu   sync.Mutex
+		owed time.Duration // negative after oversleeping
+	)
+	s := j.scheduler
+	requests, since := s.requests.Load(), time.Now()
+	return func() {
+		s.Interleave()
+		mu.Lock()
+		defer mu.Unlock()
+		if now := s.requests.Load(); s.options.Background && now != requests && s.urgent.Load() == 0 {
+			requests, owed = now, owed+yieldFactor*min(time.Since(since), maxRest)
+			start := time.Now()
+			time.Sleep(owed)
+			owed = max(owed-time.Since(start), -maxRest)
+		}
+		since = time.Now()
+	}
+}

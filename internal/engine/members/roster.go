@@ -1,0 +1,137 @@
+package members
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/wire"
+)
+
+// Offer is a device that is given to a pool.
+type Offer struct {
+	Path   string        // for messages and listings only
+	Device device.Device // nil if it could not be opened,
+	Err    error         // and then why
+}
+
+// labelled is an offered device that has a label.
+type labelled struct {
+	Member
+	ring label.Ring
+}
+
+// Roster sorts out the devices that a pool is opened on.
+type Roster struct {
+	offers   []labelled
+	unusable []string // why each of the others is
+	last     label.Record
+}
+
+// NewRoster reads the label areas of some devices.
+func NewRoster(offers []Offer) (*Roster, error) {
+	r := new(Roster)
+	for _, m := range offers {
+		l, err := label.Label{}, m.Err
+		if m.Device != nil {
+			l, err = label.Read(m.Device)
+		}
+		if errors.As(err, new(label.NewerError)) {
+			return nil, fmt.Errorf("%s: %w", m.Path, err)
+		}
+		if m.Device == nil || err != nil {
+			r.unusable = append(r.unusable, fmt.Sprintf("%s: %v", m.Path, err))
+			continue
+		}
+		for _, o := range r.offers {
+			if o.Pool != l.Pool {
+				return nil, fault.Newf(fault.ErrInvalid, "%s and %s belong to different pools (%v and %v)", o.Path, m.Path, o.Pool, l.Pool)
+			}
+			if o.Serial == l.Serial {
+				return nil, fault.Newf(fault.ErrInvalid, "device %s is given twice, as %s and as %s; leave the copy out", l.Name, o.Path, m.Path)
+			}
+		}
+		o := labelled{Member{l, m.Path, m.Device}, l.ReadRing(m.Device)}
+		if o.ring.Last.Sequence > r.last.Sequence {
+			r.last = o.ring.Last
+		}
+		r.offers = append(r.offers, o)
+	}
+	// A device that was removed may share its ID with a later one.
+	slices.SortStableFunc(r.offers, func(a, b labelled) int { return int(a.ring.Mark.Sequence - b.ring.Mark.Sequence) })
+	if len(r.offers) == 0 {
+		return nil, fault.Newf(label.ErrNone, "no device of a pool was found%s", r.excuses())
+	}
+	for _, o := range r.offers {
+		// Falling back to the record before the last would misread the pool.
+		if o.ring.Unreadable != nil && o.ring.Mark.Sequence > r.last.Sequence {
+			return nil, fmt.Errorf("%s: cannot read the checkpoint records: %w", o.Path, o.ring.Unreadable)
+		}
+	}
+	if r.last.Sequence == 0 {
+		return nil, fault.Newf(wire.ErrDamaged, "%s has a label but no checkpoint: the pool was never finished, or both ends of its devices are damaged%s",
+			r.offers[0].Path, r.excuses())
+	}
+	return r, nil
+}
+
+func (r *Roster) excuses() string {
+	if len(r.unusable) == 0 {
+		return ""
+	}
+	return " (" + strings.Join(r.unusable, "; ") + ")"
+}
+
+// match finds the device that the manifest lists as l, and says what is wrong
+// with it. A truncated one is returned with its error.
+func (r *Roster) match(l label.Label) (labelled, error) {
+	missing := labelled{Member: Member{Label: l}}
+	i := slices.IndexFunc(r.offers, func(o labelled) bool { return o.Serial == l.Serial })
+	if i < 0 {
+		return missing, fault.Newf(fault.ErrNotFound, "device %s is missing%s", l.Name, r.excuses())
+	}
+	o := r.offers[i]
+	o.Label = l
+	size, err := o.Device.Size()
+	switch {
+	case err != nil:
+		return missing, fmt.Errorf("device %s: %w", l.Name, err)
+	case !o.ring.Covers(r.last.Mark):
+		return missing, fault.Newf(fault.ErrInvalid, "device %s at %s is a stale copy: it stops at checkpoint %d, and the pool is at %d",
+			l.Name, o.Path, o.ring.Mark.Sequence, r.last.Sequence)
+	case size < l.SizeBytes:
+		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it has %d bytes of %d", l.Name, o.Path, size, l.SizeBytes)
+	}
+	return o, nil
+}
+
+// Blame explains a manifest that cannot be read by the devices it lies on, if it can.
+func (r *Roster) Blame(cause error) error {
+	var faults error
+	for _, l := range r.last.Holders {
+		_, err := r.match(l)
+		faults = errors.Join(faults, err)
+	}
+	if faults != nil {
+		return fmt.Errorf("%w; the pool's manifest is there, so nothing can be read without it: put it back, or give every device with `dedupvol pool import`", faults)
+	}
+	return fmt.Errorf("cannot read the manifest%s: %w", r.excuses(), cause)
+}
+
+// First returns the label of one of the devices.
+func (r *Roster) First() label.Label { return r.offers[0].Label }
+
+// Last returns the record of the last checkpoint.
+func (r *Roster) Last() label.Record { return r.last }
+
+// Attach makes every offered device readable, so that the manifest can be found.
+func (r *Roster) Attach(m *media.Set) {
+	for _, o := range r.offers {
+		m.Attach(o.ID, o.Name, o.Device)
+	}
+}

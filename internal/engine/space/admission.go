@@ -1,0 +1,49 @@
+package space
+
+// Purpose says why the log is to grow, which decides how deep that may dig.
+type Purpose uint8
+
+// The purposes.
+const (
+	Writing Purpose = iota
+	Trimming
+	Deleting
+)
+
+// Floor is the number of available segments at which a purpose waits for the cleaner.
+func (r *Reserves) Floor(why Purpose) int {
+	if why == Writing {
+		return LogSegments + r.CleanerSegments
+	}
+	return LogSegments + r.CleanerSegments/2
+}
+
+// StoreFull gives trims only half of the write stores, so that a long trim
+// cannot hold up writes.
+func (a *Accounts) StoreFull(why Purpose) bool {
+	limit := a.Reserves().StoreLimit
+	return why != Deleting && a.pending.Load() >= 2*limit || why == Trimming && a.trimmed.Load() >= limit
+}
+
+// mayOverdraw says what may still go on when cleaning can win nothing: a
+// deletion always, and a trim as long as its records can be checkpointed.
+func (a *Accounts) mayOverdraw(why Purpose) bool {
+	return why == Deleting || why == Trimming && a.allocator.Available() > 1
+}
+
+// AboveFloor reports whether a purpose may take segments without cleaning first.
+func (a *Accounts) AboveFloor(why Purpose) bool {
+	return a.allocator.Available() > a.Reserves().Floor(why)
+}
+
+// HasRoom reports whether the log may grow now. overdraft says that cleaning
+// has won nothing.
+func (a *Accounts) HasRoom(why Purpose, overdraft bool) bool {
+	return !a.StoreFull(why) && (a.AboveFloor(why) || overdraft && a.mayOverdraw(why))
+}
+
+// Low reports whether cleaning should begin, so that writers need not wait for it.
+func (a *Accounts) Low() bool {
+	r := a.Reserves()
+	return a.allocator.Available() <= r.Floor(Writing)+r.CleanerSegments/2
+}

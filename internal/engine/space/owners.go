@@ -1,0 +1,208 @@
+package space
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/store/block"
+	"dedupvol/snapshot"
+)
+
+const (
+	// maxOpenOwners bounds the owners that wait to be joined with the next block.
+	maxOpenOwners = 64 << 10
+	// MaxListedOwners bounds the owners that a report lists.
+	MaxListedOwners = 10000
+)
+
+// Owner says that a range of a volume or snapshot is stored in a range of a device.
+type Owner struct {
+	Device       string `json:"device"`
+	DeviceOffset int64  `json:"device_offset"`
+	StoredBytes  int64  `json:"stored_bytes"`
+	Volume       string `json:"volume"`
+	Snapshot     string `json:"snapshot"` // empty for the volume itself
+	Offset       int64  `json:"offset"`
+	Length       int64  `json:"length"`
+}
+
+// OwnerQuery is the Backlog and the names of one instant.
+type OwnerQuery struct {
+	view    *backlog.View
+	names   map[snapshot.Version][2]string
+	devices map[allocator.DeviceID]string
+}
+
+// NewOwnerQuery takes a view over, and copies the names.
+func NewOwnerQuery(view *backlog.View, c *catalog.Catalog, l *members.Layout) *OwnerQuery {
+	q := &OwnerQuery{view, map[snapshot.Version][2]string{}, map[allocator.DeviceID]string{}}
+	for _, m := range l.Members {
+		q.devices[m.ID] = m.Name
+	}
+	for version, image := range c.Images() {
+		if q.names[version] = [2]string{image.Volume.Name}; image.IsSnapshot() {
+			q.names[version] = [2]string{image.Volume.Name, image.Name}
+		}
+	}
+	return q
+}
+
+// Close lets go of the view.
+func (q *OwnerQuery) Close() { q.view.Close() }
+
+// stretch is blocks that follow each other on a device and in some versions.
+type stretch struct {
+	backlog.Owner
+	end    allocator.Address
+	blocks block.Offset
+}
+
+// stretchKey says what the block that continues a stretch must look like.
+type stretchKey struct {
+	line        snapshot.Line
+	first, last snapshot.CP
+	offset      block.Offset
+	at          allocator.Address
+}
+
+func keyOf(o *backlog.Owner, blocks block.Offset, at allocator.Address) stretchKey {
+	return stretchKey{o.Line, o.Versions[0], o.Versions[len(o.Versions)-1], o.Offset + blocks, at}
+}
+
+func (q *OwnerQuery) stretches(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[*stretch, error] {
+	return func(yield func(*stretch, error) bool) {
+		var open []*stretch
+		byNext := map[stretchKey]*stretch{}
+		// finish gives out the stretches that end before an address.
+		finish := func(before allocator.Address) bool {
+			kept := open[:0]
+			for _, s := range open {
+				if s.end >= before {
+					kept = append(kept, s)
+					continue
+				}
+				if delete(byNext, keyOf(&s.Owner, s.blocks, s.end)); !yield(s, nil) {
+					return false
+				}
+			}
+			open = kept
+			return true
+		}
+		var at allocator.Address
+		for o, err := range q.view.WithContext(ctx).Owners(from) {
+			if err == nil && o.Address != at {
+				if at, err = o.Address, ctx.Err(); !finish(at) {
+					return
+				}
+			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			end, key := at.Add(int64(o.Length)), keyOf(&o, 0, at)
+			if end <= notBefore {
+				continue
+			}
+			s := byNext[key]
+			if delete(byNext, key); s == nil {
+				if len(open) == maxOpenOwners && !finish(^allocator.Address(0)) {
+					return
+				}
+				s = &stretch{Owner: o}
+				open = append(open, s)
+			}
+			s.end, s.blocks = end, s.blocks+1
+			byNext[keyOf(&s.Owner, s.blocks, end)] = s
+		}
+		finish(^allocator.Address(0))
+	}
+}
+
+// owners yields who uses the blocks that start in from and end after notBefore.
+//
+// Stretches keep the work per block independent of the number of snapshots. They
+// end wherever any one version's does, so the pieces are joined again here.
+func (q *OwnerQuery) owners(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[Owner, error] {
+	return func(yield func(Owner, error) bool) {
+		var open []Owner
+		byNext := map[stretchKey]int{}
+		flush := func() bool {
+			slices.SortStableFunc(open, func(a, b Owner) int { return cmp.Compare(a.DeviceOffset, b.DeviceOffset) })
+			for _, o := range open {
+				if !yield(o, nil) {
+					return false
+				}
+			}
+			open = open[:0]
+			clear(byNext)
+			return true
+		}
+		for s, err := range q.stretches(ctx, from, notBefore) {
+			if err != nil {
+				yield(Owner{}, err)
+				return
+			}
+			for _, cp := range s.Versions {
+				name, exists := q.names[snapshot.Version{Line: s.Line, CP: cp}]
+				if !exists {
+					continue
+				}
+				i, joins := byNext[stretchKey{s.Line, cp, cp, s.Offset, s.Address}]
+				if !joins {
+					if len(open) == maxOpenOwners && !flush() {
+						return
+					}
+					i, open = len(open), append(open, Owner{q.devices[s.Address.Device()], s.Address.Offset(), 0, name[0], name[1], s.Offset.Bytes(), 0})
+				}
+				open[i].StoredBytes, open[i].Length = open[i].StoredBytes+int64(s.end-s.Address), open[i].Length+s.blocks.Bytes()
+				delete(byNext, stretchKey{s.Line, cp, cp, s.Offset, s.Address})
+				byNext[stretchKey{s.Line, cp, cp, s.Offset + s.blocks, s.end}] = i
+			}
+		}
+		flush()
+	}
+}
+
+// Within yields who uses any byte of a range, with adjacent blocks joined.
+func (q *OwnerQuery) Within(ctx context.Context, e allocator.Extent) iter.Seq2[Owner, error] {
+	return q.owners(ctx, allocator.Extent{Start: e.Start.Add(-min(e.Start.Offset(), block.Size-1)), End: e.End}, e.Start)
+}
+
+// List returns the owners of the blocks that start in some ranges, and whether
+// there are more than it lists.
+func (q *OwnerQuery) List(ctx context.Context, ranges []allocator.Extent) (owners []Owner, cut bool, err error) {
+	owners = []Owner{}
+	for _, e := range ranges {
+		for o, err := range q.owners(ctx, e, 0) {
+			if err != nil || len(owners) == MaxListedOwners {
+				return owners, err == nil, err
+			}
+			owners = append(owners, o)
+		}
+	}
+	return owners, false, nil
+}
+
+// OnlySeenBy returns the stored bytes that no version but the given ones sees.
+func (q *OwnerQuery) OnlySeenBy(ctx context.Context, versions map[snapshot.Version]bool) (bytes int64, err error) {
+	var at allocator.Address
+	kept := false
+	for o, err := range q.view.WithContext(ctx).Owners(allocator.Extent{End: ^allocator.Address(0)}) {
+		if err != nil {
+			return 0, err
+		}
+		if o.Address != at {
+			at, kept, bytes = o.Address, false, bytes+int64(o.Length)
+		}
+		if !kept && slices.ContainsFunc(o.Versions, func(cp snapshot.CP) bool { return !versions[snapshot.Version{Line: o.Line, CP: cp}] }) {
+			kept, bytes = true, bytes-int64(o.Length)
+		}
+	}
+	return bytes, nil
+}

@@ -1,0 +1,129 @@
+package space
+
+import (
+	"cmp"
+	"context"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/segment"
+	"dedupvol/snapshot"
+)
+
+// Source is the pool as a Surveyor sees it.
+type Source interface {
+	// View returns the Backlog as of the last checkpoint.
+	View() *backlog.View
+	// CatchUp takes a checkpoint if anything is pending.
+	CatchUp() error
+	// WithCatalog calls use, during which the catalog does not change.
+	WithCatalog(use func(*catalog.Catalog))
+}
+
+// Surveyor counts what lives in segments, by querying the Backlog. It holds
+// nothing that clients or checkpoints need, and is safe for concurrent use.
+type Surveyor struct {
+	accounts *Accounts
+	source   Source
+}
+
+// NewSurveyor returns a Surveyor that keeps its results in a.
+func NewSurveyor(a *Accounts, source Source) *Surveyor { return &Surveyor{a, source} }
+
+// Count returns a segment's figures as of the last checkpoint, and enters them
+// into the segment table.
+func (s *Surveyor) Count(ctx context.Context, at allocator.Address) (segment.Info, error) {
+	return s.count(ctx, at, nil, func(backlog.Block) {})
+}
+
+func (s *Surveyor) count(ctx context.Context, at allocator.Address, familyOf func(snapshot.Line) backlog.Family, visit func(backlog.Block)) (segment.Info, error) {
+	table := s.accounts.segments
+	before := table.Get(at)
+	if before.State < segment.Head || ctx.Err() != nil {
+		return before, ctx.Err()
+	}
+	view := s.source.View()
+	defer view.Close()
+	counted := before
+	counted.LiveBlocks, counted.LiveBytes, counted.DroppedBytes, counted.Repeats = 0, 0, 0, 0
+	counted.Flags &^= segment.Stale
+	for b, err := range view.WithContext(ctx).BlocksByFamily(table.Extent(at), familyOf) {
+		if err != nil {
+			return segment.Info{}, err
+		}
+		if visit(b); b.Live {
+			counted.LiveBlocks++
+			counted.LiveBytes += uint32(b.Length)
+			counted.Repeats += int64(b.Writes - 1)
+		}
+	}
+	table.Update(at, func(i *segment.Info) {
+		touched := i.Touches != before.Touches
+		if i.Salt != before.Salt || touched && before.State != segment.Sealed {
+			return
+		}
+		i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.Repeats = counted.LiveBlocks, counted.LiveBytes, 0, counted.Repeats
+		if i.Flags &^= segment.Stale; touched {
+			i.Flags |= segment.Stale
+		}
+	})
+	return counted, nil
+}
+
+// Survey goes through the whole Backlog, a segment at a time, to count what
+// lives in each segment and what only one version or one volume sees. It
+// returns how many of the Backlog's records are still needed.
+func (s *Surveyor) Survey(ctx context.Context) (records int, err error) {
+	a := s.accounts
+	before := a.History()
+	if err := s.source.CatchUp(); err != nil {
+		return 0, err
+	}
+	families := map[snapshot.Line]backlog.Family{}
+	s.source.WithCatalog(func(c *catalog.Catalog) {
+		for version, image := range c.Images() {
+			families[version.Line] = backlog.Family(image.Volume.Version.Line)
+		}
+	})
+	exclusive, used := map[snapshot.Version]int64{}, map[backlog.Family]int64{}
+	for at := range a.segments.All() {
+		_, countErr := s.count(ctx, at, func(l snapshot.Line) backlog.Family { return families[l] }, func(b backlog.Block) {
+			if records += b.Records; b.Live && !b.Shared {
+				exclusive[b.Only] += int64(b.Length)
+			}
+			used[b.Family] += int64(b.Length)
+		})
+		if err = cmp.Or(err, countErr); ctx.Err() != nil {
+			return 0, ctx.Err()
+		}
+	}
+	if err != nil {
+		return 0, err
+	}
+	if a.surveyed(before) {
+		delete(used, 0)
+		s.source.WithCatalog(func(c *catalog.Catalog) {
+			for version, image := range c.Images() {
+				image.ExclusiveBytes = exclusive[version]
+				image.Volume.UsedBytes = used[families[image.Volume.Version.Line]]
+			}
+		})
+	}
+	a.AddPending(1) // so that the figures are stored
+	return records, nil
+}
+
+// surveyed notes the end of a survey, and reports whether its figures by
+// version count. Blocks that moved meanwhile may have been missed.
+func (a *Accounts) surveyed(before History) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	h := &a.history
+	h.surveyedDeletions = max(h.surveyedDeletions, before.Deletions)
+	if h.Moves != before.Moves || before.Changes < h.surveyedChanges {
+		return false
+	}
+	h.surveyedChanges = before.Changes
+	return true
+}

@@ -1,0 +1,52 @@
+package pool
+
+import (
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// layers lists the folders from the bottom up. A package may import only from
+// its own line and those before it.
+var layers = [][]string{
+	{"internal/fault", "allocator", "internal/store", "snapshot"},
+	{"backlog", "dedup"},
+	{"internal/engine/blockmap", "internal/engine/catalog", "internal/engine/jobs", "internal/engine/members"},
+	{"internal/engine/space"},
+	{"internal/engine/core"},
+	{"internal/engine/check", "migrate"},
+	{"internal/pool"},
+	{"nbdserver"},
+	{"internal/cli", "internal/host", "internal/service"},
+	{"cmd", "integration"},
+}
+
+func layerOf(path string) int {
+	return slices.IndexFunc(layers, func(folders []string) bool {
+		return slices.ContainsFunc(folders, func(folder string) bool { return strings.HasPrefix(path+"/", "dedupvol/"+folder+"/") })
+	})
+}
+
+func TestImportsPointDownTheLayers(t *testing.T) {
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "dedupvol/...").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	front := layerOf("dedupvol/internal/pool")
+	for line := range strings.Lines(string(out)) {
+		paths := strings.Fields(line)
+		own := layerOf(paths[0])
+		if own < 0 {
+			t.Errorf("%s is in no layer", paths[0])
+		}
+		for _, path := range paths[1:] {
+			inEngine := strings.HasPrefix(path, "dedupvol/internal/engine/") || path == "dedupvol/migrate"
+			if layerOf(path) > own {
+				t.Errorf("%s imports %s, which lies above it", paths[0], path)
+			} else if own > front && inEngine {
+				t.Errorf("%s imports %s, and not through internal/pool", paths[0], path)
+			}
+		}
+	}
+}

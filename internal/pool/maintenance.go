@@ -1,0 +1,95 @@
+package pool
+
+import (
+	"context"
+	"iter"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
+	"dedupvol/snapshot"
+)
+
+// GC reclaims all that can be, and returns once the space figures are exact.
+func (p *Pool) GC(ctx context.Context, progress Progress) (GCReport, error) {
+	return run(ctx, p, "gc", progress, p.cleaner.GC)
+}
+
+// Defrag lays volumes out in logical order. A block that several share goes
+// with the first one named.
+func (p *Pool) Defrag(ctx context.Context, volumes []string, progress Progress) (reports []DefragReport, err error) {
+	err = p.withDisks(volumes, func(disks []*Disk) (err error) {
+		reports, err = run(ctx, p, "defrag", progress, func(job *jobs.Job) ([]DefragReport, error) { return p.cleaner.Defrag(job, disks) })
+		return err
+	})
+	return reports, err
+}
+
+// Scrub verifies every live block, at no more than a rate if one is given. It
+// heals what it can. Damage is not an error.
+func (p *Pool) Scrub(ctx context.Context, rateBytes int64, progress Progress) (ScrubReport, error) {
+	return run(ctx, p, "scrub", progress, func(job *jobs.Job) (ScrubReport, error) { return p.cleaner.Scrub(job, rateBytes, p.core.Degraded()) })
+}
+
+// Check verifies all metadata, beside the clients, and repairs it if asked.
+// Damage is not an error.
+func (p *Pool) Check(ctx context.Context, repair bool) (CheckReport, error) {
+	return run(ctx, p, "check", nil, func(job *jobs.Job) (CheckReport, error) { return p.checker.Check(job, repair) })
+}
+
+// Owners yields who uses any byte of a range of a device, with adjacent blocks joined.
+func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Owner, error] {
+	return func(yield func(Owner, error) bool) {
+		var e allocator.Extent
+		var q *space.OwnerQuery
+		m, err := p.core.Members.Layout().Find(device)
+		if err == nil {
+			e, err = r.On(m)
+		}
+		if err == nil {
+			q, err = p.core.OwnerQuery()
+		}
+		if err != nil {
+			yield(Owner{}, err)
+			return
+		}
+		defer q.Close()
+		q.Within(ctx, e)(yield)
+	}
+}
+
+// WouldFree returns the stored bytes that deleting some snapshots would free.
+func (p *Pool) WouldFree(ctx context.Context, exports []string) (int64, error) {
+	doomed := map[snapshot.Version]bool{}
+	if err := p.withDisks(exports, func(disks []*Disk) error {
+		for _, d := range disks {
+			doomed[d.Ancestry()[0]] = true
+		}
+		return nil
+	}); err != nil {
+		return 0, err
+	}
+	q, err := p.core.OwnerQuery()
+	if err != nil {
+		return 0, err
+	}
+	defer q.Close()
+	return q.OnlySeenBy(ctx, doomed)
+}
+
+// cheapSurveyRecords is the largest Backlog that Refresh goes through.
+const cheapSurveyRecords = 4 << 20
+
+// Refresh brings lagging space figures up to date, if the pool is small enough
+// for that to take a moment and nobody is using it.
+func (p *Pool) Refresh(ctx context.Context) error {
+	c := p.core
+	if c.Accounts.History().Surveyed() || c.Media.Err() != nil || c.Jobs.Busy() ||
+		c.BacklogTable.Stats().Records+int(c.Accounts.Pending()) > cheapSurveyRecords {
+		return nil
+	}
+	if _, err := run(ctx, p, jobs.Unlisted, nil, func(job *jobs.Job) (int, error) { return p.surveyor.Survey(job) }); err != nil {
+		c.Logger.Warn("the space figures stay as they were", "cause", err)
+	}
+	return ctx.Err()
+}

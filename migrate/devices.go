@@ -1,0 +1,191 @@
+package migrate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/label"
+)
+
+// AddDevice makes a device part of the pool, which then owns it. The empty
+// name becomes the next of dev1, dev2 and so on.
+func (r *Drainer) AddDevice(job *jobs.Job, given members.Offer, name string) (members.Member, error) {
+	r.admin.Lock()
+	defer r.admin.Unlock()
+	l := r.Members.Layout()
+	m := members.Member{Label: label.Label{Pool: l.Members[0].Pool, Serial: r.Log.Random(), ID: 1, Name: name, SegmentBytes: r.Segments.SegmentBytes()}, Path: given.Path, Device: given.Device}
+	for m.ID <= allocator.MaxDevice && slices.ContainsFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID }) {
+		m.ID++
+	}
+	if name == "" {
+		highest := 0
+		for _, o := range l.Members {
+			var n int
+			if _, err := fmt.Sscanf(o.Name, "dev%d", &n); err == nil {
+				highest = max(highest, n)
+			}
+		}
+		m.Name = fmt.Sprintf("dev%d", highest+1)
+	}
+	var err error
+	if _, missing := l.Find(m.Name); missing == nil {
+		err = fault.Newf(fault.ErrExists, "the pool already has a device %q", m.Name)
+	} else if m.ID > allocator.MaxDevice {
+		err = fault.Newf(fault.ErrInvalid, "a pool has at most %d devices", allocator.MaxDevice)
+	} else {
+		m.SizeBytes, err = m.Device.Size()
+	}
+	if err = cmp.Or(err, catalog.CheckName(m.Name), members.CheckSize(m.Path, m.SizeBytes, m.SegmentBytes), r.core.Writable()); err != nil {
+		return m, err
+	}
+	if err := m.Format(); err != nil {
+		return m, err
+	}
+	err = r.core.ChangeLayout(job, func(l *members.Layout) error {
+		l.Members = append(l.Members, m)
+		slices.SortFunc(l.Members, func(a, b members.Member) int { return cmp.Compare(a.ID, b.ID) })
+		r.Media.Attach(m.ID, m.Name, m.Device)
+		return nil
+	})
+	if err != nil {
+		return m, err
+	}
+	return m, nil
+}
+
+// ReopenDevice lets the pool use again what was drained of a device.
+func (r *Drainer) ReopenDevice(job *jobs.Job, name string) error {
+	r.admin.Lock()
+	defer r.admin.Unlock()
+	return r.core.ChangeLayout(job, func(l *members.Layout) error {
+		m, err := l.Find(name)
+		if err != nil {
+			return err
+		}
+		if l.Migration != nil {
+			return errMigrating
+		}
+		l.Fences = members.Without(l.Fences, allocator.Whole(m.ID))
+		return nil
+	})
+}
+
+// drainThen empties a range of a device and calls finish, with admin held.
+func (r *Drainer) drainThen(job *jobs.Job, name string, part *members.Range, progress jobs.Progress, finish func() error) (MigrationStatus, error) {
+	d, err := r.startMigration(job, Migration{From: []string{name}, Range: part})
+	if err != nil {
+		return r.describe(nil), err
+	}
+	status, err := r.wait(job, d, progress)
+	if err != nil {
+		return status, err
+	}
+	r.admin.Lock()
+	defer r.admin.Unlock()
+	return status, finish()
+}
+
+// takeBack takes a drained range from the allocator for good.
+func (r *Drainer) takeBack(l *members.Layout, m members.Member, e allocator.Extent) error {
+	if l.Migration != nil {
+		return errMigrating
+	}
+	if e.Start < e.End && r.Space.ClaimSegments(e) != nil {
+		return fault.Newf(fault.ErrBusy, "%s was reopened and is in use again; repeat the command", m.Name)
+	}
+	return nil
+}
+
+// RemoveDevice drains a device if need be, detaches it, wipes its label and
+// closes it.
+func (r *Drainer) RemoveDevice(job *jobs.Job, name string, progress jobs.Progress) (MigrationStatus, error) {
+	l := r.Members.Layout()
+	if _, err := l.Find(name); err == nil && len(l.Members) == 1 {
+		return r.describe(nil), fault.Newf(fault.ErrInvalid, "%s is the pool's only device; add another first", name)
+	}
+	return r.drainThen(job, name, nil, progress, func() error {
+		var m members.Member
+		if err := r.core.ChangeLayout(job, func(l *members.Layout) (err error) {
+			if m, err = l.Find(name); err == nil {
+				err = r.takeBack(l, m, m.Usable())
+			}
+			if err == nil {
+				l.Members = slices.DeleteFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID })
+				l.Fences = members.Without(l.Fences, allocator.Whole(m.ID))
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+		r.Media.Detach(m.ID)
+		if err := errors.Join(m.Wipe(m.Device), m.Device.Close()); err != nil {
+			r.Logger.Warn("a removed device may still carry its label", "device", name, "cause", err)
+		}
+		return nil
+	})
+}
+
+// ResizeDevice grows a device, or shrinks it by draining its tail. A file's
+// length follows.
+//
+// The manifest says how large a device is, and never more than it has: a
+// device grows before the checkpoint and is cut after it.
+func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress jobs.Progress) (MigrationStatus, error) {
+	l := r.Members.Layout()
+	before, err := l.Find(name)
+	if err = cmp.Or(err, members.CheckSize(fmt.Sprintf("%s at that size", name), size, r.Segments.SegmentBytes()), r.core.Writable()); err != nil || size == before.SizeBytes {
+		return r.describe(nil), err
+	}
+	after := before
+	after.SizeBytes = size
+	relabel := func(check func(*members.Layout) error) error {
+		return r.core.ChangeLayout(job, func(l *members.Layout) error {
+			i := slices.IndexFunc(l.Members, func(m members.Member) bool { return m.Label == before.Label })
+			if i < 0 {
+				return fault.Newf(fault.ErrBusy, "%s changed meanwhile; repeat the command", name)
+			}
+			if err := check(l); err != nil {
+				return err
+			}
+			l.Members[i] = after
+			return nil
+		})
+	}
+	if size > before.SizeBytes {
+		r.admin.Lock()
+		defer r.admin.Unlock()
+		if l := r.Members.Layout(); !slices.ContainsFunc(l.Members, func(m members.Member) bool { return m.Label == before.Label }) {
+			return r.describe(nil), fault.Newf(fault.ErrBusy, "%s changed meanwhile; repeat the command", name)
+		}
+		if err := after.Device.Resize(size); err != nil {
+			return r.describe(nil), err
+		}
+		if err := relabel(func(*members.Layout) error { return nil }); err != nil {
+			return r.describe(nil), err
+		}
+		return r.describe(nil), after.Write(after.Device)
+	}
+	tail := allocator.Extent{Start: after.Usable().End, End: before.Usable().End}
+	return r.drainThen(job, name, &members.Range{Start: tail.Start.Offset()}, progress, func() error {
+		if err := relabel(func(l *members.Layout) error {
+			err := r.takeBack(l, before, tail)
+			if err == nil {
+				l.Fences = members.Without(l.Fences, allocator.Extent{Start: tail.Start, End: allocator.Whole(before.ID).End})
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+		if err := after.Write(after.Device); err != nil {
+			return err
+		}
+		return after.Device.Resize(size)
+	})
+}

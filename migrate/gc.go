@@ -1,0 +1,96 @@
+package migrate
+
+import (
+	"errors"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
+)
+
+// GCReport says what a gc did.
+type GCReport struct {
+	FreedBytes int64 `json:"freed_bytes"`
+	MovedBytes int64 `json:"moved_bytes"`
+}
+
+// GC reclaims all that can be, and returns once the space figures are exact.
+func (c *Cleaner) GC(job *jobs.Job) (report GCReport, err error) {
+	if err := c.core.SealHead(segment.HasBlocks); err != nil {
+		return report, err
+	}
+	if _, err := c.Heal(job); err != nil {
+		return report, err
+	}
+	if _, err := c.surveyor.Survey(job); err != nil {
+		return report, err
+	}
+	// A newly written segment wastes a little on frames; that is not worth a copy.
+	size := c.Segments.SegmentBytes()
+	pass := cleaning{Survivors: int(max(drainBatchBytes/size, 4)), WasteBytes: size / 32, NotAfter: c.Log.Age()}
+	for _, info := range c.Segments.All() {
+		if size-segment.Footprint(int64(info.LiveBlocks), int64(info.LiveBytes)) >= pass.WasteBytes && info.State == segment.Sealed {
+			job.Expect(int64(info.LiveBytes))
+		}
+	}
+	before, moved := c.Segments.Usage(0).Segments, c.BytesMoved.Load()
+	for gained := true; gained; {
+		c.core.MergeAll(job)
+		if gained, err = c.clean(job, pass); err != nil {
+			return report, err
+		}
+		bytes := int64(c.BytesMoved.Load()-moved) - report.MovedBytes
+		report.MovedBytes += bytes
+		job.Advance(bytes)
+	}
+	report.FreedBytes = max(0, before-c.Segments.Usage(0).Segments) * size
+	if err := c.core.Compact(job, nil); err != nil && !errors.Is(err, lsm.ErrNoRoom) {
+		return report, err
+	}
+	if _, err := c.surveyor.Survey(job); err != nil {
+		return report, err
+	}
+	if err := c.core.Checkpoint(); err != nil {
+		return report, err
+	}
+	job.Complete()
+	return report, c.discard(job, c.Space.Census().Free)
+}
+
+// discard gives free segments back to the host. Those that have been taken
+// again are skipped.
+func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
+	size := c.Segments.SegmentBytes()
+	for _, e := range extents {
+		for e.Start < e.End && job.Err() == nil {
+			// Writers must not find the pool full for what is borrowed here.
+			borrow := int64(max(1, (c.Space.Available()-c.Accounts.Reserves().Floor(space.Writing))/2)) * size
+			piece := allocator.Span(e.Start, min(e.Bytes(), borrow))
+			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
+				return err
+			}
+			e.Start = piece.End
+		}
+	}
+	return job.Err()
+}
+
+func (c *Cleaner) discardPiece(e allocator.Extent) error {
+	if err := c.core.Writable(); err != nil {
+		return err
+	}
+	if c.Space.Available() <= 0 || c.Space.ClaimSegments(e) != nil {
+		return nil //nolint:nilerr // it is in use again
+	}
+	defer c.Space.Free(e)
+	return c.Media.Discard(e)
+}
+
+func (c *Cleaner) discardFreed(job *jobs.Job) error {
+	// They are free only once the checkpoint that dropped them is durable.
+	freed := c.Accounts.TakeUndiscarded()
+	c.core.View().Close()
+	return c.discard(job, freed)
+}

@@ -1,0 +1,214 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/wire"
+)
+
+const (
+	// drainBatchBytes is how much moves between two checkpoints.
+	drainBatchBytes = 128 << 20
+	// progressInterval is how often a waiting caller hears of a migration.
+	progressInterval = 200 * time.Millisecond
+)
+
+var errCancelled = errors.New("the migration was cancelled")
+
+// MigrationStatus describes the present migration, or else the last one since
+// the pool was opened.
+type MigrationStatus struct {
+	// State is none, planned, running, paused, done, cancelled or failed.
+	State      string   `json:"state"`
+	From       []string `json:"from"`
+	To         []string `json:"to"`
+	TotalBytes int64    `json:"total_bytes"`
+	MovedBytes int64    `json:"moved_bytes"`
+	RoomBytes  int64    `json:"room_bytes"`
+	Error      string   `json:"error"`
+	// Damage has the first owners of the blocks that could not be read.
+	Damage []space.Owner `json:"damage"`
+}
+
+// Drainer empties devices, and adds, removes and resizes them. It is safe for
+// concurrent use.
+type Drainer struct {
+	*Cleaner
+	admin   sync.Mutex // one change to the devices or the migration at a time
+	current atomic.Pointer[migration]
+}
+
+// NewDrainer returns a Drainer that knows of any unfinished migration.
+func NewDrainer(c *Cleaner) *Drainer {
+	r := &Drainer{Cleaner: c}
+	if m := c.Members.Layout().Migration; m != nil {
+		r.current.Store(newMigration(m))
+	}
+	return r
+}
+
+// Resume runs the migration that was interrupted, if there is one.
+func (r *Drainer) Resume() {
+	if d := r.current.Load(); d != nil {
+		r.Logger.Info("resuming a migration")
+		r.run(d)
+	}
+}
+
+// migration is a migration being carried out.
+type migration struct {
+	*members.Migration
+	moved atomic.Int64
+	done  chan struct{} // closed when it has stopped
+
+	mu       sync.Mutex
+	from, to []string
+	cancel   context.CancelCauseFunc // nil until it runs
+	ended    bool
+	err      error
+	damage   []space.Owner
+}
+
+func newMigration(m *members.Migration) *migration {
+	return &migration{Migration: m, done: make(chan struct{})}
+}
+
+func (r *Drainer) describe(d *migration) MigrationStatus {
+	s := MigrationStatus{State: "none", From: []string{}, To: []string{}, Damage: []space.Owner{}}
+	if d == nil {
+		return s
+	}
+	l := r.Members.Layout()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.from == nil { // a name may be gone later
+		d.from, d.to = l.Names(d.IsSource), l.Names(d.IsTarget)
+	}
+	s.From, s.To, s.Damage = d.from, d.to, append(s.Damage, d.damage...)
+	s.MovedBytes, s.RoomBytes = d.moved.Load(), d.RoomBytes
+	s.TotalBytes = max(d.TotalBytes, s.MovedBytes)
+	switch {
+	case !d.ended && d.cancel != nil:
+		s.State = "running"
+	case !d.ended || errors.Is(d.err, core.ErrClosed):
+		s.State = "paused"
+	case d.err == nil:
+		s.State, s.TotalBytes = "done", s.MovedBytes
+	case errors.Is(d.err, errCancelled):
+		s.State = "cancelled"
+	default:
+		s.State, s.Error = "failed", d.err.Error()
+	}
+	return s
+}
+
+// MigrationStatus describes the present or last migration.
+func (r *Drainer) MigrationStatus() MigrationStatus { return r.describe(r.current.Load()) }
+
+// WaitMigration returns when the migration has ended, and runs it if nothing
+// else does. Ending job does not cancel it.
+func (r *Drainer) WaitMigration(job *jobs.Job, progress jobs.Progress) (MigrationStatus, error) {
+	d := r.current.Load()
+	if d == nil {
+		return r.describe(nil), fault.Newf(fault.ErrNotFound, "no migration is under way")
+	}
+	return r.wait(job, d, progress)
+}
+
+func (r *Drainer) wait(job *jobs.Job, d *migration, progress jobs.Progress) (MigrationStatus, error) {
+	r.run(d)
+	ticker := time.NewTicker(progressInterval)
+	defer ticker.Stop()
+	for {
+		var err error
+		ended := true
+		select {
+		case <-job.Done():
+			err = job.Err()
+		case <-d.done:
+			err = d.err
+		case <-ticker.C:
+			ended = false
+		}
+		status := r.describe(d)
+		if progress != nil {
+			progress(status.MovedBytes, status.TotalBytes)
+		}
+		if ended {
+			return status, err
+		}
+	}
+}
+
+// CancelMigration stops the migration and opens again what it had closed.
+// What has moved stays where it is.
+func (r *Drainer) CancelMigration() error {
+	d := r.current.Load()
+	if d == nil || r.Members.Layout().Migration != d.Migration {
+		return fault.Newf(fault.ErrNotFound, "no migration is under way")
+	}
+	r.launch(d, errCancelled)
+	<-d.done
+	if errors.Is(d.err, errCancelled) {
+		return nil
+	}
+	return d.err
+}
+
+func (r *Drainer) run(d *migration) { r.launch(d, nil) }
+
+// launch runs d unless it is running, and stops it for a cause if there is one.
+func (r *Drainer) launch(d *migration, stop error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.cancel != nil {
+		if stop != nil {
+			d.cancel(stop)
+		}
+		return
+	}
+	var ctx context.Context
+	if ctx, d.cancel = context.WithCancelCause(context.Background()); stop != nil {
+		d.cancel(stop)
+	}
+	job := r.Jobs.Begin(ctx, "migrate", jobs.Ordinary, nil)
+	go func() {
+		defer close(d.done)
+		defer job.End()
+		damage, err := r.empty(job, d)
+		err = r.endMigration(job, d, err)
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.ended, d.damage, d.err = true, damage, err
+	}()
+}
+
+// endMigration strikes d from the manifest, unless the pool is closing. Its
+// ranges stay closed if it went through them all.
+func (r *Drainer) endMigration(job *jobs.Job, d *migration, outcome error) error {
+	if outcome != nil && job.Err() != nil {
+		if outcome = context.Cause(job); !errors.Is(outcome, errCancelled) {
+			return fmt.Errorf("the migration is paused: %w", core.ErrClosed)
+		}
+	}
+	r.Logger.Info("a migration has ended", "moved_bytes", d.moved.Load(), "error", outcome)
+	ending := r.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
+	defer ending.End()
+	return cmp.Or(r.core.ChangeLayout(ending, func(l *members.Layout) error {
+		if l.Migration = nil; outcome != nil && !errors.Is(outcome, wire.ErrDamaged) {
+			l.Fences = d.Fences
+		}
+		return nil
+	}), outcome)
+}

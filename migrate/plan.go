@@ -1,0 +1,198 @@
+package migrate
+
+import (
+	"slices"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/segment"
+)
+
+// Migration asks for devices, or a range of one, to be emptied.
+type Migration struct {
+	From  []string       `json:"from"`
+	To    []string       `json:"to"`    // for the data; empty means all others
+	Range *members.Range `json:"range"` // widened to whole segments
+	// RateBytes limits the bytes moved per second. With 0, the migration
+	// runs flat out but gives way to clients.
+	RateBytes int64 `json:"rate_bytes"`
+}
+
+// resolve turns names into addresses.
+func resolve(l *members.Layout, request Migration) (*members.Migration, error) {
+	switch {
+	case len(request.From) == 0:
+		return nil, fault.Newf(fault.ErrInvalid, "name a device to migrate from")
+	case request.Range != nil && len(request.From) > 1:
+		return nil, fault.Newf(fault.ErrInvalid, "a range goes with one device to migrate from, not %d", len(request.From))
+	case request.RateBytes < 0:
+		return nil, fault.Newf(fault.ErrInvalid, "the rate cannot be negative")
+	}
+	m := &members.Migration{Fences: l.Fences, RateBytes: request.RateBytes}
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(request.From))) {
+		from, err := l.Find(name)
+		if err != nil {
+			return nil, err
+		}
+		e := allocator.Whole(from.ID)
+		if request.Range != nil {
+			if e, err = request.Range.On(from); err != nil {
+				return nil, err
+			}
+			mask := allocator.Address(from.SegmentBytes - 1)
+			e = allocator.Extent{Start: e.Start &^ mask, End: (e.End + mask) &^ mask}
+		}
+		m.Ranges = append(m.Ranges, e)
+	}
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(request.To))) {
+		to, err := l.Find(name)
+		if err != nil {
+			return nil, err
+		}
+		if members.OpenIn(to.Usable(), m.AllFences(to.SegmentBytes)) == 0 {
+			return nil, fault.Newf(fault.ErrInvalid, "%s cannot receive data: it is being migrated from, or was drained and not reopened", name)
+		}
+		m.To = append(m.To, to.ID)
+	}
+	return m, nil
+}
+
+// weigh counts what m has to move and the room that there is for it.
+func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64) {
+	size := r.Segments.SegmentBytes()
+	fences := m.AllFences(size)
+	var moving, staying, stayingOnTargets int64
+	m.TotalBytes = 0
+	for at, info := range r.Segments.All() {
+		footprint := segment.Footprint(int64(info.LiveBlocks), int64(info.LiveBytes))
+		switch {
+		case slices.ContainsFunc(m.Ranges, r.Segments.Extent(at).Overlaps):
+			moving, m.TotalBytes = moving+footprint, m.TotalBytes+int64(info.LiveBytes)
+		case m.IsTarget(at.Device()):
+			stayingOnTargets += footprint
+			fallthrough
+		default:
+			staying += footprint
+		}
+	}
+	room := r.Accounts.RoomIn(l.OpenBytes(fences, nil)) - staying - r.Blobs.Bytes(0)
+	if len(m.To) > 0 {
+		for _, id := range m.To {
+			stayingOnTargets += r.Blobs.Bytes(id)
+		}
+		room = min(room, l.OpenBytes(fences, m.IsTarget)/size*(size-2*allocator.PageBytes)-stayingOnTargets)
+	}
+	m.RoomBytes = max(0, room)
+	return moving - room
+}
+
+// plan checks a request and that it fits. It goes by live data: before it
+// refuses, it counts again and sheds dead metadata.
+func (r *Drainer) plan(job *jobs.Job, request Migration) (*members.Migration, error) {
+	l := r.Members.Layout()
+	m, err := resolve(l, request)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.core.CatchUp(); err != nil {
+		return nil, err
+	}
+	if !r.Accounts.History().Surveyed() || r.Segments.Usage(0).Stale > 0 {
+		if _, err := r.surveyor.Survey(job); err != nil {
+			return nil, err
+		}
+	}
+	if r.weigh(l, m) <= 0 {
+		return m, nil
+	}
+	_ = r.core.Compact(job, nil) // if it fails, the figure is merely higher
+	if missing := r.weigh(l, m); missing > 0 {
+		return m, fault.Newf(syscall.ENOSPC, "the data does not fit elsewhere: %v are missing (%v to move, room for %v); add a device, or delete snapshots or volumes",
+			fault.Size(missing), fault.Size(m.TotalBytes), fault.Size(m.RoomBytes))
+	}
+	return m, nil
+}
+
+// PlanMigration says what a migration would move, and changes nothing.
+func (r *Drainer) PlanMigration(job *jobs.Job, request Migration) (MigrationStatus, error) {
+	m, err := r.plan(job, request)
+	if m == nil {
+		return r.describe(nil), err
+	}
+	status := r.describe(newMigration(m))
+	status.State = "planned"
+	return status, err
+}
+
+// StartMigration records a migration durably and closes its ranges to
+// allocation. In a server it also begins to run. Asking for the one that is
+// under way joins it.
+func (r *Drainer) StartMigration(job *jobs.Job, request Migration) (MigrationStatus, error) {
+	d, err := r.startMigration(job, request)
+	return r.describe(d), err
+}
+
+func (r *Drainer) startMigration(job *jobs.Job, request Migration) (*migration, error) {
+	r.admin.Lock()
+	defer r.admin.Unlock()
+	if l := r.Members.Layout(); l.Migration != nil {
+		m, err := resolve(l, request)
+		if err != nil {
+			return nil, err
+		}
+		if slices.Equal(m.Ranges, l.Migration.Ranges) && slices.Equal(m.To, l.Migration.To) {
+			return r.current.Load(), nil
+		}
+		return nil, errMigrating
+	}
+	m, err := r.plan(job, request)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.makeWay(job, m); err != nil {
+		return nil, err
+	}
+	d := newMigration(m)
+	if err := r.core.ChangeLayout(job, func(l *members.Layout) error {
+		l.Fences, l.Migration = slices.Concat(l.Fences, m.Ranges), m
+		r.current.Store(d)
+		return nil
+	}); err != nil {
+		return nil, err
+	}
+	if r.Jobs.Background() {
+		r.run(d)
+	}
+	return d, nil
+}
+
+// makeWay cleans until the reserves can be had outside of m's ranges. Without
+// that, closing those could leave no room for the next checkpoint.
+func (r *Drainer) makeWay(job *jobs.Job, m *members.Migration) error {
+	size, reserves := r.Segments.SegmentBytes(), r.Accounts.Reserves()
+	c := r.cleaning(nil)
+	c.Leave = m.Ranges
+	for fences, gained := m.AllFences(size), true; ; {
+		var free int64
+		for _, e := range r.Space.Census().Free {
+			free += members.OpenIn(e, fences)
+		}
+		missing := reserves.MetadataBytes + int64(reserves.Floor(space.Trimming))*size - free
+		if missing <= 0 || !gained && free >= reserves.CheckpointBytes+space.LogSegments*size {
+			return nil
+		}
+		if !gained {
+			return fault.Newf(syscall.ENOSPC, "the rest of the pool is too full to work in: %v are missing; add a device, or delete snapshots or volumes", fault.Size(missing))
+		}
+		var err error
+		if gained, err = r.clean(job, c); err != nil {
+			return err
+		}
+	}
+}
+
+var errMigrating = fault.Newf(fault.ErrBusy, "another migration is under way; see `dedupvol migrate status`, or end it with `dedupvol migrate cancel`")
