@@ -172,6 +172,11 @@ func TestImportOfImagesInSeveralFiles(t *testing.T) {
 	r.ok("volume", "import", "bare", r.path("bare"), "--follow-backing")
 	r.holds("bare", data)
 	r.refusesImage("extents", r.file("zero.vmdk", []byte(strings.Replace(descriptor, "RW ", "RW 8 ZERO\nRW ", 1))), "--follow-backing")
+	for _, text := range []string{descriptor, bare} {
+		r.refusesImage("--follow-backing", r.file("stray", []byte(strings.Replace(text, "RW ", "\x1b\x00\nRW ", 1))))
+		r.refusesImage("save it as UTF-8", r.file("mac", []byte(strings.ReplaceAll(text, "\n", "\r"))), "--follow-backing")
+		r.refusesImage("save it as UTF-8", r.file("wide", []byte("\xff\xfe"+strings.Join(strings.Split(text, ""), "\x00")+"\x00")), "--follow-backing")
+	}
 	r.refusesImage("one part", r.path("split-s001.vmdk"))
 	orphan := bytes.Replace(r.read(r.path("child.vmdk")), []byte("parentFileNameHint"), []byte("#arentFileNameHint"), 1)
 	r.refusesImage("parent", r.file("orphan.vmdk", orphan), "--follow-backing")

@@ -125,10 +125,7 @@ func detect(head []byte) format {
 	if isOldTar(head) {
 		return tarFormat()
 	}
-	if text, ok := asText(head); ok {
-		return detectText(text)
-	}
-	return format{name: Raw}
+	return detectText(head)
 }
 
 // detectByTail names the formats that look raw but for their last sector.
@@ -173,7 +170,7 @@ func (f format) refusal(name string) error {
 // A fixed VHD that has lost its end, for one, shows in no other way.
 func checkNameFitsRaw(path string, head []byte) error {
 	name := strings.ToLower(filepath.Base(path))
-	_, isText := asText(head)
+	_, isText := leadingText(head)
 	switch extension := filepath.Ext(name); extension {
 	case ".img", ".raw", ".iso":
 		if isText && len(head) < headBytes {

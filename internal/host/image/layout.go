@@ -173,7 +173,7 @@ func (l *layout) warnings(size int64) (warnings []string) {
 	if header, unit := l.gptHeader(); header != nil && little64(header[backupAt:])*unit >= size && l.overrun(size) == "" {
 		warnings = append(warnings, "the disk ends before the backup of its partition table, though its partitions are whole: it was trimmed or cut short")
 	}
-	if _, isText := asText(l.head[:min(size, headBytes)]); isText && size < headBytes {
+	if _, isText := leadingText(l.head[:min(size, headBytes)]); isText && size < headBytes {
 		warnings = append(warnings, "the input was only text, and no disk image")
 	} else if size%sectorBytes != 0 && size > layoutBytes && l.overrun(size) == "" {
 		warnings = append(warnings, "the disk is not a whole number of sectors long, so it may be cut short")

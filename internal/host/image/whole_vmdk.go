@@ -33,6 +33,9 @@ const (
 func vmdkDescriptor(f imageFile) (text []byte, embedded bool, err error) {
 	text, err = f.read(0, min(f.size, maxDescriptorBytes))
 	if err != nil || !bytes.HasPrefix(text, []byte(vmdkSparseMagic)) && !bytes.HasPrefix(text, []byte(vmfsSparseMagic)) {
+		if err == nil && (bytes.Contains(text, []byte("R\x00W\x00")) || bytes.Contains(text, []byte("\r")) && !bytes.Contains(text, []byte("\n"))) {
+			err = fmt.Errorf("%s is a VMDK descriptor in UTF-16 or without line feeds, which QEMU cannot read: save it as UTF-8 with Unix line endings", f.name)
+		}
 		return text, false, err
 	}
 	if err := f.need(0, sectorBytes); err != nil {
