@@ -2,9 +2,9 @@
 //
 // A [Backend] names and opens exports. An [Export] needs four methods; it gains
 // features and speed by also implementing [Trimmer], [Zeroer], [Cacher],
-// [ReadOnlyReporter], [TryReader], [TryWriter], [Mapper], [DirtyTracker] or
-// [io.Closer]. A [PeerBackend] learns who each client is, and can give it an
-// export that is a [ChangeGuard], an [Observer] or a [Resumer].
+// [ReadOnlyReporter], [TryReader], [TryWriter], [Mapper], [DirtyTracker],
+// [BitmapPinner] or [io.Closer]. A [PeerBackend] learns who each client is, and can
+// give it an export that is a [ChangeGuard], an [Observer] or a [Resumer].
 //
 // Every request is checked before an export sees it, so ranges are never empty
 // and lie inside the size that the export had when it was opened. Errors reach

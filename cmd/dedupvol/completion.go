@@ -4,13 +4,11 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"dedupvol/internal/service/control"
-	"dedupvol/internal/service/pooldir"
 )
 
 // completeArgument, followed by the words up to the cursor, prints the ways to
@@ -107,13 +105,7 @@ func (line commandLine) values(ctx context.Context, p process, placeholder strin
 	if values, ok := fixed[placeholder]; ok {
 		return values
 	}
-	given := ""
-	for _, f := range line.flags {
-		if dir, ok := strings.CutPrefix(f, "--pool="); ok {
-			given = dir
-		}
-	}
-	dir, _ := pooldir.Locate(given, p.getenv, os.Geteuid())
+	dir, _ := line.poolDir(p)
 	client := &control.Client{Dir: dir}
 	defer func() { _ = client.Release() }()
 	ctx, cancel := context.WithTimeout(ctx, completionTimeout)

@@ -51,6 +51,9 @@ func main() {
 
 // run carries out a command line and returns the exit status.
 func run(ctx context.Context, p process, words []string) int {
+	if status, handled := runHook(ctx, p, words); handled {
+		return status
+	}
 	root := commands()
 	line, err := root.parse(words)
 	if len(words) > 0 && words[0] == completeArgument {

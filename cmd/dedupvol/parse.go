@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/cli/suggest"
+	"dedupvol/internal/service/pooldir"
 )
 
 // commandLine is a line sorted into command, flags and arguments. The flag
@@ -66,6 +68,17 @@ func (c *command) parse(words []string) (commandLine, error) {
 		return line, errNoValue(line.open)
 	}
 	return line, nil
+}
+
+// poolDir returns the pool directory that the line means, without running it.
+func (line commandLine) poolDir(p process) (pooldir.Dir, error) {
+	given := ""
+	for _, f := range line.flags {
+		if dir, ok := strings.CutPrefix(f, "--pool="); ok {
+			given = dir
+		}
+	}
+	return pooldir.Locate(given, p.getenv, os.Geteuid())
 }
 
 func errNoValue(f cli.Flag) error {

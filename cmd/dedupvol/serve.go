@@ -91,6 +91,9 @@ func serve(in *invocation) error {
 		in.beforeServing()
 	}
 	return server.Run(in.ctx, config, func(ctx context.Context, at server.Addresses) error {
+		if err := in.host().ReviveKeepers(ctx, string(config.Dir)); err != nil {
+			logger.Warn("an attached device has no keeper, and will not resume", "error", err)
+		}
 		if f.IsSet("run") {
 			return runCaptive(ctx, in, at)
 		}

@@ -40,6 +40,7 @@ func showStatus(in *invocation) error {
 	if status.Serving && status.URI == "" { // a server of an older version
 		status.URI = pooldir.SocketURI(server.Socket, "", server.TLS)
 	}
+	status.Warnings = append(status.Warnings, deviceWarnings(in.host().List(string(in.client.Dir)), status.Serving)...)
 	return emit(in, status, func(w io.Writer, s poolStatus) { printStatus(w, string(in.client.Dir), s) })
 }
 

@@ -51,7 +51,7 @@ func volumeCommand() *command {
 			},
 		}, {
 			name: "resize", args: "VOLUME", summary: "Grow or shrink a volume",
-			about: "Clients see the new size when they next connect. " +
+			about: "An attached device grows at once. Other clients see the new size when they next connect. " +
 				"Shrinking destroys the data past the new end, and is refused while a client has the volume open. " +
 				"Shrinking to a size under 4096 that has no unit needs --yes.",
 			examples: []string{"dedupvol volume resize vm --size 40G"},
@@ -115,6 +115,9 @@ func resizeVolume(in *invocation) error {
 	if err := refuseForgottenUnit(in, request); err != nil {
 		return err
 	}
+	if err := checkFitsDevices(in, request); err != nil {
+		return err
+	}
 	err = in.confirmOn(request.Export, func(d control.DiskInfo) string {
 		if request.SizeBytes >= d.SizeBytes {
 			return ""
@@ -124,7 +127,18 @@ func resizeVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	return perform(in, control.ResizeVolume, request, reportVolume("resized"))
+	volume, err := call(in, control.ResizeVolume, request)
+	if err != nil {
+		return err
+	}
+	server, err := call(in, control.Locate, control.None{})
+	if err == nil {
+		err = in.host().AwaitSize(in.ctx, string(in.client.Dir), volume.ID, volume.SizeBytes, server.Socket != "")
+	}
+	if err != nil {
+		return fmt.Errorf("%s is resized, but %w", volume.Name, err)
+	}
+	return emit(in, volume, reportVolume("resized"))
 }
 
 // refuseForgottenUnit stops "--size 40", meant as 40G, from shrinking a volume.

@@ -1,61 +1,86 @@
-// Package attach connects exports to the kernel's nbd driver, through
-// nbd-client, and remembers which is where.
+// Package attach connects exports to the kernel's nbd driver, and keeps them
+// connected.
+//
+// The kernel never dials, so each device has a keeper: a process that waits
+// for the server whenever it is away, and then hands the kernel a new socket.
+// Requests wait meanwhile. The keeper is not on the path of any request.
+//
+//   - A device only ever shows one content history, with every answered write.
+//     Where the server cannot promise that, the device fails.
+//   - No request waits much longer than the device's MaxPause for a server.
+//   - A device is known by the identity of its volume, never by its name.
 package attach
 
 import (
 	"context"
-	"encoding/json"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/nbdclient"
 )
 
-// settleTimeout bounds the wait for the kernel to show a device's new state.
-const settleTimeout = 10 * time.Second
+// DefaultMaxPause is how long a device waits for its server unless told otherwise.
+const DefaultMaxPause = 2 * time.Minute
 
-// Host is the machine's nbd driver and its tools.
-type Host struct {
-	SysBlock string // where the kernel lists block devices
-	Dev      string // where their nodes are
-	Records  string // where attachments are remembered until the next boot
-	Path     string // the directories to look for tools in
-	UID      int
+// ErrAttached means that the volume has a device already.
+var ErrAttached = errors.New("attached already")
+
+// Server is the server of one pool.
+type Server interface {
+	// Watch returns the state of a device's export once it is not the known one,
+	// and after a few seconds anyway. Its error is fault.ErrNotFound if the
+	// export is gone for good.
+	Watch(ctx context.Context, t Ticket, known State) (State, error)
+	// Connect opens the export at a socket, and ends the ticket's earlier connection.
+	Connect(ctx context.Context, t Ticket, socket string) (nbdclient.Negotiated, error)
 }
 
-// ThisHost returns the real machine. Its tools are often off the user's path.
-func ThisHost(path string) Host {
-	return Host{"/sys/block", "/dev", "/run/dedupvol-attached", path + ":/usr/sbin:/sbin", os.Geteuid()}
+// Ticket is what a device shows the server.
+type Ticket struct {
+	ID         string // of the volume or snapshot
+	Token      string // tells this attachment from all others
+	Continuity string // of the pool when the device was attached
+}
+
+// State is the server's view of a device and its export.
+type State struct {
+	Name       string
+	SizeBytes  int64
+	Continuity string
+	Socket     string
+	Connected  bool
+	Rival      string // the other client that writes the volume, if that is exclusive
 }
 
 // Request says what to attach.
 type Request struct {
-	Pool, Socket, Export, ID string
-	BlockBytes               int
+	Pool, ID   string
+	BlockBytes int64
+	MaxPause   time.Duration
 }
 
 // Attachment is an export that the kernel has open.
 type Attachment struct {
 	Device string `json:"device"`
-	Export string `json:"export"` // its name when it was attached
+	// Path is a link to Device that is named after the export.
+	Path string `json:"path,omitempty"`
+	// Export is the name that the server last gave.
+	Export string `json:"export"`
 	Pool   string `json:"pool"`
 	// ID is the identity of the volume or snapshot, which a rename leaves alone.
-	ID     string `json:"id,omitempty"`
-	Socket string `json:"socket,omitempty"`
-}
-
-type record struct {
-	Attachment
-	// PID is the kernel's note of who connected the device. Once that differs,
-	// someone else has reused the device and the record is void.
-	PID string `json:"pid"`
+	ID         string `json:"id,omitempty"`
+	Socket     string `json:"socket,omitempty"`
+	BlockBytes int64  `json:"block_bytes,omitempty"`
+	// Failure says why the device answers every request with an error, if it does.
+	Failure string `json:"failure,omitempty"`
 }
 
 // Prepare loads the driver, or says everything that is missing.
@@ -63,14 +88,10 @@ func (h Host) Prepare(ctx context.Context) error {
 	var missing []string
 	if h.UID != 0 {
 		missing = append(missing, "this needs root, so run it with sudo and name the pool with --pool")
+	} else if !h.hasDriver() {
+		_, _ = h.run(ctx, "modprobe", "nbd") // the driver shows whether it worked
 	}
-	if h.tool("nbd-client") == "" {
-		missing = append(missing, "nbd-client is not installed (Debian: apt-get install nbd-client)")
-	}
-	if len(h.devices()) == 0 && len(missing) == 0 {
-		_ = h.run(ctx, "modprobe", "nbd") // the devices show whether it worked
-	}
-	if len(h.devices()) == 0 {
+	if !h.hasDriver() {
 		missing = append(missing, "the kernel's nbd driver is not loaded (`modprobe nbd` loads it, where the kernel has it)")
 	}
 	if len(missing) > 0 {
@@ -79,122 +100,150 @@ func (h Host) Prepare(ctx context.Context) error {
 	return nil
 }
 
-// Attach connects an export to a free device.
-func (h Host) Attach(ctx context.Context, r Request) (Attachment, error) {
-	unlock, err := h.lock()
-	if err != nil {
+// CheckSectors refuses a size that is not whole sectors, since the kernel would
+// leave out the rest.
+func CheckSectors(export string, sizeBytes, blockBytes int64) error {
+	rest := sizeBytes % blockBytes
+	if rest == 0 {
+		return nil
+	}
+	advice := fmt.Sprintf("grow it with `dedupvol volume resize %s --size %d`", export, sizeBytes-rest+blockBytes)
+	if strings.Contains(export, "@") {
+		advice = "attach a clone that is grown to whole sectors"
+	}
+	if rest%sectorBytes == 0 {
+		advice = "leave out --block-size, or " + advice
+	}
+	return fmt.Errorf("sectors of %s would hide the last %s of %s: %s", fault.Size(blockBytes), fault.Size(rest), export, advice)
+}
+
+// Attach connects an export to a free device. If it has one already, it returns
+// that with ErrAttached.
+func (h Host) Attach(ctx context.Context, request Request, server Server) (Attachment, error) {
+	r, err := h.connect(ctx, request, server)
+	if err != nil && !errors.Is(err, ErrAttached) {
 		return Attachment{}, err
 	}
-	defer unlock()
-	if existing := h.find(r.Pool, r.Export); existing.Device != "" {
-		return Attachment{}, fmt.Errorf("%s is attached already, as %s: use that device, or run `dedupvol detach %[2]s` first", r.Export, existing.Device)
+	if keeperErr := h.ensureKeeper(ctx, r); keeperErr != nil && err == nil {
+		return Attachment{}, errors.Join(fmt.Errorf("starting the keeper of %s: %w", r.Device, keeperErr), h.release(r))
 	}
-	for _, name := range h.devices() {
-		device := filepath.Join(h.Dev, name)
-		if h.connector(name) != "" || isHeld(device) {
-			continue
-		}
-		// With one connection and no timeout, the kernel waits out a slow request.
-		// Otherwise it would drop the connection and fail the file system above.
-		arguments := []string{"-unix", r.Socket, device, "-name", r.Export, "-block-size", strconv.Itoa(r.BlockBytes)}
-		if err := h.run(ctx, "nbd-client", arguments...); err != nil {
-			return Attachment{}, err
-		}
-		if err := settle(ctx, func() bool { return h.connector(name) != "" && h.attribute(name, "size") != "0" }); err != nil {
-			return Attachment{}, fmt.Errorf("%s did not come up (%w): `dmesg` may say why", device, err)
-		}
-		attached := record{Attachment{Device: device, Export: r.Export, Pool: r.Pool, ID: r.ID, Socket: r.Socket}, h.connector(name)}
-		text, err := json.Marshal(attached)
-		if err == nil {
-			err = os.WriteFile(filepath.Join(h.Records, name), text, 0o600)
-		}
-		if err != nil {
-			return Attachment{}, fmt.Errorf("%s is attached, but can be detached only by that name: %w", device, err)
-		}
-		return attached.Attachment, nil
-	}
-	return Attachment{}, errors.New("every nbd device is in use: detach one, or load the driver with a larger nbds_max")
-}
-
-// find returns the attachment of a pool's export, or the zero value.
-func (h Host) find(pool, export string) Attachment {
-	for _, name := range h.devices() {
-		if a := h.recorded(name); a.Export == export && pooldir.SameFile(a.Pool, pool) {
-			return a
-		}
-	}
-	return Attachment{}
-}
-
-func (h Host) recorded(name string) Attachment {
-	var r record
-	text, _ := os.ReadFile(filepath.Join(h.Records, name))
-	if json.Unmarshal(text, &r) != nil || r.PID != h.connector(name) {
-		return Attachment{Device: filepath.Join(h.Dev, name)}
-	}
-	return r.Attachment
-}
-
-// Detach flushes and disconnects a device, given by its path or by an export of
-// the pool. It refuses one that is mounted.
-func (h Host) Detach(ctx context.Context, pool, target string) (Attachment, error) {
-	if h.UID != 0 {
-		return Attachment{}, errors.New("detaching needs root: run it with sudo")
-	}
-	a := h.find(pool, target)
-	for _, name := range h.devices() {
-		named := target == name || strings.Contains(target, "/") && pooldir.SameFile(target, filepath.Join(h.Dev, name))
-		if a.Device == "" && named && h.connector(name) != "" {
-			a = h.recorded(name)
-		}
-	}
-	if a.Device == "" {
-		return a, fmt.Errorf("%s is not attached: `lsblk` lists the nbd devices that are, and any can be detached by its path", target)
-	}
-	if isHeld(a.Device) {
-		return a, fmt.Errorf("%s is mounted or otherwise in use: unmount it first", a.Device)
-	}
-	flushErr := flush(a.Device)
-	if err := h.run(ctx, "nbd-client", "-d", a.Device); err != nil {
-		return a, err
-	}
-	name := filepath.Base(a.Device)
-	if err := settle(ctx, func() bool { return h.connector(name) == "" }); err != nil {
-		return a, fmt.Errorf("%s is disconnected, but a program still has it open (%w): `fuser %[1]s` names it", a.Device, err)
-	}
-	os.Remove(filepath.Join(h.Records, name))
-	if flushErr != nil {
-		return a, fmt.Errorf("%s is detached, but writes that it had not flushed may be lost: %w", a.Device, flushErr)
-	}
-	return a, nil
-}
-
-func flush(device string) error {
-	f, err := os.Open(device)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return f.Sync()
-}
-
-// isHeld reports whether a device, or a partition of it, is mounted or claimed.
-func isHeld(device string) bool {
-	f, err := os.OpenFile(device, os.O_RDONLY|os.O_EXCL, 0)
 	if err == nil {
+		h.scanPartitions(r.name())
+		r = h.relink(ctx, r, r.Export, waitForLock)
+	}
+	return r.Attachment, err
+}
+
+func (h Host) connect(ctx context.Context, request Request, server Server) (record, error) {
+	unlock, err := h.lock(waitForLock)
+	if err != nil {
+		return record{}, err
+	}
+	defer unlock()
+	r := record{
+		Attachment: Attachment{Pool: request.Pool, ID: request.ID, BlockBytes: request.BlockBytes},
+		Token:      rand.Text(), MaxPause: request.MaxPause,
+	}
+	asking, cancel := context.WithTimeout(ctx, settleTimeout)
+	defer cancel()
+	state, err := server.Watch(asking, r.ticket(), State{})
+	if err != nil {
+		return r, err
+	}
+	r.Export, r.Socket, r.Continuity = state.Name, state.Socket, state.Continuity
+	if existing, found := h.inTheWay(r); found {
+		return existing, fault.Newf(ErrAttached, "%s is attached already, as %s: use that device, or run `dedupvol detach %[2]s` first", r.Export, existing.Device)
+	}
+	if state.Rival != "" {
+		return r, fmt.Errorf("%s is exclusive, and %s writes it: stop that client, or attach a snapshot", r.Export, state.Rival)
+	}
+	connection, err := r.dial(asking, server, state.Socket)
+	if err != nil {
+		return r, err
+	}
+	defer connection.Socket.Close()
+	if err := CheckSectors(r.Export, connection.SizeBytes, r.BlockBytes); err != nil {
+		return r, err
+	}
+	r.ReadOnly = connection.ReadOnly()
+	index, err := h.driver.connect(connection, r.BlockBytes, r.MaxPause+kernelGrace, r.backend())
+	if err != nil {
+		return r, fmt.Errorf("the nbd driver refused the device (%w): `dmesg` may say why", err)
+	}
+	name := fmt.Sprint("nbd", index)
+	r.Device, r.PID = filepath.Join(h.Dev, name), h.connector(name)
+	h.setRequestTimer(name, resendInterval)
+	err = settle(ctx, settleTimeout, func() bool {
+		_, err := os.Stat(r.Device)
+		return err == nil && h.sizeBytes(name) == connection.SizeBytes
+	})
+	if err == nil {
+		err = h.save(r)
+	}
+	if err != nil {
+		return r, errors.Join(fmt.Errorf("%s did not come up (%w): `dmesg` may say why", r.Device, err), h.disconnect(r))
+	}
+	for _, old := range h.recordsOf(r.Pool) {
+		if old.Export == r.Export && !h.holds(old) { // it failed, and this one replaces it
+			h.drop(old)
+		}
+	}
+	return r, nil
+}
+
+// inTheWay returns the device that shows the same volume. One that is about to
+// fail over lost writes does not count.
+func (h Host) inTheWay(r record) (record, bool) {
+	for _, other := range h.recordsOf(r.Pool) {
+		same := other.ID == r.ID || other.ID == "" && other.Export == r.Export
+		if same && other.Failure == "" && !other.lostWrites(r.Continuity) {
+			return other, true
+		}
+	}
+	return record{}, false
+}
+
+// dial returns a connection on which the kernel's sends cannot block for ever.
+func (r record) dial(ctx context.Context, server Server, socket string) (nbdclient.Negotiated, error) {
+	connection, err := server.Connect(ctx, r.ticket(), socket)
+	if err != nil {
+		return connection, err
+	}
+	limit := unix.NsecToTimeval(int64(r.MaxPause))
+	if err := unix.SetsockoptTimeval(int(connection.Socket.Fd()), unix.SOL_SOCKET, unix.SO_SNDTIMEO, &limit); err != nil {
+		return connection, errors.Join(err, connection.Socket.Close())
+	}
+	return connection, nil
+}
+
+// scanPartitions has the kernel read the partition table, or forget it once the
+// device is disconnected. A device without one is no failure.
+func (h Host) scanPartitions(name string) {
+	// The driver scans when the device is opened, unless it was loaded with max_part=0.
+	if f, err := os.Open(filepath.Join(h.Dev, name)); err == nil {
+		if len(h.partitions(name)) == 0 && h.connector(name) != "" {
+			_ = unix.IoctlSetInt(int(f.Fd()), unix.BLKRRPART, 0)
+		}
 		f.Close()
 	}
-	return errors.Is(err, unix.EBUSY)
 }
 
-func settle(ctx context.Context, done func() bool) error {
-	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
-	defer cancel()
-	for !done() {
-		if ctx.Err() != nil {
-			return ctx.Err()
+// AwaitSize returns once the devices of a volume that was resized show its size.
+// A volume can shrink only while its server is away. Its device then fails at
+// once, since the volume may have grown again by the time the server is back.
+func (h Host) AwaitSize(ctx context.Context, pool, id string, sizeBytes int64, served bool) error {
+	for _, r := range h.recordsOf(pool) {
+		switch {
+		case r.ID != id || r.Failure != "":
+		case sizeBytes < h.sizeBytes(r.name()):
+			if err := h.fail(r, errShrunk); err != nil {
+				return fmt.Errorf("%s still stands for the volume as it was (%w): run `dedupvol detach --force %[1]s` as root", r.Device, err)
+			}
+		case served:
+			if settle(ctx, 2*settleTimeout, func() bool { return h.sizeBytes(r.name()) >= sizeBytes }) != nil {
+				return fmt.Errorf("%s does not show the new size yet: it will once it is detached and attached again", r.Device)
+			}
 		}
-		time.Sleep(10 * time.Millisecond)
 	}
 	return nil
 }

@@ -1,82 +1,152 @@
 package attach
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
-// fakeClient does to the fake /sys/block what nbd-client has the kernel do.
-const fakeClient = `#!/bin/sh
-cd "$(dirname "$0")"
-echo "$@" >>calls
-if [ "$1" = -d ]; then rm "sys/$(basename "$2")/pid"; else echo $$ >"sys/$(basename "$3")/pid"; fi
-`
-
-func fakeHost(t *testing.T) (h Host, write func(name, text string)) {
-	root := t.TempDir()
-	write = func(name, text string) {
-		path := filepath.Join(root, name)
-		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-			t.Fatal(err)
-		}
-		if err := os.WriteFile(path, []byte(text), 0o700); err != nil {
-			t.Fatal(err)
-		}
-	}
-	return Host{SysBlock: root + "/sys", Dev: root + "/dev", Records: root + "/run", Path: root}, write
-}
-
-func wantError(t *testing.T, err error, phrases ...string) {
-	t.Helper()
-	for _, phrase := range phrases {
-		if err == nil || !strings.Contains(err.Error(), phrase) {
-			t.Errorf("got %v; want %q", err, phrase)
-		}
-	}
+func (m *machine) linkLeadsTo(link, name string) bool {
+	target, _ := os.Readlink(filepath.Join(m.linksDir(), link))
+	return target == "../"+name
 }
 
 func TestPrepareNamesAllThatIsMissing(t *testing.T) {
-	h, _ := fakeHost(t)
-	h.UID = 1000
-	wantError(t, h.Prepare(t.Context()), "sudo", "apt-get install nbd-client", "modprobe nbd")
+	m := newMachine(t)
+	m.UID = 1000
+	wantError(t, m.Prepare(t.Context()), "sudo", "modprobe nbd")
 }
 
 func TestAttachAndDetach(t *testing.T) {
-	h, write := fakeHost(t)
-	write("nbd-client", fakeClient)
-	for _, name := range []string{"nbd0", "nbd2", "nbd10"} {
-		write("sys/"+name+"/size", "8")
-		write("dev/"+name, "")
+	m := newMachine(t)
+	m.write("sys/nbd0/pid", "999")
+	m.write("dev/nbd0", "")
+	m.write("sys/nbd1/nbd1p2/dev", "43:34\n")
+	m.create("1", "vm")
+	a := m.attach("1")
+	if a.Device != m.Dev+"/nbd1" || a.Path != m.Dev+"/dedupvol/vm" || !m.linkLeadsTo("vm", "nbd1") || !m.linkLeadsTo("vm-part2", "nbd1p2") {
+		t.Errorf("attached %+v, with the links %v", a, m.linksTo("nbd1"))
 	}
-	write("sys/nbd0/pid", "1")
-	attach := func(export string) (Attachment, error) {
-		return h.Attach(t.Context(), Request{Pool: "/pool", Socket: "/pool/s", Export: export, BlockBytes: 512})
+	if got, found := m.Serving(43, 34); !found || got != a {
+		t.Errorf("a partition of nbd1 serves %+v", got)
 	}
-	for _, want := range []Attachment{{h.Dev + "/nbd2", "vm", "/pool", "", "/pool/s"}, {h.Dev + "/nbd10", "vm@s", "/pool", "", "/pool/s"}} {
-		if got, err := attach(want.Export); err != nil || got != want {
-			t.Fatalf("attached %+v, %v; want %+v", got, err, want)
-		}
+	again, err := m.Attach(t.Context(), Request{Pool: "/pool", ID: "1", BlockBytes: 512}, m)
+	if !errors.Is(err, ErrAttached) || again != a {
+		t.Errorf("attaching again gives %+v, %v", again, err)
 	}
-	write("sys/nbd2/nbd2p1/dev", "43:65\n")
-	if got, found := h.Serving(43, 65); !found || got.Export != "vm" {
-		t.Errorf("a partition of nbd2 serves %+v", got)
-	}
-	_, err := attach("vm")
-	wantError(t, err, "attached already", "nbd2")
-	_, err = attach("third")
-	wantError(t, err, "every nbd device")
-	_, err = h.Detach(t.Context(), "/other", "vm")
+	_, err = m.Find("/other", "vm", m.names)
 	wantError(t, err, "not attached")
-	if got, err := h.Detach(t.Context(), "/pool", "vm"); err != nil || got.Device != h.Dev+"/nbd2" || h.connector("nbd2") != "" {
-		t.Errorf("detached %+v, %v", got, err)
+
+	m.change(func() { m.away = true })
+	_, err = m.detach("vm")
+	wantError(t, err, "dedupvol serve", "--force")
+	if free, err := m.ForceDetach(t.Context(), a, m); !free || err != nil || len(m.linksTo("nbd1")) != 0 || len(m.List("/pool")) != 0 {
+		t.Errorf("by force: %t, %v, with the links %v", free, err, m.linksTo("nbd1"))
+	}
+	if _, err := m.detach(m.Dev + "/nbd0"); err != nil || m.connector("nbd0") != "" {
+		t.Errorf("detaching another program's device by its path: %v", err)
+	}
+}
+
+func TestAttachChecksTheSizeThatItWasGiven(t *testing.T) {
+	m := newMachine(t)
+	m.volumes["1"] = &State{Name: "vm", SizeBytes: 4096 + 512}
+	_, err := m.Attach(t.Context(), Request{Pool: "/pool", ID: "1", BlockBytes: 4096}, m)
+	wantError(t, err, "would hide", "--size 8192")
+}
+
+func TestDetachGoesByIdentity(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "a")
+	old := m.attach("1")
+	// The keeper has not heard of the rename.
+	m.change(func() { m.away, m.volumes["1"].Name = true, "b" })
+	m.create("2", "a")
+	_, err := m.Find("/pool", "a", m.names)
+	wantError(t, err, "not attached")
+	if got, err := m.Find("/pool", "b", m.names); err != nil || got.Device != old.Device {
+		t.Errorf("b is %+v, %v", got, err)
 	}
 
-	write("sys/nbd10/pid", "2") // someone else has reused it
-	_, err = h.Detach(t.Context(), "/pool", "vm@s")
+	m.change(func() { m.away = false })
+	fresh := m.attach("2")
+	m.eventually("the links follow", func() bool { return m.linkLeadsTo("a", "nbd1") && m.linkLeadsTo("b", "nbd0") })
+	if got, err := m.detach("a"); err != nil || got.Device != fresh.Device || m.connector("nbd0") == "" {
+		t.Errorf("detached %+v, %v", got, err)
+	}
+}
+
+func TestADeviceThatWasReusedIsLeftAlone(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm")
+	m.attach("1")
+	r, _ := m.recorded("nbd0")
+	m.write("sys/nbd0/backend", "another")
+	m.eventually("the keeper ends", func() bool { return len(m.linksTo("nbd0")) == 0 && !m.hasKeeper(r) })
+	_, err := m.detach("vm")
 	wantError(t, err, "not attached")
-	if _, err := h.Detach(t.Context(), "/pool", h.Dev+"/nbd10"); err != nil || h.connector("nbd10") != "" {
-		t.Errorf("detaching by path: %v", err)
+	if m.connector("nbd0") == "" {
+		t.Error("the other program's device was disconnected")
+	}
+}
+
+func TestPathsOfTwoPoolsAndOfPartitionsDoNotCollide(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm")
+	m.create("2", "vm")
+	m.create("3", "vm-part1")
+	m.attach("1")
+	other, err := m.Attach(t.Context(), Request{Pool: "/other", ID: "2", BlockBytes: 512, MaxPause: time.Minute}, m)
+	if err != nil || !m.linkLeadsTo("vm", "nbd0") || !m.linkLeadsTo(filepath.Base(other.Path), "nbd1") {
+		t.Errorf("the other pool's volume is %+v, %v", other, err)
+	}
+	if path := m.attach("3").Path; !strings.Contains(path, "/vm-part1=") {
+		t.Errorf("a volume that is named like a partition is %s", path)
+	}
+}
+
+func TestKeeperResumesAndGrows(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm")
+	m.create("2", "vm@s")
+	m.attach("1")
+	m.restart(func() { m.dropSockets = 2 })
+	m.eventually("the kernel keeps a socket", m.isConnected)
+	m.change(func() { m.volumes["1"].SizeBytes = 16384 })
+	if err := m.AwaitSize(t.Context(), "/pool", "1", 16384, true); err != nil || m.sizeBytes("nbd0") != 16384 {
+		t.Errorf("the device has %d bytes: %v", m.sizeBytes("nbd0"), err)
+	}
+	if _, err := m.detach("vm"); err != nil {
+		t.Fatal(err)
+	}
+
+	m.attach("2")
+	m.restart(func() { m.continuity = "second" })
+	m.eventually("a snapshot resumes whatever was lost", m.isConnected)
+}
+
+func TestKeeperFailsADeviceThatCannotGoOn(t *testing.T) {
+	for reason, alter := range map[string]func(*machine){
+		"rolled back":     func(m *machine) { m.volumes = map[string]*State{"2": m.volumes["1"]} },
+		"lost writes":     func(m *machine) { m.continuity = "second" },
+		"shrunk":          func(m *machine) { m.volumes["1"].SizeBytes = 4096 },
+		"qemu has begun":  func(m *machine) { m.volumes["1"].Rival = "qemu" },
+		"server was away": func(m *machine) { m.away = true },
+	} {
+		t.Run(reason, func(t *testing.T) {
+			m := newMachine(t)
+			m.create("1", "vm")
+			if _, err := m.Attach(t.Context(), Request{Pool: "/pool", ID: "1", BlockBytes: 512, MaxPause: 200 * time.Millisecond}, m); err != nil {
+				t.Fatal(err)
+			}
+			m.restart(func() { alter(m) })
+			m.eventually("the device fails", func() bool { return m.connector("nbd0") == "" && len(m.linksTo("nbd0")) == 0 })
+			if got, err := m.detach("vm"); err != nil || !strings.Contains(got.Failure, reason) || len(m.List("/pool")) != 0 {
+				t.Errorf("detached %+v, %v", got, err)
+			}
+		})
 	}
 }

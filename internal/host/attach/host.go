@@ -1,19 +1,61 @@
 package attach
 
 import (
+	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
+
+const (
+	sectorBytes = 512
+	// settleTimeout bounds the wait for the kernel to show a device's new state.
+	settleTimeout = 10 * time.Second
+	// resendInterval is the most that a request which went out on a dead socket
+	// waits after the device has a new one. The kernel looks only when the
+	// request's timer ends, and logs a line each time.
+	resendInterval = 3 * time.Second
+	// usualRequestTimer is the driver's own, which the next user of a device expects.
+	usualRequestTimer = 30 * time.Second
+	// kernelGrace lets the keeper give up first. The kernel's own limit is for when
+	// there is no keeper.
+	kernelGrace = 15 * time.Second
+)
+
+// Host is the machine's nbd driver and its tools.
+type Host struct {
+	SysBlock string // where the kernel lists block devices
+	Dev      string // where their nodes are
+	Run      string // where state is kept until the next boot
+	Path     string // the directories to look for tools in
+	UID      int
+
+	driver      driver
+	startKeeper func(context.Context, Host, record) error
+}
+
+// ThisHost returns the real machine. Its tools are often off the user's path.
+func ThisHost(path string) Host {
+	return Host{"/sys/block", "/dev", "/run", path + ":/usr/sbin:/sbin:/usr/bin:/bin", os.Geteuid(), netlinkDriver{}, spawnKeeper}
+}
+
+func (h Host) hasDriver() bool {
+	return len(h.devices()) > 0 || exists(filepath.Join(h.SysBlock, "../module/nbd"))
+}
+
+func (h Host) hasSystemd() bool { return exists(filepath.Join(h.Run, "systemd/system")) }
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}
 
 // devices returns the names of the nbd devices in numerical order.
 func (h Host) devices() []string {
@@ -33,8 +75,18 @@ func (h Host) attribute(name, attribute string) string {
 	return strings.TrimSpace(string(text))
 }
 
-// connector returns the id of the process that connected a device, or "" if it is free.
+// connector returns the id of the thread that connected a device, or "" if it is free.
 func (h Host) connector(name string) string { return h.attribute(name, "pid") }
+
+func (h Host) sizeBytes(name string) int64 {
+	sectors, _ := strconv.ParseInt(h.attribute(name, "size"), 10, 64)
+	return sectors * sectorBytes
+}
+
+// setRequestTimer may fail, which only makes a pause longer.
+func (h Host) setRequestTimer(name string, d time.Duration) {
+	_ = os.WriteFile(filepath.Join(h.SysBlock, name, "queue/io_timeout"), fmt.Append(nil, d.Milliseconds()), 0o600)
+}
 
 func (h Host) tool(name string) string {
 	for _, dir := range filepath.SplitList(h.Path) {
@@ -45,27 +97,46 @@ func (h Host) tool(name string) string {
 	return ""
 }
 
-func (h Host) run(ctx context.Context, name string, arguments ...string) error {
-	command := exec.CommandContext(ctx, h.tool(name), arguments...)
-	command.WaitDelay = time.Second // without netlink, nbd-client leaves a daemon that may hold the pipe
-	if output, err := command.CombinedOutput(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		return fmt.Errorf("%s failed (%w): %s", name, err, strings.TrimSpace(string(output)))
+// run returns a tool's standard output, also when it fails.
+func (h Host) run(ctx context.Context, name string, arguments ...string) (string, error) {
+	path := h.tool(name)
+	if path == "" {
+		return "", fmt.Errorf("%s is not installed", name)
+	}
+	command := exec.CommandContext(ctx, path, arguments...)
+	var complaint bytes.Buffer
+	command.Stderr = &complaint
+	output, err := command.Output()
+	if err != nil {
+		err = fmt.Errorf("%s failed (%w): %s", name, err, bytes.TrimSpace(complaint.Bytes()))
+	}
+	return strings.TrimSpace(string(output)), err
+}
+
+// settle polls until done, and fails if that takes longer than limit.
+func settle(ctx context.Context, limit time.Duration, done func() bool) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	for !done() {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		time.Sleep(10 * time.Millisecond)
 	}
 	return nil
 }
 
-// lock keeps two commands from picking the same free device.
-func (h Host) lock() (unlock func(), err error) {
-	if err := os.MkdirAll(h.Records, 0o700); err != nil {
-		return nil, err
+// within stops waiting for I/O after limit. The I/O itself cannot be stopped, and
+// ends when its device is disconnected.
+func within(ctx context.Context, limit time.Duration, io func() error) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	done := make(chan error, 1)
+	go func() { done <- io() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	dir, err := os.Open(h.Records)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX); err != nil {
-		dir.Close()
-		return nil, fmt.Errorf("locking %s: %w", h.Records, err)
-	}
-	return func() { dir.Close() }, nil
 }

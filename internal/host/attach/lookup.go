@@ -15,8 +15,8 @@ func (h Host) Serving(major, minor uint32) (Attachment, bool) {
 	for _, name := range h.devices() {
 		for _, part := range append(h.partitions(name), "") {
 			if h.attribute(filepath.Join(name, part), "dev") == number {
-				a := h.recorded(name)
-				return a, a.Export != ""
+				r, found := h.recorded(name)
+				return r.Attachment, found
 			}
 		}
 	}
@@ -45,5 +45,10 @@ func (h Host) DeviceOf(token string) string {
 	return ""
 }
 
-// backendPrefix begins the kernel's note of what a device of ours is connected to.
-const backendPrefix = "dedupvol:"
+// List returns the attachments of a pool, failed ones included.
+func (h Host) List(pool string) (attachments []Attachment) {
+	for _, r := range h.recordsOf(pool) {
+		attachments = append(attachments, r.Attachment)
+	}
+	return attachments
+}

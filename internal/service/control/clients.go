@@ -14,6 +14,9 @@ import (
 // an upgrade calls the server from after it, so this operation may only grow.
 const WatchDevice Op[DeviceWatch, DeviceState] = "device watch"
 
+// ListClients returns the server's NBD clients, and without a server none.
+const ListClients Op[None, []ClientInfo] = "client list"
+
 // WatchInterval is the longest that WatchDevice waits.
 const WatchInterval = 2 * time.Second
 
@@ -101,6 +104,12 @@ func writerWarnings(clients []ClientInfo) (warnings []string) {
 }
 
 func (s *Service) registerClients() {
+	handle(s, ListClients, 0, func(*call, None) ([]ClientInfo, error) {
+		if s.host.Clients == nil {
+			return nil, nil
+		}
+		return s.host.Clients.List(), nil
+	})
 	handle(s, WatchDevice, 0, func(c *call, w DeviceWatch) (DeviceState, error) {
 		if s.host.Clients == nil {
 			return DeviceState{}, ErrNotServed

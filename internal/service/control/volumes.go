@@ -17,6 +17,8 @@ const (
 	RenameVolume Op[NewName, pool.VolumeInfo]        = "volume rename"
 	ResizeVolume Op[VolumeSize, pool.VolumeInfo]     = "volume resize"
 	SetVolume    Op[VolumeSettings, pool.VolumeInfo] = "volume set"
+	// ListNames returns the names of all volumes and snapshots by their ids.
+	ListNames Op[None, map[string]string] = "names"
 )
 
 // DiskInfo describes an export under its full name.
@@ -61,6 +63,17 @@ func (s *Service) registerVolumes() {
 	handle(s, ListVolumes, settles, func(c *call, _ None) ([]pool.VolumeInfo, error) {
 		err := s.refresh(c)
 		return p.Volumes(), err
+	})
+	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) {
+		names := map[string]string{}
+		for _, v := range p.Volumes() {
+			names[v.ID] = v.Name
+		}
+		snapshots, err := p.Snapshots("")
+		for _, snapshot := range snapshots {
+			names[snapshot.ID] = Export{snapshot.Volume, snapshot.Name}.String()
+		}
+		return names, err
 	})
 	handle(s, CreateVolume, logged, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
 		err := p.CreateVolume(v.Volume, v.SizeBytes)

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"dedupvol/internal/host/attach"
+	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/nbdclient"
+)
+
+// The systemd units run the program with one of these, followed by the flags of serve.
+const (
+	afterStartArgument = "__after-start"
+	beforeStopArgument = "__before-stop"
+)
+
+// deviceServer is a pool's server as an attached device needs it. It never opens
+// the pool itself.
+type deviceServer pooldir.Dir
+
+func serverOf(pool string) attach.Server { return deviceServer(pool) }
+
+func (s deviceServer) client() *control.Client {
+	return &control.Client{Dir: pooldir.Dir(s), ServerOnly: true}
+}
+
+func (s deviceServer) Watch(ctx context.Context, t attach.Ticket, known attach.State) (attach.State, error) {
+	state, err := control.WatchDevice.Call(ctx, s.client(), control.DeviceWatch{ID: t.ID, Token: t.Token, Known: control.DeviceState(known)}, nil)
+	return attach.State(state), err
+}
+
+func (deviceServer) Connect(ctx context.Context, t attach.Ticket, socket string) (nbdclient.Negotiated, error) {
+	return nbdclient.NegotiateUnix(ctx, socket, control.DeviceExport(t).String())
+}
+
+// runHook carries out what the program starts itself for, or has systemd start it
+// for. It reports false for any other command line.
+func runHook(ctx context.Context, p process, words []string) (status int, handled bool) {
+	logger := slog.New(slog.NewTextHandler(p.stderr, nil))
+	var err error
+	switch {
+	case len(words) == 3 && words[0] == attach.KeeperArgument:
+		err = keepDevice(ctx, p, words[1], words[2], logger)
+	case len(words) > 0 && (words[0] == afterStartArgument || words[0] == beforeStopArgument):
+		line, _ := commands().parse(append([]string{"serve"}, words[1:]...)) // the server reports wrong flags
+		var dir pooldir.Dir
+		switch dir, err = line.poolDir(p); {
+		case err != nil:
+		case words[0] == afterStartArgument:
+			return run(ctx, p, []string{"attach", "--all", "--pool", string(dir)}), true
+		default:
+			err = beforeStop(ctx, p, dir, logger)
+		}
+	default:
+		return 0, false
+	}
+	if err != nil {
+		fmt.Fprintf(p.stderr, "dedupvol: %v\n", err)
+		return exitFailed, true
+	}
+	return exitDone, true
+}
+
+func keepDevice(ctx context.Context, p process, device, token string, logger *slog.Logger) error {
+	if p.beforeServing != nil {
+		p.beforeServing() // the kernel needs a keeper to write memory out, as it does the server
+	}
+	// Under another name it is spared by someone who kills the server by name.
+	_ = os.WriteFile("/proc/self/comm", []byte(device+"-keeper"), 0o600)
+	return attach.ThisHost(p.getenv("PATH")).Keep(ctx, device, token, serverOf, logger)
+}
+
+// beforeStop does nothing unless the machine is shutting down. Any other stop is a
+// pause for the devices.
+func beforeStop(ctx context.Context, p process, dir pooldir.Dir, logger *slog.Logger) error {
+	host := attach.ThisHost(p.getenv("PATH"))
+	if !host.ShuttingDown(ctx) {
+		return nil
+	}
+	return host.ReleaseAll(ctx, string(dir), func() (pids []int) {
+		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		clients, _ := control.ListClients.Call(ctx, deviceServer(dir).client(), control.None{}, nil) // a server that is gone has none
+		for _, c := range clients {
+			pids = append(pids, c.PID)
+		}
+		return pids
+	}, logger)
+}

@@ -1,0 +1,142 @@
+package attach
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/service/pooldir"
+)
+
+// backendPrefix begins the kernel's note on a device that has a keeper.
+const backendPrefix = "dedupvol:"
+
+// record is what is remembered of an attachment, in a file named after its
+// device. One without a token is from a version that had no keepers, or stands
+// for a device that another program connected.
+type record struct {
+	Attachment
+	// PID is the kernel's note of who connected the device. Once that differs,
+	// someone else has reused the device and the record is void.
+	PID        string        `json:"pid"`
+	Token      string        `json:"token,omitempty"`
+	Continuity string        `json:"continuity,omitempty"`
+	ReadOnly   bool          `json:"read_only,omitempty"`
+	MaxPause   time.Duration `json:"max_pause_ns,omitempty"`
+}
+
+func (r record) name() string    { return filepath.Base(r.Device) }
+func (r record) backend() string { return backendPrefix + r.Token }
+func (r record) ticket() Ticket  { return Ticket{r.ID, r.Token, r.Continuity} }
+
+func (r record) index() uint32 {
+	index, _ := strconv.ParseUint(strings.TrimPrefix(r.name(), "nbd"), 10, 32)
+	return uint32(index)
+}
+
+// lostWrites reports whether a pool with this continuity may lack what the
+// device has seen. A snapshot is durable, so it never does.
+func (r record) lostWrites(continuity string) bool {
+	return r.Token != "" && r.Continuity != continuity && !strings.Contains(r.Export, "@")
+}
+
+func (h Host) recordsDir() string { return filepath.Join(h.Run, "dedupvol-attached") }
+
+// holds reports whether the kernel still has the record's connection, dead or alive.
+func (h Host) holds(r record) bool {
+	backend := h.attribute(r.name(), "backend") // Linux has it from 5.14
+	return r.PID == h.connector(r.name()) && (r.Token == "" || backend == "" || backend == r.backend())
+}
+
+// recorded returns a device's record. That of a failed device stays valid after
+// the kernel has let go, so that detach can say what happened.
+func (h Host) recorded(name string) (record, bool) {
+	var r record
+	text, _ := os.ReadFile(filepath.Join(h.recordsDir(), name))
+	if json.Unmarshal(text, &r) == nil && (h.holds(r) || r.Failure != "" && h.connector(name) == "") {
+		return r, true
+	}
+	return record{Attachment: Attachment{Device: filepath.Join(h.Dev, name)}, PID: h.connector(name)}, false
+}
+
+// reread returns the present form of a record, unless it has been dropped or replaced.
+func (h Host) reread(r record) (record, bool) {
+	now, found := h.recorded(r.name())
+	return now, found && now.Token == r.Token
+}
+
+func (h Host) records() (records []record) {
+	for _, name := range h.devices() {
+		if r, found := h.recorded(name); found {
+			records = append(records, r)
+		}
+	}
+	return records
+}
+
+func (h Host) recordsOf(pool string) (records []record) {
+	for _, r := range h.records() {
+		if pooldir.SameFile(r.Pool, pool) {
+			records = append(records, r)
+		}
+	}
+	return records
+}
+
+// save is called with the lock held. Anyone may read the record, so that a pool's
+// owner can see its devices.
+func (h Host) save(r record) error {
+	text, err := json.Marshal(r)
+	path := filepath.Join(h.recordsDir(), r.name())
+	if err == nil {
+		err = os.WriteFile(path+".new", text, 0o600)
+	}
+	if err == nil {
+		err = os.Chmod(path+".new", 0o644)
+	}
+	if err == nil {
+		err = os.Rename(path+".new", path)
+	}
+	return err
+}
+
+// drop is called with the lock held. A record that stays behind is void once its
+// device is disconnected.
+func (h Host) drop(r record) { os.Remove(filepath.Join(h.recordsDir(), r.name())) }
+
+type lockMode int
+
+const (
+	waitForLock lockMode = unix.LOCK_EX
+	tryLock     lockMode = unix.LOCK_EX | unix.LOCK_NB
+)
+
+// lock guards the records and the links. Nobody does I/O on a device while
+// holding it.
+func (h Host) lock(mode lockMode) (unlock func(), err error) { return h.lockFile("lock", mode) }
+
+func (h Host) lockFile(name string, mode lockMode) (unlock func(), err error) {
+	if err := os.MkdirAll(h.recordsDir(), 0o700); err != nil {
+		return nil, err
+	}
+	f, err := os.OpenFile(filepath.Join(h.recordsDir(), name), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(f.Fd()), int(mode)); err != nil {
+		f.Close()
+		return nil, fmt.Errorf("locking %s: %w", f.Name(), err)
+	}
+	_ = os.Chmod(h.recordsDir(), 0o755) // only readers without root depend on it
+	return func() {
+		// Closing alone would leave the lock to a child that is between fork and exec.
+		_ = unix.Flock(int(f.Fd()), unix.LOCK_UN)
+		f.Close()
+	}, nil
+}
