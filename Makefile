@@ -12,19 +12,15 @@ CRASHES  ?= 200000
 SEED     ?= 1
 ARGS     ?=
 
-# The latest v* tag, else 0.0.0 and the commit. A Debian version must start with a digit.
 ifndef VERSION
-VERSION := $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | sed 's/^v//; s/-/+/g')
-endif
-ifeq ($(VERSION),)
-VERSION := 0.0.0$(shell git log -1 --format=+g%h 2>/dev/null)
+VERSION := $(shell packaging/version)
 endif
 
 LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 # The slowest comes first, so that the others run beside it.
-RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server
+RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server ./internal/host/attach
 # Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
 RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
@@ -37,7 +33,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
 .NOTPARALLEL:
 
 # As a file, the binary is built only when it is stale, so `sudo make install` needs no Go after `make build`.
-build $(BINARY): go.mod $(shell find . -name '*.go')
+build $(BINARY): go.mod $(shell find . -name '*.go' -o -name '*.s')
 	$(COMPILE) -o '$(BINARY)' ./cmd/dedupvol
 
 deps:
@@ -90,7 +86,9 @@ install: $(BINARY)
 
 # Pools stay.
 uninstall:
-	rm -f '$(DESTDIR)$(BINDIR)/dedupvol' '$(DESTDIR)$(UNITDIR)/dedupvol.service' \
+	rm -f '$(DESTDIR)$(BINDIR)/dedupvol' \
+		$(foreach unit,$(notdir $(wildcard packaging/systemd/*)),'$(DESTDIR)$(UNITDIR)/$(unit)') \
+		'$(DESTDIR)$(UNITDIR)-generators/dedupvol-fstab-generator' \
 		'$(DESTDIR)$(SHAREDIR)'/man/man8/dedupvol.8 '$(DESTDIR)$(SHAREDIR)'/man/man8/dedupvol-*.8 \
 		'$(DESTDIR)$(SHAREDIR)/bash-completion/completions/dedupvol' \
 		'$(DESTDIR)$(SHAREDIR)/zsh/site-functions/_dedupvol' \
