@@ -22,7 +22,7 @@ step() {
 }
 
 show_logs() {
-	tail -n 30 /run/server.log
+	tail -n 30 /run/server.log /run/dedupvol-attached/*.log
 	dmesg | tail -n 30
 }
 
@@ -49,11 +49,32 @@ serve() {
 	done
 }
 
-tear_down() {
+# stop_server SIGNAL
+stop_server() {
 	local server
 	server=$(</run/server.pid)
-	kill "$server"
+	kill -"$1" "$server"
 	while [[ -e /proc/$server/exe ]]; do sleep 0.1; done
+	rm -f "$DEDUPVOL_POOL/nbd.sock" # a killed server leaves it, and serve would take it for the new one
+}
+
+# eventually COMMAND... repeats a command until it succeeds. The limit only turns a hang into a failure.
+eventually() {
+	local deadline=$((SECONDS + 120))
+	until "$@"; do
+		((SECONDS < deadline)) || { echo "waited in vain for: $*"; return 1; }
+		sleep 0.2
+	done
+}
+
+# says WORD COMMAND... wants the command to succeed and to say the word.
+says() {
+	local output
+	output=$("${@:2}" 2>&1) && [[ $output == *"$1"* ]] || { echo "want '${*:2}' to mention '$1'; it said: $output"; return 1; }
+}
+
+tear_down() {
+	stop_server TERM
 	dedupvol check
 }
 

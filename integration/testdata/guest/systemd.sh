@@ -1,0 +1,140 @@
+# A real systemd, as the first process of a namespace, through two boots. Its root is a writable
+# layer over the host's files, which outlasts each boot. The test sets OLD_DEB, NEW_DEB and NOISE.
+ROOT=/run/root
+unset DEDUPVOL_POOL
+
+set_up() {
+	load_driver nbd
+	load_driver overlay
+	mkdir /run/upper /run/work $ROOT
+	mount -t overlay -o lowerdir=/,upperdir=/run/upper,workdir=/run/work root $ROOT
+	cd $ROOT
+	# Nothing of the host's own setup is to run, and an emulated machine has no time for more.
+	for dir in etc/systemd/system etc/udev/rules.d var/lib/dpkg var/lib/dedupvol usr/local/lib/systemd \
+		usr/lib/systemd/system/{sysinit,multi-user,sockets,timers,local-fs}.target.wants; do
+		mkdir -p "$dir" "/run/hidden/$dir"
+		mount --bind "/run/hidden/$dir" "$dir"
+	done
+	find usr/lib/systemd/system-generators -mindepth 1 ! -name systemd-fstab-generator -delete
+	find usr/lib/udev/rules.d -mindepth 1 ! -name 99-systemd.rules -delete
+	rm -f usr/sbin/policy-rc.d etc/default/dedupvol etc/fstab
+	mkdir var/lib/dpkg/{info,updates}
+	touch var/lib/dpkg/status etc/fstab
+	echo 0123456789abcdef0123456789abcdef >etc/machine-id
+	ln -s ../systemd-{udevd,journald}.service usr/lib/systemd/system/sysinit.target.wants/
+	ln -s ../remote-fs.target usr/lib/systemd/system/multi-user.target.wants/
+	cp "$NOISE" noise
+
+	# Like a database, or a virtual machine, it knows nothing of the server and writes as it stops.
+	cat >etc/systemd/system/slow.service <<-EOF
+		[Service]
+		WorkingDirectory=/mnt/hand
+		ExecStart=sleep infinity
+		ExecStop=sleep 3
+		ExecStop=cp /noise last-words
+		ExecStop=nbdcopy /noise nbd+unix:///vm?socket=/var/lib/dedupvol/nbd.sock
+	EOF
+}
+
+# inside COMMAND... runs a command in the namespace.
+inside() { nsenter -t "$(</run/init.pid)" -m -p -r -w env PATH=/usr/sbin:/usr/bin "$@"; }
+
+is_up() { [[ $(inside systemctl is-system-running 2>/dev/null) =~ ^(running|degraded|maintenance)$ ]]; }
+
+power_on() {
+	unshare -pfm sh -c "
+		mount -t proc proc $ROOT/proc && mount -t sysfs sys $ROOT/sys && mount --bind /dev $ROOT/dev && mount -t tmpfs run $ROOT/run &&
+		exec chroot $ROOT env -i container=test /lib/systemd/systemd --unit=multi-user.target --show-status=no" >>/run/server.log 2>&1 &
+	echo $! >/run/unshare.pid
+	eventually grep -q . /proc/$!/task/$!/children
+	tr -d ' ' </proc/$!/task/$!/children >/run/init.pid
+	eventually is_up
+	says running inside systemctl is-system-running
+}
+
+power_off() {
+	inside systemctl poweroff || true # it may be killed before it has the answer
+	eventually test ! -e "/proc/$(</run/unshare.pid)/exe"
+	if compgen -G '/sys/block/nbd*/pid' || dmesg | grep 'I/O error'; then false; fi
+}
+
+show_logs() {
+	inside systemctl --no-pager list-jobs
+	journalctl --root=$ROOT --no-pager -n 70
+	tail /run/server.log
+	dmesg | tail -n 20
+}
+
+server_pid() { inside systemctl show -p MainPID --value dedupvol; }
+server_is_not() { [[ $(server_pid) != "$1" ]] && inside systemctl --quiet is-active dedupvol; }
+
+first_boot() {
+	power_on
+	inside dpkg -i "$OLD_DEB"
+	inside sh -ec '
+		dedupvol pool create /dev/vda
+		for name in fstab hand vm; do dedupvol volume create $name --size 64M; done
+		systemctl start dedupvol
+
+		mkfs.ext4 -q "$(dedupvol attach fstab --at-boot)"
+		mkdir -p /mnt/fstab /mnt/hand
+		echo "/dev/dedupvol/fstab /mnt/fstab ext4 defaults 0 0" >/etc/fstab
+		systemctl daemon-reload
+		systemctl start mnt-fstab.mount
+
+		echo , | sfdisk -q "$(dedupvol attach hand)"
+		until [ -b /dev/dedupvol/hand-part1 ]; do sleep 0.2; done
+		mkfs.ext4 -q /dev/dedupvol/hand-part1
+		mount /dev/dedupvol/hand-part1 /mnt/hand
+		systemctl start slow'
+	says dedupvol-nbd inside systemctl list-units --state=active 'dedupvol-nbd*'
+}
+
+# outlives COMMAND... wants the command to replace the server, and the mounts to work afterwards.
+outlives() {
+	local before
+	before=$(server_pid)
+	inside "$@"
+	eventually server_is_not "$before"
+	inside sh -ec 'for mount in fstab hand; do dd if=/noise of=/mnt/$mount/probe bs=4k count=1 conv=fsync status=none; done'
+}
+
+restarts() {
+	outlives systemctl restart dedupvol
+	outlives dpkg -i "$NEW_DEB"
+}
+
+timers() {
+	inside dedupvol snapshot create vm@mine
+	inside sh -c 'echo DEDUPVOL_KEEP=--keep-last=1 >/etc/default/dedupvol'
+	inside dedupvol snapshot create vm@auto-old
+	inside systemctl start dedupvol-snapshot@vm
+	inside systemctl start dedupvol-prune@vm dedupvol-scrub
+	[[ $(inside dedupvol snapshot list vm | awk 'NR > 1 { printf "%s ", $1 }') =~ ^vm@mine\ vm@auto-[0-9-]+\ $ ]]
+}
+
+shut_down() {
+	inside sh -ec 'cp /noise /mnt/fstab/unsynced; cp /noise /mnt/hand/unsynced'
+	power_off
+}
+
+second_boot() {
+	power_on
+	inside sh -ec '
+		cmp /noise /mnt/fstab/unsynced
+		dedupvol attach hand
+		if dumpe2fs -h /dev/dedupvol/hand-part1 | grep needs_recovery; then false; fi
+		mount /dev/dedupvol/hand-part1 /mnt/hand
+		cmp /noise /mnt/hand/unsynced
+		cmp /noise /mnt/hand/last-words
+		cmp -n "$(stat -c %s /noise)" /noise "$(dedupvol attach vm)"'
+	if dmesg | grep 'recovery complete'; then false; fi
+	power_off
+}
+
+step set_up
+step first_boot
+step restarts
+step timers
+step shut_down
+step second_boot
