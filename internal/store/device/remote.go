@@ -267,7 +267,13 @@ func (r *remote) Size() (int64, error) {
 	return r.current().Size(), nil
 }
 
-func (r *remote) Resize(size int64) error { return checkHolds(r, r.uri, size) }
+// Resize waits for a connection, since a server is often restarted to show growth.
+func (r *remote) Resize(size int64) error {
+	if err := r.awaitConnection(time.Now()); err != nil {
+		return err
+	}
+	return checkHolds(r, r.uri, size)
+}
 
 func (r *remote) Abort() {
 	r.end(fault.Newf(ErrUnreachable, "%s is unreachable, and is no longer waited for", r.uri))

@@ -156,7 +156,11 @@ func TestExportMayComeBackGrown(t *testing.T) {
 	d, server, backing := labelledExport(t, "1m")
 	server.Kill()
 	expect(t, os.Truncate(backing, 8*mib), nil)
+	await(t, "the loss to be seen", func() bool { return !d.Connected() })
+	resized := make(chan error)
+	go func() { resized <- d.Resize(8 * mib) }()
 	server.QEMU(backing)
+	expect(t, <-resized, nil)
 	expectContent(t, d, 0, label)
 	expectSize(t, d, 8*mib)
 }
