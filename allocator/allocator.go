@@ -9,6 +9,7 @@
 package allocator
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -200,6 +201,24 @@ func (a *Allocator) put(e Extent) {
 		a.spare.remove(segment)
 		a.free.add(segment, a.fences)
 	}
+}
+
+// SparseMetadata returns up to so many of the emptiest metadata segments, such
+// that the unused pages of the others can take their content and leave the
+// reserve whole.
+func (a *Allocator) SparseMetadata(limit int) (segments []Extent) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	starts := slices.SortedFunc(maps.Keys(a.metadata), func(x, y Address) int {
+		return cmp.Or(cmp.Compare(a.metadata[x], a.metadata[y]), cmp.Compare(x, y))
+	})
+	limit = min(limit, int((a.spare.open.total()-a.reserve)/a.segmentBytes))
+	for _, at := range starts {
+		if e := a.Segment(at); len(segments) < limit && a.fences.overlap(e) == 0 {
+			segments = append(segments, e)
+		}
+	}
+	return segments
 }
 
 // Mark is a point in the order of Defer calls.

@@ -50,7 +50,7 @@ func (v *View) BlocksByFamily(e allocator.Extent, familyOf func(snapshot.Line) F
 			return !b.Shared || b.Family != 0
 		}
 		more := true
-		err := v.groups(e, func(group []Record) bool {
+		err := v.groups(SpanOf(e), func(group []Record) bool {
 			if b.Records == 0 || group[0].Address != b.Address {
 				if b.Records > 0 {
 					more = yield(b, nil)

@@ -33,14 +33,19 @@ func (v *View) WithContext(ctx context.Context) *View { return &View{v.runs, v.t
 // Close lets go of the view's runs.
 func (v *View) Close() { v.runs.Release() }
 
-func (v *View) scan(e allocator.Extent) *lsm.Cursor {
-	return v.runs.Scan(lsm.Key{uint64(e.Start)}, lsm.Key{uint64(e.End - 1), math.MaxUint64})
+// scan needs a span that is not empty.
+func (v *View) scan(s Span) *lsm.Cursor {
+	last := lsm.Key{uint64(s.End.Address), uint64(s.End.Offset) - 1, math.MaxUint64}
+	if s.End.Offset == 0 {
+		last[0]--
+	}
+	return v.runs.Scan(lsm.Key{uint64(s.Start.Address), uint64(s.Start.Offset)}, last)
 }
 
 // groups calls visit with the retained records of each address and offset,
 // sorted by line, until it returns false.
-func (v *View) groups(e allocator.Extent, visit func(group []Record) bool) error {
-	if e.End <= e.Start {
+func (v *View) groups(e Span, visit func(group []Record) bool) error {
+	if e.Empty() {
 		return nil
 	}
 	const groupsPerCheck = 256
@@ -68,7 +73,7 @@ func (v *View) groups(e allocator.Extent, visit func(group []Record) bool) error
 }
 
 // stream turns a walk over groups into an iterator that ends with its error.
-func stream[T any](v *View, e allocator.Extent, visit func(group []Record, yield func(T) bool) bool) iter.Seq2[T, error] {
+func stream[T any](v *View, e Span, visit func(group []Record, yield func(T) bool) bool) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		more := true
 		give := func(item T) bool { return yield(item, nil) }
@@ -85,7 +90,10 @@ func stream[T any](v *View, e allocator.Extent, visit func(group []Record, yield
 
 // Records yields the joined records that some version or zombie retains,
 // without expanding them to clones.
-func (v *View) Records(e allocator.Extent) iter.Seq2[Record, error] {
+func (v *View) Records(e allocator.Extent) iter.Seq2[Record, error] { return v.RecordsIn(SpanOf(e)) }
+
+// RecordsIn is Records for a span.
+func (v *View) RecordsIn(e Span) iter.Seq2[Record, error] {
 	return stream(v, e, func(group []Record, yield func(Record) bool) bool {
 		for _, r := range group {
 			if !yield(r) {
@@ -104,7 +112,9 @@ type Owner struct {
 }
 
 // Owners yields every version that sees a block in the range.
-func (v *View) Owners(e allocator.Extent) iter.Seq2[Owner, error] { return stream(v, e, v.expand) }
+func (v *View) Owners(e allocator.Extent) iter.Seq2[Owner, error] {
+	return stream(v, SpanOf(e), v.expand)
+}
 
 func (v *View) expand(group []Record, yield func(Owner) bool) bool {
 	for _, r := range group {

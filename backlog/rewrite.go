@@ -21,13 +21,22 @@ func (w Rewrite) Hide(e allocator.Extent) { w.batch.Hide(uint64(e.Start), uint64
 
 // Delete writes a tombstone for each row that v has in a range. It suits
 // scattered blocks, which would swell the deletion vector.
-func (w Rewrite) Delete(v *View, e allocator.Extent) error {
-	c := v.scan(e)
+func (w Rewrite) Delete(v *View, e allocator.Extent) error { return w.DeleteIn(v, SpanOf(e)) }
+
+// DeleteIn is Delete for a span.
+func (w Rewrite) DeleteIn(v *View, s Span) error {
+	if s.Empty() {
+		return nil
+	}
+	c := v.scan(s)
 	for c.Next() {
 		w.batch.Put(lsm.Record{Key: c.Record.Key, Tombstone: true})
 	}
 	return c.Close()
 }
+
+// DeleteOverride writes a tombstone for a record whose From is 0.
+func (w Rewrite) DeleteOverride(r Record) { w.batch.Put(lsm.Record{Key: r.row().Key, Tombstone: true}) }
 
 // Replace makes the rewrite the Backlog's whole content. No maintenance may
 // be running when it is applied.

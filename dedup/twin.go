@@ -6,10 +6,9 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// Twin looks for another copy of a bad block's content. If it finds one that
+// Twin looks for another copy of a bad block's content, given its segment's summary. If it finds one that
 // proves right, it leaves the content in plain. No segment may be freed meanwhile.
-func (x *Index) Twin(at allocator.Address, bad *segment.BadBlocks, plain []byte) (twin block.Ref, ok bool) {
-	summary, _ := x.log.Summary(x.log.Table.Extent(at).Start) // a damaged page leaves the fingerprint unknown
+func (x *Index) Twin(at allocator.Address, summary []segment.Location, bad *segment.BadBlocks, plain []byte) (twin block.Ref, ok bool) {
 	fingerprint := segment.FingerprintAt(summary, at)
 	if fingerprint == (block.Fingerprint{}) {
 		return twin, false

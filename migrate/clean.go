@@ -45,8 +45,7 @@ func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter {
 		return k, false
 	}
-	// What lives on in a closed segment is unreadable: copying gains nothing.
-	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Closed == 0 &&
+	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Unreadable == 0 &&
 		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || c.Devices(at.Device()))
 }
 
@@ -99,7 +98,7 @@ func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, er
 // uses more segments than it frees. When it uses as many, it has gathered the
 // dead space of several into one, which the next pass builds on.
 func (m *Mover) clean(job *jobs.Job, c cleaning) (bool, error) {
-	if err := job.BeginStep(); err != nil {
+	if err := m.beginStep(job); err != nil {
 		return false, err
 	}
 	defer job.EndStep()

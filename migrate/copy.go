@@ -24,7 +24,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			added, replaced, err := mv.fill(&mv.survivors[i], load, to.Pace)
+			added, replaced, err := mv.fill(ctx, &mv.survivors[i], load, to)
 			indexMu.Lock()
 			defer indexMu.Unlock()
 			for i := range added {
@@ -41,7 +41,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 	}
 	mv.survivors = slices.DeleteFunc(mv.survivors, func(s segment.Entered) bool {
 		if bytes += int64(s.Info.LiveBytes); s.Info.LiveBlocks == 0 {
-			p.Space.Free(p.Segments.Extent(s.Segment))
+			p.Log.DropSurvivor(s.Segment)
 		}
 		return s.Info.LiveBlocks == 0
 	})
@@ -53,7 +53,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 
 // fill writes one survivor. It returns the new copies, and the old ones whose
 // segments stay in use.
-func (mv *move) fill(survivor *segment.Entered, load []*item, pace func()) (added, replaced []segment.Location, err error) {
+func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item, to placement) (added, replaced []segment.Location, err error) {
 	p := mv.mover.Stores
 	out, err := p.Log.NewSurvivor(survivor.Segment)
 	if err != nil {
@@ -62,10 +62,17 @@ func (mv *move) fill(survivor *segment.Entered, load []*item, pace func()) (adde
 	var wanted block.Ref
 	search := p.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
 	defer search.Close()
-	v := mv.mover.newVerifier(pace)
+	v := mv.mover.newVerifier(to.Pace)
 	defer v.close()
 	added = make([]segment.Location, 0, len(load))
-	err = v.each(load, mv.sourceOf, func(it *item, s *source, b *verified) error {
+	var scratch [block.ScratchBytes]byte
+	// A survivor is arranged if some of its blocks were, and recompressed if all were.
+	some, all := to.Mark, segment.Recompressed
+	err = v.each(ctx, load, mv.sourceOf, func(it *item, s *source, b *verified) error {
+		some, all = some|s.info.Flags&segment.Arranged, all&s.info.Flags
+		if to.Mark&^s.info.Flags&segment.Recompressed != 0 {
+			b.stored = block.Repack(scratch[:], b.plain, b.stored)
+		}
 		location, err := out.Add(b.stored, b.fingerprint)
 		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from
 		added = append(added, location)
@@ -79,6 +86,6 @@ func (mv *move) fill(survivor *segment.Entered, load []*item, pace func()) (adde
 	}
 	// A block may have died since the plan, so the figures need counting.
 	survivor.Info, err = p.Log.Finish(out)
-	survivor.Info.Flags |= segment.Stale
+	survivor.Info.Flags |= segment.Stale | some | all
 	return added, replaced, err
 }

@@ -32,33 +32,25 @@ func (c *Cleaner) Defrag(job *jobs.Job, volumes []*core.Disk) ([]DefragReport, e
 		}
 		if line := d.Ancestry()[0].Line; !slices.Contains(earlier, line) {
 			size, _ := d.Size() // it cannot fail
-			plans = append(plans, c.newLayoutPlan(d.Ancestry(), size, slices.Clone(earlier)))
+			plans = append(plans, &layoutPlan{cleaner: c, volume: d.Ancestry(), end: block.Offset((size + block.Size - 1) / block.Size), earlier: slices.Clone(earlier)})
 			reports, earlier = append(reports, DefragReport{Volume: d.Name()}), append(earlier, line)
 		}
 	}
 	err := c.core.CatchUp()
 	for i := 0; i < len(plans) && err == nil; i++ {
-		reports[i].Blocks, reports[i].FragmentsBefore, err = plans[i].Measure()
+		reports[i].Blocks, reports[i].FragmentsBefore, err = plans[i].measure(job)
 		job.Expect(reports[i].Blocks * block.Size)
 	}
-	for i, plan := range plans {
-		for err == nil && !plan.Done() {
-			err = cmp.Or(job.Err(), c.withRoom(job, c.yielding(job), func(to placement) error {
-				blocks, bytes, err := plan.Step(job, to)
-				reports[i].MovedBytes += bytes
-				job.Advance(blocks * block.Size)
-				return err
-			}))
-		}
+	for i := 0; i < len(plans) && err == nil; i++ {
+		reports[i].MovedBytes, err = plans[i].run(job)
 	}
 	for i := 0; i < len(plans) && err == nil; i++ {
-		_, reports[i].FragmentsAfter, err = plans[i].Measure()
+		_, reports[i].FragmentsAfter, err = plans[i].measure(job)
 	}
 	if err != nil {
 		return nil, err
 	}
 	job.Complete()
 	c.Accounts.Changed(1)
-	_, err = c.surveyor.Survey(job)
-	return reports, cmp.Or(err, c.freeDead(job))
+	return reports, cmp.Or(c.surveyor.CountStale(job), c.freeDead(job))
 }

@@ -1,7 +1,9 @@
 package migrate
 
 import (
+	"cmp"
 	"errors"
+	"syscall"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
@@ -17,31 +19,40 @@ type GCReport struct {
 }
 
 // GC reclaims all that can be, and returns once the space figures are exact.
-func (c *Cleaner) GC(job *jobs.Job) (report GCReport, err error) {
+// With recompress it first packs live blocks again with zstd.
+func (c *Cleaner) GC(job *jobs.Job, recompress bool) (report GCReport, err error) {
+	if err := c.core.EndShrinks(job); err != nil && !errors.Is(err, syscall.ENOSPC) {
+		return report, err
+	}
 	if err := c.core.SealHead(segment.HasBlocks); err != nil {
 		return report, err
 	}
 	if _, err := c.Heal(job); err != nil {
 		return report, err
 	}
-	if _, err := c.surveyor.Survey(job); err != nil {
+	if err := cmp.Or(c.core.Fold(job), c.surveyor.CountStale(job)); err != nil {
 		return report, err
 	}
+	size, before := c.Segments.SegmentBytes(), c.Segments.Usage(0).Segments
+	if recompress {
+		if report.MovedBytes, err = c.recompress(job); err != nil {
+			return report, err
+		}
+	}
 	// A newly written segment wastes a little on frames; that is not worth a copy.
-	size := c.Segments.SegmentBytes()
-	pass := cleaning{Survivors: int(max(drainBatchBytes/size, 4)), WasteBytes: size / 32, NotAfter: c.Log.Age()}
+	pass := cleaning{Survivors: int(max(2*maxBatchBytes/size, 4)), WasteBytes: size / 32, NotAfter: c.Log.Age()}
 	for _, info := range c.Segments.All() {
 		if size-segment.Footprint(int64(info.LiveBlocks), int64(info.LiveBytes)) >= pass.WasteBytes && info.State == segment.Sealed {
 			job.Expect(int64(info.LiveBytes))
 		}
 	}
-	before, moved := c.Segments.Usage(0).Segments, c.BytesMoved.Load()
 	for gained := true; gained; {
 		c.core.MergeAll(job)
+		moved := c.BytesMoved.Load()
 		if gained, err = c.clean(job, pass); err != nil {
 			return report, err
 		}
-		bytes := int64(c.BytesMoved.Load()-moved) - report.MovedBytes
+		bytes := int64(c.BytesMoved.Load() - moved)
 		report.MovedBytes += bytes
 		job.Advance(bytes)
 	}
@@ -49,15 +60,15 @@ func (c *Cleaner) GC(job *jobs.Job) (report GCReport, err error) {
 	if err := c.core.Compact(job, nil); err != nil && !errors.Is(err, lsm.ErrNoRoom) {
 		return report, err
 	}
-	if _, err := c.surveyor.Survey(job); err != nil {
-		return report, err
-	}
-	if err := c.core.Checkpoint(); err != nil {
+	if err := cmp.Or(c.surveyor.Survey(job), c.core.Checkpoint(), c.packMetadata(job)); err != nil {
 		return report, err
 	}
 	job.Complete()
 	return report, c.discard(job, c.Space.Census().Free)
 }
+
+// maxDiscardBytes is how much one step gives back.
+const maxDiscardBytes = 256 << 20
 
 // discard gives free segments back to the host. Those that have been taken
 // again are skipped.
@@ -67,7 +78,7 @@ func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
 		for e.Start < e.End && job.Err() == nil {
 			// Writers must not find the pool full for what is borrowed here.
 			borrow := int64(max(1, (c.Space.Available()-c.Accounts.Reserves().Floor(space.Writing))/2)) * size
-			piece := allocator.Span(e.Start, min(e.Bytes(), borrow))
+			piece := allocator.Span(e.Start, min(e.Bytes(), borrow, maxDiscardBytes))
 			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
 				return err
 			}

@@ -1,64 +1,82 @@
 package migrate
 
 import (
+	"cmp"
+	"context"
+	"errors"
+
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
 
-// healOnce points every owner of a bad block at a good copy of the same content,
-// where the pool has one, and returns how many blocks it healed. It goes by the
-// last checkpoint.
-func (m *Mover) healOnce(job *jobs.Job) (healed int, err error) {
-	if err := job.BeginStep(); err != nil {
+// healBlocks is how many bad blocks one step looks at.
+const healBlocks = 1024
+
+// heal points every owner of some bad blocks at a good copy of the same content,
+// where the pool has one, and returns how many it healed. It goes by the last checkpoint.
+func (m *Mover) heal(job *jobs.Job, bad []allocator.Address) (int, error) {
+	if err := m.beginStep(job); err != nil {
 		return 0, err
 	}
 	defer job.EndStep()
-	p := m.Stores
-	mv, view := m.newMove(), m.core.View()
-	defer mv.end()
-	defer view.Close()
-	plain, records := make([]byte, block.Size), 0
-	var twins []allocator.Address
-	for _, at := range p.Bad.Owned() {
-		live := p.Segments.Get(at).State == segment.Fresh
-		for b, err := range view.Blocks(allocator.Span(at, 1)) {
-			if err != nil {
-				return 0, err
-			}
-			live, records = b.Live, records+b.Records
-		}
-		if !live {
-			p.Bad.Disown(at)
-		} else if twin, ok := m.Index.Twin(at, m.Bad, plain); ok && int64(records)*recordBytes <= p.Accounts.MetadataRoom() {
-			mv.choose(item{block.Ref{Address: at, Length: 1}, twin})
-			twins = append(twins, twin.Address)
-		}
-	}
-	if len(twins) == 0 {
-		return 0, nil
-	}
-	mv.announce()
-	if err := m.core.Commit(mv); err != nil {
+	mv := m.newMove()
+	if err := mv.findTwins(job, bad); err != nil || len(mv.sources) == 0 {
+		mv.end()
 		return 0, err
 	}
-	for _, it := range mv.inOrder() {
-		p.Bad.Disown(it.from.Address)
+	mv.announce()
+	if err := m.commit(job, mv); errors.Is(err, errNoRoom) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
 	}
-	for _, at := range twins {
-		p.Segments.Update(at, func(i *segment.Info) { i.Touch() })
+	return len(mv.inOrder()), nil
+}
+
+func (mv *move) findTwins(ctx context.Context, bad []allocator.Address) error {
+	m := mv.mover
+	view := m.core.View()
+	defer view.Close()
+	var (
+		summary []segment.Location
+		of      allocator.Extent
+	)
+	plain := make([]byte, block.Size)
+	for _, at := range bad {
+		live, records := m.Segments.Get(at).State == segment.Fresh, 0
+		for b, err := range view.WithContext(ctx).Blocks(allocator.Span(at, 1)) {
+			if err != nil {
+				return err
+			}
+			live, records = b.Live, b.Records
+		}
+		if !live {
+			m.Bad.Disown(at)
+			continue
+		}
+		if !of.Contains(at) {
+			of = m.Segments.Extent(at)
+			summary, _ = m.Log.Summary(of.Start) // a damaged page leaves the fingerprint unknown
+		}
+		if twin, ok := m.Index.Twin(at, summary, m.Bad, plain); ok && m.Bad.Has(at) {
+			mv.choose(item{block.Ref{Address: at, Length: 1}, twin}, records)
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
 	}
-	return len(twins), nil
+	return nil
 }
 
 // choose adds a block to a move that leaves the rest of its segment alone.
-func (mv *move) choose(it item) {
+func (mv *move) choose(it item, records int) {
 	s := mv.sourceOf(it.from.Address)
 	if s == nil {
 		s = mv.addSource(it.from.Address, false)
 	}
-	s.items = append(s.items, it)
+	s.items, s.records = append(s.items, it), s.records+records
 }
 
 // announce stands in for the plan in a move of chosen blocks.
@@ -71,15 +89,18 @@ func (mv *move) announce() {
 }
 
 // Heal gives the owners of bad blocks any good copy that has been written.
-func (m *Mover) Heal(job *jobs.Job) (int, error) {
-	if len(m.Bad.Owned()) == 0 {
+func (m *Mover) Heal(job *jobs.Job) (healed int, err error) {
+	if m.Bad.Count() == 0 {
 		return 0, nil
 	}
-	if err := m.core.CatchUp(); err != nil {
-		return 0, err
+	err = m.core.CatchUp()
+	for bad := m.Bad.Owned(0, healBlocks); len(bad) > 0 && err == nil; bad = m.Bad.Owned(bad[len(bad)-1]+1, healBlocks) {
+		var n int
+		n, err = m.heal(job, bad)
+		healed += n
 	}
-	healed, err := m.healOnce(job)
 	if healed > 0 {
+		err = cmp.Or(err, m.settle(job))
 		m.Accounts.Changed(1)
 		m.Logger.Info("healed bad blocks from copies written since", "blocks", healed)
 	}

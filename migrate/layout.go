@@ -1,6 +1,8 @@
 package migrate
 
 import (
+	"cmp"
+	"context"
 	"iter"
 	"slices"
 
@@ -9,43 +11,62 @@ import (
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 
 const (
-	// defragWindows is how many windows one step looks at.
-	defragWindows = 16
+	// layoutWindows is how many windows one step moves.
+	layoutWindows = 16
 	// goodFragmentBytes is the mean fragment that is long enough to leave alone.
 	goodFragmentBytes = 256 << 10
+	// poorFragmentBytes takes its place when nobody has asked for the layout. A
+	// client's small write then causes at most twice as much to be written again.
+	poorFragmentBytes = 96 << 10
+	// A block with more than manyOwners has its home remembered, so that a
+	// volume full of it does not go through them all at each offset.
+	manyOwners, maxHomes = 16, 1 << 16
 )
 
-// layoutPlan lays one volume out in logical order.
+// layoutPlan lays a range of one volume out in logical order.
 //
-// A block belongs to the first volume named that sees it, at its lowest offset
-// there. The volume's own blocks are cut into windows that fill a survivor
-// each, and a window moves only if it is in many fragments. Neither rule
-// depends on where blocks lie, so a second run finds nothing to move.
+// A block's home is its lowest offset in the first volume named that sees it.
+// The blocks at home are cut into windows that fill a survivor each, and a window
+// moves only if it is in many fragments. Neither rule depends on where blocks
+// lie, so a second run finds nothing to move.
 type layoutPlan struct {
-	mover   *Mover
-	volume  blockmap.Ancestry
-	earlier []snapshot.Line
-	next    block.Offset
-	end     blockmap.Page
+	cleaner   *Cleaner
+	volume    blockmap.Ancestry
+	next, end block.Offset
+	earlier   []snapshot.Line // the volumes whose layout comes first
+	// unasked says that there is no order of volumes. A block that several share
+	// then stays where the first layout put it, and never moves back and forth.
+	unasked bool
+
+	homes map[allocator.Address]home
 }
 
-// newLayoutPlan starts on a volume of some size. earlier has the lines of the
-// volumes whose layout comes first.
-func (m *Mover) newLayoutPlan(volume blockmap.Ancestry, sizeBytes int64, earlier []snapshot.Line) *layoutPlan {
-	return &layoutPlan{mover: m, volume: volume, earlier: earlier, end: blockmap.PageOf(block.Offset((sizeBytes-1)/block.Size)) + 1}
+// home is where in the volume a block belongs.
+type home struct {
+	offset block.Offset
+	here   bool // false if it belongs to another volume, or was written too lately to tell
+	owners int
+}
+
+// window is blocks that are to lie next to each other.
+type window struct {
+	entries          []blockmap.Entry
+	owners           []int
+	bytes, fragments int64
 }
 
 // blocks yields the volume's stored blocks from an offset on.
-func (d *layoutPlan) blocks(first block.Offset) iter.Seq2[blockmap.Entry, error] {
+func (d *layoutPlan) blocks(ctx context.Context, first block.Offset) iter.Seq2[blockmap.Entry, error] {
 	return func(yield func(blockmap.Entry, error) bool) {
 		var refs blockmap.Refs
-		for page, err := range d.mover.Map.Occupied(d.volume, blockmap.PageOf(first), d.end) {
-			if err == nil {
-				err = d.mover.Map.Read(d.volume, page.First(), refs[:])
+		for page, err := range d.cleaner.Map.Occupied(d.volume, blockmap.PageOf(first), blockmap.PageOf(d.end-1)+1) {
+			if err = cmp.Or(err, ctx.Err()); err == nil {
+				err = d.cleaner.Map.Read(d.volume, page.First(), refs[:])
 			}
 			if err != nil {
 				yield(blockmap.Entry{}, err)
@@ -60,11 +81,11 @@ func (d *layoutPlan) blocks(first block.Offset) iter.Seq2[blockmap.Entry, error]
 	}
 }
 
-// Measure returns the volume's stored blocks, and how many device reads it
+// measure returns the volume's stored blocks, and how many device reads it
 // takes to read them in order.
-func (d *layoutPlan) Measure() (blocks, fragments int64, err error) {
+func (d *layoutPlan) measure(ctx context.Context) (blocks, fragments int64, err error) {
 	var end allocator.Address
-	for e, err := range d.blocks(0) {
+	for e, err := range d.blocks(ctx, 0) {
 		if err != nil {
 			return 0, 0, err
 		}
@@ -76,121 +97,162 @@ func (d *layoutPlan) Measure() (blocks, fragments int64, err error) {
 	return blocks, fragments, nil
 }
 
-// Done reports whether the whole volume has been gone through.
-func (d *layoutPlan) Done() bool { return d.next >= d.end.First() }
-
-// owns reports whether a block's first place is this offset of this volume.
-// One that was written since the last checkpoint has no place yet.
-func (d *layoutPlan) owns(view *backlog.View, e blockmap.Entry) (owned bool, owners int, err error) {
-	for o, err := range view.Owners(allocator.Span(e.Ref.Address, 1)) {
+func (d *layoutPlan) homeOf(view *backlog.View, at allocator.Address) (home, error) {
+	h, known := d.homes[at]
+	if known {
+		return h, nil
+	}
+	settled := d.unasked && d.cleaner.Segments.Get(at).Flags&segment.Arranged != 0
+	for o, err := range view.Owners(allocator.Span(at, 1)) {
 		if err != nil {
-			return false, 0, err
+			return h, err
 		}
-		if owners++; o.Versions[len(o.Versions)-1] != snapshot.Head {
+		if h.owners++; o.Versions[len(o.Versions)-1] != snapshot.Head {
 			continue
 		}
-		if mine := o.Line == d.volume[0].Line; mine && o.Offset < e.Offset || slices.Contains(d.earlier, o.Line) {
-			return false, 0, nil
-		} else if mine && o.Offset == e.Offset {
-			owned = true
+		if mine := o.Line == d.volume[0].Line; mine && !h.here {
+			h.offset, h.here = o.Offset, true
+		} else if !mine && (settled || slices.Contains(d.earlier, o.Line)) {
+			h.here = false
+			break
 		}
 	}
-	return owned, owners, nil
-}
-
-type window struct {
-	refs   []block.Ref
-	owners int
-	next   block.Offset // where the window after it starts
-}
-
-func (w window) fragmented() bool {
-	var bytes, fragments int64
-	for i, ref := range w.refs {
-		if bytes += int64(ref.Length); i == 0 || ref.Address != w.refs[i-1].End() {
-			fragments++
+	if h.owners > manyOwners {
+		if len(d.homes) == maxHomes || d.homes == nil {
+			d.homes = map[allocator.Address]home{}
 		}
+		d.homes[at] = h
 	}
-	return fragments > 2+bytes/goodFragmentBytes
+	return h, nil
 }
 
-func (d *layoutPlan) windows() (windows []window, err error) {
-	view := d.mover.core.View()
-	defer view.Close()
-	var p packer
-	blocks := 0
-	for e, err := range d.blocks(d.next) {
-		owned, owners := false, 0
+// scan returns the next windows that are in many fragments. It holds no step,
+// so what it finds may change before it is moved.
+func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
+	view := d.cleaner.core.View()
+	defer func() { view.Close() }()
+	fragmentBytes := int64(goodFragmentBytes)
+	if d.unasked {
+		fragmentBytes = poorFragmentBytes
+	}
+	var (
+		w          window
+		packer     packer
+		before     block.Ref // in the volume
+		seen, held int
+	)
+	end := func() {
+		if w.fragments > 2+w.bytes/fragmentBytes {
+			found, held = append(found, w), held+len(w.entries)
+		}
+		w = window{}
+	}
+	pace := job.Pacer()
+	for e, err := range d.blocks(job, d.next) {
+		if seen++; seen%blockmap.PageBlocks == 0 {
+			pace()
+		}
+		if seen%maxMoveBlocks == 0 { // lets go of old runs
+			view.Close()
+			view = d.cleaner.core.View()
+		}
+		var h home
 		if err == nil {
-			owned, owners, err = d.owns(view, e)
+			h, err = d.homeOf(view.WithContext(job), e.Ref.Address)
 		}
 		if err != nil {
 			return nil, err
 		}
-		if !owned {
-			continue
-		}
-		if p.add(d.mover.Segments.SegmentBytes(), e.Ref.Length) {
-			if n := len(windows); n > 0 {
-				if windows[n-1].next = e.Offset; n == defragWindows || blocks >= maxMoveBlocks {
-					break
+		if h.here && h.offset == e.Offset {
+			if packer.add(d.cleaner.Segments.SegmentBytes(), e.Ref.Length) {
+				if end(); len(found) == layoutWindows || held >= maxMoveBlocks {
+					d.next = e.Offset
+					return found, nil
 				}
 			}
-			windows = append(windows, window{next: d.end.First()})
+			if n := len(w.entries); e.Ref.Address != before.End() && (n == 0 || e.Ref.Address != w.entries[n-1].Ref.End()) {
+				w.fragments++
+			}
+			w.entries, w.owners, w.bytes = append(w.entries, e), append(w.owners, h.owners), w.bytes+int64(e.Ref.Length)
 		}
-		w := &windows[len(windows)-1]
-		w.refs, w.owners, blocks = append(w.refs, e.Ref), w.owners+owners, blocks+1
+		before = e.Ref
+		job.Advance(block.Size)
 	}
-	return windows, nil
+	end()
+	d.next = d.end
+	return found, nil
 }
 
-// Step deals with the next few windows, and returns how many blocks it passed
-// and how many bytes it moved. It fails with ENOSPC if no window has room.
-func (d *layoutPlan) Step(job *jobs.Job, to placement) (blocks, bytes int64, err error) {
-	m := d.mover
-	if err := job.BeginStep(); err != nil {
-		return 0, 0, err
+// run lays the whole range out, and returns how many bytes it moved. It fails
+// with ENOSPC if no window has room.
+func (d *layoutPlan) run(job *jobs.Job) (moved int64, err error) {
+	c := d.cleaner
+	for d.next < d.end && err == nil {
+		var windows []window
+		for windows, err = d.scan(job); len(windows) > 0 && err == nil; {
+			to := c.yielding(job)
+			to.Mark = segment.Arranged
+			err = c.withRoom(job, to, func(to placement) error {
+				done, err := d.step(job, windows, to)
+				windows, moved = windows[done.sources:], moved+done.bytes
+				return err
+			})
+		}
+	}
+	return moved, cmp.Or(err, c.settle(job))
+}
+
+// step moves the first few windows. The outcome counts those as its sources.
+func (d *layoutPlan) step(job *jobs.Job, windows []window, to placement) (outcome, error) {
+	m := d.cleaner.Mover
+	if err := m.beginStep(job); err != nil {
+		return outcome{}, err
 	}
 	defer job.EndStep()
-	windows, err := d.windows()
-	if err != nil {
-		return 0, 0, err
-	}
 	mv := m.newMove()
-	defer mv.end()
-	next, owners := d.end.First(), 0
-	var moving []window
-	for i, w := range windows {
-		if w.fragmented() {
-			if owners += w.owners; int64(owners)*recordBytes <= m.Accounts.MetadataRoom() {
-				mv.takeSurvivors(1, to)
-			}
-			if len(mv.survivors) == len(moving) && i == 0 {
-				return 0, 0, errNoRoom
-			} else if len(mv.survivors) == len(moving) {
-				break
-			}
-			moving = append(moving, w)
-			for _, ref := range w.refs {
-				mv.choose(item{from: ref})
-			}
-		}
-		next, blocks = w.next, blocks+int64(len(w.refs))
+	if m.budget() > 0 {
+		mv.takeSurvivors(len(windows), to)
 	}
-	if len(moving) > 0 {
-		mv.announce()
-		loads := make([][]*item, len(moving))
-		for i, w := range moving {
-			for _, ref := range w.refs {
-				loads[i] = append(loads[i], mv.sourceOf(ref.Address).find(ref.Address))
-			}
-		}
-		if bytes, err = mv.copy(job, loads, to); err == nil {
-			err = m.core.Commit(mv)
-		}
+	done := outcome{sources: len(mv.survivors)}
+	loads, err := d.choose(mv, windows[:done.sources])
+	if done.sources == 0 {
+		err = errNoRoom
 	}
 	if err == nil {
-		d.next = next
+		done.bytes, err = mv.copy(job, loads, to)
 	}
-	return blocks, bytes, err
+	if err != nil {
+		mv.end()
+		return outcome{}, err
+	}
+	if err := m.commit(job, mv); err != nil {
+		return outcome{}, err
+	}
+	return done, nil
+}
+
+// choose puts into a move the blocks of some windows that are still where the
+// scan found them, and returns what goes into each survivor.
+func (d *layoutPlan) choose(mv *move, windows []window) ([][]*item, error) {
+	chosen, taken := make([][]allocator.Address, len(windows)), map[allocator.Address]bool{}
+	for i, w := range windows {
+		for n, e := range w.entries {
+			var now [1]block.Ref
+			if err := d.cleaner.Map.Read(d.volume, e.Offset, now[:]); err != nil {
+				return nil, err
+			}
+			if ref := now[0]; ref.Sum == e.Ref.Sum && ref.Length == e.Ref.Length && !taken[ref.Address] {
+				mv.choose(item{from: ref}, w.owners[n])
+				chosen[i], taken[ref.Address] = append(chosen[i], ref.Address), true
+			}
+		}
+	}
+	mv.announce()
+	loads := make([][]*item, len(windows))
+	for i, addresses := range chosen {
+		for _, at := range addresses {
+			loads[i] = append(loads[i], mv.sourceOf(at).find(at))
+		}
+	}
+	return loads, nil
 }

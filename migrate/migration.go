@@ -18,8 +18,6 @@ import (
 )
 
 const (
-	// drainBatchBytes is how much moves between two checkpoints.
-	drainBatchBytes = 128 << 20
 	// progressInterval is how often a waiting caller hears of a migration.
 	progressInterval = 200 * time.Millisecond
 )

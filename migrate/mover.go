@@ -14,8 +14,11 @@
 //     the frozen state again, and put every record and map entry back under its
 //     new address. The checkpoint commits that and frees the old segments.
 //
-// Nothing of a move outlives its checkpoint. The package serves the pool, whose
-// parts it is handed; it is not meant to be used alone.
+// If the blocks have more owners than one checkpoint has room for, steps 3 and 4
+// are repeated, each time for the next portion of the records. Both copies are
+// valid in between. Whichever job moves next goes on with such a move first.
+//
+// The package serves the pool; it is not meant to be used alone.
 package migrate
 
 import (
@@ -30,6 +33,7 @@ import (
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/segment"
 )
 
 // Core is all that relocation may ask of the pool, besides its stores.
@@ -52,6 +56,10 @@ type Core interface {
 	MergeAll(context.Context)
 	Compact(ctx context.Context, wanted func(*blob.Blob) bool) error
 
+	RewriteManifest() error
+	Fold(*jobs.Job) error
+	EndShrinks(context.Context) error
+
 	Writable() error
 }
 
@@ -61,7 +69,9 @@ type Mover struct {
 	*core.Stores
 	core     Core
 	surveyor *space.Surveyor
-	workers  int // how many survivors may be filled at once
+	// open is the move that has portions left. It belongs to whichever job is in a step.
+	open    *move
+	workers int // how many survivors may be filled at once
 
 	// BytesMoved and SegmentsFreed count since the Mover was made.
 	BytesMoved, SegmentsFreed atomic.Uint64
@@ -69,7 +79,7 @@ type Mover struct {
 
 // NewMover returns a Mover for a pool.
 func NewMover(c Core, stores *core.Stores, surveyor *space.Surveyor) *Mover {
-	m := &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(runtime.NumCPU(), 4)}
+	m := &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(2*runtime.NumCPU(), 8)}
 	if stores.Jobs.Sequential() {
 		m.workers = 1
 	}
@@ -93,4 +103,66 @@ func (m *Mover) ownersOf(ctx context.Context, ranges []allocator.Extent) (owners
 	}
 	defer q.Close()
 	return q.List(ctx, ranges)
+}
+
+// beginStep begins a step in which no move is open. Unless it fails, the
+// job's EndStep must follow.
+func (m *Mover) beginStep(job *jobs.Job) error {
+	for {
+		if err := job.BeginStep(); err != nil || m.open == nil {
+			return err
+		}
+		err := m.commit(job, m.open)
+		if job.EndStep(); err != nil {
+			return err
+		}
+	}
+}
+
+// settle finishes the open move, if there is one.
+func (m *Mover) settle(job *jobs.Job) error {
+	err := m.beginStep(job)
+	if err == nil {
+		job.EndStep()
+	}
+	return err
+}
+
+// commit carries out the next portion of a move whose blocks are copied. If
+// more remain, the move is left open.
+func (m *Mover) commit(ctx context.Context, mv *move) error {
+	if mv.entered && m.budget() < maxPortionRecords {
+		// The portions so far have replaced entries, which only a merge sheds.
+		m.core.MergeAll(ctx)
+		_ = m.core.CatchUp() // the commit fails too
+	}
+	err := mv.choosePortion(m.budget())
+	if err == nil {
+		err = m.core.Commit(mv)
+	}
+	if m.open = nil; err == nil && mv.phase != finished {
+		m.open = mv
+	} else {
+		mv.end()
+	}
+	return err
+}
+
+// budget returns how many records one checkpoint may rewrite.
+func (m *Mover) budget() int {
+	limit := int64(maxPortionRecords)
+	if m.Jobs.Sequential() {
+		limit = m.Accounts.Reserves().StoreLimit // a simulation has few records
+	}
+	return int(min(m.Accounts.MetadataRoom()/recordBytes, limit))
+}
+
+// segmentsWhere lists the segments that wanted accepts.
+func (m *Mover) segmentsWhere(wanted func(allocator.Address, segment.Info) bool) (list []allocator.Address) {
+	for at, info := range m.Segments.All() {
+		if wanted(at, info) {
+			list = append(list, at)
+		}
+	}
+	return list
 }

@@ -101,10 +101,8 @@ func (r *Drainer) plan(job *jobs.Job, request Migration) (*members.Migration, er
 	if err := r.core.CatchUp(); err != nil {
 		return nil, err
 	}
-	if !r.Accounts.History().Surveyed() || r.Segments.Usage(0).Stale > 0 {
-		if _, err := r.surveyor.Survey(job); err != nil {
-			return nil, err
-		}
+	if err := r.surveyor.CountStale(job); err != nil {
+		return nil, err
 	}
 	if r.weigh(l, m) <= 0 {
 		return m, nil

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -11,15 +12,17 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/segment"
 )
 
 // Cleaner wins space back. It is safe for concurrent use.
 type Cleaner struct {
 	*Mover
-	low       jobs.Signal
-	healable  atomic.Bool
-	starving  sync.Mutex // lets one waiting client work for all
-	exhausted atomic.Pointer[exhaustion]
+	low                    jobs.Signal
+	healable, surveyWanted atomic.Bool
+	leftByPurge            atomic.Int64 // records beyond the live ones
+	starving               sync.Mutex   // lets one waiting client work for all
+	exhausted              atomic.Pointer[exhaustion]
 }
 
 // NewCleaner returns a Cleaner that moves blocks with m.
@@ -59,7 +62,9 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 	means := []func() error{
 		c.core.CatchUp,
 		func() error { c.core.MergeAll(job); return c.core.CatchUp() },
-		func() error { return c.surveyAndPurge(job) },
+		func() error { return c.countAndPurge(job) },
+		func() error { return c.packMetadata(job) },
+		func() error { return c.retryUnreadable(job) },
 	}
 	for next := 0; !enough(); {
 		if !c.Jobs.Background() {
@@ -69,13 +74,16 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 		if gained && err == nil {
 			continue
 		}
+		if job.Err() != nil {
+			return false, job.Err()
+		}
 		if next == len(means) {
 			if devices == nil && err == nil {
 				c.exhausted.Store(&exhaustion{before.Changes, c.Accounts.History().Moves, c.Space.Available()})
 			}
 			return enough(), cmp.Or(job.Err(), c.core.Writable())
 		}
-		if err = errors.Join(err, means[next]()); err != nil {
+		if err = errors.Join(err, means[next]()); err != nil && job.Err() == nil {
 			c.Jobs.WarnRarely("cannot reclaim space", err)
 		}
 		next++
@@ -83,20 +91,33 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 	return true, nil
 }
 
-// surveyAndPurge is a survey, followed by merging the tables whole if much of
-// them is dead.
-func (c *Cleaner) surveyAndPurge(job *jobs.Job) error {
-	if c.Accounts.History().Surveyed() && c.Segments.Usage(0).Stale == 0 {
-		return nil
-	}
-	records, err := c.surveyor.Survey(job)
-	if err != nil {
+// countAndPurge makes the totals exact, and merges the tables whole if much of
+// them has died. The cost of that is then in proportion to what died.
+func (c *Cleaner) countAndPurge(job *jobs.Job) error {
+	if err := c.surveyor.CountStale(job); err != nil {
 		return err
 	}
-	if stored := c.BacklogTable.Stats().Records; stored > 2*records {
-		err = c.core.Compact(job, nil)
+	usage := c.Segments.Usage(0)
+	live, stored := usage.LiveBlocks+usage.Repeats, int64(c.BacklogTable.Stats().Records)
+	// Zombies retain records that no purge removes, so those that the last one left do not count.
+	left := c.leftByPurge.Load()
+	if stored <= 2*live || stored-live <= 2*left {
+		return c.core.CatchUp()
 	}
+	err := c.core.Compact(job, nil)
+	c.leftByPurge.Store(max(0, int64(c.BacklogTable.Stats().Records)-live))
 	return cmp.Or(err, c.core.CatchUp())
+}
+
+// retryUnreadable verifies again the segments that moves had to leave behind,
+// since the fault may have passed.
+func (c *Cleaner) retryUnreadable(job *jobs.Job) error {
+	for segments := range slices.Chunk(c.segmentsWhere(func(_ allocator.Address, i segment.Info) bool { return i.Flags&segment.Unreadable != 0 }), 1) {
+		if _, err := c.verifyAll(job, segments); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // withRoom calls step, which relocates, until it finds room. It takes from the
@@ -138,5 +159,6 @@ func (c *Cleaner) freeDead(job *jobs.Job) error {
 
 // Resummarize moves a segment's live blocks, which gives them a new summary.
 func (c *Cleaner) Resummarize(job *jobs.Job, at allocator.Address) error {
-	return c.withRoom(job, placement{}, func(to placement) error { return c.refresh(job, at, to) })
+	e := evacuation{cleaner: c, wanted: c.inside([]allocator.Extent{c.Segments.Extent(at)}), moved: func(int64) {}}
+	return e.run(job)
 }

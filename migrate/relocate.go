@@ -7,7 +7,7 @@ import (
 	"syscall"
 
 	"dedupvol/allocator"
-	"dedupvol/backlog"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
@@ -19,6 +19,8 @@ const (
 	maxMoveSegments = 1024
 	// maxSurvivors is how many one journal record can name.
 	maxSurvivors = 128
+	// maxPortionRecords keeps a checkpoint that rewrites records to a tenth of a second.
+	maxPortionRecords = 128 << 10
 	// recordBytes is the most that rewriting a record takes in runs: two
 	// copies of a map entry, and a Backlog row with its tombstone.
 	recordBytes = 64
@@ -36,6 +38,9 @@ type placement struct {
 	Pace func()
 	// Serial fills one survivor at a time.
 	Serial bool
+	// Mark has the flags that survivors get. With Recompressed, blocks are
+	// packed again on the way.
+	Mark segment.Flags
 }
 
 // keep always leaves the log a segment, since a move has to be journalled.
@@ -48,39 +53,53 @@ type outcome struct {
 }
 
 // relocate empties the first few of some sealed segments, as many as there is
-// room for. accept, if set, may turn the plan down. It is called inside a step.
-func (m *Mover) relocate(ctx context.Context, segments []allocator.Address, to placement, accept func(mv *move, survivors int) bool) (outcome, error) {
-	mv := m.newMove()
-	defer mv.end()
-	if err := mv.plan(segments); err != nil {
-		return outcome{}, err
-	}
-	mv.takeSurvivors(len(mv.pack(mv.inOrder())), to)
-	room, records := m.Accounts.MetadataRoom(), 0
-	var packer packer
-	mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
-		for _, it := range s.items {
-			packer.add(m.Segments.SegmentBytes(), it.from.Length)
-		}
-		records += s.records
-		return packer.survivors > len(mv.survivors) || records > 0 && int64(records)*recordBytes > room
-	}))
-	if len(mv.sources) == 0 {
-		return outcome{}, errNoRoom
-	}
-	loads := mv.pack(mv.inOrder())
-	if accept != nil && !accept(mv, len(loads)) {
-		return outcome{}, nil
-	}
-	bytes, err := mv.copy(ctx, loads, to)
+// room for. accept, if set, may turn the plan down. It is called inside a step,
+// and may leave the move open.
+func (m *Mover) relocate(job *jobs.Job, segments []allocator.Address, to placement, accept func(mv *move, survivors int) bool) (outcome, error) {
+	mv, loads, err := m.prepare(job, segments, to)
 	if err != nil {
 		return outcome{}, err
 	}
-	return outcome{len(mv.sources), bytes}, m.core.Commit(mv)
+	if accept != nil && !accept(mv, len(loads)) {
+		mv.end()
+		return outcome{}, nil
+	}
+	bytes, err := mv.copy(job, loads, to)
+	if err != nil {
+		mv.end()
+		return outcome{}, err
+	}
+	if err := m.commit(job, mv); err != nil {
+		return outcome{}, err
+	}
+	return outcome{len(mv.sources), bytes}, nil
+}
+
+// prepare plans a move and takes its survivors. It returns what goes into each.
+func (m *Mover) prepare(ctx context.Context, segments []allocator.Address, to placement) (mv *move, loads [][]*item, err error) {
+	mv = m.newMove()
+	if err = mv.plan(ctx, segments); err == nil {
+		mv.takeSurvivors(len(mv.pack(mv.inOrder())), to)
+		var packer packer
+		mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
+			for _, it := range s.items {
+				packer.add(m.Segments.SegmentBytes(), it.from.Length)
+			}
+			return packer.survivors > len(mv.survivors) || s.records > 0 && m.budget() <= 0
+		}))
+	}
+	if err == nil && len(mv.sources) == 0 {
+		err = errNoRoom
+	}
+	if err != nil {
+		mv.end()
+		return nil, nil, err
+	}
+	return mv, mv.pack(mv.inOrder()), nil
 }
 
 // plan is step 1.
-func (mv *move) plan(segments []allocator.Address) error {
+func (mv *move) plan(ctx context.Context, segments []allocator.Address) error {
 	for _, at := range segments[:min(len(segments), maxMoveSegments)] {
 		s := mv.addSource(at, true)
 		if s.info.State != segment.Sealed {
@@ -91,16 +110,16 @@ func (mv *move) plan(segments []allocator.Address) error {
 	view := mv.mover.core.Enlist(mv)
 	defer view.Close()
 
-	blocks := 0
+	blocks, records := 0, 0
 	for i, s := range mv.sources {
-		if blocks >= maxMoveBlocks {
+		if blocks >= maxMoveBlocks || records >= maxPortionRecords && i > 1 {
 			mv.keep(i)
 			break
 		}
-		if err := s.list(view); err != nil {
+		if err := s.list(view.WithContext(ctx)); err != nil {
 			return err
 		}
-		blocks += len(s.items)
+		blocks, records = blocks+len(s.items), records+s.records
 	}
 
 	mv.mu.Lock()
@@ -116,20 +135,6 @@ func (mv *move) plan(segments []allocator.Address) error {
 		if len(revived) > 0 {
 			s.items = append(s.items, revived...)
 			s.sort()
-		}
-	}
-	return nil
-}
-
-// list finds the segment's live blocks.
-func (s *source) list(view *backlog.View) error {
-	s.items = make([]item, 0, s.info.LiveBlocks)
-	for b, err := range view.Blocks(s.extent) {
-		if err != nil {
-			return err
-		}
-		if s.records += b.Records; b.Live {
-			s.items = append(s.items, item{from: block.Ref{Address: b.Address, Length: b.Length}})
 		}
 	}
 	return nil
@@ -189,7 +194,7 @@ func (mv *move) pack(items []*item) (loads [][]*item) {
 // takeSurvivors takes up to n segments.
 func (mv *move) takeSurvivors(n int, to placement) {
 	for range min(n, maxSurvivors-len(mv.survivors)) {
-		at, ok := mv.mover.Space.TakeSegment(to.keep(), to.Devices)
+		at, ok := mv.mover.Log.TakeSurvivor(segment.Room{Keep: to.keep(), Devices: to.Devices})
 		if !ok {
 			break
 		}

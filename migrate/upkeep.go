@@ -6,10 +6,25 @@ import (
 	"time"
 
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
 )
 
-// surveyShare keeps surveys to one part in so many of the time.
-const surveyShare = 20
+const (
+	// countShare keeps counting to one part in so many of the time.
+	countShare = 20
+	// surveyInterval is how long the figures of volumes and snapshots may lag
+	// in an idle pool, if no listing asks for them.
+	surveyInterval = time.Hour
+)
+
+// WantSurvey asks for the figures of volumes and snapshots in the background.
+func (c *Cleaner) WantSurvey() { c.surveyWanted.Store(true) }
+
+// Survey makes all figures exact.
+func (c *Cleaner) Survey(job *jobs.Job) error {
+	c.surveyWanted.Store(false)
+	return cmp.Or(c.core.Fold(job), c.surveyor.Survey(job))
+}
 
 // SpaceIsLow asks for cleaning in the background.
 func (c *Cleaner) SpaceIsLow() { c.low.Raise() }
@@ -20,12 +35,11 @@ func (c *Cleaner) HealingIsPossible() {
 	c.low.Raise()
 }
 
-// Upkeep returns work to repeat, and the signal that asks for it. It keeps
-// ahead of the clients' need for space and, as time allows, heals, surveys, and
-// gives dead segments back.
-func (c *Cleaner) Upkeep() (jobs.Signal, func(ctx context.Context, ticked bool) error) {
-	var nextSurvey, nextAttempt time.Time
-	return c.low, func(ctx context.Context, ticked bool) (err error) {
+// Supply returns work to repeat, and the signal that asks for it. It heals, and
+// keeps ahead of the clients' need for space.
+func (c *Cleaner) Supply() (jobs.Signal, func(context.Context, bool) error) {
+	var nextAttempt time.Time
+	return c.low, func(ctx context.Context, _ bool) (err error) {
 		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
 		defer job.End()
 		if c.healable.Swap(false) {
@@ -37,21 +51,50 @@ func (c *Cleaner) Upkeep() (jobs.Signal, func(ctx context.Context, ticked bool) 
 				nextAttempt = time.Now().Add(jobs.Tick / 4)
 			}
 		}
-		if !ticked {
-			return err
+		return err
+	}
+}
+
+// Upkeep returns work to repeat. As time allows, it counts what has changed,
+// and gives back the space that has died.
+func (c *Cleaner) Upkeep() func(context.Context, bool) error {
+	var (
+		nextCount, nextSurvey time.Time
+		counted, tidied       space.History
+	)
+	lastSurvey, first := time.Now(), true
+	return func(ctx context.Context, _ bool) error {
+		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Idle, nil)
+		defer job.End()
+		err := c.settle(job)
+		idle, now, l, start := !c.Jobs.Busy(), c.Accounts.History(), c.Members.Layout(), time.Now()
+		if deleted := now.Deletions != counted.Deletions; start.After(nextCount) && !c.Accounts.TotalsExact() &&
+			(idle || deleted || c.Segments.Usage(0).DroppedBytes > l.OpenBytes(l.Fences, nil)/countShare) || deleted && idle {
+			err, counted = cmp.Or(err, c.core.Fold(job), c.countAndPurge(job), c.freeDead(job)), now
+			nextCount = time.Now().Add(countShare * time.Since(start))
 		}
-		idle, history, l := !c.Jobs.Busy(), c.Accounts.History(), c.Members.Layout()
-		if start := time.Now(); start.After(nextSurvey) && !history.Surveyed() &&
-			(idle || history.DeletionsPending() || c.Segments.Usage(0).DroppedBytes > l.OpenBytes(l.Fences, nil)/20) {
-			err = cmp.Or(err, c.surveyAndPurge(job))
-			nextSurvey = time.Now().Add(surveyShare * time.Since(start))
-			err = cmp.Or(err, c.freeDead(job))
+		if !now.Surveyed() && start.After(nextSurvey) && (c.surveyWanted.Load() || idle && time.Since(lastSurvey) > surveyInterval) {
+			err = cmp.Or(err, c.Survey(job))
+			lastSurvey, nextSurvey = time.Now(), time.Now().Add(countShare*time.Since(start))
 		}
-		if idle {
-			err = cmp.Or(err, c.discardFreed(job))
+		if idle && (first || now != tidied) {
+			err, tidied, first = cmp.Or(err, c.tidy(job)), now, false
 		}
 		return err
 	}
+}
+
+// tidy cleans the segments that are mostly dead, for as long as the pool is
+// idle, and gives what is free back to the host.
+func (c *Cleaner) tidy(job *jobs.Job) (err error) {
+	pass := c.cleaning(nil)
+	pass.WasteBytes, pass.Pace = c.Segments.SegmentBytes()/2, job.Pacer()
+	for gained := true; gained && err == nil && !c.Jobs.Busy(); {
+		if gained, err = c.clean(job, pass); err == nil {
+			err = c.discardFreed(job)
+		}
+	}
+	return err
 }
 
 // cleanAhead runs one pass before any client has to wait for it. It leaves

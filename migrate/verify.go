@@ -1,13 +1,13 @@
 package migrate
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
-	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
@@ -15,92 +15,126 @@ import (
 )
 
 const (
-	// readBytes is the most that is read at once, and the step of pacing.
-	readBytes = 128 << 10
-	// readGapBytes is the longest dead stretch worth reading through.
-	readGapBytes = 16 << 10
+	// batchBlocks is how many blocks are read and hashed together. It is also
+	// the step of pacing and of cancelling.
+	batchBlocks = 64
+	// pacedBlocks takes its place while clients are active.
+	pacedBlocks = 32
+	// aheadBlocks is how far ahead of those the kernel is asked to read.
+	aheadBlocks = 512
 )
-
-var readBuffers = sync.Pool{New: func() any { return new([readBytes]byte) }}
 
 // verified is a block that is proved to be what was written.
 type verified struct {
-	stored      []byte
-	fingerprint block.Fingerprint
-	sum         block.Checksum
+	stored, plain []byte
+	fingerprint   block.Fingerprint
+	sum           block.Checksum
 }
 
 // verifier reads blocks for one goroutine.
 type verifier struct {
 	mover   *Mover
 	pace    func()
-	buffer  *[readBytes]byte
-	plain   [block.Size]byte
-	hasher  block.Hasher
 	of      *source // whose summary is loaded
 	summary []segment.Location
+
+	hasher       block.Hasher
+	gather       segment.Gather
+	refs         [aheadBlocks]block.Ref
+	plains       [batchBlocks][]byte
+	fingerprints [batchBlocks]block.Fingerprint
+	unpacked     [batchBlocks][block.Size]byte
+	reread       [block.Size]byte
 }
+
+var verifiers = sync.Pool{New: func() any { return new(verifier) }}
 
 func (m *Mover) newVerifier(pace func()) *verifier {
-	return &verifier{mover: m, pace: pace, buffer: readBuffers.Get().(*[readBytes]byte)}
+	v := verifiers.Get().(*verifier)
+	v.mover, v.pace = m, pace
+	return v
 }
 
-func (v *verifier) close() { readBuffers.Put(v.buffer) }
+func (v *verifier) close() {
+	v.mover, v.pace, v.of, v.summary = nil, nil, nil, nil
+	verifiers.Put(v)
+}
+
+func (v *verifier) refsOf(items []*item) []block.Ref {
+	for i, it := range items {
+		v.refs[i] = it.from
+	}
+	return v.refs[:len(items)]
+}
 
 // each calls visit for every item that proves right, and lists the others as bad.
-func (v *verifier) each(items []*item, sourceOf func(allocator.Address) *source, visit func(*item, *source, *verified) error) error {
-	p := v.mover.Stores
-	var b verified
-	for len(items) > 0 {
-		start, s, n := items[0].from.Address, sourceOf(items[0].from.Address), 1
-		gap := allocator.Address(0)
-		if s.info.State == segment.Sealed {
-			gap = readGapBytes
+func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(allocator.Address) *source, visit func(*item, *source, *verified) error) error {
+	m, step := v.mover, batchBlocks
+	if v.pace != nil && m.Jobs.Busy() {
+		step = pacedBlocks
+	}
+	for ahead := 0; len(items) > 0; {
+		if err := ctx.Err(); err != nil {
+			return err
 		}
-		for ; n < len(items); n++ {
-			next, end := items[n].from, items[n-1].from.End()
-			if next.Address < end || next.Address > end+gap || next.End() > min(start+readBytes, s.extent.End) {
-				break
-			}
+		if ahead <= aheadBlocks/2 && step == batchBlocks {
+			next := items[ahead:min(len(items), ahead+aheadBlocks)]
+			m.Log.PrefetchAll(&v.gather, v.refsOf(next))
+			ahead += len(next)
 		}
-		readErr := p.Log.ReadAt(v.buffer[:items[n-1].from.End()-start], start)
-		for _, it := range items[:n] {
-			b.stored = v.buffer[it.from.Address-start:][:it.from.Length]
-			err := readErr
-			if err == nil {
-				err = v.check(it, s, &b)
-			}
-			if err != nil {
-				if err = p.Log.ReadAt(b.stored, it.from.Address); err == nil {
-					err = v.check(it, s, &b)
-				}
-			}
+		batch := items[:min(len(items), step)]
+		v.load(batch)
+		for i, it := range batch {
+			s := sourceOf(it.from.Address)
+			b := verified{stored: v.gather.Stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
+			err := v.prove(it, s, &b)
 			if errors.Is(err, device.ErrUnreachable) {
 				return err
 			} else if err != nil {
-				p.Bad.Add(it.from.Address, err)
+				m.Bad.Add(it.from.Address, err)
 			} else if err := visit(it, s, &b); err != nil {
 				return err
 			}
 		}
-		if items = items[n:]; v.pace != nil {
+		if items, ahead = items[len(batch):], max(0, ahead-len(batch)); v.pace != nil {
 			v.pace()
 		}
 	}
 	return nil
 }
 
+// load reads, unpacks and hashes a batch. What fails is left without stored bytes.
+func (v *verifier) load(batch []*item) {
+	v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Sequential: v.mover.Jobs.Sequential()})
+	for i, stored := range v.gather.Stored {
+		if v.plains[i] = stored; len(stored) != block.Size {
+			if v.plains[i] = v.unpacked[i][:]; stored == nil || block.Unpack(v.plains[i], stored) != nil {
+				v.gather.Stored[i] = nil
+			}
+		}
+	}
+	v.hasher.Fingerprints(v.fingerprints[:len(batch)], v.plains[:len(batch)])
+}
+
+// prove checks a block as it was loaded and, if that fails, recovers it.
+func (v *verifier) prove(it *item, s *source, b *verified) error {
+	if b.stored != nil && v.check(it, s, b) == nil {
+		return nil
+	}
+	b.stored, b.plain = v.reread[:it.from.Length], make([]byte, block.Size)
+	return v.mover.Log.Recover(b.stored, it.from.Address, func() error {
+		if err := block.Unpack(b.plain, b.stored); err != nil {
+			return err
+		}
+		b.fingerprint = v.hasher.Fingerprint(b.plain)
+		return v.check(it, s, b)
+	})
+}
+
 // check proves a block by the fingerprint in its summary or, failing that, by
 // the checksum in the block map.
 func (v *verifier) check(it *item, s *source, b *verified) error {
-	plain := b.stored
-	if len(plain) != block.Size {
-		plain = v.plain[:]
-		if err := block.Unpack(plain, b.stored); err != nil {
-			return err
-		}
-	}
-	b.fingerprint, b.sum = v.hasher.Fingerprint(plain), block.Sum(plain)
+	b.sum = block.Sum(b.plain)
 	want := it.from.Sum
 	if s.whole {
 		if fingerprint := v.fingerprint(s, it.from.Address); fingerprint == b.fingerprint {
@@ -142,39 +176,4 @@ func (m *Mover) mappedSum(at allocator.Address) (block.Checksum, error) {
 		}
 	}
 	return 0, fmt.Errorf("block is %w: neither its summary nor the block map can vouch for it", wire.ErrDamaged)
-}
-
-// verify reads a segment's live blocks and calls good with each that
-// proves right. The others are listed as bad, and returned.
-func (m *Mover) verify(job *jobs.Job, at allocator.Address, good func(block.Ref)) (bad []allocator.Address, err error) {
-	if err := job.BeginStep(); err != nil {
-		return nil, err
-	}
-	defer job.EndStep()
-	table := m.Segments
-	s := &source{extent: table.Extent(at), info: table.Get(at), whole: true}
-	if s.info.State == segment.Free {
-		return nil, nil
-	}
-	view := m.core.View()
-	defer view.Close()
-	if err := s.list(view); err != nil {
-		return nil, err
-	}
-	v := m.newVerifier(nil)
-	defer v.close()
-	err = v.each((&move{sources: []*source{s}}).inOrder(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
-		it.to = block.Ref{Address: it.from.Address, Sum: b.sum, Length: it.from.Length}
-		if m.Bad.Has(it.to.Address) {
-			m.Bad.Forget(allocator.Span(it.to.Address, 1))
-		}
-		good(it.to)
-		return nil
-	})
-	for _, it := range s.items {
-		if it.to.IsHole() {
-			bad = append(bad, it.from.Address)
-		}
-	}
-	return bad, err
 }

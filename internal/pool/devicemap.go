@@ -4,24 +4,27 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/store/segment"
 )
 
-// DeviceMap shows what each segment of a device holds.
+// maxMapEntries bounds a DeviceMap, whatever the size of the device.
+const maxMapEntries = 1 << 17
+
+// DeviceMap shows what each part of a device holds. A part is a segment or, on
+// a very large device, several.
 type DeviceMap struct {
 	Name         string       `json:"name"`
-	SegmentBytes int64        `json:"segment_bytes"`
+	SegmentBytes int64        `json:"segment_bytes"` // of one part
 	Segments     []SegmentUse `json:"segments"`
 }
 
-// SegmentUse is one segment of a DeviceMap.
+// SegmentUse is one part of a DeviceMap.
 type SegmentUse struct {
 	// Kind is free, data, metadata, closed or label.
 	Kind      string `json:"kind"`
 	LiveBytes int64  `json:"live_bytes"`
 }
 
-// DeviceMap returns a device's segments in order.
+// DeviceMap returns a device's parts in order.
 func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
 	l := p.core.Members.Layout()
 	m, err := l.Find(name)
@@ -29,25 +32,31 @@ func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
 		return DeviceMap{}, err
 	}
 	size := m.SegmentBytes
-	out := DeviceMap{name, size, make([]SegmentUse, (m.SizeBytes+size-1)/size)}
-	for i := range out.Segments {
-		e := p.core.Segments.Extent(allocator.At(m.ID, int64(i)*size))
-		switch info := p.core.Segments.Get(e.Start); {
+	for m.SizeBytes > size*maxMapEntries {
+		size *= 2
+	}
+	parts := make([]SegmentUse, (m.SizeBytes+size-1)/size)
+	for i := range parts {
+		switch e := allocator.Span(allocator.At(m.ID, int64(i)*size), size); {
 		case !e.Overlaps(m.Usable()):
-			out.Segments[i].Kind = "label"
-		case info.State != segment.Free:
-			out.Segments[i] = SegmentUse{"data", int64(info.LiveBytes)}
+			parts[i].Kind = "label"
 		case slices.ContainsFunc(l.Fences, e.Overlaps):
-			out.Segments[i].Kind = "closed"
+			parts[i].Kind = "closed"
 		default:
-			out.Segments[i].Kind = "free"
+			parts[i].Kind = "free"
+		}
+	}
+	note := func(at allocator.Address, kind string, bytes int64) {
+		if i := at.Offset() / size; at.Device() == m.ID && i < int64(len(parts)) {
+			parts[i] = SegmentUse{kind, parts[i].LiveBytes + bytes}
 		}
 	}
 	held, _ := p.core.Blobs.Census()
 	for _, e := range held {
-		if i := e.Start.Offset() / size; e.Start.Device() == m.ID && i < int64(len(out.Segments)) {
-			out.Segments[i] = SegmentUse{"metadata", out.Segments[i].LiveBytes + e.Bytes()}
-		}
+		note(e.Start, "metadata", e.Bytes())
 	}
-	return out, nil
+	for at, info := range p.core.Segments.All() {
+		note(at, "data", int64(info.LiveBytes))
+	}
+	return DeviceMap{name, size, parts}, nil
 }

@@ -12,7 +12,12 @@ import (
 
 // GC reclaims all that can be, and returns once the space figures are exact.
 func (p *Pool) GC(ctx context.Context, progress Progress) (GCReport, error) {
-	return run(ctx, p, "gc", progress, p.cleaner.GC)
+	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.cleaner.GC(job, false) })
+}
+
+// Recompress is GC, after packing live blocks again with zstd.
+func (p *Pool) Recompress(ctx context.Context, progress Progress) (GCReport, error) {
+	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.cleaner.GC(job, true) })
 }
 
 // Defrag lays volumes out in logical order. A block that several share goes
@@ -75,21 +80,4 @@ func (p *Pool) WouldFree(ctx context.Context, exports []string) (int64, error) {
 	}
 	defer q.Close()
 	return q.OnlySeenBy(ctx, doomed)
-}
-
-// cheapSurveyRecords is the largest Backlog that Refresh goes through.
-const cheapSurveyRecords = 4 << 20
-
-// Refresh brings lagging space figures up to date, if the pool is small enough
-// for that to take a moment and nobody is using it.
-func (p *Pool) Refresh(ctx context.Context) error {
-	c := p.core
-	if c.Accounts.History().Surveyed() || c.Media.Err() != nil || c.Jobs.Busy() ||
-		c.BacklogTable.Stats().Records+int(c.Accounts.Pending()) > cheapSurveyRecords {
-		return nil
-	}
-	if _, err := run(ctx, p, jobs.Unlisted, nil, func(job *jobs.Job) (int, error) { return p.surveyor.Survey(job) }); err != nil {
-		c.Logger.Warn("the space figures stay as they were", "cause", err)
-	}
-	return ctx.Err()
 }

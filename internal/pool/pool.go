@@ -108,7 +108,8 @@ func Open(devices []Member, o Options) (*Pool, error) {
 	p.cleaner = migrate.NewCleaner(migrate.NewMover(c, &c.Stores, p.surveyor))
 	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, p.surveyor, p.cleaner)
 	if c.Start(p.cleaner); o.Background && c.Writable() == nil {
-		c.Repeat(p.cleaner.Upkeep())
+		c.Repeat(p.cleaner.Supply())
+		c.Repeat(nil, p.cleaner.Upkeep())
 		c.Repeat(nil, p.fullnessWatch())
 		p.drainer.Resume()
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	"dedupvol/dedup"
 	"dedupvol/internal/engine/jobs"
@@ -24,6 +23,8 @@ func (s *sim) step() {
 	switch n := s.random.IntN(100); {
 	case len(s.model) == 0:
 		s.changeCatalog()
+	case n < 3:
+		pick(s, []func(){s.rollBackOften, s.changeUnderClient, s.changeUnderClient, s.sufferPassingFault})()
 	case n < 72:
 		s.useDisk()
 	case n < 86:
@@ -72,9 +73,12 @@ func (s *sim) name(prefix string) string {
 func (s *sim) tokens(first, n int) []token {
 	tokens := make([]token, n)
 	base, mode := 1+s.random.IntN(s.serial+1), s.random.IntN(5)
+	repeated := s.monotonous && !s.chance(4)
 	for i := range tokens {
 		if at := first + i; i == 0 || at%blockSectors == 0 {
 			switch base++; {
+			case repeated:
+				base = 1 + mode/4
 			case mode == 0:
 				base = s.random.IntN(5)
 			case mode > 2:
@@ -90,7 +94,10 @@ func (s *sim) tokens(first, n int) []token {
 }
 
 func (s *sim) useDisk() {
-	name := pick(s, s.model.volumes())
+	s.useVolume(pick(s, s.model.volumes()))
+}
+
+func (s *sim) useVolume(name string) {
 	image := s.model[name]
 	d, err := s.pool.OpenDisk(name)
 	if !s.succeeded(err) {
@@ -126,90 +133,13 @@ func (s *sim) useDisk() {
 		}
 		return
 	default:
-		s.compare(d, first, n, false)
+		s.compare(d, image, first, n, false)
 		return
 	}
 	if !s.succeeded(err, ErrNoSpace) && !s.stopped() {
 		s.stats.full++
-		s.compare(d, first, n, true)
+		s.compare(d, image, first, n, true)
 		s.verifyFull()
-	}
-}
-
-// attempt makes a catalog change in the pool and, if it works, in the model.
-func (s *sim) attempt(what string, call func() error, effect func(model), refusals ...error) {
-	s.logf("%s", what)
-	before := s.catalogShape()
-	ok := s.succeeded(call(), append(refusals, ErrBusy)...)
-	if ok || !s.stopped() && s.catalogShape() != before {
-		effect(s.model)
-		s.model.flush()
-	} else if s.broken {
-		s.doubt, s.before = s.model.copy(), before
-		effect(s.doubt)
-	}
-}
-
-func (s *sim) changeCatalog() {
-	p := s.pool
-	switch n := s.random.IntN(12); {
-	case len(s.model) == 0 || n == 0 && len(s.model) < simMaxImages:
-		name := s.name("v")
-		s.attempt("create "+name, func() error { return p.CreateVolume(name, simVolumeSectors*sectorBytes) }, func(m model) {
-			m[name] = &modelImage{make([]token, simVolumeSectors), map[int][]token{}}
-		}, ErrNoSpace)
-	case n == 1:
-		name, sectors := pick(s, s.model.volumes()), simVolumeSectors-s.random.IntN(80*blockSectors)
-		if sectors == len(s.model[name].sectors) {
-			return
-		}
-		s.attempt(fmt.Sprint("resize ", name, " ", sectors), func() error { return p.ResizeVolume(name, int64(sectors)*sectorBytes) }, func(m model) {
-			kept := m[name].sectors
-			m[name].sectors = make([]token, sectors)
-			copy(m[name].sectors, kept)
-		}, ErrNoSpace)
-	case n == 2:
-		from, to := pick(s, s.model.volumes()), s.name("v")
-		s.attempt("rename "+from+" "+to, func() error { return p.RenameVolume(from, to) }, func(m model) {
-			for _, name := range m.family(from) {
-				m[to+name[len(from):]] = m[name]
-				delete(m, name)
-			}
-		}, ErrNoSpace)
-	default:
-		s.changeHistory()
-	}
-}
-
-func (s *sim) changeHistory() {
-	p, volume, snapshots := s.pool, pick(s, s.model.volumes()), s.model.snapshots()
-	n, roomy := s.random.IntN(12), len(s.model) < simMaxImages
-	if n == 0 || !roomy && len(snapshots) == 0 {
-		s.attempt("delete "+volume, func() error { return p.DeleteVolume(volume, true) }, func(m model) {
-			for _, name := range m.family(volume) {
-				delete(m, name)
-			}
-		})
-		return
-	}
-	if len(snapshots) == 0 || n < 5 && roomy {
-		name := s.name("s")
-		s.attempt("snapshot "+volume+"@"+name, func() error {
-			_, err := p.CreateSnapshot(volume, name)
-			return err
-		}, func(m model) { m[volume+"@"+name] = m[volume].copy() }, ErrNoSpace)
-		return
-	}
-	export := pick(s, snapshots)
-	volume, name, _ := strings.Cut(export, "@")
-	switch {
-	case n < 7 && roomy:
-		clone := s.name("v")
-		s.attempt("clone "+export+" "+clone, func() error { return p.Clone(volume, name, clone) }, func(m model) { m[clone] = m[export].copy() }, ErrNoSpace)
-	case n == 7 || n == 8:
-		s.attempt("rollback "+export, func() error { return p.Rollback(volume, name) }, func(m model) { m[volume] = m[export].copy() })
-	default:
-		s.attempt("delete "+export, func() error { return p.DeleteSnapshot(volume, name) }, func(m model) { delete(m, export) })
 	}
 }
 
@@ -223,13 +153,20 @@ func (s *sim) maintain() {
 	case n < 5:
 		s.logf("merge")
 		p.core.MergeAll(ctx)
+	case n == 5:
+		s.logf("upkeep")
+		s.maintaining = s.maintaining && s.chance(2)
+		if err = p.cleaner.Upkeep()(ctx, true); err == nil && !s.maintaining && !s.troubled {
+			err = p.surveyor.CountStale(ctx)
+			s.verifyTotals()
+		}
 	case n < 8:
 		s.logf("clean")
 		_, err = run(ctx, p, jobs.Unlisted, nil, p.cleaner.CleanOnce)
 	case n < 10:
 		s.logf("gc")
 		s.maintaining = s.maintaining && s.chance(2)
-		if _, err = p.GC(ctx, nil); err == nil && !s.maintaining && !s.troubled {
+		if _, err = pick(s, []func(context.Context, Progress) (GCReport, error){p.GC, p.GC, p.Recompress})(ctx, nil); err == nil && !s.maintaining && !s.troubled {
 			s.verifyFigures()
 		}
 	case n < 12:
@@ -267,7 +204,7 @@ func (s *sim) changeDevices(ctx context.Context) (err error) {
 		_, err = p.WaitMigration(ctx, nil)
 	case n == 0 && len(devices) < 4:
 		s.logf("add device")
-		s.disks = append(s.disks, s.machine.NewDisk(int64(16+s.random.IntN(30))*simSegmentBytes))
+		s.disks = append(s.disks, s.newDisk(int64(16+s.random.IntN(30))*simSegmentBytes))
 		_, err = p.AddDevice(Member{Path: "new", Device: s.disks[len(s.disks)-1].Open()}, "")
 		return err
 	case n == 1 && len(devices) > 1:

@@ -44,19 +44,22 @@ type sim struct {
 	before string
 
 	calm        bool // power cuts are the only faults before the end
+	monotonous  bool // a few blocks have most of the owners
 	troubled    bool // faults are being injected, so any call may fail
 	broken      bool // a call failed, and the pool needs a restart
 	maintaining bool // client work may be interleaved
 	duplicates  bool // some content may be stored twice
 
-	stats   simStats
-	trace   []string
-	failure error
+	stepBegan int64 // the count of device calls then
+	stats     simStats
+	trace     []string
+	failure   error
 }
 
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
+	passingFaults, staleClients, rollbackRounds                                                      int
 }
 
 func (s *simStats) fields() map[string]*int {
@@ -64,6 +67,7 @@ func (s *simStats) fields() map[string]*int {
 		"crashes": &s.crashes, "crashes in recovery": &s.recoveryCrashes, "interleaved calls": &s.interleaved,
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
+		"faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
 }
 
@@ -107,17 +111,23 @@ func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
 	s.options = Options{CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
-		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave,
+		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave, Stepping: s.stepping,
 	}}
-	s.calm = s.chance(2)
+	s.calm, s.monotonous = s.chance(2), s.chance(3)
 	devices := 1 + s.random.IntN(3)
 	for range devices {
-		s.disks = append(s.disks, s.machine.NewDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
+		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
 	}
 	if err := Create(s.members(), Config{Compression: pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s
+}
+
+func (s *sim) newDisk(size int64) *simdisk.Disk {
+	disk := s.machine.NewDisk(size)
+	disk.Remote = s.chance(3)
+	return disk
 }
 
 func (s *sim) members() []Member {

@@ -2,17 +2,13 @@ package pool
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/engine/jobs"
-	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
-	"dedupvol/internal/store/device/simdisk"
-	"dedupvol/internal/store/label"
 )
 
 // place is a block of a volume or snapshot.
@@ -32,14 +28,14 @@ func placesOf(o Owner) (places []place) {
 	return places
 }
 
-func (s *sim) compare(d *Disk, first, n int, loose bool) {
+func (s *sim) compare(d *Disk, image *modelImage, first, n int, loose bool) {
 	data, off := make([]byte, n*sectorBytes), int64(first)*sectorBytes
 	var err error
 	if s.chance(2) || !d.TryReadAt(data, off) {
 		_, err = d.ReadAt(data, off)
 	}
 	if s.succeeded(err) {
-		if err := s.model[d.Name()].observe(first, data, loose); err != nil {
+		if err := image.observe(first, data, loose); err != nil {
 			s.failf("%s: %v", d.Name(), err)
 		}
 	}
@@ -67,7 +63,7 @@ func (s *sim) eachDisk(visit func(*Disk, *modelImage)) {
 
 func (s *sim) verifyContent(loose bool) {
 	s.eachDisk(func(d *Disk, image *modelImage) {
-		s.compare(d, simFirstSector, len(image.sectors)-simFirstSector, loose)
+		s.compare(d, image, simFirstSector, len(image.sectors)-simFirstSector, loose)
 	})
 }
 
@@ -185,8 +181,16 @@ func (s *sim) verifyFigures() {
 			s.failf("%d distinct contents are stored in %d blocks", len(contents), len(owners))
 		}
 	}
-	exclusive := map[string]int64{}
+	exclusive, used := map[string]int64{}, map[string]int64{}
 	for ref, exports := range owners {
+		volumes := map[string]bool{}
+		for export := range exports {
+			volume, _, _ := strings.Cut(export, "@")
+			volumes[volume] = true
+		}
+		if len(volumes) == 1 {
+			used[slices.Collect(maps.Keys(volumes))[0]] += int64(ref.Length)
+		}
 		if len(exports) == 1 {
 			exclusive[slices.Collect(maps.Keys(exports))[0]] += int64(ref.Length)
 		}
@@ -195,136 +199,33 @@ func (s *sim) verifyFigures() {
 		if image.ExclusiveBytes != exclusive[image.Export()] {
 			s.failf("%s alone has %d bytes, not %d", image.Export(), exclusive[image.Export()], image.ExclusiveBytes)
 		}
+		if v := image.Volume; v.UsedBytes != used[v.Name] {
+			s.failf("%s with its snapshots has %d bytes, not %d", v.Name, used[v.Name], v.UsedBytes)
+		}
+	}
+}
+
+// verifyTotals compares with a count the figures that need no survey.
+func (s *sim) verifyTotals() {
+	refs, status := s.mapping(), s.pool.Status()
+	if s.hasHiddenTail() || s.stopped() {
+		return
+	}
+	blocks := map[block.Ref]bool{}
+	for _, ref := range refs {
+		blocks[ref] = true
+	}
+	if !status.Exact || status.UniqueBytes != int64(len(blocks))*BlockSize {
+		s.failf("status %+v; want %d blocks", status, len(blocks))
 	}
 }
 
 // verifyFull makes sure that a pool that refused a write has little to win back.
 func (s *sim) verifyFull() {
-	if _, err := s.pool.surveyor.Survey(context.Background()); !s.succeeded(err) {
+	if err := s.pool.surveyor.Survey(context.Background()); !s.succeeded(err) {
 		return
 	}
 	if status := s.pool.Status(); status.FreeBytes > 6*simSegmentBytes && s.pool.core.Space.Available() <= s.pool.core.Accounts.Reserves().Floor(space.Writing) {
 		s.failf("a write was refused with %d of %d bytes free", status.FreeBytes, status.CapacityBytes)
 	}
-}
-
-// sufferDamage ends a run with harm that lasts. No read may be wrong. After a
-// single fault, repair must also mend the metadata, scrub must name every block
-// that fails, and writing those again must leave the pool whole.
-func (s *sim) sufferDamage() {
-	s.stats.damaged++
-	single := !s.chance(4)
-	if !single {
-		s.logf("misdirected writes")
-		s.troubled = true
-		s.machine.SetFaults(simdisk.Faults{Misdirect: 0.02})
-		for range 40 {
-			if !s.stopped() {
-				s.step()
-			}
-		}
-		s.machine.SetFaults(simdisk.Faults{})
-	}
-	if !s.succeeded(s.pool.Close()) || s.stopped() {
-		return // what is left of a journal with lost writes proves nothing
-	}
-	if single {
-		s.damageOneSector()
-	}
-	s.abandon()
-	var err error
-	if s.pool, err = Open(s.members(), s.options); !s.succeeded(err) {
-		return
-	}
-	report, err := s.pool.Check(context.Background(), true)
-	if single && (s.succeeded(err, ErrNoSpace) && report.Damaged()) {
-		s.failf("repair left %+v", report.Findings)
-	}
-	unreadable := s.readEachBlock()
-	if single && err == nil {
-		s.verifyScrubAndHealing(unreadable)
-	}
-}
-
-func (s *sim) damageOneSector() {
-	m := pick(s, s.pool.core.Members.Layout().Members)
-	held, _ := s.pool.core.Blobs.Census()
-	slices.SortFunc(held, func(a, b allocator.Extent) int { return int(a.Start>>12) - int(b.Start>>12) })
-	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 5*BlockSize)}, nil, nil}
-	for at := range s.pool.core.Segments.All() {
-		e := s.pool.core.Segments.Extent(at)
-		targets[2], targets[3] = append(targets[2], e), append(targets[3], allocator.Extent{Start: e.End - BlockSize, End: e.End})
-	}
-	e := pick(s, pick(s, targets))
-	off := e.Start.Offset() + s.random.Int64N(e.Bytes())
-	if s.chance(2) {
-		off = off&^(BlockSize-1) + off%64 // where a short page has its content
-	}
-	for _, disk := range s.disks {
-		if l, err := label.Read(disk.Open()); err != nil || !slices.ContainsFunc(s.pool.core.Members.Layout().Members, func(m members.Member) bool {
-			return m.ID == e.Start.Device() && m.Serial == l.Serial
-		}) {
-			continue
-		}
-		if s.logf("damage at %d of %v", off, e); s.chance(2) {
-			disk.FlipBit(off, uint(off%8))
-		} else {
-			disk.SetUnreadable(off&^(sectorBytes-1), sectorBytes)
-		}
-	}
-}
-
-// readEachBlock returns the blocks that fail, having compared the others.
-func (s *sim) readEachBlock() (unreadable []place) {
-	s.eachDisk(func(d *Disk, image *modelImage) {
-		for n := simFirstSector / blockSectors; n < image.blocks(); n++ {
-			data := make([]byte, min(BlockSize, image.size()-int64(n)*BlockSize))
-			if _, err := d.ReadAt(data, int64(n)*BlockSize); err != nil {
-				unreadable = append(unreadable, place{d.Name(), n})
-			} else if err := image.observe(n*blockSectors, data, false); err != nil {
-				s.failf("%s: %v", d.Name(), err)
-			}
-		}
-	})
-	return unreadable
-}
-
-func (s *sim) verifyScrubAndHealing(unreadable []place) {
-	ctx := context.Background()
-	report, err := s.pool.Scrub(ctx, 0, nil)
-	if !s.succeeded(err) || s.hasHiddenTail() && len(unreadable) == 0 {
-		return
-	}
-	var named []place
-	for _, owner := range report.Damage {
-		named = append(named, placesOf(owner)...)
-	}
-	named = slices.DeleteFunc(named, func(p place) bool { return p.block >= s.model[p.export].blocks() })
-	order := func(a, b place) int { return slices.Compare([]byte(fmt.Sprint(a)), []byte(fmt.Sprint(b))) }
-	if slices.SortFunc(named, order); !slices.Equal(named, slices.SortedFunc(slices.Values(unreadable), order)) {
-		s.failf("scrub names %v, but %v cannot be read", named, unreadable)
-	}
-	if len(unreadable) == 0 || s.tailAtStake(unreadable) {
-		return
-	}
-	d, err := s.pool.StageVolume("healing", int64(len(unreadable))*BlockSize)
-	for i := 0; i < len(unreadable) && err == nil; i++ {
-		content, _ := s.model[unreadable[i].export].content(unreadable[i].block)
-		_, err = d.WriteAt(render(content[:]), int64(i)*BlockSize)
-	}
-	if !s.succeeded(err, ErrNoSpace) {
-		return
-	}
-	if _, err := run(ctx, s.pool, jobs.Unlisted, nil, s.pool.cleaner.Heal); s.succeeded(err) && s.succeeded(d.Close()) {
-		_, err = s.pool.GC(ctx, nil)
-		s.succeeded(err)
-		s.duplicates = true
-		s.verifyContent(false)
-	}
-}
-
-// tailAtStake reports whether one of the blocks is the short last one of its
-// image, whose full content the model may not know.
-func (s *sim) tailAtStake(places []place) bool {
-	return slices.ContainsFunc(places, func(p place) bool { return (p.block+1)*blockSectors > len(s.model[p.export].sectors) })
 }

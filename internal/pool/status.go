@@ -46,7 +46,7 @@ func (p *Pool) Status() Status {
 	room := p.core.Accounts.RoomIn(l.OpenBytes(l.Fences, nil))
 	s.CapacityBytes, s.FreeBytes = space.ForClients(room), space.ForClients(room-s.StoredBytes+usage.DroppedBytes-s.MetadataBytes)
 
-	s.Exact = p.core.Accounts.History().Surveyed() && usage.DroppedBytes == 0
+	s.Exact = p.core.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {
 		for _, v := range c.Volumes(false) {
 			s.Volumes, s.Snapshots, s.LogicalBytes = s.Volumes+1, s.Snapshots+len(v.Snapshots), s.LogicalBytes+v.MappedBlocks()*block.Size
@@ -64,7 +64,7 @@ func (p *Pool) Status() Status {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("the pool is nearly full (%d%%); delete snapshots or volumes, trim, or add a device",
 			100-s.FreeBytes/max(1, s.CapacityBytes/100)))
 	}
-	if n := len(p.core.Bad.Owned()); n > 0 {
+	if n := p.core.Bad.Count(); n > 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("%d block(s) are bad; `dedupvol scrub` names their owners", n))
 	}
 	for _, table := range p.core.Tables() {
@@ -103,7 +103,7 @@ func (p *Pool) Counters() Counters {
 	backlog := p.core.BacklogTable.Stats()
 	return Counters{
 		Counters: p.core.Counters(), SegmentsFreed: p.cleaner.SegmentsFreed.Load(), BytesRelocated: p.cleaner.BytesMoved.Load(),
-		BacklogRuns: int64(backlog.Runs), BacklogBytes: backlog.Bytes, BadBlocks: int64(len(p.core.Bad.Owned())), ResidentTableBytes: p.core.ResidentBytes(),
+		BacklogRuns: int64(backlog.Runs), BacklogBytes: backlog.Bytes, BadBlocks: int64(p.core.Bad.Count()), ResidentTableBytes: p.core.ResidentBytes(),
 	}
 }
 

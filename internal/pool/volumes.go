@@ -1,6 +1,8 @@
 package pool
 
 import (
+	"context"
+
 	"dedupvol/internal/engine/catalog"
 )
 
@@ -77,7 +79,13 @@ func (p *Pool) StageVolume(name string, size int64) (*Disk, error) {
 }
 
 // ResizeVolume changes a volume's size. Clients see growth when they reconnect.
-func (p *Pool) ResizeVolume(name string, size int64) error { return p.core.ResizeVolume(name, size) }
+func (p *Pool) ResizeVolume(name string, size int64) error {
+	return p.resizeVolume(context.Background(), name, size)
+}
+
+func (p *Pool) resizeVolume(ctx context.Context, name string, size int64) error {
+	return p.core.ResizeVolume(ctx, name, size)
+}
 
 // Volumes lists the volumes by name.
 func (p *Pool) Volumes() []VolumeInfo { return p.core.Volumes() }

@@ -66,7 +66,7 @@ func TestRefusalsNameTheCauseAndWriteNothing(t *testing.T) {
 		{r.DeleteVolume("", true), ErrInvalid, "empty"},
 		{r.DeleteSnapshot("v", "s"), ErrBusy, "v@s"},
 		{r.Rollback("v", "s"), ErrBusy, "roll back"},
-		{r.ResizeVolume("v", 1), ErrBusy, "shrink"},
+		{r.resizeVolume(r.ctx(), "v", 1), ErrBusy, "shrink"},
 		{r.Clone("v", "t", "c"), ErrNotFound, `no snapshot "t"`},
 		{r.tryWrite("v@s", 0, noise(0, 1)), ErrReadOnly, "read-only"},
 		{errTwice, ErrExists, "already has"},
@@ -99,7 +99,7 @@ func TestAStagedVolumeIsAllOrNothing(t *testing.T) {
 	if volumes, s := r.Volumes(), r.gc(); len(volumes) != 1 || volumes[0].SizeBytes != 5000 || s.UniqueBytes != 2*BlockSize {
 		t.Fatalf("volumes %+v, %d unique bytes", volumes, s.UniqueBytes)
 	}
-	r.must(r.ResizeVolume("kept", 2*BlockSize))
+	r.must(r.resizeVolume(r.ctx(), "kept", 2*BlockSize))
 	r.expect("kept", 0, append(noise(40, 2)[:5000], make([]byte, 2*BlockSize-5000)...))
 }
 

@@ -81,7 +81,7 @@ func scan(v *lsm.View, line snapshot.Line, first, end Page) *lsm.Cursor {
 // the one table that no read can do without.
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
-		Name: "block map", Copies: 2, GroupColumns: 2,
+		Name: "block map", Copies: 2, GroupColumns: 2, StampColumn: 2,
 		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0], k[1] / PageBlocks} },
 	}, env)
 }
@@ -191,13 +191,13 @@ func (m *Map) Flush() error {
 
 // Patch lets change bring every cached page in line with entries that were
 // rewritten in the table.
-func (m *Map) Patch(change func(*Refs)) {
+func (m *Map) Patch(change func(Page, *Refs)) {
 	const pagesPerLock = 32
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.generation++
 	for i := 0; i < len(m.cache.slots); i++ {
-		change(m.cache.slots[i].refs)
+		change(m.cache.slots[i].key.page, m.cache.slots[i].refs)
 		if i%pagesPerLock == pagesPerLock-1 {
 			m.mu.Unlock()
 			m.mu.Lock() //nolint:staticcheck // lets readers in
@@ -218,11 +218,12 @@ type pageBuilder struct {
 	refs Refs
 	// height ranks the ancestor that each ref came from: nearer is higher.
 	height [PageBlocks]int32
+	from   [PageBlocks]snapshot.CP
 }
 
-func (b *pageBuilder) offer(slot int, height int32, ref block.Ref) {
+func (b *pageBuilder) offer(slot int, height int32, from snapshot.CP, ref block.Ref) {
 	if height >= b.height[slot] {
-		b.refs[slot], b.height[slot] = ref, height
+		b.refs[slot], b.height[slot], b.from[slot] = ref, height, from
 	}
 }
 
@@ -237,7 +238,7 @@ func (b *pageBuilder) load(v *lsm.View, a Ancestry, page Page) error {
 				if b.height[slot] == 0 {
 					resolved++
 				}
-				b.offer(slot, int32(len(a)-i), refOf(r))
+				b.offer(slot, int32(len(a)-i), snapshot.CP(r.Key[2]), refOf(r))
 			}
 		}
 		if err := c.Close(); err != nil {
@@ -252,7 +253,7 @@ func (b *pageBuilder) overlay(m *Map, a Ancestry, page Page) {
 		for i, version := range a {
 			for _, c := range s.changes[pageKey{version.Line, page}] {
 				if c.from <= version.CP {
-					b.offer(int(c.slot), int32(len(a)-i), c.ref)
+					b.offer(int(c.slot), int32(len(a)-i), c.from, c.ref)
 				}
 			}
 		}

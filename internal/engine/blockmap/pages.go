@@ -27,40 +27,65 @@ func (m *Map) Occupied(a Ancestry, first, end Page) iter.Seq2[Page, error] {
 	for i, v := range a {
 		windows[i] = window{line: v.Line, upTo: v.CP}
 	}
-	return m.pages(windows, first, end)
+	return pagesIn(windows, first, end, m.look)
 }
 
 // Diverged yields the pages in [first, end) in which two versions may differ.
+// Its cost follows what was written between them.
 func (m *Map) Diverged(a, b Ancestry, first, end Page) iter.Seq2[Page, error] {
-	var windows []window
-	for _, pair := range [][2]Ancestry{{a, b}, {b, a}} {
-		for _, v := range pair[0] {
-			w := window{line: v.Line, upTo: v.CP, holes: true}
-			if i := slices.IndexFunc(pair[1], func(o snapshot.Version) bool { return o.Line == v.Line }); i >= 0 {
-				w.after = pair[1][i].CP
-			}
-			if w.after < w.upTo {
-				windows = append(windows, w)
-			}
-		}
-	}
-	return m.pages(windows, first, end)
+	return pagesIn(append(notIn(b, a), notIn(a, b)...), first, end, m.look)
 }
 
-func (m *Map) pages(windows []window, first, end Page) iter.Seq2[Page, error] {
+// notIn returns the windows of the entries that b can see and a cannot.
+func notIn(a, b Ancestry) (windows []window) {
+	seen := make(map[snapshot.Line]snapshot.CP, len(a))
+	for _, v := range a {
+		seen[v.Line] = v.CP
+	}
+	for _, v := range b {
+		if seen[v.Line] < v.CP {
+			windows = append(windows, window{v.Line, seen[v.Line], v.CP, true})
+		}
+	}
+	return windows
+}
+
+// maxLookAhead is the most pages that one scan finds. The first finds one,
+// since a caller may want no more, and each further scan twice as many.
+const maxLookAhead = 256
+
+// looker returns in order the first pages in [first, end) with an entry in a
+// window: at least so many, if there are.
+type looker func(w window, first, end Page, wanted int) ([]Page, error)
+
+// pagesIn yields in order the pages in [first, end) with an entry in any window.
+func pagesIn(windows []window, first, end Page, look looker) iter.Seq2[Page, error] {
 	return func(yield func(Page, error) bool) {
-		ahead := make([]Page, len(windows)) // each window's next page
+		type lookout struct {
+			found  []Page
+			wanted int
+			ended  bool
+		}
+		ahead := make([]lookout, len(windows))
 		for from := first; from < end; {
 			next := end
 			for i := 0; i < len(windows) && next > from; i++ {
-				if ahead[i] <= from {
+				l := &ahead[i]
+				for len(l.found) > 0 && l.found[0] < from {
+					l.found = l.found[1:]
+				}
+				if len(l.found) == 0 && !l.ended {
 					var err error
-					if ahead[i], err = m.next(windows[i], from, end); err != nil {
+					l.wanted = min(max(1, 2*l.wanted), maxLookAhead)
+					if l.found, err = look(windows[i], from, end, l.wanted); err != nil {
 						yield(0, err)
 						return
 					}
+					l.ended = len(l.found) < l.wanted
 				}
-				next = min(next, ahead[i])
+				if len(l.found) > 0 {
+					next = min(next, l.found[0])
+				}
 			}
 			if next == end || !yield(next, nil) {
 				return
@@ -70,18 +95,33 @@ func (m *Map) pages(windows []window, first, end Page) iter.Seq2[Page, error] {
 	}
 }
 
-func (m *Map) next(w window, first, end Page) (next Page, err error) {
-	err = m.consistently(func(v *lsm.View) error {
-		next = end
-		c := scan(v, w.line, first, end)
-		for next == end && c.Next() {
-			if e := entryOf(&c.Record); w.holds(e.From, e.Ref) {
-				next = PageOf(e.Offset)
+// look is the looker of the present map. Entries only ever pass from the write
+// stores to the runs, so by looking in that order it misses none, whatever
+// checkpoints come between.
+func (m *Map) look(w window, first, end Page, wanted int) ([]Page, error) {
+	m.mu.Lock()
+	recent := m.active.look(w, first, end, wanted, m.frozen.look(w, first, end, wanted, nil))
+	m.mu.Unlock()
+	v := m.table.View()
+	defer v.Release()
+	found, err := lookIn(v)(w, first, end, wanted)
+	found = append(found, recent...)
+	slices.Sort(found)
+	found = slices.Compact(found)
+	return found[:min(len(found), wanted)], err
+}
+
+// lookIn returns the looker of some runs.
+func lookIn(v *lsm.View) looker {
+	return func(w window, first, end Page, wanted int) (found []Page, err error) {
+		c := scan(v, w.line, first, end).Stamped(lsm.Stamps{Least: uint64(w.after) + 1, Greatest: uint64(w.upTo)})
+		for len(found) < wanted && c.Next() {
+			if e := entryOf(&c.Record); w.holds(e.From, e.Ref) && (len(found) == 0 || found[len(found)-1] != PageOf(e.Offset)) {
+				found = append(found, PageOf(e.Offset))
 			}
 		}
-		return c.Close()
-	}, func() { next = m.active.next(w, first, m.frozen.next(w, first, next)) })
-	return next, err
+		return found, c.Close()
+	}
 }
 
 // ReadBoth materialises one page of two versions at the same instant and past

@@ -73,14 +73,13 @@ func (s *writeStore) all() iter.Seq[Entry] {
 	}
 }
 
-// next returns the first page in [first, end) with an entry in w, or end.
-func (s *writeStore) next(w window, first, end Page) Page {
+// look appends the first pages in [first, end) with an entry in w, up to so many.
+func (s *writeStore) look(w window, first, end Page, wanted int, found []Page) []Page {
 	s.order.AscendRange(pageKey{w.line, first}, pageKey{w.line, end}, func(key pageKey) bool {
-		found := slices.ContainsFunc(s.changes[key], func(c change) bool { return w.holds(c.from, c.ref) })
-		if found {
-			end = key.page
+		if slices.ContainsFunc(s.changes[key], func(c change) bool { return w.holds(c.from, c.ref) }) {
+			found, wanted = append(found, key.page), wanted-1
 		}
-		return !found
+		return wanted > 0
 	})
-	return end
+	return found
 }

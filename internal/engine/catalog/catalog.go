@@ -1,11 +1,12 @@
 // Package catalog gives names and sizes to the versions of a snapshot tree. It
-// does no I/O and no locking. Every change is an Op, which the journal replays.
+// does no I/O and takes no lock. Every change is an Op, which the journal replays.
 package catalog
 
 import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unicode"
@@ -34,6 +35,8 @@ type Image struct {
 	Created        time.Time
 	// Held keeps a snapshot from being deleted.
 	Held bool
+	// Overhang says that a shrink may have left bytes beyond SizeBytes.
+	Overhang bool
 	// Clients counts who has it open. It is not stored.
 	Clients int
 }
@@ -66,18 +69,25 @@ type Volume struct {
 	UsedBytes int64
 	Snapshots []*Image // oldest first
 	byName    map[string]*Image
+
+	// Resizing is for the catalog's user to hold while the size changes.
+	// Several are locked in Order, which never changes.
+	Resizing sync.Mutex
+	Order    int
 }
 
 // Catalog holds a pool's volumes.
 type Catalog struct {
-	Tree    *snapshot.Tree
-	volumes map[string]*Volume
-	images  map[snapshot.Version]*Image
+	Tree       *snapshot.Tree
+	volumes    map[string]*Volume
+	images     map[snapshot.Version]*Image
+	departures Departures
+	made       int // volumes
 }
 
 // New returns an empty catalog.
 func New() *Catalog {
-	return &Catalog{snapshot.NewTree(), map[string]*Volume{}, map[snapshot.Version]*Image{}}
+	return &Catalog{Tree: snapshot.NewTree(), volumes: map[string]*Volume{}, images: map[snapshot.Version]*Image{}}
 }
 
 // CheckName says why a text cannot name a volume, snapshot or device.
@@ -161,7 +171,8 @@ func (c *Catalog) Image(v snapshot.Version) *Image { return c.images[v] }
 func (c *Catalog) Images() map[snapshot.Version]*Image { return c.images }
 
 func (c *Catalog) addVolume(image Image, staged bool) *Volume {
-	v := &Volume{Image: image, Staged: staged, byName: map[string]*Image{}}
+	c.made++
+	v := &Volume{Image: image, Staged: staged, Order: c.made, byName: map[string]*Image{}}
 	v.Volume = v
 	c.volumes[v.Name], c.images[v.Version] = v, &v.Image
 	return v

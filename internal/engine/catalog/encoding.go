@@ -10,9 +10,9 @@ import (
 // Encode returns the volumes for the manifest, which stores the tree apart.
 //
 //	volume count; per volume: image, staged, exclusive, used bytes, snapshot count, image...
-//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held
+//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held, overhang
 //
-// Format 1 lacks exclusive, used bytes and held.
+// Format 1 lacks exclusive, used bytes, held and overhang.
 func (c *Catalog) Encode() []byte {
 	var w wire.Writer
 	wire.Put(&w, len(c.volumes))
@@ -34,6 +34,7 @@ func (i *Image) encode(w *wire.Writer) {
 	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.mappedBlocks, i.ExclusiveBytes)
 	putTime(w, i.Created)
 	w.Bool(i.Held)
+	w.Bool(i.Overhang)
 }
 
 // Decode reads what Encode returned, over the tree of the same instant.
@@ -45,8 +46,8 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 			Name: r.Text(), Version: snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: wire.Get[snapshot.CP](r)},
 			SizeBytes: wire.Get[int64](r), mappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
 		}
-		if r.Format >= wire.Format2 {
-			i.Held = r.Bool()
+		if i.Overhang = true; r.Format >= wire.Format2 {
+			i.Held, i.Overhang = r.Bool(), r.Bool()
 		}
 		r.Require(tree.Exists(i.Version) && c.images[i.Version] == nil && i.IsSnapshot() == isSnapshot && CheckSize(i.SizeBytes) == nil)
 		return i

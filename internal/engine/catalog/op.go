@@ -29,6 +29,7 @@ const (
 	Release                         // Snapshot
 	MakeExclusive                   // the volume
 	MakeShared                      // the volume
+	EndShrink                       // says that nothing is left beyond the volume's end
 )
 
 // Frees reports whether an Op of this kind can leave blocks without an owner.
@@ -139,7 +140,12 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 			return nil
 		}, c.checkUnused(op.NewVolume)
 	case Resize:
-		return func() error { v.SizeBytes = op.SizeBytes; return nil }, CheckSize(op.SizeBytes)
+		return func() error {
+			v.SizeBytes, v.Overhang = op.SizeBytes, op.SizeBytes < v.SizeBytes
+			return nil
+		}, CheckSize(op.SizeBytes)
+	case EndShrink:
+		return func() error { v.Overhang = false; return nil }, nil
 	case MakeExclusive, MakeShared:
 		return func() error { v.Exclusive = op.Kind == MakeExclusive; return nil }, nil
 	case TakeSnapshot:
@@ -150,7 +156,7 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 			version, err := c.Tree.Snapshot(v.Version.Line)
 			if err == nil {
 				v.ExclusiveBytes = 0
-				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Created: op.Time})
+				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Overhang: v.Overhang, Created: op.Time})
 			}
 			return err
 		}, CheckName(op.Snapshot)
@@ -181,7 +187,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			if err == nil {
 				err = c.forget(&v.Image)
 				v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
-				c.images[head] = &v.Image
+				c.images[head], v.Overhang = &v.Image, s.Overhang
 			}
 			return err
 		}, CheckClosed("roll back", &v.Image)
@@ -190,7 +196,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			head, err := c.Tree.Clone(s.Version)
 			if err == nil {
 				s.ExclusiveBytes = 0
-				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Created: op.Time}, false)
+				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time}, false)
 			}
 			return err
 		}, c.checkUnused(op.NewVolume)
@@ -225,19 +231,4 @@ func CheckClosed(action string, images ...*Image) error {
 		}
 	}
 	return nil
-}
-
-func (c *Catalog) forget(i *Image) error {
-	delete(c.images, i.Version)
-	return c.Tree.Delete(i.Version)
-}
-
-func (c *Catalog) deleteVolume(v *Volume) error {
-	delete(c.volumes, v.Name)
-	for _, s := range slices.Backward(v.Snapshots) {
-		if err := c.forget(s); err != nil {
-			return err
-		}
-	}
-	return c.forget(&v.Image)
 }

@@ -107,6 +107,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 			}
 		}
 	}
+	for _, name := range k.core.UnfinishedShrinks() {
+		i.findings.Addf(Overhang, "volume %q was shrunk, but not all of its old tail is freed", name)
+	}
 	i.space.Verify(&i.findings)
 	if i.findings.Has(MapLost, BacklogLost) {
 		return i, k.inspectSegments(job, i)

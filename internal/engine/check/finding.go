@@ -19,6 +19,7 @@ const (
 	Dangling         Kind = "dangling-block" // the map points outside of any data segment
 	Miscounted       Kind = "miscounted-segment"
 	Leaked           Kind = "leaked-space"
+	Overhang         Kind = "data-past-the-end" // of a volume whose shrink was cut short
 	DoubleUse        Kind = "space-used-twice"
 )
 
@@ -49,7 +50,7 @@ func (f *Findings) Addf(kind Kind, format string, args ...any) {
 	if f.count[kind]++; f.count[kind] > maxFindingsOfKind {
 		return
 	}
-	finding := Finding{Kind: kind, Detail: fmt.Sprintf(format, args...), Remedy: "dedupvol check --repair", Damage: kind != Miscounted && kind != Leaked}
+	finding := Finding{Kind: kind, Detail: fmt.Sprintf(format, args...), Remedy: "dedupvol check --repair", Damage: kind != Miscounted && kind != Leaked && kind != Overhang}
 	switch kind {
 	case Leaked:
 		finding.Remedy = "restart the server"

@@ -43,10 +43,7 @@ func (k *Checker) repair(job *jobs.Job, i *inspection) error {
 	if found(SpareCopy) {
 		steps = append(steps, k.core.Members.MendLabels, func() error { return k.core.Compact(job, nil) }, k.core.RewriteManifest)
 	}
-	steps = append(steps, func() error {
-		_, err := k.surveyor.Survey(job)
-		return err
-	})
+	steps = append(steps, func() error { return k.core.EndShrinks(job) }, func() error { return k.surveyor.Survey(job) })
 	for _, step := range steps {
 		// Damage that is in the way of a step shows in the next inspection.
 		if err := step(); err != nil && !errors.Is(err, wire.ErrDamaged) {

@@ -12,6 +12,10 @@ import (
 	"dedupvol/internal/fault"
 )
 
+// opWeight is how many changed blocks an Op counts as. The image that it may
+// add to the catalog is stored twice, and reserved twice more.
+const opWeight = 8
+
 // Change carries out an Op and makes it durable: one journal record and one
 // sync, whatever it acts on.
 func (c *Core) Change(op catalog.Op) error {
@@ -79,7 +83,7 @@ func (c *Core) applied(ops []catalog.Op, apply func() error) error {
 	if ops[0].Kind.Frees() {
 		c.Accounts.Deleted()
 	}
-	c.changed(int64(len(ops)))
+	c.changed(opWeight * int64(len(ops)))
 	return apply()
 }
 
@@ -93,6 +97,8 @@ func (c *Core) CreateSnapshots(names []SnapshotName) (infos []SnapshotInfo, err 
 		return nil, fault.Newf(fault.ErrInvalid, "name a volume to take a snapshot of")
 	}
 	ops, volumes := make([]catalog.Op, len(names)), make([]*catalog.Volume, len(names))
+	resume := c.settleShrinks(names)
+	defer resume()
 	err = c.changeWith(func() (_ []catalog.Op, err error) {
 		for i, name := range names {
 			if volumes[i], err = c.catalog.Volume(name.Volume); err != nil {

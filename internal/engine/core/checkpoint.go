@@ -3,6 +3,7 @@ package core
 import (
 	"fmt"
 
+	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
@@ -14,16 +15,17 @@ import (
 type checkpointPlan struct {
 	move Move
 	// amend changes the tables once they hold exactly the frozen state.
-	amend   func(*snapshot.Tree) error
+	amend   func(*frozen) error
 	closing bool
 }
 
 // frozen is the pool at the end of a consistency point.
 type frozen struct {
-	cut     segment.Cut
-	tree    *snapshot.Tree
-	catalog []byte
-	history space.History
+	cut        segment.Cut
+	tree       *snapshot.Tree
+	catalog    []byte
+	history    space.History
+	departures catalog.Departures
 }
 
 // Checkpoint takes one now.
@@ -67,7 +69,7 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 		return err
 	}
 	if err = c.flush(f); err == nil && plan.amend != nil {
-		err = plan.amend(f.tree)
+		err = plan.amend(f)
 	}
 	if err == nil && plan.move != nil {
 		err = c.finishMove(plan.move, f.tree)
@@ -81,7 +83,7 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 	}
 	c.closedCleanly.Store(plan.closing)
 	c.counters.checkpoints.Add(1)
-	c.Accounts.SizeReserves(c.Members.Layout())
+	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
 	c.signals.merge.Raise()
 	return nil
 }
@@ -123,6 +125,7 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	defer c.names.Unlock()
 	c.catalog.Tree.Advance()
 	f.tree, f.catalog, f.history = c.catalog.Tree.Copy(), c.catalog.Encode(), c.Accounts.Freeze()
+	f.departures = c.catalog.TakeDepartures()
 	return f, nil
 }
 
@@ -142,6 +145,7 @@ func (c *Core) flush(f *frozen) error {
 	if err := c.Index.Flush(); err != nil {
 		return err
 	}
+	c.Accounts.Departed(f.departures, c.MapTable, f.history)
 	c.tree.Store(f.tree)
 	c.writers.Lock()
 	defer c.writers.Unlock()

@@ -3,7 +3,7 @@
 //
 // Its locks, which it never lends, in the order in which they are taken:
 //
-//	resizing     one change of a volume's size at a time
+//	Resizing     a volume's: one change of its size, or snapshot, at a time
 //	merging      shared by merges; exclusive keeps them out
 //	checkpoints  one checkpoint at a time
 //	writers      the log's order and the write stores
@@ -14,6 +14,11 @@
 package core
 
 import (
+	"context"
+	"time"
+
+	"golang.org/x/time/rate"
+
 	"errors"
 	"fmt"
 	"log/slog"
@@ -75,6 +80,8 @@ type Tuning struct {
 	// Interleave is called between the steps of long work, holding no lock
 	// that a read or an unhindered write needs.
 	Interleave func()
+	// Stepping is told when a job's step begins and ends.
+	Stepping func(begins bool)
 }
 
 // Stores are the structures that hold a pool. Each guards its own state. Only
@@ -125,9 +132,8 @@ type Core struct {
 	// journalLost says, in a degraded pool, that the volumes may lack writes.
 	journalLost error
 
-	readers  epochs
-	resizing sync.Mutex
-	merging  sync.RWMutex
+	readers epochs
+	merging sync.RWMutex
 
 	checkpoints sync.Mutex
 	stored      storedManifest
@@ -147,12 +153,11 @@ type Core struct {
 	// lock reads that.
 	names   sync.Mutex
 	catalog *catalog.Catalog
-	// shrinking is the volume whose tail is being zeroed. It cannot be opened.
-	shrinking *catalog.Image
 
-	counters      counters
-	signals       struct{ write, checkpoint, merge jobs.Signal }
-	failureLogged sync.Once
+	counters        counters
+	signals         struct{ write, checkpoint, merge jobs.Signal }
+	failureLogged   sync.Once
+	badBlocksLogged rate.Sometimes
 }
 
 // Writable returns why nothing can be changed, or nil.
@@ -208,6 +213,7 @@ func (c *Core) Close() error {
 	if !c.Jobs.Stop() {
 		return ErrClosed
 	}
+	c.sweepBriefly()
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	var err error
@@ -216,4 +222,13 @@ func (c *Core) Close() error {
 	}
 	c.Media.Fail(ErrClosed)
 	return errors.Join(err, c.Members.Close())
+}
+
+// sweepBriefly spares the next opening a count of every segment, if that is quickly done.
+func (c *Core) sweepBriefly() {
+	if c.Accounts.History().DeletionsPending() && !c.options.Degraded && c.CatchUp() == nil {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
+		defer cancel()
+		_ = c.Accounts.Sweep(ctx) // the manifest says if it is left undone
+	}
 }

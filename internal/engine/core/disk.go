@@ -1,7 +1,9 @@
 package core
 
 import (
+	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"sync"
@@ -129,9 +131,11 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 		if err != nil {
 			return err
 		}
-		if copy(buffer[off%block.Size:], p); ref.IsHole() && block.IsZero(buffer[:]) {
-			return nil
+		part := buffer[off%block.Size:][:len(p)]
+		if bytes.Equal(part, p) {
+			return d.core.Writable()
 		}
+		copy(part, p)
 		if err := d.writeBlocks(at, 1, buffer[:], &ref, noWait); !errors.Is(err, errRaced) {
 			return err
 		}
@@ -143,11 +147,13 @@ func (d *Disk) Trim(off, length int64) error {
 	if err := d.checkWrite(off, length); err != nil {
 		return err
 	}
-	end := off + length
-	if end == d.size.Load() {
-		end += block.Size - 1 // the rest of a last, short block holds zeroes
+	first, end := (off+block.Size-1)&^(block.Size-1), off+length
+	if end != d.size.Load() {
+		end &^= block.Size - 1
 	}
-	return d.punch(block.Offset((off+block.Size-1)/block.Size), block.Offset(end/block.Size))
+	// A short last block becomes a hole too, unless the volume has grown since
+	// d was opened, and someone has written to the rest of it.
+	return d.zero(context.Background(), first, max(first, end))
 }
 
 // WriteZeroes makes exactly a range read as zeroes.
@@ -155,13 +161,13 @@ func (d *Disk) WriteZeroes(off, length int64) error {
 	if err := d.checkWrite(off, length); err != nil {
 		return err
 	}
-	return d.zero(off, off+length)
+	return d.zero(context.Background(), off, off+length)
 }
 
-func (d *Disk) zero(off, end int64) error {
+func (d *Disk) zero(ctx context.Context, off, end int64) error {
 	head := min(end, (off+block.Size-1)&^(block.Size-1))
 	tail := max(head, end&^(block.Size-1))
-	if err := d.punch(block.Offset(head/block.Size), block.Offset(tail/block.Size)); err != nil {
+	if err := d.punch(ctx, block.Offset(head/block.Size), block.Offset(tail/block.Size)); err != nil {
 		return err
 	}
 	for _, part := range [][2]int64{{off, head}, {tail, end}} {
@@ -174,8 +180,9 @@ func (d *Disk) zero(off, end int64) error {
 	return nil
 }
 
-func (d *Disk) punch(first, end block.Offset) error {
+func (d *Disk) punch(ctx context.Context, first, end block.Offset) error {
 	for e, err := range d.occupied(first, end) {
+		err = cmp.Or(err, ctx.Err())
 		for off := e.Offset; off < e.Offset+e.Length && err == nil; {
 			n, _ := d.piece(off, e.Offset+e.Length-off)
 			err = d.writeBlocks(block.Offset(off/block.Size), int(n/block.Size), nil, nil, false)

@@ -103,11 +103,36 @@ func (d *Disk) Mapped(off, length int64) iter.Seq2[Extent, error] {
 	})
 }
 
-// Changed yields in order the parts of a range where d differs from since.
+// Changed yields in order the parts of a range where d differs from since, which
+// counts as zeroes beyond its end.
 func (d *Disk) Changed(since *Disk, off, length int64) iter.Seq2[Extent, error] {
+	m := d.core.Map
+	sinceBytes, overhang := since.currentSize()
+	if !overhang || sinceBytes >= d.size.Load() {
+		return d.extents(off, length, func(first, end blockmap.Page) iter.Seq2[blockmap.Page, error] {
+			return m.Diverged(d.ancestry, since.ancestry, first, end)
+		}, func(page blockmap.Page) (a, b *blockmap.Refs, err error) {
+			return m.ReadBoth(d.ancestry, since.ancestry, page)
+		})
+	}
+	// What since has beyond its end is not its content, so d may share that and still differ.
+	edge := block.Offset(sinceBytes / block.Size)
 	return d.extents(off, length, func(first, end blockmap.Page) iter.Seq2[blockmap.Page, error] {
-		return d.core.Map.Diverged(d.ancestry, since.ancestry, first, end)
+		return func(yield func(blockmap.Page, error) bool) {
+			for page, err := range m.Diverged(d.ancestry, since.ancestry, first, min(end, blockmap.PageOf(edge)+1)) {
+				if first = page + 1; !yield(page, err) {
+					return
+				}
+			}
+			m.Occupied(d.ancestry, max(first, blockmap.PageOf(edge)), end)(yield)
+		}
 	}, func(page blockmap.Page) (a, b *blockmap.Refs, err error) {
-		return d.core.Map.ReadBoth(d.ancestry, since.ancestry, page)
+		a, b, err = m.ReadBoth(d.ancestry, since.ancestry, page)
+		for i := range b {
+			if at := page.First() + block.Offset(i); at.Bytes() >= sinceBytes || at == edge && a[i] == b[i] {
+				b[i] = block.Ref{}
+			}
+		}
+		return a, b, err
 	})
 }

@@ -92,11 +92,8 @@ func (d *Disk) Exclusive() bool {
 
 // openImage is called with names held.
 func (c *Core) openImage(image *catalog.Image) (*Disk, error) {
-	switch {
-	case c.journalLost != nil && !image.IsSnapshot():
+	if c.journalLost != nil && !image.IsSnapshot() {
 		return nil, fault.Newf(wire.ErrDamaged, "volume %q may lack flushed writes, so only its snapshots are offered: %w", image.Name, c.journalLost)
-	case c.shrinking == image:
-		return nil, fault.Newf(fault.ErrBusy, "volume %q is being shrunk; try again shortly", image.Name)
 	}
 	return c.newDisk(image), nil
 }

@@ -17,9 +17,11 @@ import (
 // A journal record is a kind and then, in uvarints:
 //
 //	remap     line | first block | per block: 0 for a hole, or else
-//	          1 + zigzag(address - end of the block before) | 4096 - length | checksum u32
+//	          4097 - length | zigzag(address - end of the block before) | checksum u32
 //	catalog   Ops that take effect together
 //	survivors per segment: address | Info
+//
+// In format 1 a block was 1 + zigzag(...) | 4096 - length | checksum u32.
 //
 // A remap does not say what it replaced: replay looks that up, as the write did.
 type recordKind uint8
@@ -38,12 +40,24 @@ func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs 
 			out = append(out, 0)
 			continue
 		}
-		step := int64(ref.Address - end)
-		out = binary.AppendUvarint(out, 1+uint64(step<<1^step>>63))
-		out = binary.AppendUvarint(out, uint64(block.Size-ref.Length))
+		out = binary.AppendVarint(binary.AppendUvarint(out, uint64(1+block.Size-ref.Length)), int64(ref.Address-end))
 		out, end = binary.LittleEndian.AppendUint32(out, uint32(ref.Sum)), ref.End()
 	}
 	return out
+}
+
+// getRef reads one block of a remap, given the end of the one before.
+func getRef(r *wire.Reader, end allocator.Address) block.Ref {
+	first := wire.Get[uint64](r)
+	if first == 0 {
+		return block.Ref{}
+	}
+	saved, step := first-1, wire.Get[uint64](r)
+	if r.Format == wire.Format1 {
+		saved, step = step, saved
+	}
+	r.Require(saved < block.Size)
+	return block.Ref{Address: end + allocator.Address(step>>1^-(step&1)), Length: uint16(block.Size - saved%block.Size), Sum: block.Checksum(r.Uint32())}
 }
 
 func catalogRecord(ops ...catalog.Op) []byte {
@@ -130,12 +144,9 @@ func (c *replayer) redoRemap(r *wire.Reader) error {
 	first, image, refs := wire.Get[block.Offset](r), c.catalog.Image(head), c.refs[:0]
 	var end allocator.Address
 	for r.More() && r.Require(int(first%blockmap.PageBlocks)+len(refs) < blockmap.PageBlocks) {
-		var ref block.Ref
-		if tag := wire.Get[uint64](r); tag != 0 {
-			ref.Address = end + allocator.Address((tag-1)>>1^-((tag-1)&1))
-			ref.Length, ref.Sum = block.Size-wire.Get[uint16](r), block.Checksum(r.Uint32())
+		ref := getRef(r, end)
+		if !ref.IsHole() {
 			end = ref.End()
-			r.Require(ref.Length > 0 && ref.Length <= block.Size)
 		}
 		refs = append(refs, ref)
 	}

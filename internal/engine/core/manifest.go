@@ -50,6 +50,16 @@ func (s *storedManifest) all() []*manifest.Part {
 	return all
 }
 
+// catalogBytes returns the size of one copy of the tree and the catalog.
+func (s *storedManifest) catalogBytes() (bytes int64) {
+	for _, key := range []partKey{treePart, catalogPart} {
+		if part := s.parts[key]; part != nil {
+			bytes += part.Blob.Size()
+		}
+	}
+	return bytes
+}
+
 // writeParts stores the parts that have changed or lie behind a fence.
 func (c *Core) writeParts(f *frozen) error {
 	tree, err := f.tree.MarshalBinary()
@@ -59,10 +69,11 @@ func (c *Core) writeParts(f *frozen) error {
 	if c.stored.parts == nil {
 		c.stored.parts = map[partKey]*manifest.Part{}
 	}
+	fences := c.Space.Fences()
 	small := map[partKey][]byte{treePart: tree, catalogPart: f.catalog, badBlocksPart: c.Bad.Encode(), headPart: f.cut.Summary()}
 	for _, key := range append([]partKey{treePart, catalogPart, badBlocksPart, headPart}, c.Segments.Chunks()...) {
 		old := c.stored.parts[key]
-		stays := !c.stored.rewrite && (old == nil || !old.Blob.Touches(c.Members.Layout().Fences))
+		stays := !c.stored.rewrite && (old == nil || !old.Blob.Touches(fences))
 		data, isSmall := small[key]
 		if !isSmall {
 			if stays && !c.Segments.Changed(key) {
@@ -154,7 +165,7 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	layout := c.Members.Layout().Copy()
 	layout.DecodeClosed(r)
 	c.Members.Publish(layout)
-	c.Accounts.DecodeHistory(r)
+	deletionPending := c.Accounts.DecodeHistory(r)
 	c.stored.parts = map[partKey]*manifest.Part{}
 	for range r.Count() {
 		key := wire.Get[partKey](r)
@@ -178,6 +189,9 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 		if err := c.Space.ClaimSegments(c.Segments.Extent(at)); err != nil {
 			return nil, fmt.Errorf("the manifest is %w: %w", wire.ErrDamaged, err)
 		}
+	}
+	if deletionPending {
+		c.Accounts.MarkAllStale()
 	}
 	c.Space.SetFences(c.Members.Layout().Fences)
 	inHead := c.options.Degraded || c.Segments.Get(position.Address).State == segment.Head

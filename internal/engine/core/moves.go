@@ -27,8 +27,8 @@ type Move interface {
 	Switch()
 	// Rewrite changes the tables, which hold exactly the frozen state.
 	Rewrite(tree *snapshot.Tree) error
-	// Finish returns the segments to free once earlier readers are done.
-	Finish() (freed []allocator.Extent)
+	// Finish returns the segments in which nothing is left.
+	Finish() (emptied []allocator.Address)
 }
 
 // moves are those under way. No two touch one segment.
@@ -95,7 +95,10 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 	}
 	c.Jobs.Interleave()
 	c.writers.Lock()
-	freed := m.Finish()
+	var freed []allocator.Extent
+	for _, at := range m.Finish() {
+		freed = append(freed, c.Segments.Remove(at)...)
+	}
 	c.generation.Add(1)
 	c.writers.Unlock()
 	c.readers.advance()
@@ -124,8 +127,8 @@ func (c *Core) SealHead(wanted func(head allocator.Extent, hasBlocks bool) bool)
 // on until the write stores are full. If the table cannot be built, the old one stays.
 func (c *Core) Rebuild(job *jobs.Job, build func(*snapshot.Tree) error) (err error) {
 	commitErr := c.exclusively(job, func() error {
-		return c.checkpointLocked(checkpointPlan{amend: func(tree *snapshot.Tree) error {
-			err = build(tree)
+		return c.checkpointLocked(checkpointPlan{amend: func(f *frozen) error {
+			err = build(f.tree)
 			return nil
 		}})
 	})

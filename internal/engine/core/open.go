@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -28,8 +29,9 @@ func newCore(o Options, segmentBytes int64) *Core {
 		o.Random = rand.Uint64 // ChaCha8, seeded by the kernel
 	}
 	c := &Core{options: o, catalog: catalog.New(), format: wire.Latest}
+	c.badBlocksLogged.First, c.badBlocksLogged.Interval = 10, 10*time.Second
 	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
-	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave})
+	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave, Stepping: o.Stepping})
 	c.signals.write, c.signals.checkpoint, c.signals.merge = jobs.NewSignal(), jobs.NewSignal(), jobs.NewSignal()
 	c.Space, c.Segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
 	c.Blobs, c.Bad = blob.NewStore(c.Media, c.Space), segment.NewBadBlocks(c.Segments, c.foundBad)
@@ -48,7 +50,7 @@ func (c *Core) logEnv() segment.Env {
 func (c *Core) assemble(log *segment.Log) {
 	c.Log, c.Index = log, dedup.New(c.IndexTable, log, c.options.PrefixBits)
 	c.tree.Store(c.catalog.Tree.Copy())
-	c.Accounts.SizeReserves(c.Members.Layout())
+	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
 }
 
 // Open reads the pool that some devices, in any order, make up. Offers that
@@ -135,7 +137,17 @@ func (c *Core) Start(m Maintenance) {
 	if err != nil {
 		c.Media.Fail(err)
 		_ = c.Writable() // logs it
-	} else if c.options.Background {
+		return
+	}
+	endShrinks := func() {
+		if err := c.EndShrinks(c.Jobs.Context()); err != nil && c.Jobs.Context().Err() == nil {
+			c.Logger.Warn("a shrink that was cut short cannot be finished", "cause", err)
+		}
+	}
+	if c.options.Background {
 		c.startBackground()
+		c.Jobs.Go(endShrinks)
+	} else {
+		endShrinks()
 	}
 }

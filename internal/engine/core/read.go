@@ -104,7 +104,8 @@ func (r *read) salvage(ref block.Ref, out []byte) error {
 	}
 	if c.Media.Has(ref.Address) && !errors.Is(err, device.ErrUnreachable) && c.Jobs.Context().Err() == nil {
 		c.Bad.Add(ref.Address, err)
-		if twin, ok := c.Index.Twin(ref.Address, c.Bad, out); ok && twin.Sum == ref.Sum {
+		summary, _ := c.Log.Summary(c.Segments.Extent(ref.Address).Start) // a damaged page leaves the fingerprint unknown
+		if twin, ok := c.Index.Twin(ref.Address, summary, c.Bad, out); ok && twin.Sum == ref.Sum {
 			c.maintenance.HealingIsPossible()
 			return nil
 		}
@@ -114,6 +115,8 @@ func (r *read) salvage(ref block.Ref, out []byte) error {
 }
 
 func (c *Core) foundBad(at allocator.Address, cause error) {
-	c.Logger.Error("found a bad block; `dedupvol scrub` names its owners", "place", c.Media.Place(at), "cause", cause)
+	c.badBlocksLogged.Do(func() {
+		c.Logger.Error("found a bad block; `dedupvol scrub` names its owners", "place", c.Media.Place(at), "cause", cause)
+	})
 	c.Accounts.AddPending(1) // so that the list is stored
 }

@@ -87,6 +87,9 @@ func (j *Job) BeginStep() error {
 	s.mu.Unlock()
 	select {
 	case <-j.turn:
+		if s.options.Stepping != nil {
+			s.options.Stepping(true)
+		}
 		return nil
 	case <-j.Done():
 	}
@@ -105,6 +108,9 @@ func (j *Job) BeginStep() error {
 // EndStep lets the next job step.
 func (j *Job) EndStep() {
 	s := j.scheduler
+	if s.options.Stepping != nil {
+		s.options.Stepping(false)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.stepping = false
@@ -129,6 +135,12 @@ func (j *Job) Contended() bool {
 
 // Expect adds to the bytes that the job has to go through.
 func (j *Job) Expect(bytes int64) { j.total.Add(bytes) }
+
+// Restart sets both figures, for a job that goes on from an earlier one.
+func (j *Job) Restart(doneBytes, totalBytes int64) {
+	j.done.Store(doneBytes)
+	j.total.Store(totalBytes)
+}
 
 // Advance adds to the bytes that the job has gone through.
 func (j *Job) Advance(bytes int64) {

@@ -9,6 +9,7 @@
 package jobs
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -33,6 +34,8 @@ type Options struct {
 	// held that a read or an unhindered write needs. It is for simulations,
 	// and makes all work sequential.
 	Interleave func()
+	// Stepping, if set, is told when a step begins and ends.
+	Stepping func(begins bool)
 }
 
 // Scheduler is safe for concurrent use.
@@ -83,6 +86,21 @@ func (s *Scheduler) Interleave() {
 	if s.options.Interleave != nil {
 		s.options.Interleave()
 	}
+}
+
+// Together does some pieces of work side by side, and returns the first error.
+func (s *Scheduler) Together(work ...func() error) error {
+	errs := make([]error, len(work))
+	var group sync.WaitGroup
+	for i, piece := range work {
+		if s.Sequential() || i == len(work)-1 {
+			errs[i] = piece()
+		} else {
+			group.Go(func() { errs[i] = piece() })
+		}
+	}
+	group.Wait()
+	return cmp.Or(errs...)
 }
 
 // NoteRequest tells the scheduler that a client is active.

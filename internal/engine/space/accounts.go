@@ -23,7 +23,8 @@ type Accounts struct {
 	blobs      *blob.Store
 	storeLimit int // replaces the one that suits the pool's size, unless 0
 
-	reserves atomic.Pointer[Reserves]
+	reserves     atomic.Pointer[Reserves]
+	catalogBytes atomic.Int64
 	// pending weighs what the next checkpoint has to take in, and trimmed is
 	// the trims' share of that.
 	pending, trimmed atomic.Int64
@@ -32,11 +33,14 @@ type Accounts struct {
 	mu          sync.Mutex
 	history     History            // but for its Changes
 	undiscarded []allocator.Extent // freed segments that still hold host storage
+	unswept     []*unswept
+
+	sweeping chan struct{} // a lock that can be waited for with a context
 }
 
 // NewAccounts returns Accounts whose reserves have yet to be sized.
 func NewAccounts(a *allocator.Allocator, segments *segment.Table, blobs *blob.Store, storeLimit int) *Accounts {
-	return &Accounts{allocator: a, segments: segments, blobs: blobs, storeLimit: storeLimit}
+	return &Accounts{allocator: a, segments: segments, blobs: blobs, storeLimit: storeLimit, sweeping: make(chan struct{}, 1)}
 }
 
 // Pending returns the weight of what the next checkpoint has to take in.
@@ -64,14 +68,19 @@ func (a *Accounts) CheckpointDue() bool { return a.pending.Load() >= a.Reserves(
 func (a *Accounts) Freeze() History {
 	a.pending.Store(0)
 	a.trimmed.Store(0)
+	a.mu.Lock()
+	a.history.Frozen = a.changes.Load()
+	a.mu.Unlock()
 	return a.History()
 }
 
 // History counts events, so that a survey can tell what it has covered.
 type History struct {
-	Changes, surveyedChanges     uint64 // of any kind
-	Deletions, surveyedDeletions uint64 // of versions, which leave no To records
-	Moves                        uint64
+	Changes, surveyedChanges  uint64 // of any kind
+	Deletions, sweptDeletions uint64 // of versions, which leave no To records
+	// Frozen is what Changes was at the last checkpoint.
+	Frozen uint64
+	Moves  uint64
 }
 
 // Surveyed reports whether nothing has changed since the last survey.
@@ -79,7 +88,7 @@ func (h History) Surveyed() bool { return h.Changes == h.surveyedChanges }
 
 // DeletionsPending reports whether some segments may have lost blocks without
 // being marked stale.
-func (h History) DeletionsPending() bool { return h.Deletions != h.surveyedDeletions }
+func (h History) DeletionsPending() bool { return h.Deletions != h.sweptDeletions }
 
 // Encode writes whether a survey is due, and whether a deletion is pending.
 func (h History) Encode(w *wire.Writer) {
@@ -87,13 +96,16 @@ func (h History) Encode(w *wire.Writer) {
 	w.Bool(h.DeletionsPending())
 }
 
-// DecodeHistory reads what History.Encode wrote.
-func (a *Accounts) DecodeHistory(r *wire.Reader) {
+// DecodeHistory reads what History.Encode wrote. It reports whether a deletion
+// was pending, in which case the caller must mark all segments stale.
+func (a *Accounts) DecodeHistory(r *wire.Reader) (deletionPending bool) {
 	a.changes.Store(wire.Get[uint64](r))
-	a.history.Deletions = wire.Get[uint64](r)
+	deletionPending = r.Bool()
 	if r.Format < wire.Format2 {
 		a.changes.Store(1) // it has fewer figures
 	}
+	a.history.Frozen = a.changes.Load()
+	return deletionPending
 }
 
 // History returns the counts so far.
@@ -134,4 +146,10 @@ func (a *Accounts) TakeUndiscarded() (freed []allocator.Extent) {
 	defer a.mu.Unlock()
 	freed, a.undiscarded = a.undiscarded, nil
 	return freed
+}
+
+// TotalsExact reports whether the segment table adds up to what lives in the pool now.
+func (a *Accounts) TotalsExact() bool {
+	h := a.History()
+	return h.Changes == h.Frozen && !h.DeletionsPending() && a.segments.Usage(0).Stale == 0
 }

@@ -42,9 +42,10 @@ func (a *Accounts) reservesFor(openBytes int64) *Reserves {
 		CleanerSegments:  int(min(max(openBytes/size/64, 4), 32)),
 	}
 	// A checkpoint may write a page to every partition, a manifest that grows
-	// with the tables too, and two copies of a summary of tiny blocks.
+	// with the tables too, and two copies of a summary of tiny blocks and of
+	// the catalog.
 	tables := a.blobs.Bytes(0)
-	r.CheckpointBytes = 2*r.StoreLimit*checkpointBlockBytes + tables/32 + size*3/2 + 64<<10
+	r.CheckpointBytes = 2*r.StoreLimit*checkpointBlockBytes + tables/32 + size*3/2 + 64<<10 + 2*a.catalogBytes.Load()
 	r.MetadataBytes = r.CheckpointBytes + int64(r.PartitionRecords)*64 + tables/128
 	return r
 }
@@ -75,7 +76,9 @@ func ForClients(bytes int64) int64 {
 func (a *Accounts) Reserves() *Reserves { return a.reserves.Load() }
 
 // SizeReserves fits the reserves to the pool as a checkpoint has left it.
-func (a *Accounts) SizeReserves(l *members.Layout) {
+// catalogBytes is the size of one copy of its catalog and tree.
+func (a *Accounts) SizeReserves(l *members.Layout, catalogBytes int64) {
+	a.catalogBytes.Store(catalogBytes)
 	r := a.reservesFor(l.OpenBytes(l.Fences, nil))
 	a.reserves.Store(r)
 	a.allocator.SetReserve(r.MetadataBytes)

@@ -71,14 +71,36 @@ func (s *Surveyor) count(ctx context.Context, at allocator.Address, familyOf fun
 	return counted, nil
 }
 
+func (s *Surveyor) catchUp(ctx context.Context) error {
+	if err := s.source.CatchUp(); err != nil {
+		return err
+	}
+	return s.accounts.Sweep(ctx)
+}
+
+// CountStale makes the pool's totals exact, at a cost that follows what has changed.
+func (s *Surveyor) CountStale(ctx context.Context) error {
+	if s.accounts.TotalsExact() {
+		return nil
+	}
+	err := s.catchUp(ctx)
+	for at, info := range s.accounts.segments.All() {
+		if info.Flags&segment.Stale != 0 && ctx.Err() == nil {
+			_, countErr := s.Count(ctx, at)
+			err = cmp.Or(err, countErr)
+		}
+	}
+	s.accounts.AddPending(1) // so that the figures are stored
+	return cmp.Or(ctx.Err(), err)
+}
+
 // Survey goes through the whole Backlog, a segment at a time, to count what
-// lives in each segment and what only one version or one volume sees. It
-// returns how many of the Backlog's records are still needed.
-func (s *Surveyor) Survey(ctx context.Context) (records int, err error) {
+// lives in each segment and what only one version or one volume sees.
+func (s *Surveyor) Survey(ctx context.Context) (err error) {
 	a := s.accounts
 	before := a.History()
-	if err := s.source.CatchUp(); err != nil {
-		return 0, err
+	if err := s.catchUp(ctx); err != nil {
+		return err
 	}
 	families := map[snapshot.Line]backlog.Family{}
 	s.source.WithCatalog(func(c *catalog.Catalog) {
@@ -89,17 +111,17 @@ func (s *Surveyor) Survey(ctx context.Context) (records int, err error) {
 	exclusive, used := map[snapshot.Version]int64{}, map[backlog.Family]int64{}
 	for at := range a.segments.All() {
 		_, countErr := s.count(ctx, at, func(l snapshot.Line) backlog.Family { return families[l] }, func(b backlog.Block) {
-			if records += b.Records; b.Live && !b.Shared {
+			if b.Live && !b.Shared {
 				exclusive[b.Only] += int64(b.Length)
 			}
 			used[b.Family] += int64(b.Length)
 		})
 		if err = cmp.Or(err, countErr); ctx.Err() != nil {
-			return 0, ctx.Err()
+			return ctx.Err()
 		}
 	}
 	if err != nil {
-		return 0, err
+		return err
 	}
 	if a.surveyed(before) {
 		delete(used, 0)
@@ -111,7 +133,7 @@ func (s *Surveyor) Survey(ctx context.Context) (records int, err error) {
 		})
 	}
 	a.AddPending(1) // so that the figures are stored
-	return records, nil
+	return nil
 }
 
 // surveyed notes the end of a survey, and reports whether its figures by
@@ -120,7 +142,6 @@ func (a *Accounts) surveyed(before History) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	h := &a.history
-	h.surveyedDeletions = max(h.surveyedDeletions, before.Deletions)
 	if h.Moves != before.Moves || before.Changes < h.surveyedChanges {
 		return false
 	}

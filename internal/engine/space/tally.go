@@ -44,10 +44,7 @@ func (t *Tally) settle() {
 }
 
 func (t *Tally) drop(at allocator.Address, bytes uint32) {
-	t.table.Update(at, func(i *segment.Info) {
-		i.DroppedBytes = min(i.DroppedBytes+bytes, i.LiveBytes)
-		i.Touch()
-	})
+	t.table.Update(at, func(i *segment.Info) { i.Drop(bytes) })
 }
 
 // Finish counts as dropped the new blocks whose references all cancelled.

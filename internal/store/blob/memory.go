@@ -53,3 +53,6 @@ func (*heap) Reserve(_, _ int64) error             { return nil }
 func (*heap) Discard(_, _ int64) error             { return nil }
 func (*heap) Resize(int64) error                   { return nil }
 func (*heap) Close() error                         { return nil }
+func (h *heap) Cached() bool                       { return true }
+func (h *heap) Prefetch(_, _ int64)                {}
+func (h *heap) Evict(_, _ int64)                   {}

@@ -16,6 +16,13 @@ type Device interface {
 	// TryReadAt fills all of p if that needs no waiting for storage, and
 	// reports whether it did.
 	TryReadAt(p []byte, off int64) bool
+	// Cached reports whether reads go through the kernel's page cache. If
+	// not, Prefetch and Evict do nothing.
+	Cached() bool
+	// Prefetch starts reading a range into the cache, and does not wait for it.
+	Prefetch(off, length int64)
+	// Evict makes the next read of a range come from storage.
+	Evict(off, length int64)
 	// WriteAt writes all of p or fails. The bytes may be lost, in any order
 	// and by the 512-byte sector, until a later Sync succeeds.
 	WriteAt(p []byte, off int64) error

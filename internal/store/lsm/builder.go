@@ -19,6 +19,7 @@ type builder struct {
 	used    int    // bytes of that last page
 	number  int    // pages begun in this run
 	fences  []Key
+	stamps  []Stamps
 	units   unitList
 }
 
@@ -41,9 +42,9 @@ func (b *builder) close() {
 
 func (b *builder) add(r *Record) error {
 	if b.run == nil {
-		b.run = &run{blob: b.table.store.Create(b.table.schema.Copies), id: b.table.random(), first: r.Key}
+		b.run = &run{blob: b.table.store.Create(b.table.schema.Copies), id: b.table.random(), first: r.Key, stamps: anyStamp}
 		b.strip.rows, b.pages, b.number = 0, b.pages[:0], 0
-		b.fences, b.units.hashes = b.fences[:0], b.units.hashes[:0]
+		b.fences, b.stamps, b.units.hashes = b.fences[:0], b.stamps[:0], b.units.hashes[:0]
 	} else if r.Key.Compare(&b.run.last) <= 0 {
 		return fmt.Errorf("%s: key %v does not follow %v", b.table.schema.Name, r.Key, b.run.last)
 	}
@@ -61,12 +62,20 @@ func (b *builder) endStrip() error {
 		return nil
 	}
 	b.encoded = b.strip.encode(b.encoded[:0])
+	rows := b.strip.rows
 	b.strip.rows = 0
 	if b.number == 0 || b.used+len(b.encoded) > bodyBytes {
 		if err := b.beginPage(); err != nil {
 			return err
 		}
 		b.fences = append(b.fences, stripKey(b.encoded, 0, len(b.encoded)))
+	}
+	if column := b.table.schema.StampColumn; column != 0 {
+		if len(b.stamps) < len(b.fences) {
+			b.stamps = append(b.stamps, noStamp)
+		}
+		values, page := b.strip.column[column][:rows], &b.stamps[len(b.stamps)-1]
+		*page = page.join(Stamps{slices.Min(values), slices.Max(values)})
 	}
 	b.fill(b.encoded)
 	return nil
@@ -109,7 +118,13 @@ func (b *builder) finish(runs []*run) ([]*run, error) {
 		return runs, err
 	}
 	r.pages = b.number
-	f := &footer{slices.Clone(b.fences), newFilter(b.units.hashes)}
+	f := &footer{fences: slices.Clone(b.fences), filter: newFilter(b.units.hashes)}
+	if len(b.stamps) > 0 {
+		f.stamps, r.stamps = slices.Clone(b.stamps), noStamp
+		for _, page := range f.stamps {
+			r.stamps = r.stamps.join(page)
+		}
+	}
 	if r.pages > footerlessPages {
 		for body := range slices.Chunk(f.encode(), bodyBytes) {
 			if err := b.beginPage(); err != nil {

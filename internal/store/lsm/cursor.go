@@ -10,6 +10,7 @@ type Cursor struct {
 
 	view       *View
 	low, high  Key
+	stamps     Stamps
 	part       int          // the next partition to open
 	sources    []*runCursor // by key, then newest first
 	tombstones bool         // give them too
@@ -22,7 +23,15 @@ var cursors = sync.Pool{New: func() any { return new(Cursor) }}
 func (v *View) Scan(low, high Key) *Cursor {
 	c := cursors.Get().(*Cursor)
 	c.view, c.low, c.high, c.tombstones, c.err = v, low, high, false, nil
+	c.stamps = anyStamp
 	c.part = findPartition(v.partitions, &c.low)
+	return c
+}
+
+// Stamped lets a new cursor pass over the runs and pages that have no stamp in
+// a range. It may still give records outside of it.
+func (c *Cursor) Stamped(s Stamps) *Cursor {
+	c.stamps = s
 	return c
 }
 
@@ -53,7 +62,7 @@ func (c *Cursor) open(runs []*run) {
 	unit := v.schema.Unit(c.low)
 	oneUnit, hash := unit == v.schema.Unit(c.high), unit.hash()
 	for age, r := range runs {
-		if !r.overlaps(&low, &high) {
+		if !r.overlaps(&low, &high) || !r.stamps.overlaps(c.stamps) {
 			continue
 		}
 		f, err := r.load(v.schema)
@@ -65,7 +74,7 @@ func (c *Cursor) open(runs []*run) {
 			continue
 		}
 		s := newRunCursor(r, f, v.hidden.from(low[0]), &high)
-		s.age = age
+		s.age, s.stamps = age, c.stamps
 		c.sources = append(c.sources, nil)
 		copy(c.sources[1:], c.sources)
 		c.sources[0] = s

@@ -5,7 +5,7 @@ import "dedupvol/internal/store/wire"
 // Encode writes the view for the manifest, as uvarints:
 //
 //	sequence
-//	run count;       per run: id, sequence, records, data pages, first key, last key, blob
+//	run count;       per run: id, sequence, records, data pages, first key, last key, blob, stamps (not in format 1)
 //	partition count; per partition: first key, run count, indexes of its runs, oldest first
 //	hidden count;    per range: start, length, sequence
 func (v *View) Encode(w *wire.Writer) {
@@ -17,6 +17,7 @@ func (v *View) Encode(w *wire.Writer) {
 		wire.Put(w, r.first[:]...)
 		wire.Put(w, r.last[:]...)
 		r.blob.Encode(w)
+		r.stamps.encode(w)
 	}
 	wire.Put(w, len(v.partitions))
 	for _, p := range v.partitions {
@@ -39,7 +40,10 @@ func (t *Table) Decode(r *wire.Reader) error {
 	for range r.Count() {
 		x := &run{
 			id: wire.Get[uint64](r), sequence: wire.Get[uint64](r), records: wire.Get[int](r), pages: wire.Get[int](r),
-			first: getKey(r), last: getKey(r), blob: t.store.Decode(r),
+			first: getKey(r), last: getKey(r), blob: t.store.Decode(r), stamps: anyStamp,
+		}
+		if r.Format >= wire.Format2 {
+			x.stamps = getStamps(r)
 		}
 		if !r.Require(x.pages > 0 && x.pages <= x.totalPages()) {
 			break

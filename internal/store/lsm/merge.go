@@ -168,7 +168,7 @@ func (t *Table) rewrite(ctx context.Context, m *merge, o MergeOptions) (outputs 
 	defer b.close()
 	groups := 0
 	scanErr := c.Groups(t.schema.GroupColumns, func(group []Record) bool {
-		if groups++; groups%4096 == 0 && ctx.Err() != nil {
+		if groups++; groups%1024 == 0 && ctx.Err() != nil {
 			err = ctx.Err()
 			return false
 		}

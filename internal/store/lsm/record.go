@@ -74,6 +74,23 @@ type Schema struct {
 	// GroupColumns is how many leading key columns make a group: the records
 	// that a Reducer sees together.
 	GroupColumns int
+	// StampColumn, unless 0, is a key column that says when a record was made.
+	// Runs and pages keep its range, so that a scan can pass over old ones.
+	StampColumn int
+}
+
+// Stamps is a range of stamps, with both ends included.
+type Stamps struct{ Least, Greatest uint64 }
+
+var (
+	anyStamp = Stamps{0, math.MaxUint64}
+	noStamp  = Stamps{math.MaxUint64, 0}
+)
+
+func (s Stamps) overlaps(o Stamps) bool { return s.Least <= o.Greatest && o.Least <= s.Greatest }
+
+func (s Stamps) join(o Stamps) Stamps {
+	return Stamps{min(s.Least, o.Least), max(s.Greatest, o.Greatest)}
 }
 
 // Reducer rewrites a group during a merge, in place and keeping its order.

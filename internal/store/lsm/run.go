@@ -17,6 +17,7 @@ import (
 // joined, are:
 //
 //	per data page, its first key as 4 uvarints | filter length in words, uvarint | words, u64 each
+//	count of stamp ranges: 0, or one for each data page | per range: least, greatest - least
 //
 // The footer can be derived from the data pages. That is done when it is
 // damaged, and for a run so short that it is given none.
@@ -27,6 +28,7 @@ type run struct {
 	records     int
 	pages       int // data pages
 	first, last Key
+	stamps      Stamps
 
 	views  atomic.Int32
 	loadMu sync.Mutex
@@ -37,10 +39,13 @@ const footerlessPages = 2
 
 type footer struct {
 	fences []Key
+	stamps []Stamps // by page; nil if they are not known
 	filter *bloom.BloomFilter
 }
 
-func (f *footer) bytes() int64 { return int64(len(f.fences))*32 + int64(f.filter.Cap())/8 }
+func (f *footer) bytes() int64 {
+	return int64(len(f.fences))*32 + int64(len(f.stamps))*16 + int64(f.filter.Cap())/8
+}
 
 // page returns the last page that starts at or before k, or else the first.
 func (f *footer) page(k *Key) int {
@@ -57,7 +62,18 @@ func (f *footer) encode() []byte {
 	for _, word := range words {
 		w.Data = binary.LittleEndian.AppendUint64(w.Data, word)
 	}
+	wire.Put(&w, len(f.stamps))
+	for _, s := range f.stamps {
+		s.encode(&w)
+	}
 	return w.Data
+}
+
+func (s Stamps) encode(w *wire.Writer) { wire.Put(w, s.Least, s.Greatest-s.Least) }
+
+func getStamps(r *wire.Reader) Stamps {
+	least := wire.Get[uint64](r)
+	return Stamps{least, least + wire.Get[uint64](r)}
 }
 
 func getKey(r *wire.Reader) (k Key) {
@@ -79,6 +95,13 @@ func decodeFooter(data []byte, pages int) (*footer, error) {
 	}
 	r.Require(len(words) > 0 && len(words)*64%filterLineBits == 0)
 	f.filter = filterOf(words)
+	// In format 1, zeroes or nothing follow.
+	if r.More() && r.Count() == pages {
+		f.stamps = make([]Stamps, pages)
+		for i := range f.stamps {
+			f.stamps[i] = getStamps(r)
+		}
+	}
 	return f, r.Err()
 }
 

@@ -13,6 +13,7 @@ type runCursor struct {
 	run      *run
 	footer   *footer
 	high     Key
+	stamps   Stamps
 	lastPage int
 	hidden   deletionVector // what is left of it ahead of record
 
@@ -42,6 +43,9 @@ func (c *runCursor) close() {
 }
 
 func (c *runCursor) turnTo(number int) bool {
+	for ; number <= c.lastPage && c.footer.stamps != nil && !c.footer.stamps[number].overlaps(c.stamps); number++ {
+		c.readPages = 1
+	}
 	if number > c.lastPage {
 		return false
 	}

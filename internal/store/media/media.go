@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
@@ -108,6 +109,26 @@ func (s *Set) TryReadAt(p []byte, at allocator.Address) bool {
 	return true
 }
 
+// Cached reports whether an address is read through the kernel's page cache.
+func (s *Set) Cached(at allocator.Address) bool {
+	m, err := s.find(at)
+	return err != nil || m.Cached()
+}
+
+// Prefetch starts reading e into the page cache.
+func (s *Set) Prefetch(e allocator.Extent) {
+	if m, err := s.find(e.Start); err == nil {
+		m.Prefetch(e.Start.Offset(), e.Bytes())
+	}
+}
+
+// Evict makes the next read of e go past the page cache.
+func (s *Set) Evict(e allocator.Extent) {
+	if m, err := s.find(e.Start); err == nil {
+		m.Evict(e.Start.Offset(), e.Bytes())
+	}
+}
+
 // WriteAt writes p, which the next Sync makes durable.
 func (s *Set) WriteAt(p []byte, at allocator.Address) error {
 	m, err := s.find(at)
@@ -184,4 +205,19 @@ func (s *Set) Err() error {
 		return *err
 	}
 	return nil
+}
+
+// staller is a device that can tell how long it has been waiting for its store.
+type staller interface{ Stalled() time.Duration }
+
+// Stalled returns the longest that any device has been without an answer.
+func (s *Set) Stalled() (longest time.Duration) {
+	for _, m := range s.all() {
+		if m != nil {
+			if d, ok := m.Device.(staller); ok {
+				longest = max(longest, d.Stalled())
+			}
+		}
+	}
+	return longest
 }

@@ -1,10 +1,10 @@
 package segment
 
 import (
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/google/btree"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/wire"
@@ -23,23 +23,39 @@ type BadBlocks struct {
 	found func(allocator.Address, error)
 
 	mu     sync.Mutex
-	owned  map[allocator.Address]bool // false once healed or dead
+	blocks *btree.BTreeG[badBlock]
+	owned  int
 	listed atomic.Bool
+}
+
+type badBlock struct {
+	at    allocator.Address
+	owned bool // false once healed or dead
 }
 
 // NewBadBlocks returns an empty list.
 func NewBadBlocks(table *Table, found func(allocator.Address, error)) *BadBlocks {
-	return &BadBlocks{table: table, found: found, owned: map[allocator.Address]bool{}}
+	return &BadBlocks{table: table, found: found, blocks: btree.NewG(32, func(a, b badBlock) bool { return a.at < b.at })}
+}
+
+// put is called with mu held.
+func (b *BadBlocks) put(block badBlock) {
+	if old, _ := b.blocks.ReplaceOrInsert(block); old.owned {
+		b.owned--
+	}
+	if block.owned {
+		b.owned++
+	}
+	b.listed.Store(true)
 }
 
 // Add lists a live block.
 func (b *BadBlocks) Add(at allocator.Address, cause error) {
 	b.mu.Lock()
-	_, known := b.owned[at]
-	fits := known || len(b.owned) < maxBadBlocks
+	known := b.blocks.Has(badBlock{at: at})
+	fits := known || b.blocks.Len() < maxBadBlocks
 	if fits {
-		b.owned[at] = true
-		b.listed.Store(true)
+		b.put(badBlock{at, true})
 	}
 	b.mu.Unlock()
 	if !fits {
@@ -56,36 +72,57 @@ func (b *BadBlocks) Has(at allocator.Address) bool {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	_, known := b.owned[at]
-	return known
+	return b.blocks.Has(badBlock{at: at})
 }
 
 // Disown notes that nothing uses a listed block any longer.
 func (b *BadBlocks) Disown(at allocator.Address) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.owned[at] {
-		b.owned[at] = false
+	if b.blocks.Has(badBlock{at: at}) {
+		b.put(badBlock{at: at})
 	}
 }
 
-// Forget takes the blocks that start in a range off the list.
-func (b *BadBlocks) Forget(e allocator.Extent) {
+// Forget takes the blocks that start in a range off the list, and reports
+// whether there were any.
+func (b *BadBlocks) Forget(e allocator.Extent) bool {
+	if !b.listed.Load() {
+		return false
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	maps.DeleteFunc(b.owned, func(at allocator.Address, _ bool) bool { return e.Contains(at) })
-}
-
-// Owned returns in order the listed blocks that may still have owners.
-func (b *BadBlocks) Owned() (owned []allocator.Address) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for at, is := range b.owned {
-		if is {
-			owned = append(owned, at)
+	var inside []badBlock
+	b.blocks.AscendRange(badBlock{at: e.Start}, badBlock{at: e.End}, func(block badBlock) bool {
+		inside = append(inside, block)
+		return true
+	})
+	for _, block := range inside {
+		if b.blocks.Delete(block); block.owned {
+			b.owned--
 		}
 	}
-	slices.Sort(owned)
+	b.listed.Store(b.blocks.Len() > 0)
+	return len(inside) > 0
+}
+
+// Count returns how many listed blocks may still have owners.
+func (b *BadBlocks) Count() int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.owned
+}
+
+// Owned returns in order up to so many of those, from an address on.
+func (b *BadBlocks) Owned(from allocator.Address, limit int) (owned []allocator.Address) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.blocks.AscendGreaterOrEqual(badBlock{at: from}, func(block badBlock) bool {
+		if block.owned {
+			owned = append(owned, block.at)
+		}
+		return len(owned) < limit
+	})
 	return owned
 }
 
@@ -95,12 +132,13 @@ func (b *BadBlocks) Encode() []byte {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var w wire.Writer
-	for _, at := range slices.Sorted(maps.Keys(b.owned)) {
-		if b.table.Get(at).State >= Head {
-			wire.Put(&w, at)
-			w.Bool(b.owned[at])
+	b.blocks.Ascend(func(block badBlock) bool {
+		if b.table.Get(block.at).State >= Head {
+			wire.Put(&w, block.at)
+			w.Bool(block.owned)
 		}
-	}
+		return true
+	})
 	return w.Data
 }
 
@@ -110,9 +148,7 @@ func (b *BadBlocks) Decode(data []byte) error {
 	defer b.mu.Unlock()
 	r := wire.NewReader(data)
 	for r.More() {
-		at := wire.Get[allocator.Address](r)
-		b.owned[at] = r.Bool()
-		b.listed.Store(true)
+		b.put(badBlock{wire.Get[allocator.Address](r), r.Bool()})
 	}
 	return r.Err()
 }

@@ -154,19 +154,6 @@ func (l *Log) prepare() {
 	}
 }
 
-// ReadAt fills p with stored blocks that lie next to each other.
-func (l *Log) ReadAt(p []byte, at allocator.Address) error {
-	if l.readUnwritten(p, at) {
-		return nil
-	}
-	return l.Media.ReadAt(p, at)
-}
-
-// TryReadAt is ReadAt if that needs no waiting, and reports whether it was.
-func (l *Log) TryReadAt(p []byte, at allocator.Address) bool {
-	return l.readUnwritten(p, at) || l.Media.TryReadAt(p, at)
-}
-
 // readUnwritten relies on blocks that touch being in one frame.
 func (l *Log) readUnwritten(p []byte, at allocator.Address) bool {
 	l.mu.Lock()

@@ -18,7 +18,31 @@ type Survivor struct {
 	written allocator.Address
 }
 
-// NewSurvivor starts on a segment that the caller has taken.
+// Room says where a survivor may lie.
+type Room struct {
+	// Keep is how many available segments must be left.
+	Keep int
+	// Devices accepts the devices that it may be on. Nil accepts all.
+	Devices func(allocator.DeviceID) bool
+}
+
+// TakeSurvivor takes a segment, which is Fresh until its move enters it.
+func (l *Log) TakeSurvivor(room Room) (allocator.Address, bool) {
+	at, ok := l.Space.TakeSegment(room.Keep, room.Devices)
+	if ok {
+		l.Table.Set(at, Info{State: Fresh})
+	}
+	return at, ok
+}
+
+// DropSurvivor frees a survivor that no move has entered.
+func (l *Log) DropSurvivor(at allocator.Address) {
+	for _, e := range l.Table.Remove(at) {
+		l.Space.Free(e)
+	}
+}
+
+// NewSurvivor starts on a segment that TakeSurvivor returned.
 func (l *Log) NewSurvivor(segment allocator.Address) (*Survivor, error) {
 	extent := l.Table.Extent(segment)
 	s := &Survivor{env: l.Env, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}

@@ -32,7 +32,7 @@ type State uint8
 // The states. Only a Sealed segment is ever relocated.
 const (
 	Free   State = iota // holds no data; it may hold metadata
-	Fresh               // the log reached it after the last checkpoint
+	Fresh               // the log or a move took it after the last checkpoint
 	Head                // the log was in it at the last checkpoint
 	Sealed              // complete, summary included
 )
@@ -49,6 +49,12 @@ const (
 	// Vacated: some blocks have their live copy elsewhere, so its summary is trusted
 	// only where the index points into it.
 	Vacated
+	// Unreadable: a move had to leave its live blocks behind, so cleaning it gains nothing.
+	Unreadable
+	// Arranged: its blocks were laid out in some volume's order.
+	Arranged
+	// Recompressed: packing its blocks again gains nothing.
+	Recompressed
 )
 
 // Salt tells one use of a segment from another.
@@ -84,6 +90,12 @@ type Info struct {
 
 // Touch marks the segment stale, also for a count that is under way.
 func (i *Info) Touch() { i.Flags, i.Touches = i.Flags|Stale, i.Touches+1 }
+
+// Drop notes that some bytes have lost a reference.
+func (i *Info) Drop(bytes uint32) {
+	i.DroppedBytes = min(i.DroppedBytes+bytes, i.LiveBytes)
+	i.Touch()
+}
 
 // Usage adds up segments.
 type Usage struct{ Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes, Repeats int64 }
@@ -179,6 +191,12 @@ func (t *Table) Update(at allocator.Address, change func(*Info)) {
 
 // Set replaces what is known of a segment.
 func (t *Table) Set(at allocator.Address, info Info) { t.Update(at, func(i *Info) { *i = info }) }
+
+// Remove makes a segment Free, and returns the space that it held.
+func (t *Table) Remove(at allocator.Address) []allocator.Extent {
+	t.Set(at, Info{})
+	return []allocator.Extent{t.Extent(at)}
+}
 
 // Usage returns the totals of one device or, for 0, of all.
 func (t *Table) Usage(id allocator.DeviceID) (sum Usage) {

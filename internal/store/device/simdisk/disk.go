@@ -10,18 +10,22 @@ import (
 // Disk is one simulated medium. Its own methods act behind the backs of its
 // handles, and panic on a range outside the disk.
 type Disk struct {
+	// Remote makes every read wait, as without a page cache. Set it before Open.
+	Remote bool
+
 	machine        *Machine
 	size           int64
 	slots          map[pageNumber]*slot
 	unsynced       []change
 	ghosts         []pageNumber // pages that may show changes which were dropped
 	unreadable     []span
+	garbled        span
 	allocatedPages int64
 	hostLimit      int64
 	stats          Stats
 }
 
-// span is a range of bytes that starts and ends on sector boundaries.
+// span is a range of bytes.
 type span struct{ start, end int64 }
 
 // Stats counts the calls that reached a disk through its handles.
@@ -84,6 +88,17 @@ func (d *Disk) SetUnreadable(off, length int64) {
 		d.unreadable = append(d.unreadable, span{sectorFloor(off), sectorFloor(off + length + sectorBytes - 1)})
 	}
 }
+
+// Garble makes reads return a range of bytes inverted, in place of the range
+// before. What is stored does not change.
+func (d *Disk) Garble(off, length int64) {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.garbled = span{off, off + length}
+}
+
+// DiskOf returns the disk that a handle from Open belongs to.
+func DiskOf(d device.Device) *Disk { return d.(*handle).disk }
 
 // SetHostLimit makes Reserve and WriteAt fail with ENOSPC where they would
 // allocate more than this in all. Zero means no limit.

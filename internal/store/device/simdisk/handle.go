@@ -65,7 +65,7 @@ func (h *handle) ReadAt(p []byte, off int64) error {
 func (h *handle) TryReadAt(p []byte, off int64) bool {
 	err := h.use(off, int64(len(p)), func(m *Machine, d *Disk) error {
 		// While reads can fail, all of them go to ReadAt, which can say so.
-		if m.faults.Read > 0 || !d.readable(off, int64(len(p))) || m.random.Float64() < cacheMissChance {
+		if d.Remote || m.faults.Read > 0 || !d.readable(off, int64(len(p))) || m.random.Float64() < cacheMissChance {
 			return syscall.EAGAIN
 		}
 		h.deliver(p, off)
@@ -79,6 +79,9 @@ func (h *handle) deliver(p []byte, off int64) {
 	d.stats.Reads++
 	d.stats.BytesRead += int64(len(p))
 	d.load(p, off)
+	for at := max(off, d.garbled.start); at < min(off+int64(len(p)), d.garbled.end); at++ {
+		p[at-off] ^= 0xff
+	}
 	if len(p) > 0 && m.inject(m.faults.FlipOnRead, &m.injected.FlipOnRead) {
 		p[m.random.IntN(len(p))] ^= 1 << m.random.IntN(8)
 	}
@@ -118,6 +121,15 @@ func (h *handle) Sync() error {
 		return nil
 	})
 }
+
+// Cached is false for a disk that stands for a remote store.
+func (h *handle) Cached() bool { return !h.disk.Remote }
+
+// Prefetch promises nothing, so it does nothing.
+func (h *handle) Prefetch(_, _ int64) {}
+
+// Evict has no cache to empty.
+func (h *handle) Evict(_, _ int64) {}
 
 // Writeback promises nothing, so it does nothing.
 func (h *handle) Writeback(_, _ int64) {}

@@ -1,0 +1,102 @@
+package space
+
+import (
+	"cmp"
+	"context"
+
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/segment"
+)
+
+// maxUnswept bounds the checkpoints whose runs are kept for the sake of deletions.
+const maxUnswept = 8
+
+// unswept is the deletions of one checkpoint, with a map that still has the
+// entries of the deleted versions.
+type unswept struct {
+	departures []catalog.Departure
+	entries    *lsm.View
+	upTo       uint64 // in History.Deletions
+}
+
+// Departed takes in the deletions of a checkpoint, whose block map no merge may
+// have purged of them yet.
+func (a *Accounts) Departed(d catalog.Departures, table *lsm.Table, h History) {
+	if len(d.List) == 0 {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if d.TooMany || len(a.unswept) == maxUnswept {
+		a.MarkAllStale()
+		if len(a.unswept) == 0 {
+			a.history.sweptDeletions = h.Deletions
+		} else {
+			a.unswept[len(a.unswept)-1].upTo = h.Deletions
+		}
+		return
+	}
+	a.unswept = append(a.unswept, &unswept{d.List, table.View(), h.Deletions})
+}
+
+// MarkAllStale is for when it is not known what a deletion has touched.
+func (a *Accounts) MarkAllStale() {
+	for at := range a.segments.All() {
+		a.segments.Update(at, func(i *segment.Info) {
+			if i.State >= segment.Head {
+				i.DroppedBytes = i.LiveBytes
+				i.Touch()
+			}
+		})
+	}
+}
+
+// Sweep marks stale the segments that the deletions up to the last checkpoint
+// can have taken blocks from. Its cost follows what the deleted versions had
+// to themselves.
+func (a *Accounts) Sweep(ctx context.Context) error {
+	select {
+	case a.sweeping <- struct{}{}:
+		defer func() { <-a.sweeping }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	for {
+		a.mu.Lock()
+		if len(a.unswept) == 0 {
+			a.mu.Unlock()
+			return nil
+		}
+		u := a.unswept[0]
+		a.mu.Unlock()
+		for ; len(u.departures) > 0; u.departures = u.departures[1:] {
+			if err := a.sweep(ctx, u.entries, u.departures[0]); ctx.Err() != nil {
+				return ctx.Err()
+			} else if err != nil {
+				a.MarkAllStale()
+			}
+		}
+		u.entries.Release()
+		a.mu.Lock()
+		a.unswept, a.history.sweptDeletions = a.unswept[1:], u.upTo
+		a.mu.Unlock()
+		a.AddPending(1) // so that the marks are stored
+	}
+}
+
+func (a *Accounts) sweep(ctx context.Context, entries *lsm.View, d catalog.Departure) error {
+	for ref, err := range blockmap.OnlyIn(entries, d.Gone, d.Neighbour) {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		// If the block has moved since, its new segment is stale already.
+		a.segments.Update(ref.Address, func(i *segment.Info) {
+			if i.State >= segment.Head {
+				i.Drop(uint32(ref.Length))
+			}
+		})
+	}
+	return nil
+}

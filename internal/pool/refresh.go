@@ -1,0 +1,65 @@
+package pool
+
+import (
+	"context"
+	"time"
+
+	"dedupvol/internal/engine/jobs"
+)
+
+const (
+	// cheapSurveyRecords is the most of the Backlog that a command waits for.
+	cheapSurveyRecords = 4 << 20
+	// patience is how long a device may keep silent before a command goes on
+	// with the figures that it has.
+	patience = time.Second / 4
+)
+
+// RefreshTotals brings the figures of Status up to date, if little has changed
+// and nobody is using the pool.
+func (p *Pool) RefreshTotals(ctx context.Context) error {
+	c := p.core
+	if c.Accounts.TotalsExact() {
+		return nil
+	}
+	usage := c.Segments.Usage(0)
+	return p.refresh(ctx, int64(c.BacklogTable.Stats().Records)*usage.Stale/max(1, usage.Segments), func(job *jobs.Job) error { return p.surveyor.CountStale(job) })
+}
+
+// Refresh also brings the figures of each volume and snapshot up to date, if
+// the pool is small enough for that to take a moment. Otherwise a server does
+// it when it has time.
+func (p *Pool) Refresh(ctx context.Context) error {
+	if p.core.Accounts.History().Surveyed() {
+		return p.RefreshTotals(ctx)
+	}
+	p.cleaner.WantSurvey()
+	return p.refresh(ctx, int64(p.core.BacklogTable.Stats().Records), p.cleaner.Survey)
+}
+
+func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
+	c := p.core
+	if c.Media.Err() != nil || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
+		return nil
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+		defer job.End()
+		if job.Err() != nil {
+			return
+		}
+		if err := work(job); err != nil && job.Err() == nil {
+			c.Jobs.WarnRarely("the space figures stay as they were", err)
+		}
+	}()
+	for c.Media.Stalled() <= patience {
+		select {
+		case <-done:
+			return ctx.Err()
+		case <-time.After(patience):
+		}
+	}
+	return nil
+}

@@ -1,0 +1,103 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"strings"
+)
+
+// attempt makes a catalog change in the pool and, if it works, in the model.
+func (s *sim) attempt(what string, call func() error, effect func(model), refusals ...error) {
+	s.logf("%s", what)
+	before := s.catalogShape()
+	ok := s.succeeded(call(), append(refusals, ErrBusy)...)
+	if ok || !s.stopped() && s.catalogShape() != before {
+		effect(s.model)
+		s.model.flush()
+	} else if s.broken {
+		s.doubt, s.before = s.model.copy(), before
+		effect(s.doubt)
+	}
+}
+
+func (s *sim) changeCatalog() {
+	p := s.pool
+	switch n := s.random.IntN(12); {
+	case len(s.model) == 0 || n == 0 && len(s.model) < simMaxImages:
+		name := s.name("v")
+		s.attempt("create "+name, func() error { return p.CreateVolume(name, simVolumeSectors*sectorBytes) }, func(m model) {
+			m[name] = &modelImage{make([]token, simVolumeSectors), map[int][]token{}}
+		}, ErrNoSpace)
+	case n == 1:
+		s.resize(pick(s, s.model.volumes()), simVolumeSectors-s.random.IntN(80*blockSectors))
+	case n == 2:
+		s.rename(pick(s, s.model.volumes()), s.name("v"))
+	default:
+		s.changeHistory()
+	}
+}
+
+func (s *sim) changeHistory() {
+	p, volume, snapshots := s.pool, pick(s, s.model.volumes()), s.model.snapshots()
+	n, roomy := s.random.IntN(12), len(s.model) < simMaxImages
+	if n == 0 || !roomy && len(snapshots) == 0 {
+		s.attempt("delete "+volume, func() error { return p.DeleteVolume(volume, true) }, func(m model) {
+			for _, name := range m.family(volume) {
+				delete(m, name)
+			}
+		})
+		return
+	}
+	if len(snapshots) == 0 || n < 5 && roomy {
+		s.snapshot(volume, s.name("s"))
+		return
+	}
+	export := pick(s, snapshots)
+	volume, name, _ := strings.Cut(export, "@")
+	switch {
+	case n < 7 && roomy:
+		clone := s.name("v")
+		s.attempt("clone "+export+" "+clone, func() error { return p.Clone(volume, name, clone) }, func(m model) { m[clone] = m[export].copy() }, ErrNoSpace)
+	case n == 7 || n == 8:
+		s.rollBack(volume, name)
+	default:
+		s.deleteSnapshot(volume, name)
+	}
+}
+
+func (s *sim) resize(name string, sectors int) {
+	if sectors == len(s.model[name].sectors) {
+		return
+	}
+	s.attempt(fmt.Sprint("resize ", name, " ", sectors), func() error {
+		return s.pool.resizeVolume(context.Background(), name, int64(sectors)*sectorBytes)
+	}, func(m model) {
+		kept := m[name].sectors
+		m[name].sectors = make([]token, sectors)
+		copy(m[name].sectors, kept)
+	}, ErrNoSpace)
+}
+
+func (s *sim) rename(from, to string) {
+	s.attempt("rename "+from+" "+to, func() error { return s.pool.RenameVolume(from, to) }, func(m model) {
+		for _, name := range m.family(from) {
+			m[to+name[len(from):]] = m[name]
+			delete(m, name)
+		}
+	}, ErrNoSpace)
+}
+
+func (s *sim) snapshot(volume, name string) {
+	s.attempt("snapshot "+volume+"@"+name, func() error {
+		_, err := s.pool.CreateSnapshot(volume, name)
+		return err
+	}, func(m model) { m[volume+"@"+name] = m[volume].copy() }, ErrNoSpace)
+}
+
+func (s *sim) rollBack(volume, name string) {
+	s.attempt("rollback "+volume+"@"+name, func() error { return s.pool.Rollback(volume, name) }, func(m model) { m[volume] = m[volume+"@"+name].copy() })
+}
+
+func (s *sim) deleteSnapshot(volume, name string) {
+	s.attempt("delete "+volume+"@"+name, func() error { return s.pool.DeleteSnapshot(volume, name) }, func(m model) { delete(m, volume+"@"+name) })
+}

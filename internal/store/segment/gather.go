@@ -1,0 +1,175 @@
+package segment
+
+import (
+	"cmp"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+)
+
+const (
+	// Reading through a gap up to this long costs less than another request.
+	cachedGapBytes, remoteGapBytes = 12 << 10, 32 << 10
+	// maxGapBytes bounds all the gaps of one Gather.
+	maxGapBytes = 1 << 20
+	// maxParallelReads is how many requests one Gather has under way on
+	// devices without a page cache.
+	maxParallelReads = 64
+)
+
+// Gather fetches many blocks together: sorted, joined where they lie close, and
+// with all requests under way at once. It verifies nothing. It serves one
+// goroutine, and keeps its memory from one use to the next.
+type Gather struct {
+	// Stored has each block's bytes, or nil for a hole and where a read failed.
+	Stored [][]byte
+	// Requests is how many device reads the blocks took.
+	Requests int
+
+	order  []int32 // of the blocks, by address
+	runs   []run
+	buffer []byte
+}
+
+// run is blocks that one request fetches.
+type run struct {
+	allocator.Extent
+	blocks []int32
+	// inPlace says that they are plain and in order, so they can be read
+	// straight to where they are wanted.
+	inPlace bool
+	data    []byte
+	ok      bool
+}
+
+// Fetch says how to gather.
+type Fetch struct {
+	// Out, if set, has room for every block in plain form. Some of Stored may
+	// then be those very bytes.
+	Out []byte
+	// NoWait makes the gathering fail rather than wait for a device.
+	NoWait bool
+	// Sequential keeps all reads on the caller's goroutine.
+	Sequential bool
+}
+
+// Gather fills g with the blocks of some refs. It reports false only for NoWait.
+func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
+	g.plan(l, refs, f.Out != nil)
+	bytes := 0
+	for i := range g.runs {
+		if r := &g.runs[i]; !r.inPlace {
+			bytes += int(r.Bytes())
+		}
+	}
+	g.buffer = slices.Grow(g.buffer[:0], bytes)
+	rest, missing := g.buffer[:bytes], 0
+	for i := range g.runs {
+		r := &g.runs[i]
+		if r.inPlace {
+			r.data = f.Out[int(r.blocks[0])*block.Size:][:r.Bytes()]
+		} else {
+			r.data, rest = rest[:r.Bytes()], rest[r.Bytes():]
+		}
+		// After one miss, the others are probably not cached either.
+		if r.ok = missing == 0 && l.TryReadAt(r.data, r.Start); !r.ok {
+			if missing++; f.NoWait {
+				return false
+			}
+		}
+	}
+	l.await(g.runs[len(g.runs)-missing:], f.Sequential)
+	for i := range g.runs {
+		for r, n := &g.runs[i], 0; r.ok && n < len(r.blocks); n++ {
+			ref := refs[r.blocks[n]]
+			g.Stored[r.blocks[n]] = r.data[ref.Address-r.Start:][:ref.Length]
+		}
+	}
+	return true
+}
+
+// PrefetchAll starts reading some blocks into the page cache. It uses g as scratch.
+func (l *Log) PrefetchAll(g *Gather, refs []block.Ref) {
+	g.plan(l, refs, false)
+	for i := range g.runs {
+		l.Prefetch(g.runs[i].Extent)
+	}
+}
+
+// plan sorts the blocks into runs.
+func (g *Gather) plan(l *Log, refs []block.Ref, mayBeInPlace bool) {
+	g.Stored, g.order, g.runs = slices.Grow(g.Stored[:0], len(refs))[:len(refs)], g.order[:0], g.runs[:0]
+	clear(g.Stored)
+	for i, ref := range refs {
+		if !ref.IsHole() {
+			g.order = append(g.order, int32(i))
+		}
+	}
+	byAddress := func(a, b int32) int { return cmp.Compare(refs[a].Address, refs[b].Address) }
+	if !slices.IsSortedFunc(g.order, byAddress) {
+		slices.SortFunc(g.order, byAddress)
+	}
+	gaps := int64(maxGapBytes)
+	for rest := g.order; len(rest) > 0; {
+		first := refs[rest[0]]
+		r := run{Extent: allocator.Extent{Start: first.Address, End: first.End()}, inPlace: mayBeInPlace && first.Length == block.Size}
+		n, segmentEnd := 1, l.Table.Extent(first.Address).End
+		for ; n < len(rest); n++ {
+			next := refs[rest[n]]
+			gap := int64(next.Address - r.End)
+			follows := gap == 0 && next.Length == block.Size && rest[n] == rest[n-1]+1
+			// A long run is worth reading in place, by itself.
+			if next.End() > segmentEnd || r.inPlace && !follows && r.Bytes() > cachedGapBytes && l.Cached(r.Start) ||
+				gap > 0 && (gap > min(gaps, remoteGapBytes) || !l.mayBridge(r.Start, gap)) {
+				break
+			}
+			r.End, r.inPlace, gaps = max(r.End, next.End()), r.inPlace && follows, gaps-max(gap, 0)
+		}
+		r.blocks, rest = rest[:n], rest[n:]
+		g.runs = append(g.runs, r)
+	}
+	g.Requests = len(g.runs)
+}
+
+// mayBridge reports whether a read should go through a gap in a segment. It
+// cannot while some of the segment is only in memory.
+func (l *Log) mayBridge(at allocator.Address, gap int64) bool {
+	if gap > cachedGapBytes && l.Cached(at) {
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.summaries[l.Table.Extent(at).Start] == nil
+}
+
+// await reads some runs. The kernel fetches side by side what it is told of
+// beforehand; other devices get a goroutine for each request.
+func (l *Log) await(runs []run, sequential bool) {
+	if len(runs) <= 1 || sequential {
+		for i := range runs {
+			runs[i].ok = l.ReadAt(runs[i].data, runs[i].Start) == nil
+		}
+		return
+	}
+	var group errgroup.Group
+	group.SetLimit(maxParallelReads)
+	var local []*run
+	for i := range runs {
+		if r := &runs[i]; l.Cached(r.Start) {
+			l.Prefetch(r.Extent)
+			local = append(local, r)
+		} else {
+			group.Go(func() error {
+				r.ok = l.ReadAt(r.data, r.Start) == nil
+				return nil
+			})
+		}
+	}
+	for _, r := range local {
+		r.ok = l.ReadAt(r.data, r.Start) == nil
+	}
+	_ = group.Wait() // failures are in the runs
+}

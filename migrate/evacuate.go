@@ -1,0 +1,149 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/segment"
+)
+
+const (
+	// maxBatchBytes is the most that moves between two checkpoints.
+	maxBatchBytes = 64 << 20
+	// batchTime is how long a batch should take, so that others get their turn.
+	batchTime = time.Second / 2
+	// stepBatches is how many batches a step has if no other job waits.
+	stepBatches = 16
+)
+
+// evacuation empties a list of segments, a batch at a time.
+type evacuation struct {
+	cleaner *Cleaner
+	// wanted is asked again about each segment, which may have been freed meanwhile.
+	wanted    func(allocator.Address, segment.Info) bool
+	to        placement
+	rateBytes int64
+	// moved is told of each batch that has been committed.
+	moved func(bytes int64)
+
+	left       []allocator.Address
+	batchBytes int64
+	total      int64
+}
+
+// run gives every sealed segment that is wanted its turn. One with an unreadable
+// block is then still there, holding only that. It fails with ENOSPC if not
+// even one segment's blocks have room.
+func (e *evacuation) run(job *jobs.Job) error {
+	c := e.cleaner
+	e.left, e.batchBytes = c.segmentsWhere(e.sealedAndWanted), maxBatchBytes/4
+	for len(e.left) > 0 {
+		if e.to.Serial, e.to.Pace = c.Jobs.Busy(), job.Pacer(); e.rateBytes > 0 {
+			e.to.Pace = nil
+		}
+		if err := c.withRoom(job, e.to, func(to placement) error { return e.step(job, to) }); err != nil {
+			return err
+		}
+		// The host then needs no room for both copies. A discard stalls reads of
+		// its device, so it waits for a quiet pool.
+		if !c.Jobs.Busy() && len(e.left) > 0 {
+			_ = c.discardFreed(job) // gc tries again
+		}
+		if err := job.Throttle(e.total, e.rateBytes); err != nil {
+			return err
+		}
+	}
+	return c.settle(job)
+}
+
+func (e *evacuation) sealedAndWanted(at allocator.Address, info segment.Info) bool {
+	return info.State == segment.Sealed && e.wanted(at, info)
+}
+
+// batch returns the next segments, without taking them off the list.
+func (e *evacuation) batch() []allocator.Address {
+	bytes, n := e.batchBytes, 0
+	if e.rateBytes > 0 {
+		bytes = min(bytes, e.rateBytes/4+1)
+	}
+	for n < len(e.left) && bytes > 0 && n < maxMoveSegments {
+		if info := e.cleaner.Segments.Get(e.left[n]); e.sealedAndWanted(e.left[n], info) {
+			bytes, n = bytes-int64(info.LiveBytes), n+1
+		} else {
+			copy(e.left[1:], e.left[:n])
+			e.left = e.left[1:]
+		}
+	}
+	return e.left[:n]
+}
+
+// step moves some batches. Each is copied while the one before is committed.
+func (e *evacuation) step(job *jobs.Job, to placement) (err error) {
+	m := e.cleaner.Mover
+	if err := m.beginStep(job); err != nil {
+		return err
+	}
+	defer job.EndStep()
+	var copied *move
+	var copiedBytes int64
+	for n := 0; ; n++ {
+		began := time.Now()
+		var next *move
+		var loads [][]*item
+		alone := e.rateBytes == 0 && !to.Serial && !job.Contended()
+		if batch := e.batch(); len(batch) > 0 && (n == 0 || n < stepBatches && alone) {
+			if next, loads, err = m.prepare(job, batch, to); err == nil {
+				e.left = e.left[len(next.sources):]
+			} else if n > 0 && errors.Is(err, errNoRoom) {
+				err = nil // the commit frees some
+			}
+		}
+		var bytes int64
+		commit := func() error { return e.commit(job, copied, copiedBytes) }
+		copyNext := func() (err error) {
+			if next != nil {
+				bytes, err = next.copy(job, loads, to)
+			}
+			return err
+		}
+		if err = cmp.Or(err, m.Jobs.Together(commit, copyNext)); err != nil || next == nil || m.open != nil {
+			e.giveUp(next)
+			return err
+		}
+		copied, copiedBytes = next, bytes
+		if e.batchBytes = min(2*e.batchBytes, maxBatchBytes); !m.Jobs.Sequential() && time.Since(began) > batchTime {
+			e.batchBytes = max(1, min(bytes/2, e.batchBytes))
+		}
+	}
+}
+
+func (e *evacuation) commit(ctx context.Context, mv *move, bytes int64) error {
+	if mv == nil {
+		return nil
+	}
+	if err := e.cleaner.commit(ctx, mv); err != nil {
+		e.requeue(mv)
+		return err
+	}
+	e.total += bytes
+	e.moved(bytes)
+	return nil
+}
+
+// giveUp ends a move that will not be committed.
+func (e *evacuation) giveUp(mv *move) {
+	if mv != nil {
+		mv.end()
+		e.requeue(mv)
+	}
+}
+
+func (e *evacuation) requeue(mv *move) {
+	for _, s := range mv.sources {
+		e.left = append(e.left, s.extent.Start)
+	}
+}

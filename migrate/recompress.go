@@ -1,0 +1,64 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+)
+
+// recompress moves the segments whose blocks zstd can shrink, and returns how
+// many bytes it wrote. The segment table records which are done, so it resumes.
+// The survivors are left partly empty, for the cleaner to gather.
+func (c *Cleaner) recompress(job *jobs.Job) (moved int64, err error) {
+	age := c.Log.Age()
+	due := func(_ allocator.Address, i segment.Info) bool {
+		return i.State == segment.Sealed && i.Flags&(segment.Recompressed|segment.Unreadable) == 0 && i.Born <= age
+	}
+	for _, at := range c.segmentsWhere(due) {
+		if err := job.Step(func() error { return c.markIfIncompressible(job, at) }); err != nil {
+			return 0, err
+		}
+		if info := c.Segments.Get(at); due(at, info) {
+			job.Expect(int64(info.LiveBytes))
+		}
+	}
+	c.Accounts.Changed(1)
+	e := evacuation{cleaner: c, wanted: due, to: placement{Mark: segment.Recompressed}, moved: job.Advance}
+	err = e.run(job)
+	return e.total, cmp.Or(err, c.surveyor.CountStale(job))
+}
+
+var errShrinks = errors.New("a block shrinks")
+
+// markIfIncompressible spares a segment the move if none of its blocks would shrink.
+func (c *Cleaner) markIfIncompressible(ctx context.Context, at allocator.Address) error {
+	s := &source{extent: c.Segments.Extent(at), info: c.Segments.Get(at), whole: true}
+	if s.info.State != segment.Sealed {
+		return nil
+	}
+	view := c.core.View()
+	defer view.Close()
+	if err := s.list(view.WithContext(ctx)); err != nil {
+		return err
+	}
+	v := c.newVerifier(nil)
+	defer v.close()
+	var scratch [block.ScratchBytes]byte
+	err := v.each(ctx, s.itemPointers(), func(allocator.Address) *source { return s }, func(_ *item, _ *source, b *verified) error {
+		if len(block.Repack(scratch[:], b.plain, b.stored)) < len(b.stored) {
+			return errShrinks
+		}
+		return nil
+	})
+	if err == nil {
+		c.Segments.Update(at, func(i *segment.Info) { i.Flags |= segment.Recompressed })
+	} else if !errors.Is(err, errShrinks) {
+		return err
+	}
+	return nil
+}
