@@ -123,6 +123,54 @@ func TestRestartUnderReconnectingQEMU(t *testing.T) {
 	}
 }
 
+// QEMU reconnects by name, and cannot tell that the name has come to mean other content.
+func TestQEMUResumesOnlyOnWhatItHad(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 64*mib)
+	session := func(volume string) (ask func(command string) string) {
+		p.createVolume(volume, mib)
+		p.run("snapshot", "create", volume+"@empty")
+		_, commands, replies := converse(t, exec.Command("qemu-io", "--image-opts",
+			"driver=nbd,server.type=unix,reconnect-delay=5,export="+volume+",server.path="+p.socket()))
+		must(t, replies.SetReadDeadline(time.Now().Add(patience)))
+		lines := bufio.NewScanner(replies)
+		ask = func(command string) string {
+			fmt.Fprintln(commands, command)
+			for lines.Scan() && strings.Contains(lines.Text(), "ops/sec") {
+				continue // the rest of the last answer
+			}
+			return lines.Text()
+		}
+		wantWords(t, ask("write -P 7 0 4k"), "wrote")
+		return ask
+	}
+	renamed, rolledBack := session("a"), session("rolled")
+	p.run("volume", "rename", "a", "b")
+	p.createVolume("a", mib)
+	p.stop()
+	p.run("snapshot", "rollback", "rolled@empty")
+	p.serve()
+	p.restart() // what the first restart refuses, the next must too
+
+	wantWords(t, renamed("read -P 7 0 4k"), "read 4096/4096")
+	wantWords(t, rolledBack("write -P 8 0 4k"), "write failed")
+	wantWords(t, p.server.printed(), "refused a QEMU", "rolled back")
+	p.wantContent("rolled", make([]byte, mib))
+	run(t, "qemu-io", "-f", "raw", "-c", "write 0 4k", p.uri("rolled"))
+}
+
+func TestAnUpgradeRestartsOnlyUnderClientsThatResume(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 64*mib)
+	p.createVolume("disk", mib)
+	mayRestart := func() *process { return launch(t, binary(), "__may-restart", fmt.Sprint(p.server.cmd.Process.Pid)) }
+	qemu := launch(t, "qemu-io", "-c", "sleep 300000", "--image-opts", "driver=nbd,server.type=unix,export=disk,reconnect-delay=9,server.path="+p.socket())
+	qemu.await("its connection", func() bool { return len(p.status().Clients) == 1 })
+	mayRestart().exits(0)
+	p.dial("disk")
+	mayRestart().fails("python3", "disk")
+}
+
 func TestSecondServerIsRefused(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 1, 64*mib)

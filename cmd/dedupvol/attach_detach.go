@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -50,6 +51,10 @@ func runDetach(in *invocation) error {
 	}
 	if err != nil {
 		return err
+	}
+	entries, _ := pooldir.Dir(attached.Pool).BootEntries()
+	if slices.ContainsFunc(entries, func(e pooldir.BootEntry) bool { return e.Export == attached.Export }) {
+		in.notef("%s will be attached again at the next boot, unless you run `dedupvol detach %[1]s --at-boot`", attached.Export)
 	}
 	return emit(in, attached, printDetached)
 }

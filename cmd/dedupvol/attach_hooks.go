@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 	"time"
 
 	"dedupvol/internal/host/attach"
@@ -18,6 +20,10 @@ const (
 	afterStartArgument = "__after-start"
 	beforeStopArgument = "__before-stop"
 )
+
+// mayRestartArgument, followed by a server's process id, is how the package asks
+// whether a restart would be only a pause for every client.
+const mayRestartArgument = "__may-restart"
 
 // deviceServer is a pool's server as an attached device needs it. It never opens
 // the pool itself.
@@ -46,6 +52,8 @@ func runHook(ctx context.Context, p process, words []string) (status int, handle
 	switch {
 	case len(words) == 3 && words[0] == attach.KeeperArgument:
 		err = keepDevice(ctx, p, words[1], words[2], logger)
+	case len(words) == 2 && words[0] == mayRestartArgument:
+		err = mayRestart(ctx, words[1])
 	case len(words) > 0 && (words[0] == afterStartArgument || words[0] == beforeStopArgument):
 		line, _ := commands().parse(append([]string{"serve"}, words[1:]...)) // the server reports wrong flags
 		var dir pooldir.Dir
@@ -73,6 +81,53 @@ func keepDevice(ctx context.Context, p process, device, token string, logger *sl
 	// Under another name it is spared by someone who kills the server by name.
 	_ = os.WriteFile("/proc/self/comm", []byte(device+"-keeper"), 0o600)
 	return attach.ThisHost(p.getenv("PATH")).Keep(ctx, device, token, serverOf, logger)
+}
+
+func mayRestart(ctx context.Context, pid string) error {
+	command, commandErr := os.ReadFile("/proc/" + pid + "/cmdline")
+	environment, environmentErr := os.ReadFile("/proc/" + pid + "/environ")
+	if err := errors.Join(commandErr, environmentErr); err != nil {
+		return err
+	}
+	line, _ := commands().parse(strings.Split(strings.TrimSuffix(string(command), "\x00"), "\x00")[1:])
+	dir, err := line.poolDir(process{getenv: func(name string) string {
+		_, rest, _ := strings.Cut("\x00"+string(environment), "\x00"+name+"=")
+		value, _, _ := strings.Cut(rest, "\x00")
+		return value
+	}})
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	server := deviceServer(dir).client()
+	clients, err := control.ListClients.Call(ctx, server, control.None{}, nil)
+	if err != nil {
+		clients, err = countedClients(ctx, server)
+	}
+	for _, c := range clients {
+		if !c.Resumes {
+			err = errors.Join(err, fmt.Errorf("%s has %s open, and might not outlive a restart", c.Client, c.Export))
+		}
+	}
+	return err
+}
+
+// countedClients lists the exports in use at a server that is too old to name its clients.
+func countedClients(ctx context.Context, server *control.Client) (clients []control.ClientInfo, err error) {
+	volumes, volumesErr := control.ListVolumes.Call(ctx, server, control.None{}, nil)
+	snapshots, snapshotsErr := control.ListSnapshots.Call(ctx, server, control.Export{}, nil)
+	for _, v := range volumes {
+		if v.Clients > 0 {
+			clients = append(clients, control.ClientInfo{Export: v.Name, Client: "a client"})
+		}
+	}
+	for _, s := range snapshots {
+		if s.Clients > 0 {
+			clients = append(clients, control.ClientInfo{Export: snapshotExport(s).String(), Client: "a client"})
+		}
+	}
+	return clients, errors.Join(volumesErr, snapshotsErr)
 }
 
 // beforeStop does nothing unless the machine is shutting down. Any other stop is a

@@ -85,7 +85,7 @@ identity() {
 	exec 7</dev/nbd0
 	old=$(dedupvol attach a --block-size 4K)
 	exec 7<&-
-	[[ $old != /dev/nbd0 ]]
+	[[ $old != /dev/nbd0 && -e /proc/$(keeper_of "$old")/fd/2 && ! /proc/$(keeper_of "$old")/fd/7 -ef /dev/nbd0 ]]
 	refused "hide the end" dedupvol volume resize a --size 8389120
 	sfdisk -q --no-reread --no-tell-kernel <<<'start=256,size=256' "$old"
 	dedupvol detach a

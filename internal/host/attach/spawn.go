@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -67,6 +68,7 @@ func spawnKeeper(ctx context.Context, h Host, r record) error {
 		return err
 	}
 	defer log.Close()
+	closeInheritedFilesOnExec()
 	keeper := exec.Command(program, arguments...)
 	keeper.Dir, keeper.Env, keeper.Stderr = "/", []string{"PATH=" + h.Path}, log
 	keeper.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -77,4 +79,15 @@ func spawnKeeper(ctx context.Context, h Host, r record) error {
 	_ = os.WriteFile(fmt.Sprintf("/proc/%d/oom_score_adj", keeper.Process.Pid), []byte("-900"), 0o600)
 	go func() { _ = keeper.Wait() }() // leaves no zombie under a server
 	return nil
+}
+
+// closeInheritedFilesOnExec keeps a script's locks, pipes and open devices from
+// staying open for as long as the keeper lives.
+func closeInheritedFilesOnExec() {
+	files, _ := os.ReadDir("/proc/self/fd")
+	for _, file := range files {
+		if fd, _ := strconv.Atoi(file.Name()); fd > unix.Stderr {
+			unix.CloseOnExec(fd)
+		}
+	}
 }

@@ -39,11 +39,13 @@ type Clients interface {
 type ClientInfo struct {
 	Export string `json:"export"`
 	// Client is a kernel device, a process or a host, in words.
-	Client      string    `json:"client"`
-	PID         int       `json:"pid,omitempty"`
-	Connections int       `json:"connections"`
-	Writes      bool      `json:"writes"`
-	Since       time.Time `json:"since"`
+	Client      string `json:"client"`
+	PID         int    `json:"pid,omitempty"`
+	Connections int    `json:"connections"`
+	Writes      bool   `json:"writes"`
+	// Resumes is true for an attached device, and for a QEMU with reconnect-delay on its command line.
+	Resumes bool      `json:"resumes"`
+	Since   time.Time `json:"since"`
 }
 
 // DeviceExport is what a kernel device asks for in place of a name, so that it

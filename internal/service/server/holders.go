@@ -1,10 +1,8 @@
 package server
 
 import (
-	"encoding/json"
 	"log/slog"
 	"maps"
-	"os"
 	"time"
 
 	"dedupvol/internal/service/pooldir"
@@ -15,8 +13,7 @@ import (
 const returnGrace = 20 * time.Second
 
 // holders remembers the writer of each exclusive volume across a restart, so
-// that a second client cannot slip in before the first has reconnected. The file
-// is not synced: local clients do not outlive the machine.
+// that a second client cannot slip in before the first has reconnected.
 type holders struct {
 	path    string
 	logger  *slog.Logger
@@ -27,12 +24,8 @@ type holders struct {
 }
 
 func loadHolders(dir pooldir.Dir, logger *slog.Logger) *holders {
-	h := &holders{path: dir.WritersFile(), logger: logger, started: time.Now(), present: map[string]client{}}
-	// A file that is missing or torn reserves nothing.
-	if text, err := os.ReadFile(h.path); err == nil && json.Unmarshal(text, &h.absent) != nil {
-		h.absent = nil
-	}
-	return h
+	path := dir.WritersFile()
+	return &holders{path: path, logger: logger, started: time.Now(), present: map[string]client{}, absent: readNote[map[string]client](path)}
 }
 
 // awaited returns the client that wrote a volume before the restart, while it may still come back.
@@ -68,12 +61,7 @@ func (h *holders) save() {
 			all[id] = c
 		}
 	}
-	text, err := json.Marshal(all)
-	if err == nil {
-		os.Remove(h.path) // it may be another user's
-		err = os.WriteFile(h.path, text, 0o600)
-	}
-	if err != nil {
+	if err := writeNote(h.path, all, len(all) == 0); err != nil {
 		h.logger.Warn("cannot note who writes the exclusive volumes, so after a restart the first to write has them", "error", err)
 	}
 }

@@ -25,10 +25,13 @@ type client struct {
 	Label string
 	PID   int
 	Token string // of an attached device
+	QEMU  bool
+	// Resumes says that it is known to wait for a server that restarts.
+	Resumes bool
 }
 
 func deviceClient(token string) client {
-	return client{Key: "device " + token, Label: "a device of `dedupvol attach`", Token: token}
+	return client{Key: "device " + token, Label: "a device of `dedupvol attach`", Token: token, Resumes: true}
 }
 
 // describe names the client for people. A device has no name yet when it first connects.
@@ -50,7 +53,7 @@ func (c client) mayReturn() bool {
 	return true
 }
 
-func identify(peer nbdserver.Peer) client {
+func identify(peer nbdserver.Peer, owners *socketOwners) client {
 	if pid, uid, local := peer.Process(); local {
 		return processClient(pid, uid)
 	}
@@ -61,8 +64,8 @@ func identify(peer nbdserver.Peer) client {
 		return client{Key: "unknown", Label: "an unknown client"}
 	}
 	if far.IP.IsLoopback() || far.IP.Equal(near.IP) {
-		if pid, uid := socketOwner(far, near); pid != 0 {
-			return processClient(pid, uid)
+		if o := owners.find(far, near); o.pid != 0 {
+			return processClient(o.pid, o.uid)
 		}
 	}
 	label := "host " + far.IP.String()
@@ -86,31 +89,10 @@ func processClient(pid, uid int) client {
 		if stat, err := process.Stat(); err == nil {
 			c.Key += fmt.Sprint(" from ", stat.Starttime) // process ids are used again
 			c.Label = fmt.Sprintf("%s (%s)", strings.Trim(strconv.Quote(stat.Comm), `"`), c.Label)
+			c.QEMU = strings.HasPrefix(stat.Comm, "qemu") || stat.Comm == "kvm"
 		}
+		words, _ := process.CmdLine()
+		c.Resumes = c.QEMU && slices.ContainsFunc(words, func(word string) bool { return strings.Contains(word, "reconnect-delay") })
 	}
 	return c
-}
-
-// socketOwner finds the process on this host that has a TCP connection from one
-// address to another. The id is 0 if the server may not look at that process.
-func socketOwner(from, to *net.TCPAddr) (pid, uid int) {
-	proc, err := procfs.NewDefaultFS()
-	if err != nil {
-		return 0, 0
-	}
-	// What cannot be read has no match.
-	four, _ := proc.NetTCP()
-	six, _ := proc.NetTCP6()
-	for _, s := range slices.Concat(four, six) {
-		if !s.LocalAddr.Equal(from.IP) || int(s.LocalPort) != from.Port || !s.RemAddr.Equal(to.IP) || int(s.RemPort) != to.Port {
-			continue
-		}
-		processes, _ := proc.AllProcs()
-		for _, process := range processes {
-			if files, _ := process.FileDescriptorTargets(); slices.Contains(files, fmt.Sprintf("socket:[%d]", s.Inode)) {
-				return process.PID, int(s.UID)
-			}
-		}
-	}
-	return 0, 0
 }

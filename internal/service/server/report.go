@@ -31,7 +31,7 @@ func (r *roster) List() []control.ClientInfo {
 				name = s.Name()
 			}
 			infos = append(infos, control.ClientInfo{
-				Export: name, Client: s.client.describe(), PID: s.client.PID, Writes: r.writes(s.id, s.client), Since: s.since,
+				Export: name, Client: s.client.describe(), PID: s.client.PID, Writes: r.writes(s.id, s.client), Resumes: s.client.Resumes, Since: s.since,
 			})
 		}
 		infos[rows[key]].Connections++

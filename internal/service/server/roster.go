@@ -32,6 +32,8 @@ type roster struct {
 	logger   *slog.Logger
 	logLimit *rate.Limiter // clients must not be able to flood the log
 	stopping chan struct{}
+	pins     *pins
+	owners   socketOwners
 
 	mu       sync.Mutex
 	sessions []*session          // oldest first
@@ -43,13 +45,14 @@ type roster struct {
 func newRoster(p *pool.Pool, c Config) *roster {
 	return &roster{
 		pool: p, socket: c.Socket, logger: c.Logger, logLimit: rate.NewLimiter(5, 200), stopping: make(chan struct{}),
-		writers: map[string][]client{}, holders: loadHolders(c.Dir, c.Logger), changed: make(chan struct{}),
+		writers: map[string][]client{}, holders: loadHolders(c.Dir, c.Logger), pins: loadPins(c.Dir, c.Logger), changed: make(chan struct{}),
 	}
 }
 
 // stop ends all watches. Clients that leave from now on are cut off by the
-// server, so their exclusive volumes stay theirs.
+// server, so what is noted of them stays.
 func (r *roster) stop() {
+	r.pins.freeze()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.holders.frozen = true
@@ -192,6 +195,7 @@ func (r *roster) admitWriter(s *session) error {
 }
 
 func (r *roster) leave(s *session) {
+	r.pins.remove(s)
 	r.mu.Lock()
 	r.sessions = slices.DeleteFunc(r.sessions, func(other *session) bool { return other == s })
 	last := !r.has(s.id, s.client)

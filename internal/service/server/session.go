@@ -44,10 +44,10 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 	var err error
 	if device, isDevice := control.ParseDeviceExport(name); isDevice {
 		s.client = deviceClient(device.Token)
-		disk, err = b.openForDevice(device)
+		disk, err = b.reopen(device.ID, device.Continuity)
 	} else {
-		s.client = identify(peer)
-		disk, err = b.pool.OpenDisk(name)
+		s.client = identify(peer, &b.roster.owners)
+		disk, err = b.openByName(s.client, name)
 	}
 	if err != nil {
 		return nil, err
@@ -59,15 +59,32 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 	if err := b.roster.join(s); err != nil {
 		return nil, errors.Join(err, disk.Close())
 	}
+	if s.client.QEMU {
+		b.roster.pins.add(s, pin{s.client, name, s.id, b.pool.Continuity()})
+	}
 	return s, nil
 }
 
-func (b backend) openForDevice(device control.DeviceExport) (*pool.Disk, error) {
-	disk, err := b.pool.OpenDiskByID(device.ID)
-	if err != nil || isSnapshot(disk) || device.Continuity == b.pool.Continuity() {
+func (b backend) openByName(c client, name string) (*pool.Disk, error) {
+	old, awaited := b.roster.pins.awaited(c, name)
+	if !awaited {
+		return b.pool.OpenDisk(name)
+	}
+	disk, err := b.reopen(old.ID, old.Continuity)
+	if err != nil && b.roster.logLimit.Allow() {
+		b.roster.logger.Error("refused a QEMU whose disk is not as it was before the restart: start that machine anew",
+			"export", name, "client", c.describe(), "error", err)
+	}
+	return disk, err
+}
+
+// reopen opens an export for a client that had it before, if nothing that it has seen can be missing.
+func (b backend) reopen(id, continuity string) (*pool.Disk, error) {
+	disk, err := b.pool.OpenDiskByID(id)
+	if err != nil || isSnapshot(disk) || continuity == b.pool.Continuity() {
 		return disk, err
 	}
-	return nil, errors.Join(fault.Newf(fs.ErrPermission, "writes to %s may have been lost since it was attached", disk.Name()), disk.Close())
+	return nil, errors.Join(fault.Newf(fs.ErrPermission, "writes to %s may have been lost since it was opened", disk.Name()), disk.Close())
 }
 
 func isSnapshot(disk *pool.Disk) bool { return strings.Contains(disk.Name(), "@") }

@@ -1,0 +1,62 @@
+package server
+
+import (
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/prometheus/procfs"
+)
+
+// socketOwners finds the processes behind TCP connections from this host. That
+// takes a look at every open file, so clients that arrive together share one.
+type socketOwners struct {
+	mu      sync.Mutex
+	scanned time.Time
+	byRoute map[string]owner
+}
+
+type owner struct{ pid, uid int }
+
+// find returns the zero owner if the server may not look at the process.
+func (o *socketOwners) find(from, to *net.TCPAddr) owner {
+	arrived := time.Now()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.scanned.Before(arrived) {
+		o.scanned = time.Now()
+		o.byRoute = scanSockets()
+	}
+	return o.byRoute[route(from.IP, uint64(from.Port), to.IP, uint64(to.Port))]
+}
+
+func route(from net.IP, fromPort uint64, to net.IP, toPort uint64) string {
+	return fmt.Sprintln(from, fromPort, to, toPort)
+}
+
+// scanSockets leaves out whatever it cannot read.
+func scanSockets() map[string]owner {
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return nil
+	}
+	holders := map[string]int{}
+	processes, _ := proc.AllProcs()
+	for _, process := range processes {
+		files, _ := process.FileDescriptorTargets()
+		for _, file := range files {
+			holders[file] = process.PID
+		}
+	}
+	four, _ := proc.NetTCP()
+	six, _ := proc.NetTCP6()
+	owners := map[string]owner{}
+	for _, s := range slices.Concat(four, six) {
+		if pid := holders[fmt.Sprintf("socket:[%d]", s.Inode)]; pid != 0 {
+			owners[route(s.LocalAddr, s.LocalPort, s.RemAddr, s.RemPort)] = owner{pid, int(s.UID)}
+		}
+	}
+	return owners
+}
