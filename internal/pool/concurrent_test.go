@@ -136,7 +136,7 @@ func TestEverythingAtOnce(t *testing.T) {
 	var clients []*client
 	for i := range uint64(3) {
 		c := &client{rig: r, random: rand.New(rand.NewPCG(*seedFlag, i)), volume: fmt.Sprint("v", i)}
-		c.model = model{c.volume: {make([]token, clientSectors), map[int][]token{}}}
+		c.model = model{c.volume: newImage(clientSectors)}
 		r.must(r.CreateVolume(c.volume, clientSectors*sectorBytes))
 		clients = append(clients, c)
 	}

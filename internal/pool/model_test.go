@@ -47,12 +47,19 @@ type modelImage struct {
 	sectors []token
 	// earlier has what unflushed sectors held before, any of which a crash may bring back.
 	earlier map[int][]token
+	// unanswered has the part of that which stems from calls that did not return in success.
+	unanswered map[int][]token
+}
+
+func newImage(sectors int) *modelImage {
+	return &modelImage{make([]token, sectors), map[int][]token{}, map[int][]token{}}
 }
 
 func (m *modelImage) size() int64 { return int64(len(m.sectors)) * sectorBytes }
 
 func (m *modelImage) copy() *modelImage {
-	c := &modelImage{slices.Clone(m.sectors), map[int][]token{}}
+	c := newImage(0)
+	c.sectors, c.unanswered = slices.Clone(m.sectors), maps.Clone(m.unanswered)
 	for at, tokens := range m.earlier {
 		c.earlier[at] = slices.Clone(tokens)
 	}
@@ -63,6 +70,7 @@ func (m *modelImage) write(first int, tokens []token) {
 	for i, t := range tokens {
 		if old := m.sectors[first+i]; old != t {
 			m.earlier[first+i], m.sectors[first+i] = append(m.earlier[first+i], old), t
+			m.unanswered[first+i] = append(slices.Clip(m.unanswered[first+i]), old)
 		}
 	}
 }
@@ -105,6 +113,21 @@ func (m model) copy() model {
 func (m model) flush() {
 	for _, image := range m {
 		clear(image.earlier)
+		clear(image.unanswered)
+	}
+}
+
+// answered notes that every write so far has returned.
+func (m model) answered() {
+	for _, image := range m {
+		clear(image.unanswered)
+	}
+}
+
+// keepAnswered allows only the writes that never returned to be lost.
+func (m model) keepAnswered() {
+	for _, image := range m {
+		image.earlier = maps.Clone(image.unanswered)
 	}
 }
 

@@ -20,6 +20,7 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a checkpoint does not sync":               {"../engine/members/set.go", "return s.media.Sync()", "return nil"},
 		"a segment is freed before its checkpoint": {"../engine/space/accounts.go", "a.allocator.Defer(e)", "a.allocator.Free(e)"},
 		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
+		"a record is not published":                {"../store/segment/log.go", "l.tail.publish(", "func(_, _, _ int) {}("},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	} {
 		t.Run(name, func(t *testing.T) {

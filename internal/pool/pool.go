@@ -17,6 +17,7 @@ import (
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 	"dedupvol/migrate"
 )
@@ -41,6 +42,8 @@ const (
 	MaxVolumeBytes = catalog.MaxVolumeBytes
 	// MinDeviceBytes is the smallest device. A pool needs twice that in all.
 	MinDeviceBytes = members.MinDeviceBytes
+	// TailBytes is the memory that Options.Tail needs.
+	TailBytes = segment.MaxTailBytes
 	// DefaultCacheBytes holds the block map of 16 GiB of volume.
 	DefaultCacheBytes = core.DefaultCacheBytes
 )

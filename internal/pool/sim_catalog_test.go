@@ -26,7 +26,7 @@ func (s *sim) changeCatalog() {
 	case len(s.model) == 0 || n == 0 && len(s.model) < simMaxImages:
 		name := s.name("v")
 		s.attempt("create "+name, func() error { return p.CreateVolume(name, simVolumeSectors*sectorBytes) }, func(m model) {
-			m[name] = &modelImage{make([]token, simVolumeSectors), map[int][]token{}}
+			m[name] = newImage(simVolumeSectors)
 		}, ErrNoSpace)
 	case n == 1:
 		s.resize(pick(s, s.model.volumes()), simVolumeSectors-s.random.IntN(80*blockSectors))

@@ -141,6 +141,9 @@ func (s *sim) useVolume(name string) {
 		s.compare(d, image, first, n, true)
 		s.verifyFull()
 	}
+	if err == nil {
+		s.model.answered()
+	}
 }
 
 func (s *sim) maintain() {

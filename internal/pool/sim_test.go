@@ -14,7 +14,9 @@ import (
 	"testing"
 
 	"dedupvol/internal/engine/core"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/internal/store/segment"
 )
 
 var (
@@ -35,8 +37,13 @@ type sim struct {
 	disks   []*simdisk.Disk
 	options Options
 	pool    *Pool
-	model   model
-	serial  int // for names and fresh tokens
+	tail    simTail
+	// killed says that the process has died but the machine has not, nor
+	// has a device failed. No answered write may then be lost.
+	killed     bool
+	continuity string
+	model      model
+	serial     int // for names and fresh tokens
 
 	// doubt is the model if the catalog change that failed last took effect
 	// after all, and before is how the catalog looked without it.
@@ -59,7 +66,7 @@ type sim struct {
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
-	passingFaults, staleClients, rollbackRounds                                                      int
+	kills, passingFaults, staleClients, rollbackRounds                                               int
 }
 
 func (s *simStats) fields() map[string]*int {
@@ -67,7 +74,7 @@ func (s *simStats) fields() map[string]*int {
 		"crashes": &s.crashes, "crashes in recovery": &s.recoveryCrashes, "interleaved calls": &s.interleaved,
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
-		"faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
+		"kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
 }
 
@@ -113,6 +120,7 @@ func newSim(seed uint64) *sim {
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
 		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave, Stepping: s.stepping,
 	}}
+	s.options.Tail = &s.tail
 	s.calm, s.monotonous = s.chance(2), s.chance(3)
 	devices := 1 + s.random.IntN(3)
 	for range devices {
@@ -166,7 +174,7 @@ func (s *sim) live() {
 	cutAt := s.random.IntN(steps)
 	for i := 0; i < steps && !s.stopped(); i++ {
 		if i == cutAt && !s.chance(4) {
-			s.machine.CutAfter(1 + s.random.IntN(1<<s.random.IntN(8)))
+			s.haltAfter(1 + s.random.IntN(1<<s.random.IntN(8)))
 		}
 		s.step()
 	}
@@ -190,6 +198,31 @@ func (s *sim) injectFaults() {
 	}
 }
 
+// haltAfter arranges a power cut or a kill.
+func (s *sim) haltAfter(operations int) {
+	if s.chance(3) {
+		s.machine.KillAfter(operations)
+	} else {
+		s.machine.CutAfter(operations)
+	}
+}
+
+// simTail is memory that outlives a kill.
+type simTail struct{ memory []byte }
+
+func (t *simTail) Bytes() []byte {
+	if t.memory == nil {
+		t.memory = device.AlignedBuffer(segment.TailBytes(simSegmentBytes))
+	}
+	return t.memory
+}
+
+func (t *simTail) Release(needed bool) {
+	if !needed {
+		t.memory = nil
+	}
+}
+
 func (s *sim) crash() {
 	switch {
 	case s.machine.Down():
@@ -199,7 +232,10 @@ func (s *sim) crash() {
 	default:
 		s.machine.Cut()
 	}
-	s.logf("crash")
+	s.logf("crash, with power %v", s.machine.Powered())
+	if s.killed = s.killed && s.machine.Powered() && !s.troubled; !s.machine.Powered() {
+		s.tail.memory = nil
+	}
 	s.stats.crashes++
 	s.machine.SetFaults(simdisk.Faults{})
 	for _, disk := range s.disks {
@@ -225,9 +261,9 @@ func (s *sim) recover() {
 		members, flaky := s.members(), !s.calm && s.chance(6)
 		if flaky {
 			s.machine.SetFaults(simdisk.Faults{Read: 0.01, FlipOnRead: 0.01})
-			s.duplicates = true
+			s.duplicates, s.killed = true, false
 		} else if s.chance(5) {
-			s.machine.CutAfter(1 + s.random.IntN(20))
+			s.haltAfter(1 + s.random.IntN(20))
 		}
 		var err error
 		s.pool, err = Open(members, s.options)
@@ -250,8 +286,18 @@ func (s *sim) recover() {
 		s.model = s.doubt
 	}
 	s.doubt = nil
+	if s.killed {
+		s.stats.kills++
+		s.model.keepAnswered()
+	}
+	if same := s.pool.Continuity() == s.continuity; s.killed && !same {
+		s.failf("a kill broke the continuity")
+	} else if same {
+		s.model.keepAnswered()
+	}
 	s.verifyContent(true)
 	s.model.flush()
+	s.killed, s.continuity = true, s.pool.Continuity()
 	if s.chance(3) {
 		s.verifyMetadata()
 	}

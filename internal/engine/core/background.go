@@ -5,16 +5,19 @@ import (
 	"runtime"
 
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/segment"
 )
 
 // checkpointTicks bounds how long a trickle of writes waits for a checkpoint.
 const checkpointTicks = 10
 
 func (c *Core) startBackground() {
-	c.Repeat(c.signals.write, func(context.Context, bool) error {
-		c.Log.WriteOut()
-		return nil
-	})
+	for range segment.Writers {
+		c.Repeat(c.signals.write, func(context.Context, bool) error {
+			c.Log.WriteOut(c.signals.write.Raise)
+			return nil
+		})
+	}
 	c.Repeat(c.signals.checkpoint, c.checkpointer())
 	for range min(max(runtime.NumCPU()/2, 1), 4) {
 		c.Repeat(c.signals.merge, func(ctx context.Context, _ bool) error {

@@ -132,7 +132,7 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 // flush turns the frozen write stores into runs.
 func (c *Core) flush(f *frozen) error {
 	c.Jobs.Interleave()
-	c.Log.WriteOut()
+	c.writeOut()
 	c.Log.Settle(f.cut.Growth)
 	t := c.Accounts.NewTally()
 	if err := c.Backlog.Flush(t.Note); err != nil {

@@ -67,8 +67,19 @@ type Options struct {
 	// Owned, if set, is asked before any request is answered. An error says
 	// that another process has taken the pool over, and is final.
 	Owned func() error
+	// Tail, if set, keeps the answered writes that have not reached a device
+	// when the process dies. The pool releases it, on failure too.
+	Tail Tail
 
 	Tuning
+}
+
+// Tail is memory that outlives the process, but not the machine's boot.
+type Tail interface {
+	// Bytes returns at least segment.TailBytes, aligned to a page.
+	Bytes() []byte
+	// Release ends its use. needed says that the next opening should get it again.
+	Release(needed bool)
 }
 
 // Tuning lets tests make a pool small and repeatable. Zero means the default.
@@ -129,6 +140,7 @@ type Core struct {
 	compression block.Compression
 	secret      uint64
 	continuity  uint64
+	tailID      segment.TailID
 	// journalLost says, in a degraded pool, that the volumes may lack writes.
 	journalLost error
 
@@ -221,6 +233,9 @@ func (c *Core) Close() error {
 		err = c.checkpointLocked(checkpointPlan{closing: true})
 	}
 	c.Media.Fail(ErrClosed)
+	if c.options.Tail != nil {
+		c.options.Tail.Release(!c.closedCleanly.Load() || err != nil)
+	}
 	return errors.Join(err, c.Members.Close())
 }
 

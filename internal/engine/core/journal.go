@@ -77,23 +77,28 @@ func survivorsRecord(survivors []segment.Entered) []byte {
 	return w.Data
 }
 
-// replay redoes the journal after the last checkpoint.
-func (c *Core) replay() error {
+// replay redoes the journal after the last checkpoint. complete says that no
+// answered write can be missing.
+func (c *Core) replay() (complete bool, err error) {
 	r := replayer{Core: c, ancestries: map[snapshot.Line]blockmap.Ancestry{}}
-	err := c.Log.Replay(segment.Replayer{Block: func(l segment.Location) { c.Index.Insert(&l) }, Record: r.redo})
+	to := segment.Replayer{Block: func(l segment.Location) { c.Index.Insert(&l) }, Record: r.redo, TailID: c.tailID}
+	if c.options.Tail != nil {
+		to.Tail = c.options.Tail.Bytes()
+	}
+	complete, err = c.Log.Replay(to)
 	switch {
 	case err == nil:
 	case c.options.Degraded:
 		c.journalLost = err
 		c.Logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
 	case !errors.Is(err, segment.ErrJournalDamaged):
-		return err
+		return false, err
 	case c.options.AcceptJournalLoss:
 		c.Logger.Warn("dropping the rest of the journal", "cause", err)
 	default:
-		return fmt.Errorf("%w; `dedupvol check --repair --accept-loss` opens the pool without the writes from there on", err)
+		return false, fmt.Errorf("%w; `dedupvol check --repair --accept-loss` opens the pool without the writes from there on", err)
 	}
-	return nil
+	return complete, nil
 }
 
 type replayer struct {

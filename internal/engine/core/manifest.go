@@ -17,7 +17,7 @@ import (
 
 // The manifest's root, in uvarints and length-prefixed texts:
 //
-//	device count, labels | compression | secret | continuity
+//	device count, labels | compression | secret | continuity | tail id (these two not in format 1)
 //	log position: address, sequence, previous checksum, age
 //	fences | whether a migration follows, migration | history
 //	part count; per part: key, pointer
@@ -113,7 +113,7 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 		m.Encode(&w)
 	}
 	w.Text(string(c.compression))
-	wire.Put(&w, c.secret, c.continuity, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
+	wire.Put(&w, c.secret, c.continuity, uint64(c.tailID), uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
 	c.Members.Layout().EncodeClosed(&w)
 	f.history.Encode(&w)
 	wire.Put(&w, len(c.stored.parts))
@@ -157,7 +157,7 @@ func (c *Core) decodeLabels(root []byte) (rest *wire.Reader, labels []label.Labe
 func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	c.compression, c.secret = block.Compression(r.Text()), wire.Get[uint64](r)
 	if r.Format >= wire.Format2 {
-		c.continuity = wire.Get[uint64](r)
+		c.continuity, c.tailID = wire.Get[uint64](r), wire.Get[segment.TailID](r)
 	}
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),

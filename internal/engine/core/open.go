@@ -64,6 +64,9 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 				_ = offer.Device.Close() // nothing was written that has not been synced
 			}
 		}
+		if err != nil && o.Tail != nil {
+			o.Tail.Release(true)
+		}
 		if err != nil && c != nil {
 			c.Jobs.Stop()
 			c = nil
@@ -86,11 +89,17 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 		return c, err
 	}
 	c.assemble(log)
+	complete := false
 	if !r.Last().Clean {
-		c.continuity = c.options.Random()
-		if err := c.replay(); err != nil {
+		if complete, err = c.replay(); err != nil {
 			return c, err
 		}
+		if !complete {
+			c.continuity = c.options.Random()
+		}
+	}
+	if !complete {
+		c.tailID = segment.TailID(c.options.Random() | 1)
 	}
 	c.closedCleanly.Store(r.Last().Clean && settled)
 	return c, nil
@@ -130,6 +139,9 @@ func (c *Core) Start(m Maintenance) {
 		if err = c.Members.MendLabels(); err == nil {
 			err = c.Checkpoint()
 		}
+	}
+	if err == nil && c.options.Tail != nil {
+		c.Log.KeepTailIn(c.options.Tail.Bytes(), c.tailID)
 	}
 	for _, v := range c.catalog.Volumes(true) {
 		err = cmp.Or(err, c.Change(catalog.Op{Kind: catalog.Discard, Volume: v.Name}))

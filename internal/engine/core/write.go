@@ -48,6 +48,7 @@ type write struct {
 	packed       []byte
 	record       []byte
 	hasher       block.Hasher
+	plains       [blockmap.PageBlocks][]byte // those that are not zero
 	hits         hitFilter
 	usable       func(*segment.Location) bool // hits.usable, bound once
 }
@@ -70,6 +71,7 @@ func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block
 	w := writes.Get().(*write)
 	defer func() {
 		clear(w.blocks)
+		clear(w.plains[:n])
 		w.disk, w.data, w.hits = nil, nil, hitFilter{}
 		writes.Put(w)
 	}()
@@ -91,24 +93,39 @@ func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block
 	for errors.Is(err, errAgain) {
 		err = w.attempt()
 	}
-	if c := d.core; !noWait || !c.options.Background {
-		c.Log.WriteOut()
-	} else if c.Log.Queued() {
-		c.signals.write.Raise()
+	if d.core.writeOut(); !noWait {
+		d.core.Log.AwaitRoom()
 	}
 	return cmp.Or(err, d.core.owned())
+}
+
+// writeOut has the frames that filled up written.
+func (c *Core) writeOut() {
+	if !c.options.Background {
+		c.Log.WriteOut(nil)
+	} else if c.Log.Waiting() {
+		c.signals.write.Raise()
+	}
 }
 
 func (w *write) plain(i int) []byte { return w.data[i*block.Size:][:block.Size] }
 
 func (w *write) hash() {
 	w.zeroes, w.packed = 0, w.packed[:0]
+	plains := w.plains[:0]
 	for i := range w.blocks {
 		if b := &w.blocks[i]; w.data == nil || block.IsZero(w.plain(i)) {
 			b.zero = true
 			w.zeroes++
 		} else {
-			w.fingerprints[i], b.sum = w.hasher.Fingerprint(w.plain(i)), block.Sum(w.plain(i))
+			b.sum, plains = block.Sum(w.plain(i)), append(plains, w.plain(i))
+		}
+	}
+	w.hasher.Fingerprints(w.fingerprints[:len(plains)], plains)
+	// Spread them out to their blocks' places.
+	for i, n := len(w.blocks)-1, len(plains)-1; n >= 0 && n < i; i-- {
+		if !w.blocks[i].zero {
+			w.fingerprints[i], n = w.fingerprints[n], n-1
 		}
 	}
 }

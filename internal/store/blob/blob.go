@@ -68,6 +68,7 @@ func (b *Blob) Append(pages []byte) error {
 			if err := b.store.media.WriteAt(rest[:e.Bytes()], e.Start); err != nil {
 				return err
 			}
+			b.store.media.Prefetch(e) // a write leaves nothing in the page cache
 			rest, used = rest[e.Bytes():], e.Start.Device()
 		}
 		avoid = used

@@ -14,12 +14,13 @@ import (
 
 var errOutside = errors.New("the range lies outside the device")
 
-// file is a regular file or a block device, used through the page cache.
+// file is a regular file or a block device, read through the page cache.
 type file struct {
 	path      string
 	fd        int
 	block     bool
 	gate      gate
+	direct    directWriter
 	knownSize atomic.Int64 // as last seen; keeps writes from extending a file
 	mustWait  atomic.Bool  // the file system has no RWF_NOWAIT
 
@@ -122,7 +123,7 @@ func (f *file) TryReadAt(p []byte, off int64) bool {
 }
 
 func (f *file) WriteAt(p []byte, off int64) error {
-	return f.change("write", off, int64(len(p)), func() error { return f.transfer(unix.Pwrite, p, off) })
+	return f.change("write", off, int64(len(p)), func() error { return f.write(p, off) })
 }
 
 func (f *file) Sync() error {
@@ -141,7 +142,7 @@ func (f *file) Sync() error {
 
 // Writeback leaves errors for Sync to find: with no WAIT flag it consumes none.
 func (f *file) Writeback(off, length int64) {
-	if length > 0 { // zero would mean the rest of the file
+	if length > 0 && f.direct.refused.Load() { // zero would mean the rest of the file
 		_ = f.use(func() error { return unix.SyncFileRange(f.fd, off, length, unix.SYNC_FILE_RANGE_WRITE) })
 	}
 }
@@ -228,7 +229,7 @@ func (f *file) Close() error {
 	if f.gate.shut() {
 		// A child between fork and exec would otherwise keep the lock alive.
 		_ = unix.Flock(f.fd, unix.LOCK_UN)
-		err = unix.Close(f.fd)
+		err = errors.Join(f.direct.close(), unix.Close(f.fd))
 	}
 	if err != nil {
 		return fmt.Errorf("close %s: %w", f.path, err)

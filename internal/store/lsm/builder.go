@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+
+	"dedupvol/internal/store/device"
 )
 
 // writeBytes is how many bytes of pages go to the device at a time.
@@ -23,7 +25,7 @@ type builder struct {
 	units   unitList
 }
 
-var builders = sync.Pool{New: func() any { return &builder{pages: make([]byte, 0, writeBytes)} }}
+var builders = sync.Pool{New: func() any { return &builder{pages: device.AlignedBuffer(writeBytes)[:0]} }}
 
 func newBuilder(t *Table) *builder {
 	b := builders.Get().(*builder)

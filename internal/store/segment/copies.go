@@ -32,3 +32,13 @@ func (l *Log) Recover(stored []byte, at allocator.Address, verify func() error) 
 	}
 	return verify()
 }
+
+// write writes whole pages of one segment.
+func (l *Log) write(p []byte, at allocator.Address) error {
+	if len(p) == 0 {
+		return nil
+	}
+	err := l.Media.WriteAt(p, at)
+	l.Media.Writeback(allocator.Span(at, int64(len(p))))
+	return err
+}

@@ -55,6 +55,13 @@ func (h *header) sum(frame []byte, key uint64) uint64 {
 	return xxh3.HashSeed(frame[h.tailAt():][:h.tailBytes], xxh3.HashSeed(frame[:checksumAt], key))
 }
 
+// finish appends the tail and the padding to a frame's payload.
+func (h *header) finish(frame, lengths, records []byte) []byte {
+	frame = append(append(binary.AppendUvarint(frame, uint64(len(lengths))), lengths...), records...)
+	h.tailBytes = uint32(len(frame) - h.tailAt())
+	return padded(frame)
+}
+
 // seal writes h, with its checksum, to the front of a frame.
 func (h *header) seal(frame []byte, key uint64) {
 	for i, v := range [...]uint64{

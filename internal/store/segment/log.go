@@ -34,13 +34,6 @@ type Position struct {
 	Age      Age    // of the segment
 }
 
-// Growth is what the log has put into a segment since the last Cut.
-type Growth struct {
-	Segment                   allocator.Address
-	Blocks, Bytes, FrameBytes uint32
-	Sealed                    bool
-}
-
 // Log appends blocks and journal records. It is safe for concurrent use, but
 // the order of records is the order of the calls, so callers serialise those.
 type Log struct {
@@ -49,26 +42,31 @@ type Log struct {
 
 	mu        sync.Mutex
 	at        Position // of the open frame
-	frame     []byte   // its header room and payloads; nil if none is open
+	tail      *tail    // nil until a frame is needed
+	freeSlots []int
+	slot      int    // of the open frame
+	frame     []byte // its header room and payloads; nil if none is open
 	lengths   []byte
 	records   []byte
 	fold      uint64
 	head      *summary
-	summaries map[allocator.Address]*summary // not yet written
+	summaries map[allocator.Address]*summary // of the segments that are not yet all written
 	growth    []Growth                       // the last is the head's
 	grown     Usage                          // their sum
-	queue     []pending                      // closed, not yet written
-	spare     [][]byte
-	zeroed    allocator.Address // see prepare
-	small     int               // flushes in a row that wrote little
+	zeroed    allocator.Address              // see prepare
+	small     int                            // flushes in a row that wrote little
 
-	writeMu sync.Mutex // one writer at a time keeps the queue's order
+	queue   []*pending   // in the log's order, from the first that is not written
+	retired uint64       // how many have left it
+	written sync.Cond    // on mu: one of them has been written, or has failed
+	waiting atomic.Int32 // those that nobody is writing yet
 	queued  atomic.Int32
 	synced  atomic.Uint64 // every frame below this sequence is durable
 }
 
 func newLog(env Env, at Position) *Log {
 	l := &Log{Env: env, session: env.Random(), at: at, summaries: map[allocator.Address]*summary{}}
+	l.written.L = &l.mu
 	l.synced.Store(at.Sequence)
 	return l
 }
@@ -120,7 +118,7 @@ func (l *Log) leave() {
 	s := l.head
 	l.growth[len(l.growth)-1].Sealed = true
 	l.Table.Update(s.extent.Start, func(i *Info) { i.SummaryPages = uint16(summaryPages(len(s.entries))) })
-	l.push(pending{at: s.start(0), data: s.encode(), summary: s})
+	l.push(&pending{at: s.start(0), data: s.encode(), summary: s, slot: noSlot})
 }
 
 func (l *Log) grow(blocks, bytes, frameBytes int) {
@@ -135,29 +133,49 @@ func (l *Log) grow(blocks, bytes, frameBytes int) {
 func (l *Log) makeRoom(bytes, blocks int) error {
 	for {
 		size := max(len(l.frame), headerBytes) + binary.MaxVarintLen32 + len(l.lengths) + len(l.records) + bytes
+		fits := size <= maxFrameBytes && l.at.Address.Add(int64(pageCeil(size)+pageBytes)) <= l.head.start(blocks) &&
+			len(l.lengths)+binary.MaxVarintLen16 <= tailLengthsBytes && (blocks > 0 || len(l.records)+bytes <= tailRecordsBytes)
+		var err error
 		switch {
-		case size <= maxFrameBytes && l.at.Address.Add(int64(pageCeil(size)+pageBytes)) <= l.head.start(blocks):
-			if l.frame == nil {
-				l.frame = l.takeBuffer()[:headerBytes]
-			}
+		case l.frame != nil && fits:
 			return nil
 		case l.frame != nil:
 			l.closeFrame(0)
+		case len(l.freeSlots) == 0:
+			err = l.awaitSlot()
+		case fits:
+			l.openFrame()
 		default:
-			if err := l.roll(); err != nil {
-				return err
-			}
+			err = l.roll()
+		}
+		if err != nil {
+			return err
 		}
 	}
 }
 
-// roll seals the head, which has no open frame, and goes on in a new segment.
+// openFrame needs a free slot.
+func (l *Log) openFrame() {
+	n := len(l.freeSlots) - 1
+	l.slot, l.freeSlots = l.freeSlots[n], l.freeSlots[:n]
+	l.frame = l.tail.slotAt(l.slot)[:headerBytes]
+	l.tail.slot.Store(uint64(l.slot))
+}
+
+func (l *Log) nextHeader(frame []byte, link allocator.Address) header {
+	return header{
+		sequence: l.at.Sequence, previous: l.at.Previous, synced: l.synced.Load(), session: l.session,
+		link: link, fold: l.fold, payloadBytes: uint32(len(frame) - headerBytes),
+	}
+}
+
+// roll seals the head, and goes on in a new segment. It needs a free slot, and no open frame.
 func (l *Log) roll() error {
 	next, err := l.take()
 	if err != nil {
 		return err
 	}
-	l.frame = make([]byte, headerBytes, pageBytes)
+	l.openFrame()
 	l.closeFrame(next)
 	l.leave()
 	l.enter(next)
@@ -165,20 +183,16 @@ func (l *Log) roll() error {
 }
 
 func (l *Log) closeFrame(link allocator.Address) {
-	h := header{
-		sequence: l.at.Sequence, previous: l.at.Previous, synced: l.synced.Load(), session: l.session,
-		link: link, fold: l.fold, payloadBytes: uint32(len(l.frame) - headerBytes),
-	}
-	frame := append(append(binary.AppendUvarint(l.frame, uint64(len(l.lengths))), l.lengths...), l.records...)
-	h.tailBytes = uint32(len(frame) - h.tailAt())
-	frame = padded(frame)
+	h := l.nextHeader(l.frame, link)
+	frame := h.finish(l.frame, l.lengths, l.records)
 	h.seal(frame, l.key(l.at.Address))
 	if link != 0 {
 		copy(frame[linkCopyAt:], frame[:linkCopyAt])
 	}
-	l.push(pending{at: l.at.Address, data: frame})
+	l.push(&pending{at: l.at.Address, data: frame, slot: l.slot})
 	l.frame, l.lengths, l.records, l.fold = nil, l.lengths[:0], l.records[:0], 0
 	l.pass(&h)
+	l.tail.advance(l.at.Sequence)
 }
 
 // pass moves the position over a frame.
@@ -206,6 +220,7 @@ func (l *Log) AppendBlock(stored []byte, fingerprint *block.Fingerprint, sum blo
 func (l *Log) MaxRecordBytes() int { return int(min(l.Table.segmentBytes, maxFrameBytes) / 4) }
 
 // AppendRecord adds a journal record, which is replayed whole or not at all.
+// From then on it outlives the process, if the tail does.
 // If apply is not nil, it is called once the record is sure to fit, and its
 // error keeps the record out.
 func (l *Log) AppendRecord(record []byte, apply func() error) error {
@@ -214,7 +229,7 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err := l.makeRoom(len(record)+binary.MaxVarintLen16, 0); err != nil {
+	if err := l.makeRoom(len(record)+binary.MaxVarintLen32, 0); err != nil {
 		return err
 	}
 	if apply != nil {
@@ -223,6 +238,7 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 		}
 	}
 	l.records = append(binary.AppendUvarint(l.records, uint64(len(record))), record...)
+	l.tail.publish(len(l.frame)-headerBytes, len(l.lengths), len(l.records))
 	return nil
 }
 
@@ -231,77 +247,21 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 func (l *Log) Seal(wanted func(head allocator.Extent, hasBlocks bool) bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !wanted(l.head.extent, len(l.head.entries) > 0) {
-		return nil
+	for wanted(l.head.extent, len(l.head.entries) > 0) {
+		if l.endFrame(); len(l.freeSlots) > 0 {
+			return l.roll()
+		}
+		if err := l.awaitSlot(); err != nil {
+			return err
+		}
 	}
-	l.endFrame()
-	return l.roll()
+	return nil
 }
 
 func (l *Log) endFrame() {
 	if l.frame != nil {
 		l.closeFrame(0)
 	}
-}
-
-// Cut is the log at a checkpoint.
-type Cut struct {
-	Position          // where replay would begin
-	Growth   []Growth // since the Cut before
-	entries  []Entry
-	head     allocator.Address
-}
-
-// Summary returns the entries that the head had, for the manifest. Computing
-// them again from the blocks would lose the fingerprint of one that went bad.
-func (c *Cut) Summary() []byte {
-	return appendEntries(make([]byte, 0, len(c.entries)*entryBytes), c.entries, c.head)
-}
-
-// Cut ends the open frame for a checkpoint.
-func (l *Log) Cut() Cut {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.endFrame()
-	c := Cut{l.at, l.growth, l.head.entries, l.head.extent.Start}
-	l.growth = []Growth{{Segment: c.head}}
-	return c
-}
-
-// Settle enters what a Cut returned into the table.
-func (l *Log) Settle(growth []Growth) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, g := range growth {
-		l.grown.Add(Usage{LiveBlocks: int64(g.Blocks), LiveBytes: int64(g.Bytes), MetadataBytes: int64(g.FrameBytes)}, -1)
-		l.Table.Update(g.Segment, func(i *Info) {
-			i.LiveBlocks, i.LiveBytes, i.FrameBytes, i.State = i.LiveBlocks+g.Blocks, i.LiveBytes+g.Bytes, i.FrameBytes+g.FrameBytes, Head
-			if g.Blocks > 0 {
-				i.Touch()
-			}
-			if g.Sealed {
-				i.State = Sealed
-			}
-		})
-	}
-}
-
-// Usage returns the table's totals for a device (0: all) with what the log
-// has not yet settled.
-func (l *Log) Usage(id allocator.DeviceID) Usage {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	u := l.Table.Usage(id)
-	if id == 0 {
-		u.Add(l.grown, 1)
-		return u
-	}
-	for _, g := range l.growth {
-		if g.Segment.Device() == id {
-			u.Add(Usage{LiveBlocks: int64(g.Blocks), LiveBytes: int64(g.Bytes), MetadataBytes: int64(g.FrameBytes)}, 1)
-		}
-	}
-	return u
 }
 
 // Age returns the age of the head.

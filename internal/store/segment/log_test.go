@@ -64,7 +64,7 @@ func (r *rig) reopen() (records []string, blocks int, err error) {
 	env.Table.Set(r.start.Address, r.info)
 	r.Log, err = Resume(env, r.start, nil)
 	r.check(err)
-	err = r.Replay(Replayer{func(Location) { blocks++ }, func(record []byte) error {
+	_, err = r.Replay(Replayer{Block: func(Location) { blocks++ }, Record: func(record []byte) error {
 		records = append(records, string(record))
 		return nil
 	}})

@@ -1,129 +1,156 @@
 package segment
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
 )
 
 const (
+	// Writers is how many goroutines calling WriteOut keep the devices busy.
+	Writers = 4
 	// maxQueued is how many closed frames may wait before appenders do too.
-	maxQueued = 4
-	// maxSpare is how many frame buffers are kept for reuse.
-	maxSpare = 8
+	maxQueued = tailSlots - 4
 
 	// See prepare.
 	smallFlushBytes = 32 << 10
 	smallFlushes    = 16
 	prepareBytes    = 512 << 10
+
+	noSlot = -1
 )
 
 var zeroes [prepareBytes]byte
 
-// pending is a write that has its place in the log but has not been made.
+type progress uint8
+
+const (
+	waiting progress = iota
+	writing
+	written
+)
+
+// pending is a write that has its place in the log. Several are made at once,
+// and in any order: until a sync, a crash may keep any of them anyway.
 type pending struct {
-	at      allocator.Address
-	data    []byte
-	summary *summary // if data is one
-	filler  bool     // data is zeroes ahead of the head
+	at       allocator.Address
+	data     []byte
+	slot     int      // of the tail, if data lies there
+	summary  *summary // if data is one
+	filler   bool     // data is zeroes ahead of the head, which later writes must follow
+	progress progress
 }
 
-func (l *Log) push(p pending) {
+func (l *Log) push(p *pending) {
 	l.queue = append(l.queue, p)
 	l.queued.Store(int32(len(l.queue)))
+	l.waiting.Add(1)
 }
 
-func (l *Log) takeBuffer() []byte {
-	if n := len(l.spare); n > 0 {
-		b := l.spare[n-1]
-		l.spare = l.spare[:n-1]
-		return b
-	}
-	return make([]byte, 0, maxFrameBytes)
-}
+// Waiting reports whether WriteOut has anything to write.
+func (l *Log) Waiting() bool { return l.waiting.Load() > 0 }
 
-func (l *Log) buffer() []byte {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.takeBuffer()
-}
-
-func (l *Log) keepBuffer(b []byte) {
-	if cap(b) == maxFrameBytes && len(l.spare) < maxSpare {
-		l.spare = append(l.spare, b[:0])
-	}
-}
-
-func (l *Log) recycle(b []byte) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.keepBuffer(b)
-}
-
-// Queued reports whether WriteOut has anything to write.
-func (l *Log) Queued() bool { return l.queued.Load() > 0 }
-
-// Congested reports whether WriteOut would wait for another writer.
+// Congested reports whether appenders should wait for the devices.
 func (l *Log) Congested() bool { return l.queued.Load() > maxQueued }
 
-// WriteOut writes the frames that have filled up, unless someone else is at
-// it. Appenders call it once they hold no lock. A failure stops all writing.
-func (l *Log) WriteOut() {
-	if !l.Queued() {
+// WriteOut writes the frames that have filled up, and that nobody else is
+// writing. more, if set, is called when another goroutine could help. A failure
+// stops all writing.
+func (l *Log) WriteOut(more func()) {
+	if !l.Waiting() {
 		return
 	}
-	if l.Congested() {
-		l.writeMu.Lock()
-	} else if !l.writeMu.TryLock() {
-		return
-	}
-	var room [maxQueued]allocator.Extent
-	written := l.drain(room[:0])
-	l.writeMu.Unlock()
-	for _, e := range written {
-		l.Media.Writeback(e)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for wrote := true; wrote; {
+		wrote = l.writeNext(more)
 	}
 }
 
-// drain writes what is queued now, and appends the extents to written. A write
-// that fails stays queued, so its blocks can still be read.
-func (l *Log) drain(written []allocator.Extent) []allocator.Extent {
-	for range l.queued.Load() {
-		l.mu.Lock()
-		p := l.queue[0]
-		l.mu.Unlock()
-		if len(p.data) > 0 {
-			if err := l.Media.WriteAt(p.data, p.at); err != nil {
-				l.Media.Fail(fmt.Errorf("writing the log: %w", err))
-				break
-			}
-			written = append(written, allocator.Span(p.at, int64(len(p.data))))
-		}
-		l.mu.Lock()
-		l.queue = l.queue[:copy(l.queue, l.queue[1:])]
-		l.queued.Store(int32(len(l.queue)))
-		if p.summary != nil {
-			delete(l.summaries, p.summary.extent.Start)
-		}
-		l.keepBuffer(p.data)
-		l.mu.Unlock()
+// AwaitRoom returns once the log is not congested. Appenders call it while they hold no lock.
+func (l *Log) AwaitRoom() {
+	if !l.Congested() {
+		return
 	}
-	return written
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	_ = l.writeUntil(func() bool { return !l.Congested() }) // the next append fails too
+}
+
+// writeNext makes one write, without holding mu meanwhile, and reports whether
+// it did. A write that fails stays queued, so its blocks can still be read.
+func (l *Log) writeNext(more func()) bool {
+	i := slices.IndexFunc(l.queue, func(p *pending) bool { return p.progress == waiting || p.filler && p.progress == writing })
+	if i < 0 || l.queue[i].progress != waiting || l.Media.Err() != nil {
+		return false
+	}
+	p := l.queue[i]
+	p.progress = writing
+	if l.waiting.Add(-1) > 0 && more != nil {
+		more()
+	}
+	l.mu.Unlock()
+	err := l.write(p.data, p.at)
+	if p.summary != nil {
+		l.Prefetch(allocator.Span(p.at, int64(len(p.data)))) // deduplication will read it
+	}
+	l.mu.Lock()
+	defer l.written.Broadcast()
+	if err != nil {
+		l.Media.Fail(fmt.Errorf("writing the log: %w", err))
+		return false
+	}
+	for p.progress = written; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
+		if p = l.queue[0]; p.summary != nil {
+			delete(l.summaries, p.summary.extent.Start)
+		} else if p.slot != noSlot {
+			l.freeSlots = append(l.freeSlots, p.slot)
+		}
+		l.queue = slices.Delete(l.queue, 0, 1)
+	}
+	l.queued.Store(int32(len(l.queue)))
+	return true
+}
+
+// writeUntil writes, or waits for those who do, until done says so. The caller
+// holds mu, and must not rely on what it saw before.
+func (l *Log) writeUntil(done func() bool) error {
+	for !done() {
+		if err := l.Media.Err(); err != nil {
+			return err
+		}
+		if !l.writeNext(nil) && l.Media.Err() == nil {
+			l.written.Wait()
+		}
+	}
+	return nil
+}
+
+// awaitSlot is called with mu held, and may let go of it.
+func (l *Log) awaitSlot() error {
+	if l.tail == nil {
+		l.useTail(newTail(device.AlignedBuffer(TailBytes(l.Table.segmentBytes)), l.Table.segmentBytes))
+	}
+	return l.writeUntil(func() bool { return len(l.freeSlots) > 0 })
 }
 
 // Sync makes everything appended so far durable. Concurrent callers share the
 // frame and the device's sync.
 func (l *Log) Sync() error {
-	l.writeMu.Lock()
 	l.mu.Lock()
+	// Callers who come while a frame is being written share the next.
+	retired, before := l.retired, l.retired+uint64(len(l.queue))
+	err := l.writeUntil(func() bool { return l.retired >= before })
 	l.prepare()
-	sequence, idle := l.at.Sequence, len(l.queue) == 0
+	sequence, target := l.at.Sequence, l.retired+uint64(len(l.queue))
+	idle := target == retired
+	err = cmp.Or(err, l.writeUntil(func() bool { return l.retired >= target }))
 	l.mu.Unlock()
-	var room [maxQueued]allocator.Extent
-	l.drain(room[:0])
-	l.writeMu.Unlock()
-	if idle && l.synced.Load() >= sequence {
-		return nil
+	if err != nil || idle && l.synced.Load() >= sequence {
+		return err
 	}
 	if err := l.Media.Sync(); err != nil {
 		return err
@@ -150,7 +177,7 @@ func (l *Log) prepare() {
 	}
 	start := max(l.zeroed, l.at.Address)
 	if l.zeroed = min(start.Add(prepareBytes), l.head.extent.End); start < l.zeroed {
-		l.push(pending{at: start, data: zeroes[:l.zeroed-start], filler: true})
+		l.push(&pending{at: start, data: zeroes[:l.zeroed-start], filler: true, slot: noSlot})
 	}
 }
 
@@ -161,8 +188,8 @@ func (l *Log) readUnwritten(p []byte, at allocator.Address) bool {
 	from := func(start allocator.Address, data []byte) bool {
 		return allocator.Span(start, int64(len(data))).Contains(at) && copy(p, data[at-start:]) == len(p)
 	}
-	for i := range l.queue {
-		if q := &l.queue[i]; !q.filler && from(q.at, q.data) {
+	for _, q := range l.queue {
+		if !q.filler && from(q.at, q.data) {
 			return true
 		}
 	}

@@ -25,6 +25,10 @@ const readAttempts = 3
 type Replayer struct {
 	Block  func(Location)
 	Record func([]byte) error
+	// Tail is the memory that an earlier opening gave KeepTailIn, or nil. It
+	// counts only if that opening's id was TailID.
+	Tail   []byte
+	TailID TailID
 }
 
 // Resume returns the log as it was at a Cut, given its position and what its
@@ -48,10 +52,17 @@ func Resume(env Env, at Position, summary []byte) (*Log, error) {
 }
 
 // Replay reads the frames after the checkpoint, up to the first that a crash
-// tore. It writes nothing. The log is usable even after ErrJournalDamaged,
+// tore, and queues those that only the tail has. complete says that the tail
+// proves nothing to be missing. The log is usable even after ErrJournalDamaged,
 // which is how a caller accepts the loss of the rest.
-func (l *Log) Replay(to Replayer) error {
-	for r := (reader{Log: l}); l.Media.Has(l.at.Address); {
+func (l *Log) Replay(to Replayer) (complete bool, err error) {
+	r := reader{Log: l}
+	if to.Tail != nil && to.TailID != 0 {
+		if t := newTail(to.Tail, l.Table.segmentBytes); t.id.Load() == uint64(to.TailID) {
+			r.earlier = t
+		}
+	}
+	for l.Media.Has(l.at.Address) {
 		f, ok, err := r.next()
 		if ok {
 			err = l.redo(&f, to)
@@ -59,12 +70,13 @@ func (l *Log) Replay(to Replayer) error {
 		if err != nil {
 			// Frames beyond this one must never count as later than new ones.
 			l.at.Sequence += 1 << 32
+			return false, err
 		}
-		if !ok || err != nil {
-			return err
+		if !ok {
+			return r.earlier != nil && l.at.Sequence >= r.earlier.end(), nil
 		}
 	}
-	return ErrJournalMissing
+	return false, ErrJournalMissing
 }
 
 func (l *Log) redo(f *frame, to Replayer) error {
@@ -101,10 +113,12 @@ type frame struct {
 // reader holds one segment of the log in memory.
 type reader struct {
 	*Log
-	loaded allocator.Extent
-	data   []byte
-	unread map[allocator.Address]error // pages that could not be read
-	hasher block.Hasher
+	earlier *tail // of the opening that wrote the journal
+	loaded  allocator.Extent
+	data    []byte
+	unread  map[allocator.Address]error // pages that could not be read
+	hasher  block.Hasher
+	plain   [16][block.Size]byte
 }
 
 // from returns the bytes from an address to the end of its segment.
@@ -126,8 +140,8 @@ func (r *reader) from(at allocator.Address) []byte {
 	return r.data[at-r.loaded.Start:]
 }
 
-func (r *reader) frameAt(at allocator.Address) (f frame, ok bool) {
-	data := r.from(at)
+// parse reads the frame that data starts with.
+func (r *reader) parse(data []byte, at allocator.Address) (f frame, ok bool) {
 	if f.header, ok = parseFrame(data, r.key(at)); !ok || f.link != 0 {
 		f.whole = true
 		return f, ok && f.link == r.Table.Extent(f.link).Start
@@ -136,17 +150,24 @@ func (r *reader) frameAt(at allocator.Address) (f frame, ok bool) {
 	if err != nil {
 		return f, false
 	}
-	var folded uint64
-	plain := make([]byte, block.Size)
-	at = at.Add(headerBytes)
-	for _, stored := range blocks {
-		e := Entry{Address: at, Length: uint16(len(stored))}
-		if block.Unpack(plain, stored) == nil {
-			e.Fingerprint, folded = r.hasher.Fingerprint(plain), fold(folded, block.Sum(plain))
+	var (
+		folded       uint64
+		plains       [len(r.plain)][]byte
+		fingerprints [len(r.plain)]block.Fingerprint
+	)
+	at, f.whole = at.Add(headerBytes), true
+	for batch := range slices.Chunk(blocks, len(plains)) {
+		for i, stored := range batch {
+			plains[i] = r.plain[i][:]
+			f.whole = block.Unpack(plains[i], stored) == nil && f.whole
+			folded = fold(folded, block.Sum(plains[i]))
 		}
-		f.entries, at = append(f.entries, e), at.Add(int64(len(stored)))
+		r.hasher.Fingerprints(fingerprints[:len(batch)], plains[:len(batch)])
+		for i, stored := range batch {
+			f.entries, at = append(f.entries, Entry{fingerprints[i], at, uint16(len(stored))}), at.Add(int64(len(stored)))
+		}
 	}
-	if f.records, f.whole = records, folded == f.fold; !f.whole {
+	if f.records, f.whole = records, f.whole && folded == f.fold; !f.whole {
 		for i := range f.entries {
 			f.entries[i].Fingerprint = block.Fingerprint{}
 		}
@@ -166,9 +187,17 @@ func (r *reader) next() (f frame, ok bool, err error) {
 		if attempt > 0 {
 			r.loaded = allocator.Extent{}
 		}
-		f, ok = r.frameAt(at.Address)
+		f, ok = r.parse(r.from(at.Address), at.Address)
 		if ok = ok && f.sequence == at.Sequence && f.previous == at.Previous; ok && f.whole {
 			return f, true, nil
+		}
+	}
+	if r.earlier != nil {
+		if data := r.fromTail(r.earlier); data != nil {
+			if kept, ok := r.parse(data, at.Address); ok && kept.whole {
+				r.push(&pending{at: at.Address, data: data, slot: noSlot})
+				return kept, true, nil
+			}
 		}
 	}
 	var cause error

@@ -1,18 +1,25 @@
 package segment
 
 import (
+	"sync"
+
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 )
 
 // survivorWriteBytes is how much of a survivor is written at a time. It is
-// small because a client's flush may have to wait for it.
-const survivorWriteBytes = 256 << 10
+// small because a client's request may have to wait behind it.
+const survivorWriteBytes = 512 << 10
+
+type survivorBuffer = [survivorWriteBytes + 2*block.Size]byte
+
+var survivorBuffers = sync.Pool{New: func() any { return (*survivorBuffer)(device.AlignedBuffer(len(survivorBuffer{}))) }}
 
 // Survivor fills one segment with relocated blocks. It has no frames: the
 // checkpoint that lists it is what makes it count.
 type Survivor struct {
-	env     Env
+	log     *Log
 	summary summary
 	buffer  []byte // not yet written; it begins at written
 	written allocator.Address
@@ -45,8 +52,8 @@ func (l *Log) DropSurvivor(at allocator.Address) {
 // NewSurvivor starts on a segment that TakeSurvivor returned.
 func (l *Log) NewSurvivor(segment allocator.Address) (*Survivor, error) {
 	extent := l.Table.Extent(segment)
-	s := &Survivor{env: l.Env, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}
-	s.buffer = l.buffer()
+	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}
+	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
 	return s, l.Media.Reserve(extent)
 }
 
@@ -67,8 +74,7 @@ func (s *Survivor) Add(stored []byte, fingerprint block.Fingerprint) (Location, 
 }
 
 func (s *Survivor) write(n int) error {
-	err := s.env.Media.WriteAt(s.buffer[:n], s.written)
-	s.env.Media.Writeback(allocator.Span(s.written, int64(n)))
+	err := s.log.write(s.buffer[:n], s.written)
 	s.written, s.buffer = s.written.Add(int64(n)), s.buffer[:copy(s.buffer, s.buffer[n:])]
 	return err
 }
@@ -82,11 +88,11 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 	}
 	s.buffer = padded(s.buffer)
 	err := s.write(len(s.buffer))
-	l.recycle(s.buffer)
+	survivorBuffers.Put((*survivorBuffer)(s.buffer[:cap(s.buffer)]))
 	if err != nil {
 		return info, err
 	}
-	return info, l.Media.WriteAt(s.summary.encode(), s.summary.start(0))
+	return info, l.write(s.summary.encode(), s.summary.start(0))
 }
 
 // Entered is a survivor as the table and the journal are to know it.

@@ -39,11 +39,15 @@ func (h *handle) mutate(off, length int64, operation func(m *Machine, d *Disk, c
 	return h.use(off, length, func(m *Machine, d *Disk) error {
 		cutting := m.countOperation()
 		err := operation(m, d, cutting)
-		if cutting {
+		switch {
+		case !cutting:
+			return err
+		case m.onlyKill:
+			m.kill()
+		default:
 			m.cut()
-			return ErrPowerCut
 		}
-		return err
+		return ErrPowerCut
 	})
 }
 

@@ -42,7 +42,9 @@ type Machine struct {
 	boot       int // handles from an earlier boot are dead
 	down       bool
 	operations int
-	cutAt      int // the operation that loses power; disarmed once passed
+	cutAt      int  // the operation that loses power; disarmed once passed
+	onlyKill   bool // at cutAt
+	powered    bool
 	faults     Faults
 	injected   Counts
 }
@@ -70,7 +72,21 @@ func (m *Machine) addDisk(size int64) *Disk {
 func (m *Machine) CutAfter(operations int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.cutAt = m.operations + operations
+	m.cutAt, m.onlyKill = m.operations+operations, false
+}
+
+// KillAfter is CutAfter for a kill.
+func (m *Machine) KillAfter(operations int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.cutAt, m.onlyKill = m.operations+operations, true
+}
+
+// Powered reports whether the last halt was a kill, which leaves memory as it was.
+func (m *Machine) Powered() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.powered
 }
 
 // Cut makes the power fail now. Each unsynced write or discard is lost, kept or
@@ -88,6 +104,7 @@ func (m *Machine) cut() {
 		d.dropCache()
 	}
 	m.halt()
+	m.powered = false
 }
 
 // Kill ends the process: handles fail, but unsynced writes stay readable and
@@ -95,10 +112,15 @@ func (m *Machine) cut() {
 func (m *Machine) Kill() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.kill()
+}
+
+func (m *Machine) kill() {
 	for _, d := range m.disks {
 		d.dropCache()
 	}
 	m.halt()
+	m.powered = true
 }
 
 func (m *Machine) halt() {

@@ -1,0 +1,146 @@
+package segment
+
+import (
+	"slices"
+	"sync/atomic"
+	"unsafe"
+
+	"dedupvol/internal/store/block"
+)
+
+// The tail is the frames that have not reached a device, in memory that can
+// outlive the process. Frames are built there, so keeping them costs nothing.
+//
+//	page     id u64 | sequence u64 | slot u64 | published u64
+//	lengths  of the open frame's blocks
+//	records  of the open frame
+//	slot...  each a closed frame, or the open one's header room and payload
+//
+// sequence is that of the open or next frame. published has the bytes of the
+// open frame's payload, lengths and records, 21 bits each, as of its last whole
+// record. A closed frame describes itself. The words are in the host's order.
+const (
+	tailSlots        = 12
+	tailLengthsBytes = 64 << 10
+	tailRecordsBytes = maxFrameBytes/4 + 64<<10
+	tailSlotsAt      = pageBytes + tailLengthsBytes + tailRecordsBytes
+	publishedBits    = 21
+
+	// MaxTailBytes suits every segment size.
+	MaxTailBytes = tailSlotsAt + tailSlots*maxFrameBytes
+)
+
+// TailID ties a tail to the checkpoints of the opening that wrote it. 0 is none's.
+type TailID uint64
+
+type tailHead struct{ id, sequence, slot, published atomic.Uint64 }
+
+type tail struct {
+	*tailHead
+	memory    []byte
+	slotBytes int
+}
+
+// TailBytes returns how much memory a log's tail needs.
+func TailBytes(segmentBytes int64) int {
+	return tailSlotsAt + tailSlots*int(min(segmentBytes, maxFrameBytes))
+}
+
+func newTail(memory []byte, segmentBytes int64) *tail {
+	return &tail{(*tailHead)(unsafe.Pointer(&memory[0])), memory, int(min(segmentBytes, maxFrameBytes))}
+}
+
+func (t *tail) slotAt(n int) []byte {
+	return t.memory[tailSlotsAt+n*t.slotBytes:][:t.slotBytes:t.slotBytes]
+}
+
+func (t *tail) lengths() []byte { return t.memory[pageBytes:][:0:tailLengthsBytes] }
+
+func (t *tail) records() []byte { return t.memory[pageBytes+tailLengthsBytes:][:0:tailRecordsBytes] }
+
+func (t *tail) publish(payload, lengths, records int) {
+	t.published.Store(uint64(payload) | uint64(lengths)<<publishedBits | uint64(records)<<(2*publishedBits))
+}
+
+// advance says that no frame is open, and which comes next.
+func (t *tail) advance(sequence uint64) {
+	t.published.Store(0)
+	t.sequence.Store(sequence)
+}
+
+// end returns the sequence that follows all that was appended.
+func (t *tail) end() uint64 { return t.sequence.Load() + min(t.published.Load(), 1) }
+
+// closed returns a copy of the frame that belongs at a position, or nil.
+func (t *tail) closed(at Position, key uint64) []byte {
+	for n := range tailSlots {
+		if h, ok := parseFrame(t.slotAt(n), key); ok && h.sequence == at.Sequence && h.previous == at.Previous {
+			frame := make([]byte, h.frameBytes())
+			copy(frame, t.slotAt(n))
+			if h.link != 0 { // the process may have died before it made the second copy
+				copy(frame[linkCopyAt:], frame[:linkCopyAt])
+			}
+			return frame
+		}
+	}
+	return nil
+}
+
+// open returns a copy of what was published of the open frame, if that belongs at a position.
+func (t *tail) open(at Position) (frame, lengths, records []byte) {
+	const mask = 1<<publishedBits - 1
+	published, slot := t.published.Load(), t.slot.Load()
+	payload, lengthBytes, recordBytes := int(published&mask), int(published>>publishedBits&mask), int(published>>(2*publishedBits))
+	if published == 0 || t.sequence.Load() != at.Sequence || slot >= tailSlots ||
+		headerBytes+payload > t.slotBytes || lengthBytes > tailLengthsBytes || recordBytes > tailRecordsBytes {
+		return nil, nil, nil
+	}
+	return slices.Clone(t.slotAt(int(slot))[:headerBytes+payload]), t.lengths()[:lengthBytes], t.records()[:recordBytes]
+}
+
+// KeepTailIn makes the log build its frames in some memory, of at least TailBytes
+// and aligned to a page. No frame may be open, and whatever an earlier opening
+// left there must be durable by now.
+func (l *Log) KeepTailIn(memory []byte, id TailID) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	t := newTail(memory, l.Table.segmentBytes)
+	if t.id.Load() != uint64(id) {
+		t.id.Store(0)
+	}
+	t.advance(l.at.Sequence)
+	for n := range tailSlots {
+		clear(t.slotAt(n)[:pageBytes])
+	}
+	t.id.Store(uint64(id))
+	l.useTail(t)
+}
+
+func (l *Log) useTail(t *tail) {
+	l.tail, l.lengths, l.records, l.freeSlots = t, t.lengths(), t.records(), l.freeSlots[:0]
+	for n := range tailSlots {
+		l.freeSlots = append(l.freeSlots, tailSlots-1-n)
+	}
+}
+
+// fromTail returns the frame that a tail has for the log's position, or nil.
+func (l *Log) fromTail(t *tail) []byte {
+	if frame := t.closed(l.at, l.key(l.at.Address)); frame != nil {
+		return frame
+	}
+	frame, lengths, records := t.open(l.at)
+	if frame == nil {
+		return nil
+	}
+	h := l.nextHeader(frame, 0)
+	frame = h.finish(frame, lengths, records)
+	blocks, _, _ := h.contents(frame) // replay finds it too if it is malformed
+	plain := make([]byte, block.Size)
+	for _, stored := range blocks {
+		if block.Unpack(plain, stored) == nil {
+			h.fold = fold(h.fold, block.Sum(plain))
+		}
+	}
+	h.seal(frame, l.key(l.at.Address))
+	return frame
+}
