@@ -15,16 +15,15 @@ package core
 
 import (
 	"context"
-	"time"
-
-	"golang.org/x/time/rate"
-
 	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -37,6 +36,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/media"
@@ -64,8 +64,8 @@ type Options struct {
 	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
 	// and drops that frame and all after it.
 	AcceptJournalLoss bool
-	// Owned, if set, is asked before any request is answered. An error says
-	// that another process has taken the pool over, and is final.
+	// Owned, if set, is asked before any request is answered. Its error
+	// is device.ErrInUse, and final, if another process has taken the pool over.
 	Owned func() error
 	// Tail, if set, keeps the answered writes that have not reached a device
 	// when the process dies. The pool releases it, on failure too.
@@ -193,7 +193,7 @@ func (c *Core) owned() error {
 		return nil
 	}
 	err := c.options.Owned()
-	if err != nil {
+	if errors.Is(err, device.ErrInUse) {
 		c.Media.Fail(err)
 	}
 	return err

@@ -166,5 +166,5 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 	if err := claimMembers(members, claim); err != nil {
 		return nil, err
 	}
-	return pool.Open(members, options)
+	return pool.Open(members, l.withTail(options))
 }
