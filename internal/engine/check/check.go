@@ -1,12 +1,14 @@
 package check
 
 import (
+	"errors"
 	"slices"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
 )
 
@@ -92,6 +94,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 	}
 	defer i.Close()
 	for _, err := range i.Faults {
+		if errors.Is(err, device.ErrUnreachable) {
+			return i, err
+		}
 		i.findings.Addf(SpareCopy, "%v", err)
 	}
 	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
@@ -100,7 +105,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 	}
 	for n, lost := range []Kind{MapLost, BacklogLost, IndexLost} {
 		for _, damage := range i.Views[n].Verify() {
-			if damage.Lost {
+			if errors.Is(damage.Err, device.ErrUnreachable) {
+				return i, damage.Err
+			} else if damage.Lost {
 				i.findings.Addf(lost, "%v", damage.Err)
 			} else {
 				i.findings.Addf(SpareCopy, "%v", damage.Err)
@@ -136,6 +143,9 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 			continue
 		}
 		summary, err := k.core.Log.Summary(at)
+		if errors.Is(err, device.ErrUnreachable) {
+			return err
+		}
 		var blocks, bytes uint32
 		listed, readable := true, true
 		for b, err := range i.Backlog.Blocks(k.core.Segments.Extent(at)) {

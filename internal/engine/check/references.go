@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"iter"
 	"maps"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
 )
@@ -77,7 +79,9 @@ func (r References) walk(ctx context.Context, f *Findings, visit func(record bac
 			if n++; n%4096 == 0 && ctx.Err() != nil {
 				return ctx.Err()
 			}
-			if err != nil {
+			if errors.Is(err, device.ErrUnreachable) {
+				return err
+			} else if err != nil {
 				f.Addf(side.lost, "%v", err)
 				break
 			}

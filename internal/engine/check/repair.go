@@ -10,6 +10,7 @@ import (
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
@@ -95,6 +96,9 @@ func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
 		if r.From != 0 {
 			batch.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.From, Ref: sums.ref(r.Reference)}.Record())
 		}
+		if errors.Is(sums.err, device.ErrUnreachable) {
+			return sums.err
+		}
 	}
 	defer k.core.Map.DropCache()
 	return batch.Apply()
@@ -106,6 +110,7 @@ type checksummer struct {
 	segment       allocator.Extent
 	summary       []segment.Location
 	last          block.Ref
+	err           error // of the last reads
 	hasher        block.Hasher
 	stored, plain [block.Size]byte
 }
@@ -118,11 +123,22 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 	}
 	if !c.segment.Contains(r.Address) {
 		c.segment = c.stores.Segments.Extent(r.Address)
-		c.summary, _ = c.stores.Log.Summary(c.segment.Start) // a damaged page proves nothing
+		c.summary, c.err = c.stores.Log.Summary(c.segment.Start) // a damaged page proves nothing
 	}
 	stored := c.stored[:r.Length]
-	proved := c.stores.Log.ReadAt(stored, r.Address) == nil && block.Unpack(c.plain[:], stored) == nil &&
-		segment.FingerprintAt(c.summary, r.Address) == c.hasher.Fingerprint(c.plain[:])
+	verify := func() error {
+		if block.Unpack(c.plain[:], stored) != nil || segment.FingerprintAt(c.summary, r.Address) != c.hasher.Fingerprint(c.plain[:]) {
+			return wire.ErrDamaged
+		}
+		return nil
+	}
+	proved := c.stores.Log.ReadAt(stored, r.Address) == nil && verify() == nil
+	if !proved {
+		err := c.stores.Log.Recover(stored, r.Address, verify)
+		if proved, c.err = err == nil, errors.Join(c.err, err); errors.Is(c.err, device.ErrUnreachable) {
+			return block.Ref{}
+		}
+	}
 	if c.last = (block.Ref{Address: r.Address, Sum: block.Sum(c.plain[:]), Length: r.Length}); !proved {
 		c.last.Sum = ^c.last.Sum
 		c.stores.Bad.Add(r.Address, wire.ErrDamaged)

@@ -53,7 +53,7 @@ type ResizedDevice struct {
 func (s *Service) registerDevices() {
 	p := s.pool
 	handle(s, ListDevices, 0, func(c *call, _ None) ([]pool.DeviceInfo, error) {
-		err := s.refresh(c)
+		err := p.RefreshTotals(c.ctx)
 		return p.Devices(), err
 	})
 	handle(s, AddDevice, logged, s.addDevice)
@@ -79,7 +79,7 @@ func (s *Service) registerDevices() {
 		return ResizedDevice{s.deviceInfo(d.Name), status}, err
 	})
 	handle(s, MapDevice, 0, func(c *call, d Device) (pool.DeviceMap, error) {
-		if err := s.refresh(c); err != nil {
+		if err := p.RefreshTotals(c.ctx); err != nil {
 			return pool.DeviceMap{}, err
 		}
 		return p.DeviceMap(d.Name)

@@ -4,14 +4,9 @@ import (
 	"dedupvol/internal/pool"
 )
 
-// refresh brings the space figures up to date. A pool too hurt for that must
-// still be shown, and its status says that the figures lag.
-func (s *Service) refresh(c *call) error {
-	if err := s.pool.Refresh(c.ctx); err != nil && c.ctx.Err() == nil {
-		s.host.Logger.Debug("the space figures could not be refreshed", "error", err)
-	}
-	return c.ctx.Err()
-}
+// refresh brings the figures of volumes and snapshots up to date, as far as
+// that is quickly done. It fails only if the call is cancelled.
+func (s *Service) refresh(c *call) error { return s.pool.Refresh(c.ctx) }
 
 func (s *Service) registerMaintenance() {
 	p := s.pool

@@ -39,7 +39,7 @@ func NewStatusReport(p *pool.Pool, clients Clients) StatusReport {
 func (s *Service) registerStatus() {
 	handle(s, Locate, 0, func(*call, None) (Endpoint, error) { return s.host.Endpoint, nil })
 	handle(s, Status, 0, func(c *call, _ None) (StatusReport, error) {
-		err := s.refresh(c)
+		err := s.pool.RefreshTotals(c.ctx)
 		return NewStatusReport(s.pool, s.host.Clients), err
 	})
 }

@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"sort"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/bits-and-blooms/bloom/v3"
 
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/wire"
 )
 
@@ -133,7 +135,9 @@ func (r *run) read(buf []byte, first int) error {
 }
 
 func (r *run) readCopy(page []byte, number, c int) error {
-	if err := r.blob.ReadAt(page, int64(number)*pageBytes, c); err != nil {
+	if err := r.blob.ReadAt(page, int64(number)*pageBytes, c); errors.Is(err, device.ErrUnreachable) {
+		return err
+	} else if err != nil {
 		return fmt.Errorf("page %d of run %016x is %w: %w", number, r.id, wire.ErrDamaged, err)
 	}
 	if !pageIntact(page, r.id, number) {

@@ -11,6 +11,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/wire"
 )
 
@@ -47,7 +48,9 @@ func (p *Part) Release() {
 
 func (p *Part) readCopy(c int) ([]byte, error) {
 	data := make([]byte, p.bytes)
-	if err := p.Blob.ReadAt(data, 0, c); err != nil {
+	if err := p.Blob.ReadAt(data, 0, c); errors.Is(err, device.ErrUnreachable) {
+		return nil, err
+	} else if err != nil {
 		return nil, fmt.Errorf("copy %d of a manifest part is %w: %w", c+1, wire.ErrDamaged, err)
 	}
 	if xxh3.Hash(data) != p.sum {

@@ -10,6 +10,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/wire"
 )
 
@@ -132,7 +133,9 @@ func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
 	}
 	page := make([]byte, pageBytes)
 	at := l.Table.Extent(id.Segment).End.Add(-(int64(id.Number) + 1) * pageBytes)
-	if err := l.Media.ReadAt(page, at); err != nil {
+	if err := l.Media.ReadAt(page, at); errors.Is(err, device.ErrUnreachable) {
+		return nil, false, err
+	} else if err != nil {
 		return nil, false, fmt.Errorf("summary is %w: %w", wire.ErrDamaged, err)
 	}
 	entries, ok := decodeSummaryPage(page, id, l.Table.segmentBytes)
