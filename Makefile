@@ -20,14 +20,14 @@ LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 # The slowest comes first, so that the others run beside it.
-RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server ./internal/host/attach
+RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server ./internal/host/attach ./internal/store/owner
 # Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
 RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
-# The block device tests attach loop devices.
+# These tests attach loop devices, mount, or act for another user.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
 
-.PHONY: build deps test test-unit test-race test-integration lint lint-tool fuzz soak \
+.PHONY: build deps test test-unit test-race test-integration test-ceph lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
 # `make -j deps test` must not test before the tools are there.
 .NOTPARALLEL:
@@ -43,7 +43,8 @@ test: test-unit test-race test-integration
 
 test-unit:
 	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
-	$(GO) test -tags root $(AS_ROOT) ./internal/store/device
+	$(GO) test -tags root $(AS_ROOT) ./internal/store/device ./internal/host/freeze
+	$(GO) test -tags root $(AS_ROOT) ./cmd/dedupvol -run 'TestRoot|TestOwner'
 
 test-race:
 	$(GO) test -race $(RACE_PACKAGES)
@@ -52,6 +53,10 @@ test-race:
 # Go's test cache cannot see that these depend on the binary.
 test-integration:
 	$(GO) test -count=1 -timeout 30m ./integration $(ARGS)
+
+# This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
+test-ceph:
+	$(GO) test -tags ceph -count=1 -timeout 30m -v -run TestPoolOnCeph ./integration $(ARGS)
 
 lint: lint-tool
 	$(LINT) run ./...
