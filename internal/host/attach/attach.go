@@ -209,7 +209,7 @@ func (r record) dial(ctx context.Context, server Server, socket string) (nbdclie
 	if err != nil {
 		return connection, err
 	}
-	limit := unix.NsecToTimeval(int64(r.MaxPause))
+	limit := unix.NsecToTimeval(int64(min(r.MaxPause, sendTimeout)))
 	if err := unix.SetsockoptTimeval(int(connection.Socket.Fd()), unix.SOL_SOCKET, unix.SO_SNDTIMEO, &limit); err != nil {
 		return connection, errors.Join(err, connection.Socket.Close())
 	}

@@ -24,6 +24,9 @@ const (
 	resendInterval = 3 * time.Second
 	// usualRequestTimer is the driver's own, which the next user of a device expects.
 	usualRequestTimer = 30 * time.Second
+	// sendTimeout ends a connection whose server takes no more input. Nothing else
+	// interrupts the kernel's send, and even a disconnect has to wait for it.
+	sendTimeout = 10 * time.Second
 	// kernelGrace lets the keeper give up first. The kernel's own limit is for when
 	// there is no keeper.
 	kernelGrace = 15 * time.Second
