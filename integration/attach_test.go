@@ -8,8 +8,8 @@ func TestGuestOutages(t *testing.T) {
 	t.Parallel()
 	dir := scratch(t)
 	g := boot(t, "outages.sh", gib, map[string]string{"NOISE": noiseFile(t, dir+"/noise", 1, 8*mib)}, sparseFile(t, dir+"/a", gib))
-	g.wantSteps("set_up", "restarts", "growth", "identity", "changes_while_away", "server_stays_away", "plain_client",
-		"eventually no_keeper_is_left", "tear_down")
+	g.wantSteps("set_up", "restarts", "growth", "identity", "changes_while_away", "lost_tail", "frozen_server",
+		"server_stays_away", "plain_client", "eventually no_keeper_is_left", "tear_down")
 	g.exits(0)
 }
 

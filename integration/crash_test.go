@@ -16,14 +16,14 @@ const (
 	regionBytes = 2 * mib
 )
 
-// A writer loads one region of a volume, and knows what each sector of it may hold after a crash.
+// A writer loads one region of a volume, and knows what each sector of it may hold after a kill.
 type writer struct {
 	client *client
 	base   int64
 	random *rand.Rand
 	stock  []byte // half the writes come from here, so that they are duplicates
 	noise  *rand.ChaCha8
-	// values holds, for each sector, its last durable value and then all written since.
+	// values holds, for each sector, its last answered value, and then that of a write under way.
 	values [regionBytes / sectorBytes][][]byte
 }
 
@@ -47,7 +47,7 @@ func (w *writer) record(offset int64, data []byte) {
 	}
 }
 
-// settle notes that the latest values in a range are durable.
+// settle notes that the latest values in a range were answered.
 func (w *writer) settle(offset, length int64) {
 	for at := offset / sectorBytes; at < (offset+length)/sectorBytes; at++ {
 		w.values[at] = w.values[at][len(w.values[at])-1:]
@@ -63,27 +63,24 @@ func (w *writer) step() error {
 	if w.random.IntN(2) == 0 {
 		data = take(w.noise, length)
 	}
+	var err error
 	switch w.random.IntN(10) {
 	case 0:
-		if err := w.client.flush(); err != nil {
-			return err
-		}
-		w.settle(0, regionBytes)
-		return nil
+		return w.client.flush()
 	case 1:
 		w.record(offset, data)
-		if err := w.client.writeFUA(w.base+offset, data); err != nil {
-			return err
-		}
-		w.settle(offset, length)
-		return nil
+		err = w.client.writeFUA(w.base+offset, data)
 	case 2:
 		w.record(offset, make([]byte, length))
-		return w.client.zero(w.base+offset, length)
+		err = w.client.zero(w.base+offset, length)
 	default:
 		w.record(offset, data)
-		return w.client.write(w.base+offset, data)
+		err = w.client.write(w.base+offset, data)
 	}
+	if err == nil {
+		w.settle(offset, length)
+	}
+	return err
 }
 
 // verify reads the region after a crash, and takes what it finds as durable.
@@ -95,7 +92,7 @@ func (w *writer) verify() error {
 	for at, values := range w.values {
 		got := region[at*sectorBytes:][:sectorBytes]
 		if !slices.ContainsFunc(values, func(value []byte) bool { return bytes.Equal(value, got) }) {
-			return fmt.Errorf("the sector at %d holds neither its flushed value nor one of the %d written since",
+			return fmt.Errorf("the sector at %d holds neither its answered value nor one of the %d written since",
 				w.base+int64(at)*sectorBytes, len(values)-1)
 		}
 		w.values[at] = [][]byte{got}
@@ -104,7 +101,7 @@ func (w *writer) verify() error {
 }
 
 // The seed fixes each writer's requests, and the count of answers after which each kill falls.
-func TestKillUnderLoadKeepsFlushedWrites(t *testing.T) {
+func TestKillUnderLoadKeepsAnsweredWrites(t *testing.T) {
 	t.Parallel()
 	const kills = 200
 	p := newPool(t, 2, 128*mib)

@@ -112,6 +112,8 @@ func TestRestartUnderReconnectingQEMU(t *testing.T) {
 	for range 3 {
 		awaitWrites()
 		p.restart()
+		awaitWrites()
+		p.crashAndRestart()
 	}
 	awaitWrites()
 	close(stop)

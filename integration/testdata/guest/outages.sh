@@ -3,6 +3,7 @@ PIECE=262144
 
 set_up() {
 	load_driver nbd
+	mount --mkdir -t tmpfs shm /dev/shm
 	cp "$NOISE" /run/noise
 	dedupvol pool create /dev/vda
 	serve
@@ -32,7 +33,7 @@ restarts() {
 	done
 	# This timer, not the driver's 30 seconds, decides when a lost request is sent again.
 	[[ $(<"/sys/block/${device#/dev/}/queue/io_timeout") == 3000 ]]
-	for signal in TERM TERM; do
+	for signal in TERM KILL TERM KILL KILL; do
 		began=$SECONDS
 		stop_server "$signal"
 		serve
@@ -146,6 +147,30 @@ changes_while_away() {
 	dedupvol detach orphaned
 }
 
+lost_tail() {
+	local device snapshot
+	dedupvol snapshot create other@s
+	device=$(dedupvol attach other)
+	snapshot=$(dedupvol attach other@s)
+	put "$device"
+	stop_server KILL
+	rm /dev/shm/dedupvol-tail-*
+	serve
+	get "$snapshot"
+	if put "$device" 2>/dev/null; then false; fi
+	says "may have lost writes" dedupvol detach other
+	dedupvol detach other@s
+}
+
+frozen_server() {
+	local device
+	device=$(dedupvol attach other --max-pause 1)
+	kill -STOP "$(</run/server.pid)"
+	if dd if=noise of="$device" bs=2M count=1 oflag=direct status=none 2>/dev/null; then false; fi
+	kill -CONT "$(</run/server.pid)"
+	says "was away" dedupvol detach other
+}
+
 server_stays_away() {
 	local impatient device writer
 	impatient=$(dedupvol attach other --max-pause 2)
@@ -193,6 +218,8 @@ step restarts
 step growth
 step identity
 step changes_while_away
+step lost_tail
+step frozen_server
 step server_stays_away
 step plain_client
 step eventually no_keeper_is_left

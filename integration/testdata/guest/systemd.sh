@@ -101,6 +101,7 @@ outlives() {
 
 restarts() {
 	outlives systemctl restart dedupvol
+	outlives systemctl kill --kill-who=main --signal=QUIT dedupvol # Go exits as after a panic
 	outlives dpkg -i "$NEW_DEB"
 }
 
