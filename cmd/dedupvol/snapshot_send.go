@@ -28,6 +28,7 @@ func sendCommand() *command {
 		flags: []cli.Flag{
 			textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
 			switchFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
+			switchFlag("force", "overwrite an export that is a device of a pool, unless that pool is open"),
 		},
 		run: sendSnapshot,
 	}
@@ -100,6 +101,9 @@ func (s *sending) run() (copied control.Copied, err error) {
 		return copied, err
 	}
 	defer target.Close()
+	if err := s.checkNoPoolDevice(target); err != nil {
+		return copied, err
+	}
 	meter := s.in.newMeter()
 	copied, err = s.in.client.Send(s.in.ctx, shipment, target, func(m control.Milestone) {
 		if m.Stage != control.Written {
@@ -114,6 +118,26 @@ func (s *sending) run() (copied control.Copied, err error) {
 		return copied, s.explain(err)
 	}
 	return copied, nil
+}
+
+// checkNoPoolDevice refuses a target that is a device of a pool, which no URI
+// gives away.
+func (s *sending) checkNoPoolDevice(target *image.Remote) error {
+	if s.base.ID != "" { // the check of the base is stricter
+		return nil
+	}
+	found, isDevice := target.PoolLabel()
+	if !isDevice {
+		return nil
+	}
+	// If the snapshot itself holds that device, the target is an earlier backup.
+	if own, err := call(s.in, control.ReadLabel, s.snapshot); err != nil || own.PoolID == found.PoolID && own.DeviceName == found.DeviceName {
+		return err
+	}
+	if !s.in.flags.Bool("force") {
+		return fmt.Errorf("%s is the device %s of dedupvol pool %s: choose another export, or destroy that pool with --force", s.uri, found.DeviceName, found.PoolID)
+	}
+	return target.CheckNoOwner(s.in.ctx, s.in.client.Options.Logger)
 }
 
 func (s *sending) reached(m control.Milestone) {
