@@ -47,6 +47,9 @@ func importVolume(in *invocation) error {
 		return err
 	}
 	in.warnAll(input.Warnings)
+	if input.Unchecked && !in.flags.Bool("quiet") {
+		in.notef("this raw image has no partition table or known file system, so nothing shows whether it is whole: compare its size with the source's")
+	}
 	return emit(in, volume, reportVolume("imported"))
 }
 

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
@@ -25,6 +26,8 @@ type qemuInfo struct {
 	VirtualSize  int64  `json:"virtual-size"`
 	ClusterBytes int64  `json:"cluster-size"`
 	BackingFile  string `json:"backing-filename"`
+	Encrypted    bool
+	Snapshots    []struct{ Name string }
 	Specific     struct {
 		Data struct {
 			DataFile  string `json:"data-file"`
@@ -48,7 +51,7 @@ func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, 
 		return nil, err
 	}
 	path, err := pooldir.Absolute(in.name) // or qemu-img could read a protocol into the name
-	if len(in.Compressions) > 0 {
+	if len(in.Compressions) > 0 || namesDescriptor(path) {
 		path, err = descriptorPath(f.File), nil
 	}
 	if err != nil {
@@ -70,6 +73,13 @@ func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, 
 		if err != nil {
 			return nil, err
 		}
+		if i > 0 && info.Format == Raw && f.size < chain[i-1].VirtualSize {
+			in.Warnings = append(in.Warnings, fmt.Sprintf("the backing file %s has only %s of the disk's %s: unless the disk was grown, that file is cut short",
+				f.name, fault.Size(f.size), fault.Size(chain[i-1].VirtualSize)))
+		}
+	}
+	for _, snapshot := range chain[0].Snapshots {
+		in.Warnings = append(in.Warnings, fmt.Sprintf("the image's own snapshot %q was not imported: keep the image if you need it", snapshot.Name))
 	}
 	size := chain[0].VirtualSize
 	if size <= 0 {
@@ -78,6 +88,11 @@ func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, 
 	return func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error) {
 		return size, convert(ctx, qemuSource(in.Format, path), &relay{size: size, write: write, progress: progress})
 	}, nil
+}
+
+// namesDescriptor reports whether a path would mean another file to a child process.
+func namesDescriptor(path string) bool {
+	return path == "/dev/stdin" || strings.HasPrefix(path, "/dev/fd/") || strings.HasPrefix(path, "/proc/self/fd/")
 }
 
 // describeChain returns the image and then its backing files.

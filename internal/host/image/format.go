@@ -9,7 +9,6 @@ package image
 import (
 	"bytes"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -79,7 +78,6 @@ func foreignFormats() []format {
 	const restore = "restore it with the program that made it and import the result"
 	return []format{
 		tarFormat(),
-		{name: "compressed with lzma", advice: unpackWith("xz -d"), magic: "\x5d\x00\x00\x80\x00"},
 		{name: "compressed with lz4", advice: unpackWith("lz4 -d"), magic: "\x04\x22\x4d\x18"},
 		{name: "compressed with lz4", advice: unpackWith("lz4 -d"), magic: "\x02\x21\x4c\x18"},
 		{name: "compressed with lzip", advice: unpackWith("lzip -d"), magic: "LZIP\x01"},
@@ -125,7 +123,18 @@ func detect(head []byte) format {
 	if isOldTar(head) {
 		return tarFormat()
 	}
+	if isLZMA(head) {
+		return format{name: "compressed with lzma", advice: unpackWith("xz -dc FILE >IMAGE")}
+	}
 	return detectText(head)
+}
+
+// isLZMA knows a header that has no magic: the usual properties, a dictionary of
+// 64 KiB or more, a size that is unknown or plausible, and a first byte of zero.
+func isLZMA(head []byte) bool {
+	const dictionaryAt, sizeAt, dataAt = 1, 5, 13
+	return len(head) > dataAt && bytes.HasPrefix(head, []byte("\x5d\x00\x00")) && little32(head[dictionaryAt:]) != 0 &&
+		(little64(head[sizeAt:]) == -1 || little64(head[sizeAt:])>>48 == 0) && head[dataAt] == 0
 }
 
 // detectByTail names the formats that look raw but for their last sector.
@@ -164,24 +173,4 @@ func (f format) refusal(name string) error {
 		return nil
 	}
 	return fmt.Errorf("%s is %s: %s%s", name, f.name, f.advice, orRaw)
-}
-
-// checkNameFitsRaw refuses a file that looks raw and is named as something else.
-// A fixed VHD that has lost its end, for one, shows in no other way.
-func checkNameFitsRaw(path string, head []byte) error {
-	name := strings.ToLower(filepath.Base(path))
-	_, isText := leadingText(head)
-	switch extension := filepath.Ext(name); extension {
-	case ".img", ".raw", ".iso":
-		if isText && len(head) < headBytes {
-			return fmt.Errorf("%s holds only a little text, and no disk image: look at it%s", path, orRaw)
-		}
-	case ".qcow", ".qcow2", ".qed", ".vmdk", ".vhd", ".vhdx", ".avhd", ".avhdx", ".vdi", ".ova", ".ovf", ".dmg",
-		".gz", ".tgz", ".xz", ".zst", ".bz2", ".lzma", ".zip", ".7z", ".tar", ".gpg":
-		if isText || !strings.HasSuffix(name, "-flat.vmdk") {
-			return fmt.Errorf("%s is named as a %s file, but is not one: it may be cut short, damaged or one part of an image; get it anew%s",
-				path, extension, orRaw)
-		}
-	}
-	return nil
 }

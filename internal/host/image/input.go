@@ -27,14 +27,6 @@ type ReadOptions struct {
 	FollowBacking bool
 }
 
-// identify returns the format to read a file in, given the one that it seems to have.
-func (o ReadOptions) identify(seeming format) format {
-	if o.Format == "" || o.Format != Raw && seeming.unpack != nil {
-		return seeming
-	}
-	return format{name: o.Format}
-}
-
 // copyFunc passes a disk's data to write, and returns its size.
 type copyFunc func(ctx context.Context, write WriteFunc, progress pool.Progress) (int64, error)
 
@@ -46,11 +38,29 @@ type Input struct {
 	Compressions []string
 	// Warnings are complete once Copy has succeeded.
 	Warnings []string
+	// Unchecked says, once Copy has succeeded, that nothing would have shown a cut:
+	// the image is raw, and does not say how long it is.
+	Unchecked bool
 
 	name    string
 	options ReadOptions
 	copy    copyFunc
 	held    []*heldFile
+	// isDevice is set for a block device, which has the size that it has.
+	isDevice bool
+}
+
+// identify returns the format to read a file in, given the one that it seems to have.
+func (in *Input) identify(seeming format) format {
+	told := in.options.Format
+	if told == "" || told != Raw && seeming.unpack != nil {
+		return seeming
+	}
+	if seeming.unpack != nil {
+		in.Warnings = append(in.Warnings, fmt.Sprintf("the volume is still compressed with %s, since --format raw takes the bytes as they are: "+
+			"to have the disk that is inside, import %s without --format", seeming.name, in.name))
+	}
+	return format{name: told}
 }
 
 // Copy passes the disk's data to write, leaving out holes, and returns its size.
@@ -81,6 +91,7 @@ func (in *Input) Copy(ctx context.Context, write WriteFunc, progress pool.Progre
 		in.Warnings = append(in.Warnings, "the disk seems to be cut short: "+overrun)
 	}
 	in.Warnings = append(in.Warnings, content.warnings(size)...)
+	in.Unchecked = in.Format == Raw && in.options.Format == "" && len(in.Compressions) == 0 && !in.isDevice && !content.statesLength()
 	return size, nil
 }
 
@@ -116,6 +127,12 @@ func (in *Input) openFile(ctx context.Context, path string) error {
 		context.AfterFunc(ctx, func() { f.Close() })
 		return in.openStream(f)
 	}
+	if in.options.Format != Raw {
+		if err := checkDownloadFinished(path); err != nil {
+			return err
+		}
+	}
+	in.isDevice = !info.Mode().IsRegular()
 	file, err := newImageFile(f, path)
 	if err != nil {
 		return err
@@ -133,7 +150,7 @@ func (in *Input) openFile(ctx context.Context, path string) error {
 	if seeming.name == Raw || isFixedVHD(tail, file.size) {
 		seeming = detectByTail(tail)
 	}
-	found := in.options.identify(seeming)
+	found := in.identify(seeming)
 	switch {
 	case found.advice != "":
 		return found.refusal(path)

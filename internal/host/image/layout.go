@@ -143,6 +143,12 @@ func (l *layout) fileSystem() (kind string, size int64) {
 	return "", 0
 }
 
+// statesLength reports whether overrun would notice a cut that lost data.
+func (l *layout) statesLength() bool {
+	kind, _ := l.fileSystem()
+	return kind != "" || len(l.partitions()) > 0
+}
+
 // overrun says what reaches past the end of a disk of this size, or returns "".
 func (l *layout) overrun(size int64) string {
 	describe := func(what string, end int64) string {

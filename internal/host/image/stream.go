@@ -31,6 +31,7 @@ func (in *Input) HoldSource(f *os.File) error {
 	if err != nil || !isStorage(info.Mode()) {
 		return err
 	}
+	in.isDevice = !info.Mode().IsRegular()
 	// Locks belong to an open file, and the shell may share this one.
 	if own, err := os.Open(descriptorPath(f)); err == nil {
 		_, err = in.hold(own, in.name)
@@ -51,7 +52,7 @@ func (in *Input) openStream(r io.Reader) error {
 	if len(head) == 0 {
 		return errEmpty(in.name)
 	}
-	found := in.options.identify(detect(head))
+	found := in.identify(detect(head))
 	switch {
 	case found.advice != "":
 		return found.refusal(in.contentName())
@@ -97,6 +98,8 @@ func (in *Input) copyRawStream(r io.Reader, write WriteFunc, progress pool.Progr
 		return size, err
 	}
 	switch late := detectByTail(tail); {
+	case late.name == Raw && len(in.Compressions) > 0:
+		return size, checkNameFitsUnpackedRaw(in.name)
 	case late.name == Raw:
 		return size, nil
 	case late.advice != "":

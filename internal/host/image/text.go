@@ -28,7 +28,7 @@ func detectText(head []byte) format {
 	switch {
 	case descriptor.MatchString(strings.ReplaceAll(text, "\r", "\n")):
 		return format{name: "vmdk"}
-	case !isAll:
+	case !isAll && !regexp.MustCompile(`(?i)\A<(!doctype html|html)`).MatchString(text):
 		return format{name: Raw}
 	}
 	const again = "the download failed, so look at the file and fetch the image again"

@@ -127,6 +127,9 @@ func little64(p []byte) int64 { return int64(binary.LittleEndian.Uint64(p)) }
 
 // checkWhole refuses an image that QEMU would read as another disk than it was.
 func (in *Input) checkWhole(ctx context.Context, f imageFile, info qemuInfo) error {
+	if info.Encrypted {
+		return fmt.Errorf("%s is encrypted: make a plain image of it with `qemu-img convert` and its secret, and import that", f.name)
+	}
 	disk := clusters{info.VirtualSize, info.ClusterBytes}
 	switch info.Format {
 	case "qcow2":
