@@ -33,7 +33,7 @@ func exportCommand() *command {
 
 func exportVolume(in *invocation) error {
 	path := in.args[1]
-	toStdout := path == "-" || path == "/dev/stdout"
+	toStdout := path == "-" || path == "/dev/stdout" || isFileOf(in.stdout, path)
 	switch {
 	case device.IsURI(path):
 		return usagef("%s is an NBD URI: copy to it with `dedupvol snapshot send`", path)
@@ -55,6 +55,9 @@ func exportVolume(in *invocation) error {
 		return err
 	}
 	defer output.Close()
+	if extension := image.PackedExtension(path); extension != "" {
+		in.notef("warning: %s is a raw image, though named as a %s file", pathText(path), extension)
+	}
 	if disk.Clients > 0 {
 		in.notef("%s is in use, so the image may mix old and new data: export a snapshot for a consistent one", disk.Volume)
 	}
@@ -78,6 +81,17 @@ func exportVolume(in *invocation) error {
 		return err
 	}
 	return damageError(fmt.Sprintf("%s of %s could not be read: the image has zeroes in the ranges listed", bytesText(report.UnreadableBytes), disk.Export))
+}
+
+// isFileOf reports whether what is written to path would mix with what is written to w.
+func isFileOf(w io.Writer, path string) bool {
+	f, ok := w.(*os.File)
+	if !ok {
+		return false
+	}
+	open, openErr := f.Stat()
+	named, namedErr := os.Stat(path)
+	return openErr == nil && namedErr == nil && os.SameFile(open, named) && open.Mode()&fs.ModeCharDevice == 0
 }
 
 // exportReport is the result of an export.
@@ -112,19 +126,30 @@ func findSource(in *invocation) (control.Identity, error) {
 }
 
 func openOutput(in *invocation, path string, toStdout bool) (image.Output, error) {
-	if f, ok := in.stdout.(*os.File); ok && toStdout {
+	if toStdout {
+		f, ok := in.stdout.(*os.File)
+		if !ok {
+			return image.NewStream(in.stdout), nil
+		}
 		path = fmt.Sprintf("/proc/self/fd/%d", f.Fd())
+		if named, err := os.Readlink(path); err == nil && isFileOf(f, named) {
+			path = named
+		}
 	}
 	if err := checkOutsidePool(in, path); err != nil {
 		return nil, err
 	}
-	if toStdout {
-		return image.NewStream(in.stdout), nil
-	}
-	if info, err := os.Stat(path); err == nil && (info.Mode().IsRegular() || info.Mode().Type() == fs.ModeDevice) {
+	info, err := os.Stat(path)
+	overwrites := err == nil && (info.Mode().IsRegular() && (!toStdout || info.Size() > 0) || info.Mode().Type() == fs.ModeDevice)
+	if overwrites {
 		if err := pooldir.CheckOverwritable(path); err != nil {
 			return nil, err
 		}
+	}
+	if toStdout {
+		return image.NewStream(in.stdout), nil
+	}
+	if overwrites {
 		if err := in.confirm("Overwrite %s?", pathText(path)); err != nil {
 			return nil, err
 		}

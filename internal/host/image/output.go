@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -30,6 +31,9 @@ func Create(path string) (Output, error) {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
+		if err := checkMeantAsNewFile(path); err != nil {
+			return nil, err
+		}
 		return createFile(path, 0o600)
 	case err != nil:
 		return nil, err
@@ -49,6 +53,18 @@ func Create(path string) (Output, error) {
 	}
 	f, err := os.OpenFile(path, os.O_WRONLY, 0)
 	return &streamOutput{w: f, close: f.Close}, err
+}
+
+// checkMeantAsNewFile refuses a path that does not exist only because something
+// else is absent. A file in its place would not be where the user looks for it.
+func checkMeantAsNewFile(path string) error {
+	if target, err := os.Readlink(path); err == nil {
+		return fmt.Errorf("%s is a link to %s, which does not exist: name the file itself", path, target)
+	}
+	if full, err := filepath.Abs(path); err == nil && strings.HasPrefix(full, "/dev/") && !strings.HasPrefix(full, "/dev/shm/") {
+		return fmt.Errorf("there is no device %s: `lsblk` lists the block devices", path)
+	}
+	return nil
 }
 
 // NewStream writes a raw image to w. If that is an empty file, holes are kept.
@@ -190,8 +206,17 @@ func (o *streamOutput) Data(p []byte, _ int64) error {
 }
 
 func (o *streamOutput) Zeroes(_, length int64) error { return writeZeroes(o.w, o.zeroes, length) }
-func (o *streamOutput) Commit() error                { return nil }
 func (o *streamOutput) Close() error                 { return o.close() }
+
+// Commit syncs a disk or file, whose write errors would otherwise never be seen.
+func (o *streamOutput) Commit() error {
+	if f, ok := o.w.(*os.File); ok {
+		if info, err := f.Stat(); err == nil && isStorage(info.Mode()) {
+			return f.Sync()
+		}
+	}
+	return nil
+}
 
 func writeZeroes(w io.Writer, zeroes []byte, length int64) error {
 	for length > 0 {

@@ -2,7 +2,9 @@ package control
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
+	"strings"
 
 	"dedupvol/internal/cli/suggest"
 	"dedupvol/internal/pool"
@@ -70,4 +72,23 @@ func (m Migration) hint(p *pool.Pool) (hint string) {
 		hint = cmp.Or(hint, Device{name}.hint(p))
 	}
 	return hint
+}
+
+// salvageable says what can be had of a volume that cannot be opened. It names the
+// snapshots, since a pool that lacks a device does not list them without a server.
+func salvageable(p *pool.Pool, volume string) string {
+	const mostNamed = 10
+	snapshots, _ := p.Snapshots(volume) // a volume that is gone has none
+	if len(snapshots) == 0 {
+		return "it has no snapshot, so it can be read only when the device is back"
+	}
+	var names []string
+	for _, s := range slices.Backward(snapshots[max(0, len(snapshots)-mostNamed):]) {
+		names = append(names, Export{s.Volume, s.Name}.String())
+	}
+	advice := fmt.Sprintf("`dedupvol volume export --salvage %s FILE` copies what is left of the newest", names[0])
+	if len(names) > 1 {
+		advice += ", and before that come " + strings.Join(names[1:], ", ")
+	}
+	return advice
 }

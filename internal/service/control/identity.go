@@ -2,6 +2,7 @@ package control
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 
 	"dedupvol/internal/fault"
@@ -21,6 +22,9 @@ type Identity struct {
 
 func (s *Service) identify(_ *call, e Export) (Identity, error) {
 	disk, err := s.pool.OpenDisk(e.String())
+	if errors.Is(err, pool.ErrDamaged) && e.Snapshot == "" {
+		err = fmt.Errorf("%w; %s", err, salvageable(s.pool, e.Volume))
+	}
 	if err != nil {
 		return Identity{}, err
 	}

@@ -3,9 +3,11 @@ package control
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/device"
 )
 
 const (
@@ -151,6 +153,8 @@ func (r reader) sendData(chunk []byte, off int64, copied *Copied) error {
 	case err == nil:
 		copied.DataBytes += length
 		return r.call.wire.send(frame{frameData, off, chunk})
+	case errors.Is(err, device.ErrUnreachable): // nothing is known to be lost
+		return fmt.Errorf("%w; try again when it is back or, if it is lost for good, stop the server and use `dedupvol volume export --salvage`", err)
 	case !r.salvage:
 		return fmt.Errorf("%w; `dedupvol volume export --salvage` copies all that can be read", err)
 	case length <= blockBytes:
