@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -56,11 +57,11 @@ func (s *server) crash(volume string, bytes int64) float64 {
 	})
 }
 
-var scaleRows = []string{
-	"Write (MiB/s)", "First 64 MiB found again (%)", "check (s)", "scrub (s)", "migrate (s)", "Open after kill -9 (s)", "The same with 1,000 snapshots (s)",
+var scaleRows = slices.Concat([]string{"Write (MiB/s)", "First 64 MiB found again (%)"}, changeRows, []string{
+	"check (s)", "scrub (s)", "migrate (s)", "Open after kill -9 (s)", "The same with 1,000 snapshots (s)",
 	"Longest wait while rotating snapshots (ms)", "Longest wait during a trim (ms)", "Longest wait during a deletion (ms)",
 	"Peak resident memory (MiB)", "Its budget (MiB)",
-}
+})
 
 // scaleRun returns a figure for each of scaleRows. The data is in two volumes,
 // so that one can be trimmed and the other deleted.
@@ -79,6 +80,9 @@ func (b *bench) scaleRun(bytes int64) (figures []float64) {
 	}))
 	s.use("bystander", func(d disk) { d.count(0, 64*mib) })
 	note(100 * s.metric("blocks_deduplicated_total") / (64 * mib / blockBytes))
+	for _, cost := range s.changeCosts("a") {
+		note(cost)
+	}
 	note(seconds(func() { s.admin("check") }))
 	note(seconds(func() { s.admin("scrub") }))
 	s.admin("device", "add", "--size", "32G", s.path("dev2"))
