@@ -143,3 +143,9 @@ func TestNamesThatChangeUnderACommand(t *testing.T) {
 		r.ok("snapshot", "delete", "v@s")
 	}
 }
+
+func TestPruneRefusesAClassThatItCannotRead(t *testing.T) {
+	r := newPool(t)
+	r.put("v", noise(1, kib))
+	r.fails(exitUsage, "no pattern", "snapshot", "prune", "v", "--keep-last", "1", "--match", "auto-[[:digit:]]*")
+}

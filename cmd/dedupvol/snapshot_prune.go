@@ -91,7 +91,7 @@ func pruneSnapshots(in *invocation) error {
 func matchingSnapshots(in *invocation) ([]pool.SnapshotInfo, error) {
 	// Shells write a negated class with !, and Go with ^.
 	glob := strings.ReplaceAll(cmp.Or(in.flags.String("match"), "*"), "[!", "[^")
-	if _, err := path.Match(glob, ""); err != nil || strings.ContainsAny(glob, "@/") {
+	if _, err := path.Match(glob, ""); err != nil || strings.ContainsAny(glob, "@/") || strings.Contains(glob, "[:") {
 		return nil, usagef("--match: %q is no pattern for the name after the @: write one such as 'auto-*'", in.flags.String("match"))
 	}
 	all, err := call(in, control.ListSnapshots, in.export(0))

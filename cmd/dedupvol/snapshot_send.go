@@ -28,7 +28,7 @@ func sendCommand() *command {
 		flags: []cli.Flag{
 			textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
 			switchFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
-			switchFlag("force", "overwrite an export that is a device of a pool, unless that pool is open"),
+			switchFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
 		},
 		run: sendSnapshot,
 	}
@@ -64,6 +64,11 @@ func sendSnapshot(in *invocation) (err error) {
 	}
 	if err := checkOutsidePool(in, s.uri); err != nil {
 		return err
+	}
+	if !in.flags.Bool("force") {
+		if _, err := call(in, control.CheckDestination, control.Destination{Snapshot: s.snapshot.Export, URI: s.uri}); err != nil {
+			return err
+		}
 	}
 	if err := in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
 		return err
@@ -167,7 +172,11 @@ func (s *sending) explain(err error) error {
 	switch {
 	case differs && s.stage == control.Verifying:
 		s.record(func() error { return s.log.Wrong(mismatch.Offset) })
-		return fmt.Errorf("%s is not a true copy of %s after the send: %w; send again without --since", s.uri, s.snapshot.Export, err)
+		advice := "send again without --since"
+		if s.base.ID == "" {
+			advice = "it does not keep what is written, or something else writes to it"
+		}
+		return fmt.Errorf("%s is not a true copy of %s after the send: %w; %s", s.uri, s.snapshot.Export, err, advice)
 	case differs:
 		s.record(func() error { return s.log.Refused(mismatch.Offset) })
 		return fmt.Errorf("%s does not hold the base %s: %w, so nothing was written; give --since the snapshot that it does hold, "+

@@ -68,3 +68,39 @@ func TestSendSparesAnotherPool(t *testing.T) {
 	r.ok("snapshot", "send", "v@s", uri, "--force")
 	r.ok("snapshot", "send", "v@s", uri, "--verify")
 }
+
+func TestSendSparesTheLiveVolumesOfItsPool(t *testing.T) {
+	r := newPool(t)
+	r.serve()
+	old, now := noise(1, mib), noise(2, mib)
+	r.put("v", old)
+	r.ok("snapshot", "create", "v@s")
+	client := r.dial("v")
+	must(t, client.WriteAt(now, 0))
+	must(t, client.Close())
+	for _, export := range []string{"", "v"} { // the first is the URI that status shows
+		r.fails(exitFailed, "`dedupvol snapshot rollback v@s`", "snapshot", "send", "v@s", r.uri(export))
+	}
+	r.holds("v", now)
+
+	r.put("w", now)
+	client = r.dial("w")
+	r.fails(exitFailed, "in use", "snapshot", "send", "v@s", r.uri("w"))
+	r.holds("w", now)
+	must(t, client.Close())
+	r.ok("snapshot", "send", "v@s", r.uri("w"))
+	r.holds("w", old)
+	r.ok("snapshot", "send", "v@s", r.uri("v"), "--force")
+	r.holds("v", old)
+}
+
+func TestAFullSendThatFailsToVerifyBlamesTheTarget(t *testing.T) {
+	h := newHistory(t)
+	h.target.with(func() {
+		h.target.intercept = func(p []byte, _ int64) error {
+			p[0] ^= 1
+			return nil
+		}
+	})
+	h.expect(h.send("", "s1", "--verify"), exitFailed, "does not keep what is written")
+}

@@ -159,6 +159,8 @@ func openOutput(in *invocation, path string, toStdout bool) (image.Output, error
 
 func checkOutsidePool(in *invocation, target string) error {
 	needed, err := poolFiles(in)
+	// What is left on a device that the pool cannot use may yet be wanted.
+	needed = append(needed, in.client.Dir.ListedPaths()...)
 	if i := slices.IndexFunc(needed, func(own string) bool { return pooldir.SameFile(own, target) }); i >= 0 {
 		return fmt.Errorf("%s is a part of the pool itself: choose another target", needed[i])
 	}

@@ -116,3 +116,14 @@ func TestRefusedSalvageSaysWhatIsLeft(t *testing.T) {
 		t.Error("the journal went on in neither device")
 	}
 }
+
+func TestSalvageSparesADeviceThatItCannotUse(t *testing.T) {
+	r := newPool(t)
+	r.put("v", noise(1, mib))
+	whole := r.read(r.path("a"))
+	defer r.file("a", whole)
+	unlabelled := bytes.Clone(whole)
+	clear(unlabelled[:mib])
+	clear(unlabelled[len(whole)-mib:])
+	r.fails(exitFailed, "part of the pool", "volume", "export", "--salvage", "v", r.file("a", unlabelled))
+}

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -123,8 +124,8 @@ func (r reader) stream(spans extents) (copied Copied, err error) {
 		}
 		return nil
 	})
-	if err != nil {
-		return copied, err
+	if err != nil { // only the block map has been read so far
+		return copied, cmp.Or(r.call.ctx.Err(), adviseOnRead(err))
 	}
 	buffer := make([]byte, chunkBytes)
 	err = r.walk(spans, func(e pool.Extent, data bool) error {
@@ -153,10 +154,8 @@ func (r reader) sendData(chunk []byte, off int64, copied *Copied) error {
 	case err == nil:
 		copied.DataBytes += length
 		return r.call.wire.send(frame{frameData, off, chunk})
-	case errors.Is(err, device.ErrUnreachable): // nothing is known to be lost
-		return fmt.Errorf("%w; try again when it is back or, if it is lost for good, stop the server and use `dedupvol volume export --salvage`", err)
-	case !r.salvage:
-		return fmt.Errorf("%w; `dedupvol volume export --salvage` copies all that can be read", err)
+	case !r.salvage, errors.Is(err, device.ErrUnreachable): // what is out of reach is not lost
+		return adviseOnRead(err)
 	case length <= blockBytes:
 		copied.UnreadableBytes += length
 		return sendJSON(r.call.wire, frameItem, itemUnreadable, Extent{off, length})
@@ -167,6 +166,17 @@ func (r reader) sendData(chunk []byte, off int64, copied *Copied) error {
 		}
 	}
 	return nil
+}
+
+// adviseOnRead adds to a failure to read a disk what the user can do about it.
+func adviseOnRead(err error) error {
+	switch {
+	case errors.Is(err, device.ErrInUse): // the pool was taken over
+		return err
+	case errors.Is(err, device.ErrUnreachable):
+		return fmt.Errorf("%w; try again when it is back or, if it is lost for good, stop the server and use `dedupvol volume export --salvage`", err)
+	}
+	return fmt.Errorf("%w; `dedupvol volume export --salvage` copies all that can be read", err)
 }
 
 // walk visits all of spans, as data or as holes.

@@ -10,15 +10,9 @@ import (
 	"context"
 
 	"dedupvol/internal/pool"
-	"dedupvol/internal/store/device"
-	"dedupvol/internal/store/label"
 )
 
 const sendSnapshot Op[Shipment, Copied] = "snapshot send"
-
-// ReadLabel gives the label at the start of an export that holds a device of some
-// pool. It is zero for any other.
-const ReadLabel Op[Identity, pool.Label] = "read label"
 
 // Shipment says what to send, and how to check it.
 type Shipment struct {
@@ -155,20 +149,4 @@ func (s *snapshotService) send(c *call, shipment Shipment) (Copied, error) {
 	}
 	_, err = source.stream(only(between(0, pair.size)))
 	return copied, err
-}
-
-func (s *Service) readLabel(_ *call, meant Identity) (pool.Label, error) {
-	disk, err := s.open(meant)
-	if err != nil {
-		return pool.Label{}, err
-	}
-	defer disk.Close()
-	found, err := pool.ReadLabel(device.ForLooking(func(p []byte, off int64) error {
-		_, err := disk.ReadAt(p, off)
-		return err
-	}, label.AreaBytes))
-	if err != nil {
-		found = pool.Label{}
-	}
-	return found, nil
 }

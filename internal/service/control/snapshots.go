@@ -39,6 +39,7 @@ func (s *Service) registerSnapshots() {
 	p, snapshots := s.pool, &snapshotService{Service: s}
 	handle(s, Identify, 0, s.identify)
 	handle(s, ReadLabel, 0, s.readLabel)
+	handle(s, CheckDestination, settles, s.checkDestination)
 	handle(s, sendSnapshot, 0, snapshots.send)
 	handle(s, ListSnapshots, settles, func(c *call, e Export) ([]pool.SnapshotInfo, error) {
 		refreshErr := s.refresh(c)
