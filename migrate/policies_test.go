@@ -55,7 +55,6 @@ func TestWritesInTheMiddleOfAMoveAreKept(t *testing.T) {
 	forPolicies(t, 3, func(r *rig, move func(context.Context) error) {
 		writes := 0
 		r.use("v", func(d *pool.Disk) {
-			// These hit blocks that are moving, and some that were dead at the plan.
 			r.meanwhile = func() {
 				for range 3 {
 					at, data := r.random.IntN(blocks)*pool.BlockSize, content(r.skewed(0))
@@ -72,6 +71,24 @@ func TestWritesInTheMiddleOfAMoveAreKept(t *testing.T) {
 			r.Error("nothing was written meanwhile")
 		}
 	})
+}
+
+func TestDeadBlocksThatAreWrittenAgainDuringAMoveAreKept(t *testing.T) {
+	for _, name := range []string{"gc", "drain"} {
+		r := newRig(t, 0)
+		r.liftStoreLimit()
+		r.write(r.random.Perm(blocks), distinct)
+		dead := r.random.Perm(blocks)[:blocks/2]
+		r.write(dead, func(int) int { return 0 })
+		r.meanwhile = func() {
+			n := min(len(dead), 5)
+			r.write(dead[:n], distinct)
+			dead = dead[n:]
+		}
+		r.must(policies[name](t.Context(), r))
+		r.meanwhile = nil
+		r.verify()
+	}
 }
 
 func TestAMoveSurvivesAPowerCutAndCanBeRepeated(t *testing.T) {

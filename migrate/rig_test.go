@@ -171,6 +171,13 @@ func (r *rig) liveBytes() int64 {
 	return int64(len(seen)-1) * pool.BlockSize
 }
 
+// liftStoreLimit opens the pool again, so that no write has to wait for a checkpoint.
+func (r *rig) liftStoreLimit() {
+	r.must(r.Close())
+	r.options.StoreLimit = 1 << 14
+	r.open()
+}
+
 // cutPower loses what was not synced, and opens the pool again.
 func (r *rig) cutPower() {
 	r.machine.Cut()

@@ -99,6 +99,25 @@ func TestStepsNeverOverlapWhileJobsAreCancelled(t *testing.T) {
 	}
 }
 
+func TestAJobThatIsCancelledAsItsTurnComesPassesItOn(t *testing.T) {
+	withScheduler(t, Options{}, func(t *testing.T, s *Scheduler) {
+		for range 100 {
+			_, release := holdStep(t, s) // waits for ever if the last job kept the turn
+			ctx, cancel := context.WithCancel(t.Context())
+			job := s.Begin(ctx, Unlisted, Ordinary, nil)
+			go func() {
+				defer job.End()
+				if job.Step(func() error { return nil }) == nil {
+					t.Error("a job stepped that was cancelled while it waited")
+				}
+			}()
+			synctest.Wait()
+			cancel()
+			release()
+		}
+	})
+}
+
 func TestStopWaitsForJobsAndRefusesNewOnes(t *testing.T) {
 	withScheduler(t, Options{}, func(t *testing.T, s *Scheduler) {
 		job := s.Begin(t.Context(), "gc", Ordinary, nil)
