@@ -63,6 +63,7 @@ growth() {
 	writer=$!
 	dedupvol volume resize ext4 --size 700M
 	[[ $(blockdev --getsize64 /dev/dedupvol/ext4) == $((700 << 20)) ]]
+	eventually grep -qx 3000 /sys/block/nbd0/queue/io_timeout
 	resize2fs /dev/dedupvol/ext4
 	touch /run/enough
 	wait $writer

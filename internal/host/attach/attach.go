@@ -240,8 +240,11 @@ func (h Host) AwaitSize(ctx context.Context, pool, id string, sizeBytes int64, s
 				return fmt.Errorf("%s still stands for the volume as it was (%w): run `dedupvol detach --force %[1]s` as root", r.Device, err)
 			}
 		case served:
-			if settle(ctx, 2*settleTimeout, func() bool { return h.sizeBytes(r.name()) >= sizeBytes }) != nil {
-				return fmt.Errorf("%s does not show the new size yet: it will once it is detached and attached again", r.Device)
+			if h.UID == 0 {
+				_ = h.ensureKeeper(ctx, r) // the size shows whether there is one
+			}
+			if settle(ctx, resizeTimeout, func() bool { return h.sizeBytes(r.name()) >= sizeBytes }) != nil {
+				return fmt.Errorf("%s does not show the new size yet: if `lsblk` never does, detach it and attach it again", r.Device)
 			}
 		}
 	}

@@ -20,7 +20,9 @@ type driver interface {
 	// the new one and still reports success.
 	reconnect(index uint32, backend string, socket *os.File) error
 	// resize waits for all requests under way, and holds up every other call meanwhile.
-	resize(index uint32, backend string, sizeBytes int64) error
+	// A request that outlasts the timeout then ends the connection. Afterwards the
+	// device has the driver's usual request timer.
+	resize(index uint32, backend string, sizeBytes int64, timeout time.Duration) error
 	// disconnect fails all requests, those that are waiting too.
 	disconnect(index uint32) error
 }
@@ -34,6 +36,7 @@ const (
 	attributeIndex           = 1
 	attributeSizeBytes       = 2
 	attributeBlockSizeBytes  = 3
+	attributeTimeout         = 4
 	attributeServerFlags     = 5
 	attributeSockets         = 7
 	attributeDeadConnTimeout = 8
@@ -77,11 +80,17 @@ func (netlinkDriver) reconnect(index uint32, backend string, socket *os.File) er
 	})
 }
 
-func (netlinkDriver) resize(index uint32, backend string, sizeBytes int64) error {
-	return tellDriver(commandReconfigure, index, func(e *netlink.AttributeEncoder) {
-		e.String(attributeBackend, backend)
-		e.Uint64(attributeSizeBytes, uint64(sizeBytes))
-	})
+func (netlinkDriver) resize(index uint32, backend string, sizeBytes int64, timeout time.Duration) error {
+	set := func(attribute uint16, value int64) error {
+		return tellDriver(commandReconfigure, index, func(e *netlink.AttributeEncoder) {
+			e.String(attributeBackend, backend)
+			e.Uint64(attribute, uint64(value))
+		})
+	}
+	if err := set(attributeTimeout, int64(timeout/time.Second)); err != nil {
+		return err
+	}
+	return errors.Join(set(attributeSizeBytes, sizeBytes), set(attributeTimeout, 0))
 }
 
 func (netlinkDriver) disconnect(index uint32) error {

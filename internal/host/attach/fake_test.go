@@ -155,7 +155,7 @@ func (m *machine) connect(c nbdclient.Negotiated, _ int64, _ time.Duration, back
 	})
 	m.write(fmt.Sprintf("sys/nbd%d/backend", index), backend)
 	m.write(fmt.Sprintf("dev/nbd%d", index), "")
-	return index, errors.Join(m.resize(index, backend, c.SizeBytes), m.reconnect(index, backend, c.Socket))
+	return index, errors.Join(m.resize(index, backend, c.SizeBytes, 0), m.reconnect(index, backend, c.Socket))
 }
 
 func (m *machine) reconnect(index uint32, backend string, _ *os.File) error {
@@ -170,7 +170,7 @@ func (m *machine) reconnect(index uint32, backend string, _ *os.File) error {
 	return nil
 }
 
-func (m *machine) resize(index uint32, _ string, sizeBytes int64) error {
+func (m *machine) resize(index uint32, _ string, sizeBytes int64, _ time.Duration) error {
 	m.write(fmt.Sprintf("sys/nbd%d/size", index), fmt.Sprint(sizeBytes/sectorBytes))
 	return nil
 }

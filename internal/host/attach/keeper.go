@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,6 +19,8 @@ const (
 	redialInterval = 100 * time.Millisecond
 	// answerTimeout is how long a server may take over one question.
 	answerTimeout = 5 * time.Second
+	// resizeTimeout is how long a request may take while its device grows.
+	resizeTimeout = time.Minute
 )
 
 // A finalError is a reason why a device can never go on.
@@ -48,6 +51,7 @@ type keeper struct {
 	// a new connection reaches further.
 	reachBytes int64
 	awaySince  time.Time // zero while the device is connected
+	growing    atomic.Bool
 }
 
 // Keep is the life of a keeper. It returns when the device with that token is
@@ -138,8 +142,10 @@ func (k *keeper) step(ctx context.Context) error {
 	}
 	k.known, k.awaySince = state, time.Time{}
 	k.record = k.relink(ctx, r, state.Name, tryLock)
-	if wantedBytes > shownBytes {
-		return k.grow(ctx, wantedBytes)
+	// The size is read again once no growth is under way, so that none is done twice.
+	if !k.growing.Load() && wantedBytes > k.sizeBytes(r.name()) {
+		k.growing.Store(true)
+		go k.grow(ctx, r, wantedBytes)
 	}
 	return nil
 }
@@ -170,20 +176,25 @@ func (k *keeper) reconnect(ctx context.Context, socket string, shownBytes int64)
 	return err
 }
 
-func (k *keeper) grow(ctx context.Context, sizeBytes int64) error {
-	// The driver takes no other order, not even a new socket, while it waits for the
-	// requests under way. So first let those of the old connection be sent again.
-	_ = settle(ctx, resendInterval+time.Second, func() bool { return strings.Trim(k.attribute(k.record.name(), "inflight"), " 0") == "" })
-	asking, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
-	if state, err := k.server.Watch(asking, k.record.ticket(), State{}); err != nil || !state.Connected {
-		return err
+// grow runs beside the keeper's loop, since it waits for requests that may need a
+// new socket first.
+//
+// While the driver resizes, it waits for all requests and takes no other order. If
+// the server died just then, nothing could ever end that wait. So for that time the
+// requests get a timeout, which must not meet any that still has the short timer.
+func (k *keeper) grow(ctx context.Context, r record, sizeBytes int64) {
+	defer k.growing.Store(false)
+	k.setRequestTimer(r.name(), resizeTimeout) // most kernels first let the requests under way end
+	_ = settle(ctx, resendInterval+time.Second, func() bool { return strings.Trim(k.attribute(r.name(), "inflight"), " 0") == "" })
+	err := k.driver.resize(r.index(), r.backend(), sizeBytes, resizeTimeout)
+	if k.holds(r) {
+		k.setRequestTimer(r.name(), resendInterval)
 	}
-	if err := k.driver.resize(k.record.index(), k.record.backend(), sizeBytes); err != nil {
-		return fmt.Errorf("growing the device: %w", err)
+	if err != nil {
+		k.logger.Warn("cannot grow the device", "export", r.Export, "error", err)
+	} else {
+		k.logger.Info("grown", "export", r.Export, "size_bytes", sizeBytes)
 	}
-	k.logger.Info("grown", "export", k.record.Export, "size_bytes", sizeBytes)
-	return nil
 }
 
 // answersReads reports whether a read of the device gets through to a server.
