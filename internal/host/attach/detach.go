@@ -98,11 +98,10 @@ func (h Host) ForceDetach(ctx context.Context, a Attachment, server Server) (fre
 	if err := h.release(r); err != nil {
 		return false, err
 	}
-	if settle(ctx, 2*time.Second, func() bool { return !h.holds(r) }) != nil {
-		return false, nil
+	if free = settle(ctx, 2*time.Second, func() bool { return !h.holds(r) }) == nil; free {
+		h.scanPartitions(r.name())
 	}
-	h.scanPartitions(r.name())
-	return true, nil
+	return free, nil
 }
 
 func (h Host) recordFor(a Attachment) (record, error) {

@@ -50,8 +50,8 @@ func scanSockets() map[string]owner {
 			holders[file] = process.PID
 		}
 	}
-	four, _ := proc.NetTCP()
-	six, _ := proc.NetTCP6()
+	four, _ := proc.NetTCP() //nolint:staticcheck // its successor needs a kernel module that may be absent
+	six, _ := proc.NetTCP6() //nolint:staticcheck // likewise
 	owners := map[string]owner{}
 	for _, s := range slices.Concat(four, six) {
 		if pid := holders[fmt.Sprintf("socket:[%d]", s.Inode)]; pid != 0 {
