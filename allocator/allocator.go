@@ -9,7 +9,6 @@
 package allocator
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -26,7 +25,10 @@ type Allocator struct {
 	free     fencedSet         // whole segments
 	spare    fencedSet         // unused pages of metadata segments
 	metadata map[Address]int64 // metadata segment -> bytes taken from it
-	fences   *extentSet
+	asked    *extentSet        // the fences
+	fences   *extentSet        // those, and the absent devices
+	spread   Spread
+	plenty   int
 	reserve  int64 // bytes kept for metadata
 	waiting  []Extent
 	released Mark // how many extents have left waiting
@@ -39,7 +41,9 @@ func New(segmentBytes int64) *Allocator {
 		free:         newFencedSet(),
 		spare:        newFencedSet(),
 		metadata:     map[Address]int64{},
+		asked:        newExtentSet(),
 		fences:       newExtentSet(),
+		spread:       Spread{Least: 1, Wanted: 1},
 	}
 }
 
@@ -50,21 +54,23 @@ func (a *Allocator) Segment(at Address) Extent {
 
 // unlock publishes Available before it lets others in.
 func (a *Allocator) unlock() {
-	short := max(0, a.reserve-a.spare.open.total())
-	a.available.Store(a.free.open.total()/a.segmentBytes - (short+a.segmentBytes-1)/a.segmentBytes)
+	a.available.Store(a.countAvailable())
 	a.mu.Unlock()
 }
 
-// Available returns how many segments can be taken without touching the
-// metadata reserve. It is negative once the reserve is in use.
-func (a *Allocator) Available() int { return int(a.available.Load()) }
-
-// MetadataRoom returns how many bytes TakeMetadata could give, reserve included.
-func (a *Allocator) MetadataRoom() int64 {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.free.open.total() + a.spare.open.total()
+func (a *Allocator) countAvailable() int64 {
+	short := max(0, a.scaledReserve()-a.spare.open.replicable(a.spread.Least))
+	return a.free.open.replicable(a.spread.Least)/a.segmentBytes - (short+a.segmentBytes-1)/a.segmentBytes
 }
+
+// scaledReserve allows for metadata that gets more copies than Available counts.
+func (a *Allocator) scaledReserve() int64 {
+	return a.reserve * int64(a.spread.Wanted) / int64(a.spread.Least)
+}
+
+// Available returns how many segments, each in its least number of copies, can be
+// taken without touching the metadata reserve. It is negative once the reserve is in use.
+func (a *Allocator) Available() int { return int(a.available.Load()) }
 
 // SetReserve sets how many bytes Available leaves for metadata.
 func (a *Allocator) SetReserve(bytes int64) {
@@ -77,9 +83,20 @@ func (a *Allocator) SetReserve(bytes int64) {
 func (a *Allocator) SetFences(fences []Extent) {
 	a.mu.Lock()
 	defer a.unlock()
-	a.fences = newExtentSet()
+	a.asked = newExtentSet()
 	for _, f := range fences {
+		a.asked.add(f)
+	}
+	a.refence()
+}
+
+func (a *Allocator) refence() {
+	a.fences = newExtentSet()
+	for _, f := range a.asked.all() {
 		a.fences.add(f)
+	}
+	for _, id := range a.spread.Absent {
+		a.fences.add(Whole(id))
 	}
 	a.free.refence(a.fences)
 	a.spare.refence(a.fences)
@@ -89,7 +106,7 @@ func (a *Allocator) SetFences(fences []Extent) {
 func (a *Allocator) Fences() []Extent {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.fences.all()
+	return a.asked.all()
 }
 
 // ClaimSegments takes the given whole segments, which must be free.
@@ -100,21 +117,6 @@ func (a *Allocator) ClaimSegments(e Extent) error {
 		return fmt.Errorf("extent %v is not free", e)
 	}
 	a.free.remove(e)
-	return nil
-}
-
-// ClaimMetadata takes the given pages of one segment, which must be free.
-func (a *Allocator) ClaimMetadata(e Extent) error {
-	a.mu.Lock()
-	defer a.unlock()
-	segment := a.Segment(e.Start)
-	if a.free.holds(segment) && e.End <= segment.End {
-		a.convert(segment)
-	}
-	if e.End > segment.End || !a.spare.holds(e) {
-		return fmt.Errorf("extent %v is not free", e)
-	}
-	a.takePages(e)
 	return nil
 }
 
@@ -131,27 +133,6 @@ func (a *Allocator) TakeSegment(keep int, allowed func(DeviceID) bool) (Address,
 	return segment.Start, true
 }
 
-// TakeMetadata takes at least a page and at most a number of bytes, on a
-// device other than avoid if there is room on one. It may use the reserve.
-func (a *Allocator) TakeMetadata(bytes int64, avoid DeviceID) (Extent, bool) {
-	a.mu.Lock()
-	defer a.unlock()
-	for _, allowed := range []func(DeviceID) bool{func(d DeviceID) bool { return d != avoid }, nil} {
-		e, ok := a.spare.open.first(emptiest(a.spare.open, allowed))
-		if !ok {
-			// Keeping copies apart is not worth a segment of the reserve.
-			if e, ok = a.nextSegment(allowed); !ok || allowed != nil && a.Available() <= 0 {
-				continue
-			}
-			a.convert(e)
-		}
-		e.End = min(e.End, e.Start.Add(bytes), a.Segment(e.Start).End)
-		a.takePages(e)
-		return e, true
-	}
-	return Extent{}, false
-}
-
 func (a *Allocator) nextSegment(allowed func(DeviceID) bool) (Extent, bool) {
 	e, ok := a.free.open.first(emptiest(a.free.open, allowed))
 	return a.Segment(e.Start), ok
@@ -166,18 +147,6 @@ func emptiest(s *extentSet, allowed func(DeviceID) bool) (best DeviceID) {
 		}
 	}
 	return best
-}
-
-// convert makes a free segment a metadata segment.
-func (a *Allocator) convert(segment Extent) {
-	a.free.remove(segment)
-	a.spare.add(segment, a.fences)
-	a.metadata[segment.Start] = 0
-}
-
-func (a *Allocator) takePages(e Extent) {
-	a.spare.remove(e)
-	a.metadata[a.Segment(e.Start).Start] += e.Bytes()
 }
 
 // Free makes e available at once: new segments, or an extent that nothing
@@ -201,24 +170,6 @@ func (a *Allocator) put(e Extent) {
 		a.spare.remove(segment)
 		a.free.add(segment, a.fences)
 	}
-}
-
-// SparseMetadata returns up to so many of the emptiest metadata segments, such
-// that the unused pages of the others can take their content and leave the
-// reserve whole.
-func (a *Allocator) SparseMetadata(limit int) (segments []Extent) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	starts := slices.SortedFunc(maps.Keys(a.metadata), func(x, y Address) int {
-		return cmp.Or(cmp.Compare(a.metadata[x], a.metadata[y]), cmp.Compare(x, y))
-	})
-	limit = min(limit, int((a.spare.open.total()-a.reserve)/a.segmentBytes))
-	for _, at := range starts {
-		if e := a.Segment(at); len(segments) < limit && a.fences.overlap(e) == 0 {
-			segments = append(segments, e)
-		}
-	}
-	return segments
 }
 
 // Mark is a point in the order of Defer calls.

@@ -88,7 +88,7 @@ const filterBits = 22
 // NewTable returns an empty table for Over.
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
-		Name: "Backlog", Copies: 1, GroupColumns: 3,
+		Name: "Backlog", Worth: blob.Useful, GroupColumns: 3,
 		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0] >> filterBits} },
 	}, env)
 }

@@ -48,14 +48,14 @@ func (v *View) groups(e Span, visit func(group []Record) bool) error {
 	if e.Empty() {
 		return nil
 	}
-	const groupsPerCheck = 256
+	const groupsPerCheck = 64
 	var (
 		group     []Record
 		seen      int
 		cancelled error
 	)
 	err := v.scan(e).Groups(2, func(rows []lsm.Record) bool {
-		if seen++; seen%groupsPerCheck == 0 {
+		if seen++; seen%groupsPerCheck == 1 {
 			if cancelled = v.ctx.Err(); cancelled != nil {
 				return false
 			}

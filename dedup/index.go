@@ -38,7 +38,7 @@ type Index struct {
 //	key  prefix | device | segment number | summary page << 8 | salt tag
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
-		Name: "index", Copies: 1, GroupColumns: 1,
+		Name: "index", GroupColumns: 1,
 		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0]} },
 	}, env)
 }

@@ -4,6 +4,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 )
 
 // Twin looks for another copy of a bad block's content, given its segment's summary. If it finds one that
@@ -17,8 +18,12 @@ func (x *Index) Twin(at allocator.Address, summary []segment.Location, bad *segm
 	buffer := make([]byte, block.Size)
 	search := x.NewSearch(func(l *segment.Location) bool {
 		stored := buffer[:l.Length]
-		return l.Address != at && !bad.Has(l.Address) && x.log.ReadAt(stored, l.Address) == nil &&
-			block.Unpack(plain, stored) == nil && hasher.Fingerprint(plain[:block.Size]) == fingerprint
+		return l.Address != at && !bad.Has(l.Address) && x.log.Recover(stored, l.Address, func() error {
+			if block.Unpack(plain, stored) != nil || hasher.Fingerprint(plain[:block.Size]) != fingerprint {
+				return wire.ErrDamaged
+			}
+			return nil
+		}) == nil
 	})
 	defer search.Close()
 	var found segment.Location

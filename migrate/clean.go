@@ -23,6 +23,8 @@ type cleaning struct {
 	NotAfter segment.Age
 	// Leave lists ranges that are not to be cleaned, besides the fenced ones.
 	Leave []allocator.Extent
+	// light leaves out the segments whose blocks have very many owners.
+	light bool
 }
 
 type candidate struct {
@@ -41,12 +43,12 @@ func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 		k.footprint = segment.Footprint(int64(i.LiveBlocks)*bytes/int64(i.LiveBytes), bytes)
 	}
 	u := float64(k.footprint) / float64(segmentBytes)
-	k.score = (1 - u) * float64(now-i.Born+1) / (1 + u)
-	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter {
+	k.score = (1 - u) * float64(now-i.Born+1) / (1 + u + float64(i.Repeats*recordBytes)/float64(segmentBytes))
+	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter || c.light && bytes > 0 && i.Repeats > maxPortionRecords/2 {
 		return k, false
 	}
 	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Unreadable == 0 &&
-		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || c.Devices(at.Device()))
+		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || i.Copies(at, c.Devices) > 0)
 }
 
 // better puts dead segments first, and the rest by cost and benefit.
@@ -61,7 +63,7 @@ func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, er
 	size, now, fences := log.Table.SegmentBytes(), log.Age(), append(log.Space.Fences(), c.Leave...)
 	var queue []candidate
 	for at, info := range log.Table.All() {
-		if k, ok := c.rate(at, info, size, now); ok && !slices.ContainsFunc(fences, log.Table.Extent(at).Overlaps) {
+		if k, ok := c.rate(at, info, size, now); ok && !log.Table.Touches(at, info, fences) {
 			queue = append(queue, k)
 		}
 	}
@@ -98,10 +100,28 @@ func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, er
 // uses more segments than it frees. When it uses as many, it has gathered the
 // dead space of several into one, which the next pass builds on.
 func (m *Mover) clean(job *jobs.Job, c cleaning) (bool, error) {
+	// A writer may be waiting, so the moves that take several checkpoints come last.
+	if err := job.BeginStep(); err != nil {
+		return false, err
+	}
+	light := c
+	light.light, light.Leave = true, slices.Clone(c.Leave)
+	for _, mv := range m.open {
+		light.Leave = append(light.Leave, mv.segments()...)
+	}
+	gained, err := m.cleanStep(job, light)
+	heavy := len(m.open) > 0 || m.Segments.Usage(0).Repeats > maxPortionRecords/2
+	if job.EndStep(); gained || err != nil || !heavy {
+		return gained, err
+	}
 	if err := m.beginStep(job); err != nil {
 		return false, err
 	}
 	defer job.EndStep()
+	return m.cleanStep(job, c)
+}
+
+func (m *Mover) cleanStep(job *jobs.Job, c cleaning) (bool, error) {
 	chosen, err := m.choose(job, &c)
 	if err != nil || len(chosen) == 0 {
 		return false, err

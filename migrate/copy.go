@@ -41,7 +41,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 	}
 	mv.survivors = slices.DeleteFunc(mv.survivors, func(s segment.Entered) bool {
 		if bytes += int64(s.Info.LiveBytes); s.Info.LiveBlocks == 0 {
-			p.Log.DropSurvivor(s.Segment)
+			p.Log.Drop(s.Segment)
 		}
 		return s.Info.LiveBlocks == 0
 	})

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/catalog"
@@ -77,9 +78,9 @@ func (r *Drainer) ReopenDevice(job *jobs.Job, name string) error {
 	})
 }
 
-// drainThen empties a range of a device and calls finish, with admin held.
-func (r *Drainer) drainThen(job *jobs.Job, name string, part *members.Range, progress jobs.Progress, finish func() error) (MigrationStatus, error) {
-	d, err := r.startMigration(job, Migration{From: []string{name}, Range: part})
+// drainThen empties a range of some devices and calls finish, with admin held.
+func (r *Drainer) drainThen(job *jobs.Job, names []string, part *members.Range, progress jobs.Progress, finish func() error) (MigrationStatus, error) {
+	d, err := r.startMigration(job, Migration{From: names, Range: part})
 	if err != nil {
 		return r.describe(nil), err
 	}
@@ -103,33 +104,50 @@ func (r *Drainer) takeBack(l *members.Layout, m members.Member, e allocator.Exte
 	return nil
 }
 
-// RemoveDevice drains a device if need be, detaches it, wipes its label and
-// closes it.
-func (r *Drainer) RemoveDevice(job *jobs.Job, name string, progress jobs.Progress) (MigrationStatus, error) {
-	l := r.Members.Layout()
-	if _, err := l.Find(name); err == nil && len(l.Members) == 1 {
-		return r.describe(nil), fault.Newf(fault.ErrInvalid, "%s is the pool's only device; add another first", name)
-	}
-	return r.drainThen(job, name, nil, progress, func() error {
-		var m members.Member
-		if err := r.core.ChangeLayout(job, func(l *members.Layout) (err error) {
-			if m, err = l.Find(name); err == nil {
-				err = r.takeBack(l, m, m.Usable())
-			}
-			if err == nil {
-				l.Members = slices.DeleteFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID })
-				l.Fences = members.Without(l.Fences, allocator.Whole(m.ID))
-			}
-			return err
-		}); err != nil {
-			return err
+// RemoveDevices drains some devices if need be, detaches them, wipes their labels
+// and closes them. One that is missing is forgotten.
+func (r *Drainer) RemoveDevices(job *jobs.Job, names []string, progress jobs.Progress) (MigrationStatus, error) {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	if all := r.Members.Layout().Names(nil); slices.Equal(slices.Sorted(slices.Values(all)), names) {
+		what := strings.Join(names, " and ") + " are all the pool's devices"
+		if len(names) == 1 {
+			what = names[0] + " is the pool's only device"
 		}
-		r.Media.Detach(m.ID)
-		if err := errors.Join(m.Wipe(m.Device), m.Device.Close()); err != nil {
-			r.Logger.Warn("a removed device may still carry its label", "device", name, "cause", err)
+		return r.describe(nil), fault.Newf(fault.ErrInvalid, "%s; add another first", what)
+	}
+	return r.drainThen(job, names, nil, progress, func() error {
+		for _, name := range names {
+			if err := r.detach(job, name); err != nil {
+				return err
+			}
 		}
 		return nil
 	})
+}
+
+func (r *Drainer) detach(job *jobs.Job, name string) error {
+	var m members.Member
+	if err := r.core.ChangeLayout(job, func(l *members.Layout) (err error) {
+		if m, err = l.Find(name); err == nil {
+			err = r.takeBack(l, m, m.Usable())
+		}
+		if err == nil {
+			l.Members = slices.DeleteFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID })
+			l.Fences = members.Without(l.Fences, allocator.Whole(m.ID))
+		}
+		return err
+	}); err != nil {
+		return err
+	}
+	var err error
+	if r.Media.Writable(m.ID) {
+		err = m.Wipe(m.Device)
+	}
+	if err = errors.Join(err, r.Media.Close(m.ID)); err != nil {
+		r.Logger.Warn("a removed device may still carry its label", "device", name, "cause", err)
+	}
+	r.Media.Detach(m.ID)
+	return nil
 }
 
 // ResizeDevice grows a device, or shrinks it by draining its tail. A file's
@@ -140,6 +158,9 @@ func (r *Drainer) RemoveDevice(job *jobs.Job, name string, progress jobs.Progres
 func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress jobs.Progress) (MigrationStatus, error) {
 	l := r.Members.Layout()
 	before, err := l.Find(name)
+	if err == nil && !r.Media.Writable(before.ID) {
+		err = fault.Newf(fault.ErrBusy, "%s is missing: put it back first", name)
+	}
 	if err = cmp.Or(err, members.CheckSize(fmt.Sprintf("%s at that size", name), size, r.Segments.SegmentBytes()), r.core.Writable()); err != nil || size == before.SizeBytes {
 		return r.describe(nil), err
 	}
@@ -154,7 +175,7 @@ func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress 
 			if err := check(l); err != nil {
 				return err
 			}
-			l.Members[i] = after
+			l.Members[i].Label = after.Label
 			return nil
 		})
 	}
@@ -170,10 +191,10 @@ func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress 
 		if err := relabel(func(*members.Layout) error { return nil }); err != nil {
 			return r.describe(nil), err
 		}
-		return r.describe(nil), after.Write(after.Device)
+		return r.describe(nil), r.Media.Use(after.ID, after.Write)
 	}
 	tail := allocator.Extent{Start: after.Usable().End, End: before.Usable().End}
-	return r.drainThen(job, name, &members.Range{Start: tail.Start.Offset()}, progress, func() error {
+	return r.drainThen(job, []string{name}, &members.Range{Start: tail.Start.Offset()}, progress, func() error {
 		if err := relabel(func(l *members.Layout) error {
 			err := r.takeBack(l, before, tail)
 			if err == nil {
@@ -183,7 +204,7 @@ func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress 
 		}); err != nil {
 			return err
 		}
-		if err := after.Write(after.Device); err != nil {
+		if err := r.Media.Use(after.ID, after.Write); err != nil {
 			return err
 		}
 		return after.Device.Resize(size)

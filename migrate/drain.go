@@ -18,11 +18,11 @@ import (
 
 // empty moves all data and then all metadata out of d's ranges.
 func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err error) {
-	inside := func(e allocator.Extent) bool { return slices.ContainsFunc(d.Ranges, e.Overlaps) }
+	inside := r.inside(d.Ranges)
 	if err := job.Err(); err != nil {
 		return nil, err
 	}
-	if err := r.core.SealHead(func(head allocator.Extent, _ bool) bool { return inside(head) }); err != nil {
+	if err := r.core.SealHead(func(head allocator.Address, _ bool) bool { return inside(head, r.Segments.Get(head)) }); err != nil {
 		return nil, err
 	}
 	if _, err := r.Heal(job); err != nil {
@@ -30,7 +30,7 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 	}
 	left := int64(0)
 	for at, info := range r.Segments.All() {
-		if inside(r.Segments.Extent(at)) {
+		if inside(at, info) {
 			left += int64(info.LiveBytes)
 		}
 	}
@@ -42,17 +42,19 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 	if err := r.moveMetadata(job, d.Ranges); err != nil {
 		return nil, err
 	}
-	var stuck []allocator.Extent
-	for at := range r.Segments.All() {
-		if e := r.Segments.Extent(at); inside(e) {
-			stuck = append(stuck, e)
+	var unreadable []allocator.Extent
+	stuck := r.segmentsWhere(inside)
+	for _, at := range stuck {
+		if r.Segments.Get(at).Flags&segment.Unreadable != 0 {
+			unreadable = append(unreadable, r.Segments.Extent(at))
 		}
 	}
-	if damage, _, err = r.ownersOf(job, stuck); err != nil || len(damage) > 0 {
+	if damage, _, err = r.ownersOf(job, unreadable); err != nil || len(damage) > 0 {
 		return damage, cmp.Or(err, fault.Newf(wire.ErrDamaged, "all has moved but some unreadable blocks; write their content again or delete their owners, and repeat"))
 	}
 	if len(stuck) > 0 {
-		// The log could not leave, or the owners of a bad block went meanwhile.
+		// The log could not leave, a move ran out of room between two portions, or the
+		// owners of a bad block went meanwhile.
 		if r.Space.Available() <= 0 {
 			return nil, fault.Newf(syscall.ENOSPC, "the pool filled up during the migration; add a device, and repeat")
 		}
@@ -62,7 +64,7 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 }
 
 func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
-	e := evacuation{cleaner: r.Cleaner, wanted: r.inside(d.Ranges), to: placement{Devices: d.Targets()}, rateBytes: d.RateBytes, moved: func(bytes int64) {
+	e := evacuation{cleaner: r.Cleaner, wanted: r.inside(d.Ranges), to: placement{Devices: d.Targets(), Copies: r.Space.Spread().Wanted}, rateBytes: d.RateBytes, moved: func(bytes int64) {
 		d.moved.Add(bytes)
 		job.Advance(bytes)
 	}}
@@ -75,8 +77,8 @@ func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
 
 // inside returns the test for a segment that lies in some ranges.
 func (m *Mover) inside(ranges []allocator.Extent) func(allocator.Address, segment.Info) bool {
-	return func(at allocator.Address, _ segment.Info) bool {
-		return slices.ContainsFunc(ranges, m.Segments.Extent(at).Overlaps)
+	return func(at allocator.Address, info segment.Info) bool {
+		return m.Segments.Touches(at, info, ranges)
 	}
 }
 

@@ -110,7 +110,7 @@ func (e *evacuation) step(job *jobs.Job, to placement) (err error) {
 			}
 			return err
 		}
-		if err = cmp.Or(err, m.Jobs.Together(commit, copyNext)); err != nil || next == nil || m.open != nil {
+		if err = cmp.Or(err, m.Jobs.Together(commit, copyNext)); err != nil || next == nil || len(m.open) > 0 {
 			e.giveUp(next)
 			return err
 		}

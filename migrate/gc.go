@@ -60,7 +60,7 @@ func (c *Cleaner) GC(job *jobs.Job, recompress bool) (report GCReport, err error
 	if err := c.core.Compact(job, nil); err != nil && !errors.Is(err, lsm.ErrNoRoom) {
 		return report, err
 	}
-	if err := cmp.Or(c.surveyor.Survey(job), c.core.Checkpoint(), c.packMetadata(job)); err != nil {
+	if err := cmp.Or(c.Survey(job), c.core.Checkpoint(), c.packMetadata(job)); err != nil {
 		return report, err
 	}
 	job.Complete()

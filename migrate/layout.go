@@ -3,6 +3,7 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"slices"
 
@@ -10,6 +11,7 @@ import (
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
@@ -191,7 +193,9 @@ func (d *layoutPlan) run(job *jobs.Job) (moved int64, err error) {
 		var windows []window
 		for windows, err = d.scan(job); len(windows) > 0 && err == nil; {
 			to := c.yielding(job)
-			to.Mark = segment.Arranged
+			if to.Mark = segment.Arranged; d.unasked {
+				to.Keep = c.Accounts.Reserves().Floor(space.Writing)
+			}
 			err = c.withRoom(job, to, func(to placement) error {
 				done, err := d.step(job, windows, to)
 				windows, moved = windows[done.sources:], moved+done.bytes
@@ -231,6 +235,8 @@ func (d *layoutPlan) step(job *jobs.Job, windows []window, to placement) (outcom
 	return done, nil
 }
 
+var errVolumeGone = errors.New("the volume was deleted or rolled back")
+
 // choose puts into a move the blocks of some windows that are still where the
 // scan found them, and returns what goes into each survivor.
 func (d *layoutPlan) choose(mv *move, windows []window) ([][]*item, error) {
@@ -246,6 +252,10 @@ func (d *layoutPlan) choose(mv *move, windows []window) ([][]*item, error) {
 				chosen[i], taken[ref.Address] = append(chosen[i], ref.Address), true
 			}
 		}
+	}
+	// Nobody holds the volume open. If it is gone, its map may have named freed blocks.
+	if _, _, ok := d.cleaner.core.HeadOf(d.volume[0].Line); !ok {
+		return nil, errVolumeGone
 	}
 	mv.announce()
 	loads := make([][]*item, len(windows))

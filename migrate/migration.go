@@ -43,13 +43,14 @@ type MigrationStatus struct {
 // concurrent use.
 type Drainer struct {
 	*Cleaner
-	admin   sync.Mutex // one change to the devices or the migration at a time
-	current atomic.Pointer[migration]
+	admin      sync.Mutex // one change to the devices or the migration at a time
+	current    atomic.Pointer[migration]
+	protecting chan struct{} // a lock that can be waited for with a context
 }
 
 // NewDrainer returns a Drainer that knows of any unfinished migration.
 func NewDrainer(c *Cleaner) *Drainer {
-	r := &Drainer{Cleaner: c}
+	r := &Drainer{Cleaner: c, protecting: make(chan struct{}, 1)}
 	if m := c.Members.Layout().Migration; m != nil {
 		r.current.Store(newMigration(m))
 	}

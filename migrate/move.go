@@ -62,7 +62,7 @@ func (mv *move) end() {
 	mv.mover.core.Dismiss(mv)
 	for _, s := range mv.survivors {
 		if !mv.entered {
-			mv.mover.Log.DropSurvivor(s.Segment)
+			mv.mover.Log.Drop(s.Segment)
 		}
 	}
 }
@@ -151,6 +151,9 @@ func (mv *move) Switch() {
 	for _, s := range mv.sources {
 		s.rewritten = s.portion.End
 	}
+	if !mv.entered && !mv.last {
+		mv.mover.SplitMoves.Add(1)
+	}
 	mv.phase, mv.entered = switching, true
 }
 
@@ -198,4 +201,17 @@ func (mv *move) Finish() (emptied []allocator.Address) {
 	}
 	m.SegmentsFreed.Add(uint64(len(emptied)))
 	return emptied
+}
+
+// segments returns those that the move takes blocks from or points owners at.
+func (mv *move) segments() (all []allocator.Extent) {
+	for _, s := range mv.sources {
+		all = append(all, s.extent)
+		for _, it := range s.items {
+			if to := mv.mover.Segments.Extent(it.to.Address); !it.to.IsHole() && to != all[len(all)-1] {
+				all = append(all, to)
+			}
+		}
+	}
+	return all
 }

@@ -16,7 +16,8 @@
 //
 // If the blocks have more owners than one checkpoint has room for, steps 3 and 4
 // are repeated, each time for the next portion of the records. Both copies are
-// valid in between. Whichever job moves next goes on with such a move first.
+// valid in between. Whichever job moves next goes on with such a move first, unless
+// it only cleans other segments.
 //
 // The package serves the pool; it is not meant to be used alone.
 package migrate
@@ -24,16 +25,20 @@ package migrate
 import (
 	"context"
 	"runtime"
+	"slices"
 	"sync/atomic"
+	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
+	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/segment"
+	"dedupvol/snapshot"
 )
 
 // Core is all that relocation may ask of the pool, besides its stores.
@@ -48,7 +53,7 @@ type Core interface {
 	// These end in a checkpoint too.
 	Checkpoint() error
 	CatchUp() error
-	SealHead(wanted func(head allocator.Extent, hasBlocks bool) bool) error
+	SealHead(wanted func(head allocator.Address, hasBlocks bool) bool) error
 	ChangeLayout(*jobs.Job, func(*members.Layout) error) error
 	OwnerQuery() (*space.OwnerQuery, error)
 
@@ -57,8 +62,15 @@ type Core interface {
 	Compact(ctx context.Context, wanted func(*blob.Blob) bool) error
 
 	RewriteManifest() error
+	MendMetadata(context.Context) error
 	Fold(*jobs.Job) error
 	EndShrinks(context.Context) error
+
+	// These say what lies scattered.
+	AutoDefrag() bool
+	TakeZone(quiet time.Duration) (core.Zone, bool)
+	HeadOf(snapshot.Line) (blockmap.Ancestry, int64, bool)
+	MeasureFragmentation(context.Context) error
 
 	Writable() error
 }
@@ -69,12 +81,12 @@ type Mover struct {
 	*core.Stores
 	core     Core
 	surveyor *space.Surveyor
-	// open is the move that has portions left. It belongs to whichever job is in a step.
-	open    *move
+	// open has the moves with portions left. It belongs to whichever job is in a step.
+	open    []*move
 	workers int // how many survivors may be filled at once
 
-	// BytesMoved and SegmentsFreed count since the Mover was made.
-	BytesMoved, SegmentsFreed atomic.Uint64
+	// These count since the Mover was made. A split move is one in several portions.
+	BytesMoved, SegmentsFreed, SplitMoves atomic.Uint64
 }
 
 // NewMover returns a Mover for a pool.
@@ -109,17 +121,17 @@ func (m *Mover) ownersOf(ctx context.Context, ranges []allocator.Extent) (owners
 // job's EndStep must follow.
 func (m *Mover) beginStep(job *jobs.Job) error {
 	for {
-		if err := job.BeginStep(); err != nil || m.open == nil {
+		if err := job.BeginStep(); err != nil || len(m.open) == 0 {
 			return err
 		}
-		err := m.commit(job, m.open)
+		err := m.commit(job, m.open[0])
 		if job.EndStep(); err != nil {
 			return err
 		}
 	}
 }
 
-// settle finishes the open move, if there is one.
+// settle finishes the open moves.
 func (m *Mover) settle(job *jobs.Job) error {
 	err := m.beginStep(job)
 	if err == nil {
@@ -140,8 +152,8 @@ func (m *Mover) commit(ctx context.Context, mv *move) error {
 	if err == nil {
 		err = m.core.Commit(mv)
 	}
-	if m.open = nil; err == nil && mv.phase != finished {
-		m.open = mv
+	if m.open = slices.DeleteFunc(m.open, func(o *move) bool { return o == mv }); err == nil && mv.phase != finished {
+		m.open = append(m.open, mv)
 	} else {
 		mv.end()
 	}

@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"cmp"
 	"slices"
 	"syscall"
 
@@ -69,17 +70,14 @@ func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64)
 	m.TotalBytes = 0
 	for at, info := range r.Segments.All() {
 		footprint := segment.Footprint(int64(info.LiveBlocks), int64(info.LiveBytes))
-		switch {
-		case slices.ContainsFunc(m.Ranges, r.Segments.Extent(at).Overlaps):
+		if r.Segments.Touches(at, info, m.Ranges) {
 			moving, m.TotalBytes = moving+footprint, m.TotalBytes+int64(info.LiveBytes)
-		case m.IsTarget(at.Device()):
-			stayingOnTargets += footprint
-			fallthrough
-		default:
-			staying += footprint
+		} else {
+			staying, stayingOnTargets = staying+footprint, stayingOnTargets+footprint*int64(info.Copies(at, m.IsTarget))
 		}
 	}
-	room := r.Accounts.RoomIn(l.OpenBytes(fences, nil)) - staying - r.Blobs.Bytes(0)
+	open := l.OpenByDevice(fences, r.Media.Writable)
+	room := r.Accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open))))) - staying - r.Accounts.MetadataBytes()
 	if len(m.To) > 0 {
 		for _, id := range m.To {
 			stayingOnTargets += r.Blobs.Bytes(id)
@@ -90,6 +88,19 @@ func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64)
 	return moving - room
 }
 
+// checkDevicesLeft refuses a migration that would leave too few devices for the
+// copies. Giving up one that is out already takes nothing away.
+func (r *Drainer) checkDevicesLeft(l *members.Layout, m *members.Migration) error {
+	if absent := l.Names(func(id allocator.DeviceID) bool { return m.IsTarget(id) && !r.Media.Writable(id) }); len(absent) > 0 {
+		return fault.Newf(fault.ErrInvalid, "%s cannot receive data: it is missing", absent[0])
+	}
+	left := len(l.OpenByDevice(m.AllFences(r.Segments.SegmentBytes()), r.Media.Writable))
+	if l.Copies > 1 && left < l.Copies && left < r.Space.Spread().Devices {
+		return fault.Newf(fault.ErrInvalid, "that would leave %d device(s) for %d copies: add a device first, or lower the copies with `dedupvol pool set --copies`", left, l.Copies)
+	}
+	return nil
+}
+
 // plan checks a request and that it fits. It goes by live data: before it
 // refuses, it counts again and sheds dead metadata.
 func (r *Drainer) plan(job *jobs.Job, request Migration) (*members.Migration, error) {
@@ -98,7 +109,7 @@ func (r *Drainer) plan(job *jobs.Job, request Migration) (*members.Migration, er
 	if err != nil {
 		return nil, err
 	}
-	if err := r.core.CatchUp(); err != nil {
+	if err := cmp.Or(r.checkDevicesLeft(l, m), r.core.CatchUp()); err != nil {
 		return nil, err
 	}
 	if err := r.surveyor.CountStale(job); err != nil {
@@ -174,11 +185,11 @@ func (r *Drainer) makeWay(job *jobs.Job, m *members.Migration) error {
 	size, reserves := r.Segments.SegmentBytes(), r.Accounts.Reserves()
 	c := r.cleaning(nil)
 	c.Leave = m.Ranges
+	after := r.Members.Layout().Copy()
+	after.Fences, after.Assured = m.AllFences(size), r.Space.Spread().Least
+	copies := after.Spread(r.Media.Writable).Least
 	for fences, gained := m.AllFences(size), true; ; {
-		var free int64
-		for _, e := range r.Space.Census().Free {
-			free += members.OpenIn(e, fences)
-		}
+		free := r.freeOutside(fences, copies)
 		missing := reserves.MetadataBytes + int64(reserves.Floor(space.Trimming))*size - free
 		if missing <= 0 || !gained && free >= reserves.CheckpointBytes+space.LogSegments*size {
 			return nil

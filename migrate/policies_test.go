@@ -129,7 +129,7 @@ func TestACancelledMoveIsFinishedByTheNextJob(t *testing.T) {
 func TestADrainedDeviceHoldsNothing(t *testing.T) {
 	r := newRig(t, 0)
 	r.age()
-	if status, err := r.RemoveDevice(t.Context(), "dev1", nil); err != nil || status.State != "done" || status.MovedBytes == 0 {
+	if status, err := r.RemoveDevices(t.Context(), []string{"dev1"}, nil); err != nil || status.State != "done" || status.MovedBytes == 0 {
 		t.Fatalf("%+v, %v", status, err)
 	}
 	r.disks = r.disks[1:]

@@ -55,6 +55,7 @@ func (c *Cleaner) cleaning(devices func(allocator.DeviceID) bool) cleaning {
 // reclaim wins space until there is enough, by ever costlier means, and reports
 // whether it got there. If devices is set, it cleans for those.
 func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(allocator.DeviceID) bool) (bool, error) {
+	copies := c.Space.Spread().Least
 	before := c.Accounts.History()
 	if last := c.exhausted.Load(); devices == nil && last != nil && *last == (exhaustion{before.Changes, before.Moves, c.Space.Available()}) {
 		return enough(), nil
@@ -71,6 +72,9 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 			c.core.MergeAll(job)
 		}
 		gained, err := c.clean(job, c.cleaning(devices))
+		if !gained && err == nil && devices == nil {
+			gained, err = c.rebalance(job, copies)
+		}
 		if gained && err == nil {
 			continue
 		}
@@ -127,15 +131,29 @@ func (c *Cleaner) withRoom(job *jobs.Job, to placement, step func(placement) err
 		c.core.MergeAll(job)
 	}
 	r := c.Accounts.Reserves()
-	to.Keep = r.Floor(space.Writing) + 1
+	least := to.Keep
+	to.Keep = max(least, r.Floor(space.Writing)+1)
 	err := step(to)
 	if !errors.Is(err, syscall.ENOSPC) || c.core.Writable() != nil {
+		return err
+	}
+	// One device may have all the free segments.
+	for gained := to.Copies > 1; gained && errors.Is(err, syscall.ENOSPC); {
+		var moveErr error
+		if gained, moveErr = c.rebalance(job, to.Copies); moveErr != nil {
+			return moveErr
+		}
+		if gained {
+			err = step(to)
+		}
+	}
+	if !errors.Is(err, syscall.ENOSPC) {
 		return err
 	}
 	// Which devices have free segments does not show in the total, so
 	// cleaning for some of them aims at a gain.
 	goal := to.Keep + r.CleanerSegments/2
-	if to.Devices != nil {
+	if to.Devices != nil || to.Copies > c.Space.Spread().Least {
 		goal = max(goal, c.Space.Available()+1)
 	}
 	won, err := c.reclaim(job, func() bool { return c.Space.Available() > goal }, to.Devices)
@@ -145,6 +163,7 @@ func (c *Cleaner) withRoom(job *jobs.Job, to placement, step func(placement) err
 	if to.Keep = r.Floor(space.Trimming); !won {
 		to.Keep = 1
 	}
+	to.Keep = max(to.Keep, least)
 	return step(to)
 }
 

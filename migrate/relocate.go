@@ -30,8 +30,10 @@ var errNoRoom = fmt.Errorf("no room to relocate to: %w", syscall.ENOSPC)
 
 // placement says where and how gently a move may write.
 type placement struct {
-	// Devices accepts the devices that survivors may be on. Nil accepts all.
+	// Devices accepts the devices for the first copy of a survivor. Nil accepts all.
 	Devices func(allocator.DeviceID) bool
+	// Copies is the fewest that a survivor may get, or 0 for what new data does.
+	Copies int
 	// Keep is how many available segments must be left.
 	Keep int
 	// Pace, if set, is called between small pieces of the copy, and may sleep.
@@ -194,7 +196,7 @@ func (mv *move) pack(items []*item) (loads [][]*item) {
 // takeSurvivors takes up to n segments.
 func (mv *move) takeSurvivors(n int, to placement) {
 	for range min(n, maxSurvivors-len(mv.survivors)) {
-		at, ok := mv.mover.Log.TakeSurvivor(segment.Room{Keep: to.keep(), Devices: to.Devices})
+		at, ok := mv.mover.Log.TakeSurvivor(allocator.Request{Keep: to.keep(), Least: to.Copies, First: to.Devices})
 		if !ok {
 			break
 		}

@@ -3,6 +3,7 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -12,6 +13,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
 )
 
@@ -21,12 +23,14 @@ type ScrubReport struct {
 	StoredBytes  int64 `json:"stored_bytes"`
 	BadBlocks    int64 `json:"bad_blocks"` // those healed left out
 	HealedBlocks int64 `json:"healed_blocks"`
+	// MendedCopies counts the bad copies of blocks and pages that were written again from good ones.
+	MendedCopies int64 `json:"mended_copies"`
 	// Damage lists what the bad blocks belong to; DamageCut says it is not all.
 	Damage    []space.Owner `json:"damage"`
 	DamageCut bool          `json:"damage_cut"`
 }
 
-// Scrub verifies every live block against its BLAKE3 hash, at no more than a
+// Scrub verifies every copy of every live block against its BLAKE3 hash, at no more than a
 // rate if one is given. It heals what it can. Damage is not an error.
 func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report ScrubReport, err error) {
 	report.Damage = []space.Owner{}
@@ -37,6 +41,7 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	}
 	job.Expect(m.Segments.Usage(0).LiveBytes)
 	var bad []allocator.Extent
+	mended := m.Media.Mended.Load()
 	width := 2 * m.workers
 	if rateBytes > 0 || m.Jobs.Busy() {
 		width = 1
@@ -58,6 +63,10 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 		}
 	}
 	if !degraded {
+		if err := m.core.MendMetadata(job); err != nil {
+			return report, err
+		}
+		report.MendedCopies = int64(m.Media.Mended.Load() - mended)
 		healed, err := m.Heal(job)
 		if err != nil {
 			return report, err
@@ -102,18 +111,22 @@ func (m *Mover) verify(ctx context.Context, view *backlog.View, s *source) error
 	v := m.newVerifier(nil)
 	defer v.close()
 	forgiven := false
-	err := v.each(ctx, s.itemPointers(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
-		it.to = block.Ref{Address: it.from.Address, Sum: b.sum, Length: it.from.Length}
-		forgiven = m.Bad.Forget(allocator.Span(it.to.Address, 1)) || forgiven
-		return nil
-	})
-	if err == nil && s.emptied() && s.info.Flags&segment.Closed != 0 {
-		forgiven = true
-		m.Segments.Update(s.extent.Start, func(i *segment.Info) {
-			if i.Flags &^= segment.Unreadable; i.Flags&segment.Vacated == 0 {
-				i.Flags &^= segment.Closed
-			}
+	var err error
+	copies := m.Log.Readable(s.extent.Start)
+	if copies > 1 {
+		m.Log.MendSummary(s.extent.Start)
+	}
+	for v.copy = 1; int(v.copy) <= copies && err == nil; v.copy++ {
+		err = v.each(ctx, s.itemPointers(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
+			it.to = block.Ref{Address: it.from.Address, Sum: b.sum, Length: it.from.Length}
+			forgiven = m.Bad.Forget(allocator.Span(it.to.Address, 1)) || forgiven
+			return nil
 		})
+	}
+	if err == nil {
+		var changed bool
+		changed, err = m.judge(ctx, v, s)
+		forgiven = forgiven || changed
 	}
 	if forgiven {
 		m.Accounts.Changed(1)
@@ -123,3 +136,57 @@ func (m *Mover) verify(ctx context.Context, view *backlog.View, s *source) error
 
 // maxBadListed bounds the bad blocks whose owners a scrub looks up.
 const maxBadListed = 10 * space.MaxListedOwners
+
+// judge closes a segment to deduplication or opens it again, and reports whether
+// its flags changed. A write may share any block of an open segment, so the dead
+// ones have to be right too.
+func (m *Mover) judge(ctx context.Context, v *verifier, s *source) (changed bool, err error) {
+	flags := s.info.Flags
+	if s.emptied() {
+		flags &^= segment.Unreadable
+	}
+	if closedForGood := segment.Closed | segment.Vacated; flags&closedForGood != closedForGood {
+		well, err := v.deadAreWell(ctx, s)
+		if err != nil {
+			return false, err
+		}
+		if !well {
+			flags |= segment.Closed
+		} else if s.emptied() {
+			flags &^= segment.Closed
+		}
+	}
+	const judged = segment.Closed | segment.Unreadable
+	if flags != s.info.Flags {
+		m.Segments.Update(s.extent.Start, func(i *segment.Info) { i.Flags = i.Flags&^judged | flags&judged })
+	}
+	return flags != s.info.Flags, nil
+}
+
+// deadAreWell verifies, and mends, the blocks that a segment's summary has beside the live ones.
+func (v *verifier) deadAreWell(ctx context.Context, s *source) (well bool, err error) {
+	v.fingerprint(s, 0) // loads the summary
+	var dead []*item
+	for _, l := range v.summary {
+		if s.find(l.Address) == nil && l.Fingerprint != (block.Fingerprint{}) && !v.mover.Bad.Has(l.Address) {
+			dead = append(dead, &item{from: block.Ref{Address: l.Address, Length: l.Length}})
+		}
+	}
+	for v.copy = 1; int(v.copy) <= v.mover.Log.Readable(s.extent.Start); v.copy++ {
+		for batch := range slices.Chunk(dead, batchBlocks) {
+			if err := ctx.Err(); err != nil {
+				return false, err
+			}
+			v.load(batch)
+			for i, it := range batch {
+				b := verified{stored: v.gather.Stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
+				if err := v.prove(it, s, &b); errors.Is(err, device.ErrUnreachable) {
+					return false, err
+				} else if err != nil {
+					return false, nil //nolint:nilerr // that is the finding
+				}
+			}
+		}
+	}
+	return true, nil
+}

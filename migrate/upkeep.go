@@ -23,7 +23,7 @@ func (c *Cleaner) WantSurvey() { c.surveyWanted.Store(true) }
 // Survey makes all figures exact.
 func (c *Cleaner) Survey(job *jobs.Job) error {
 	c.surveyWanted.Store(false)
-	return cmp.Or(c.core.Fold(job), c.surveyor.Survey(job))
+	return cmp.Or(c.core.Fold(job), c.core.MeasureFragmentation(job), c.surveyor.Survey(job))
 }
 
 // SpaceIsLow asks for cleaning in the background.
@@ -69,7 +69,7 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 		err := c.settle(job)
 		idle, now, l, start := !c.Jobs.Busy(), c.Accounts.History(), c.Members.Layout(), time.Now()
 		if deleted := now.Deletions != counted.Deletions; start.After(nextCount) && !c.Accounts.TotalsExact() &&
-			(idle || deleted || c.Segments.Usage(0).DroppedBytes > l.OpenBytes(l.Fences, nil)/countShare) || deleted && idle {
+			(idle || deleted || c.Segments.Usage(0).DroppedBytes > l.OpenBytes(l.Fences, nil)/int64(l.Copies)/countShare) || deleted && idle {
 			err, counted = cmp.Or(err, c.core.Fold(job), c.countAndPurge(job), c.freeDead(job)), now
 			nextCount = time.Now().Add(countShare * time.Since(start))
 		}
@@ -103,6 +103,9 @@ func (c *Cleaner) cleanAhead(job *jobs.Job) (bool, error) {
 	pass := c.cleaning(nil)
 	pass.WasteBytes = c.Segments.SegmentBytes() / 32
 	gained, err := c.clean(job, pass)
+	if !gained && err == nil {
+		gained, err = c.rebalance(job, c.Space.Spread().Least)
+	}
 	if gained || err != nil {
 		return gained, err
 	}

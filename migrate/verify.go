@@ -35,6 +35,7 @@ type verified struct {
 type verifier struct {
 	mover   *Mover
 	pace    func()
+	copy    segment.Copy
 	of      *source // whose summary is loaded
 	summary []segment.Location
 
@@ -51,7 +52,7 @@ var verifiers = sync.Pool{New: func() any { return new(verifier) }}
 
 func (m *Mover) newVerifier(pace func()) *verifier {
 	v := verifiers.Get().(*verifier)
-	v.mover, v.pace = m, pace
+	v.mover, v.pace, v.copy = m, pace, segment.Preferred
 	return v
 }
 
@@ -79,7 +80,7 @@ func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(alloca
 		}
 		if ahead <= aheadBlocks/2 && step == batchBlocks {
 			next := items[ahead:min(len(items), ahead+aheadBlocks)]
-			m.Log.PrefetchAll(&v.gather, v.refsOf(next))
+			m.Log.PrefetchAll(&v.gather, v.refsOf(next), v.copy)
 			ahead += len(next)
 		}
 		batch := items[:min(len(items), step)]
@@ -105,7 +106,7 @@ func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(alloca
 
 // load reads, unpacks and hashes a batch. What fails is left without stored bytes.
 func (v *verifier) load(batch []*item) {
-	v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Sequential: v.mover.Jobs.Sequential()})
+	v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Copy: v.copy})
 	for i, stored := range v.gather.Stored {
 		if v.plains[i] = stored; len(stored) != block.Size {
 			if v.plains[i] = v.unpacked[i][:]; stored == nil || block.Unpack(v.plains[i], stored) != nil {

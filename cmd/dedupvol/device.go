@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -28,8 +29,10 @@ func deviceCommand() *command {
 			examples: []string{"dedupvol device list"},
 			run:      func(in *invocation) error { return perform(in, control.ListDevices, control.None{}, printDevices) },
 		}, {
-			name: "remove", args: "DEVICE", summary: "Drain a device and take it out of the pool",
-			about:    "Clients carry on meanwhile. Afterwards the pool opens without the device, and a file can be deleted.",
+			name: "remove", args: "DEVICE...", summary: "Drain devices and take them out of the pool",
+			about: "Clients carry on meanwhile. Afterwards the pool opens without the device, and a file can be deleted. " +
+				"Devices that are named together do not receive each other's data. " +
+				"For a dead or missing device, its copies are made again from the others, and it is forgotten.",
 			examples: []string{"dedupvol device remove dev1"},
 			run:      removeDevice,
 		}, {
@@ -56,10 +59,20 @@ func deviceCommand() *command {
 	}
 }
 
+// printDevices has a column for errors only if there are any.
 func printDevices(w io.Writer, devices []pool.DeviceInfo) {
-	row(w, "DEVICE", "STATE", "SIZE", "USED", "FILL", "PATH")
+	failing := slices.ContainsFunc(devices, func(d pool.DeviceInfo) bool { return d.Read+d.Write+d.Checksum > 0 })
+	line := func(name, state, size, used, fill, errors, path string) {
+		if failing {
+			row(w, name, state, size, used, fill, errors, path)
+		} else {
+			row(w, name, state, size, used, fill, path)
+		}
+	}
+	line("DEVICE", "STATE", "SIZE", "USED", "FILL", "ERRORS (READ/WRITE/CHECKSUM)", "PATH")
 	for _, d := range devices {
-		row(w, d.Name, d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes), pathText(d.Path))
+		line(d.Name, d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes),
+			fmt.Sprintf("%d/%d/%d", d.Read, d.Write, d.Checksum), pathText(d.Path))
 	}
 }
 
@@ -89,12 +102,12 @@ func addDevice(in *invocation) error {
 }
 
 func removeDevice(in *invocation) error {
-	status, err := call(in, control.RemoveDevice, control.Device{Name: in.args[0]})
+	status, err := call(in, control.RemoveDevice, control.Removal{Device: control.Device{Name: in.args[0]}, Further: in.args[1:]})
 	if err != nil {
 		return failedMigration(in, status, err)
 	}
 	return emit(in, status, func(w io.Writer, s pool.MigrationStatus) {
-		fmt.Fprintf(w, "removed %s after moving %s\n", in.args[0], bytesText(s.MovedBytes))
+		fmt.Fprintf(w, "removed %s after moving %s\n", strings.Join(in.args, ", "), bytesText(s.MovedBytes))
 	})
 }
 

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -21,25 +20,26 @@ func compressionMethods() []string { return []string{"s2", "zstd", "none"} }
 
 func poolCommand() *command {
 	return &command{
-		name: "pool", summary: "Make a pool, or bring one back from its devices",
+		name: "pool", summary: "Make a pool, change its settings, or bring it back from its devices",
 		examples: []string{"dedupvol pool create /dev/sdb /dev/sdc"},
 		children: []*command{{
 			name: "create", args: "PATH...", summary: "Make a pool on files, block devices or NBD URIs",
-			about:    "The devices are named dev1, dev2 and so on. No volume is made. " + admissionRules,
-			examples: []string{"dedupvol pool create /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
+			about:    "The devices are named dev1, dev2 and so on. No volume is made. " + copiesRules + "\n\n" + admissionRules,
+			examples: []string{"dedupvol pool create --copies 2 /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
 			flags: append([]cli.Flag{
 				textFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
+				textFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
 			}, admissionFlags()...),
 			run: createPool,
-		}, {
+		}, poolSetCommand(), {
 			name: "import", args: "PATH...", summary: "Rebuild the pool directory from the devices alone",
 			about: "Name every device, in any order and wherever it is now. " +
-				"A device that is missing, truncated, stale or named twice is refused.",
+				"A device that is missing, truncated, stale or named twice is refused. A pool with copies may be given without some, if the others hold all of it.",
 			examples: []string{"dedupvol pool import /dev/sdc /dev/sdb"},
 			flags: []cli.Flag{
 				switchFlag("degraded", "accept missing devices, to go on with serve --degraded"),
 				acceptLossFlag(),
-				switchFlag("force", "replace the device list of another pool; that pool's devices are not touched"),
+				switchFlag("force", "replace the device list of another pool, whose devices are not touched; or go on from devices that this pool had left behind"),
 			},
 			run: importPool,
 		}},
@@ -91,9 +91,13 @@ func (in *invocation) paths() (paths []string, err error) {
 }
 
 func createPool(in *invocation) error {
-	config := pool.Config{Compression: cmp.Or(in.flags.String("compression"), compressionMethods()[0])}
-	if !slices.Contains(compressionMethods(), config.Compression) {
-		return usagef("--compression: %q is not s2, zstd or none", config.Compression)
+	settings, err := in.poolSettings()
+	if err != nil {
+		return err
+	}
+	config := pool.Config{Compression: settings.Compression, Copies: settings.Copies}
+	if len(in.args) < config.Copies {
+		return usagef("--copies %d needs as many devices, so that each copy lies on its own", config.Copies)
 	}
 	paths, admission, err := in.admission()
 	if err != nil {

@@ -68,6 +68,9 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	}
 	row(w, "Deduplication", saving(written, s.UniqueBytes)+", leaving "+bytesText(s.UniqueBytes)+" unique")
 	row(w, "Compression", saving(s.UniqueBytes, s.StoredBytes)+", leaving "+bytesText(s.StoredBytes)+" stored ("+s.Compression+")")
+	if s.Copies > 1 {
+		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
+	}
 	row(w, "Metadata", bytesText(s.MetadataBytes))
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)

@@ -32,6 +32,7 @@ func volumeCommand() *command {
 			name: "list", summary: "List the volumes",
 			about: "SIZE and REFERENCED, the data that a volume maps, are counted before compression. EXCLUSIVE and USED are counted as stored, " +
 				"after compression: what deleting the volume alone would free, and what deleting it with its snapshots would. " +
+				"FRAGMENTED is the share of its blocks that do not lie just after the one before, from a sample. " +
 				"WRITERS is `one` after `dedupvol volume set --exclusive`.",
 			examples: []string{"dedupvol volume list"},
 			run:      func(in *invocation) error { return perform(in, control.ListVolumes, control.None{}, printVolumes) },
@@ -70,14 +71,14 @@ func volumeCommand() *command {
 }
 
 func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
-	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE(COMPRESSED)", "USED(COMPRESSED)", "SNAPSHOTS", "CLIENTS", "WRITERS", "ORIGIN", "CREATED")
+	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE(COMPRESSED)", "USED(COMPRESSED)", "FRAGMENTED", "SNAPSHOTS", "CLIENTS", "WRITERS", "ORIGIN", "CREATED")
 	for _, v := range volumes {
 		writers := "any"
 		if v.Exclusive {
 			writers = "one"
 		}
 		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes), bytesText(v.UsedBytes),
-			strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))
+			strconv.Itoa(v.FragmentationPercent)+"%", strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))
 	}
 }
 

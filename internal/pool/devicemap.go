@@ -56,7 +56,9 @@ func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
 		note(e.Start, "metadata", e.Bytes())
 	}
 	for at, info := range p.core.Segments.All() {
-		note(at, "data", int64(info.LiveBytes))
+		for _, e := range p.core.Segments.Extents(at, info) {
+			note(e.Start, "data", int64(info.LiveBytes))
+		}
 	}
 	return DeviceMap{name, size, parts}, nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/store/media"
 )
 
 // DeviceInfo describes a device.
@@ -15,6 +16,7 @@ type DeviceInfo struct {
 	State     string `json:"state"`
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
+	media.Errors
 }
 
 // Devices lists the devices.
@@ -29,9 +31,10 @@ func (p *Pool) Devices() []DeviceInfo {
 
 func (p *Pool) deviceInfo(l *members.Layout, m members.Member) DeviceInfo {
 	usage := p.core.Log.Usage(m.ID)
-	info := DeviceInfo{m.Name, m.Path, "open", m.SizeBytes, usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID)}
+	counts, _ := p.core.Media.Errors(m.ID)
+	info := DeviceInfo{m.Name, m.Path, "open", m.SizeBytes, usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID), counts}
 	switch open := members.OpenIn(m.Usable(), l.Fences); {
-	case m.Device == nil:
+	case p.core.Media.State(m.ID) == media.Absent:
 		info.State = "missing"
 	case l.Migration != nil && l.Migration.IsSource(m.ID):
 		info.State = "draining"
@@ -60,9 +63,10 @@ func (p *Pool) ReopenDevice(name string) error {
 	return p.drainer.ReopenDevice(job, name)
 }
 
-// RemoveDevice drains a device if need be, detaches it, wipes its label and closes it.
-func (p *Pool) RemoveDevice(ctx context.Context, name string, progress Progress) (MigrationStatus, error) {
-	return run(ctx, p, jobs.Unlisted, nil, func(job *jobs.Job) (MigrationStatus, error) { return p.drainer.RemoveDevice(job, name, progress) })
+// RemoveDevices drains some devices if need be, and takes them out of the pool.
+// None of them receives the data of another.
+func (p *Pool) RemoveDevices(ctx context.Context, names []string, progress Progress) (MigrationStatus, error) {
+	return run(ctx, p, jobs.Unlisted, nil, func(job *jobs.Job) (MigrationStatus, error) { return p.drainer.RemoveDevices(job, names, progress) })
 }
 
 // ResizeDevice grows a device, or shrinks it by draining its tail.

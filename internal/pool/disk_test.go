@@ -73,7 +73,7 @@ func TestDuplicatesAreFoundAfterRestartsAndMoves(t *testing.T) {
 	r, data := newRig(t, Options{}, 64*mib, 64*mib), noise(0, 3000)
 	r.volume("a", data)
 	r.restart()
-	_, err := r.RemoveDevice(r.ctx(), "dev1", nil)
+	_, err := r.RemoveDevices(r.ctx(), []string{"dev1"}, nil)
 	r.must(err)
 	r.disks = r.disks[1:]
 	r.restart()

@@ -42,7 +42,8 @@ func (p *Pool) Check(ctx context.Context, repair bool) (CheckReport, error) {
 	return run(ctx, p, "check", nil, func(job *jobs.Job) (CheckReport, error) { return p.checker.Check(job, repair) })
 }
 
-// Owners yields who uses any byte of a range of a device, with adjacent blocks joined.
+// Owners yields who uses any byte of a range of a device, with adjacent blocks
+// joined. For a missing device of a degraded pool, that is only what has no other copy.
 func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Owner, error] {
 	return func(yield func(Owner, error) bool) {
 		var e allocator.Extent
@@ -59,7 +60,11 @@ func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Own
 			return
 		}
 		defer q.Close()
-		q.Within(ctx, e)(yield)
+		var wanted func(allocator.Address) bool
+		if p.core.Degraded() && !p.core.Media.Has(e.Start) {
+			wanted = func(at allocator.Address) bool { return !p.core.Log.Has(at) }
+		}
+		q.Within(ctx, e, p.core.Segments, wanted)(yield)
 	}
 }
 

@@ -108,7 +108,7 @@ func TestADrainGoesPastABadBlockAndNamesItsOwners(t *testing.T) {
 	bad := r.ref("v", 100).Address
 	r.spoil(bad + 9)
 	from := r.core.Members.Layout().Members[bad.Device()-1].Name
-	status, err := r.RemoveDevice(r.ctx(), from, nil)
+	status, err := r.RemoveDevices(r.ctx(), []string{from}, nil)
 	want := []Owner{
 		{Device: from, DeviceOffset: bad.Offset(), StoredBytes: BlockSize, Volume: "v", Snapshot: "s", Offset: 100 * BlockSize, Length: BlockSize},
 		{Device: from, DeviceOffset: bad.Offset(), StoredBytes: BlockSize, Volume: "v", Snapshot: "", Offset: 100 * BlockSize, Length: BlockSize},
@@ -121,7 +121,7 @@ func TestADrainGoesPastABadBlockAndNamesItsOwners(t *testing.T) {
 	}
 	r.restart()
 	r.volume("other", noise(100, 1))
-	_, err = r.RemoveDevice(r.ctx(), from, nil)
+	_, err = r.RemoveDevices(r.ctx(), []string{from}, nil)
 	r.must(err)
 	r.expect("v@s", 0, noise(0, 3000))
 }

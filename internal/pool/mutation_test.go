@@ -21,6 +21,9 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a segment is freed before its checkpoint": {"../engine/space/accounts.go", "a.allocator.Defer(e)", "a.allocator.Free(e)"},
 		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
 		"a record is not published":                {"../store/segment/log.go", "l.tail.publish(", "func(_, _, _ int) {}("},
+		"two copies lie on one device":             {"../../allocator/spread.go", "return !slices.ContainsFunc(taken, Whole(d).Contains)", "return d == taken[0].Device()"},
+		"a flush syncs only one copy":              {"../store/media/write.go", "s.Each(len(unsynced),", "s.Each(min(len(unsynced), max(1, len(unsynced)+1-len(s.all())/3*int(s.Syncs.Load()%2))),"},
+		"a stale copy is trusted":                  {"../engine/core/absence.go", "c.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	} {
 		t.Run(name, func(t *testing.T) {

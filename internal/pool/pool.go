@@ -7,6 +7,7 @@ import (
 	"context"
 	"syscall"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/check"
 	"dedupvol/internal/engine/core"
@@ -42,6 +43,12 @@ const (
 	MaxVolumeBytes = catalog.MaxVolumeBytes
 	// MinDeviceBytes is the smallest device. A pool needs twice that in all.
 	MinDeviceBytes = members.MinDeviceBytes
+	// DefaultDataCacheBytes is taken only if some device has no page cache.
+	DefaultDataCacheBytes = core.DefaultDataCacheBytes
+	// MinDataCacheBytes is the smallest cache that works.
+	MinDataCacheBytes = 128 << 10
+	// MaxCopies is the most that a pool can keep.
+	MaxCopies = allocator.MaxCopies
 	// TailBytes is the memory that Options.Tail needs.
 	TailBytes = segment.MaxTailBytes
 	// DefaultCacheBytes holds the block map of 16 GiB of volume.
@@ -57,6 +64,8 @@ type (
 	VolumeInfo      = core.VolumeInfo
 	SnapshotInfo    = core.SnapshotInfo
 	SnapshotName    = core.SnapshotName
+	PoolID          = label.PoolID
+	RollID          = label.RollID
 	Member          = members.Offer
 	Range           = members.Range
 	Owner           = space.Owner
@@ -114,6 +123,8 @@ func Open(devices []Member, o Options) (*Pool, error) {
 		c.Repeat(p.cleaner.Supply())
 		c.Repeat(nil, p.cleaner.Upkeep())
 		c.Repeat(nil, p.fullnessWatch())
+		c.Repeat(nil, p.drainer.Protection())
+		c.Repeat(nil, p.cleaner.Arranging())
 		p.drainer.Resume()
 	}
 	return p, nil

@@ -14,6 +14,9 @@ import (
 // single fault, repair must also mend the metadata, scrub must name every block
 // that fails, and writing those again must leave the pool whole.
 func (s *sim) sufferDamage() {
+	if len(s.dead) > 0 {
+		return
+	}
 	s.stats.damaged++
 	single := !s.chance(4)
 	if !single {

@@ -100,7 +100,7 @@ func (s *sim) compareImage(name string, first, n int, loose bool) {
 // it is well again, nothing may be left of that.
 func (s *sim) sufferPassingFault() {
 	ctx := context.Background()
-	if s.troubled || !s.succeeded(s.pool.core.Checkpoint()) {
+	if s.troubled || s.pool.core.Segments.Mirrored() || !s.succeeded(s.pool.core.Checkpoint()) {
 		return
 	}
 	refs := slices.SortedFunc(maps.Values(s.mapping()), func(a, b block.Ref) int { return cmp.Compare(a.Address, b.Address) })

@@ -2,8 +2,10 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"dedupvol/dedup"
 	"dedupvol/internal/engine/jobs"
@@ -25,6 +27,8 @@ func (s *sim) step() {
 		s.changeCatalog()
 	case n < 3:
 		pick(s, []func(){s.rollBackOften, s.changeUnderClient, s.changeUnderClient, s.sufferPassingFault})()
+	case n < 7:
+		pick(s, []func(){s.harmDisk, s.harmDisk, s.repairPool, s.repairPool, s.repairPool, s.convert})()
 	case n < 72:
 		s.useDisk()
 	case n < 86:
@@ -172,6 +176,13 @@ func (s *sim) maintain() {
 		if _, err = pick(s, []func(context.Context, Progress) (GCReport, error){p.GC, p.GC, p.Recompress})(ctx, nil); err == nil && !s.maintaining && !s.troubled {
 			s.verifyFigures()
 		}
+	case n == 10:
+		s.logf("read in sequence, and arrange")
+		s.duplicates = s.duplicates || s.options.PrefixBits < dedup.PrefixBits
+		name := pick(s, s.model.volumes())
+		if s.compareImage(name, 0, len(s.model[name].sectors), false); !s.stopped() {
+			err = p.cleaner.Arranging()(ctx, true)
+		}
 	case n < 12:
 		volumes := s.model.volumes()
 		s.random.Shuffle(len(volumes), func(i, j int) { volumes[i], volumes[j] = volumes[j], volumes[i] })
@@ -189,7 +200,10 @@ func (s *sim) maintain() {
 		s.logf("rebuild")
 		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.checker.RebuildBacklog, p.checker.RebuildIndex}))
 	default:
-		err = s.changeDevices(ctx)
+		s.protected = false
+		if err = s.changeDevices(ctx); errors.Is(err, ErrBusy) || errors.Is(err, ErrInvalid) && strings.Contains(err.Error(), "copies") {
+			err = nil // too few devices would be left, or one is missing
+		}
 	}
 	s.succeeded(err, ErrNoSpace)
 }
@@ -205,14 +219,14 @@ func (s *sim) changeDevices(ctx context.Context) (err error) {
 	case p.core.Members.Layout().Migration != nil:
 		s.logf("resume")
 		_, err = p.WaitMigration(ctx, nil)
-	case n == 0 && len(devices) < 4:
+	case n == 0 && len(devices) < 5:
 		s.logf("add device")
 		s.disks = append(s.disks, s.newDisk(int64(16+s.random.IntN(30))*simSegmentBytes))
-		_, err = p.AddDevice(Member{Path: "new", Device: s.disks[len(s.disks)-1].Open()}, "")
+		_, err = p.AddDevice(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()}, "")
 		return err
 	case n == 1 && len(devices) > 1:
 		s.logf("remove %s", device.Name)
-		_, err = p.RemoveDevice(ctx, device.Name, nil)
+		_, err = p.RemoveDevices(ctx, []string{device.Name}, nil)
 		if err == nil && slices.ContainsFunc(p.Devices(), func(d DeviceInfo) bool { return d.Name == device.Name }) {
 			s.failf("%s is still there", device.Name)
 		}

@@ -37,7 +37,11 @@ type sim struct {
 	disks   []*simdisk.Disk
 	options Options
 	pool    *Pool
-	tail    simTail
+	witness simWitness
+	dead    []*simdisk.Disk
+	// protected says that, since before the last recovery, the pool can lose any one device.
+	protected bool
+	tail      simTail
 	// killed says that the process has died but the machine has not, nor
 	// has a device failed. No answered write may then be lost.
 	killed     bool
@@ -66,7 +70,8 @@ type sim struct {
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
-	kills, passingFaults, staleClients, rollbackRounds                                               int
+	deaths, returns, rots, rebuilds, conversions                                                     int
+	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
 }
 
 func (s *simStats) fields() map[string]*int {
@@ -74,7 +79,8 @@ func (s *simStats) fields() map[string]*int {
 		"crashes": &s.crashes, "crashes in recovery": &s.recoveryCrashes, "interleaved calls": &s.interleaved,
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
-		"kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
+		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
+		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
 }
 
@@ -116,17 +122,19 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 
 func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
-	s.options = Options{CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
+	s.options = Options{DataCacheBytes: pick(s, []int64{-1, 128 << 10, 1 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
 		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave, Stepping: s.stepping,
 	}}
 	s.options.Tail = &s.tail
 	s.calm, s.monotonous = s.chance(2), s.chance(3)
-	devices := 1 + s.random.IntN(3)
+	copies := pick(s, []int{1, 1, 2, 2, 3})
+	devices := copies + s.random.IntN(3)
+	s.options.Witness, s.options.Reopen = &s.witness, s.reopen
 	for range devices {
-		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes/int64(devices)+4096)))
+		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes*int64(copies)/int64(devices)+4096)))
 	}
-	if err := Create(s.members(), Config{Compression: pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
+	if err := Create(s.members(), Config{Copies: copies, Compression: pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s
@@ -167,7 +175,7 @@ func (s *sim) run(crashes int) {
 // live works on the pool until it crashes.
 func (s *sim) live() {
 	if s.troubled = !s.calm && s.chance(4); s.troubled {
-		s.duplicates = true
+		s.duplicates, s.protected = true, false
 		s.injectFaults()
 	}
 	steps := 1 + s.random.IntN(60)
@@ -242,6 +250,13 @@ func (s *sim) crash() {
 		disk.SetHostLimit(0)
 	}
 	s.troubled, s.broken = false, false
+	if s.protected && s.chance(3) {
+		s.killDisk()
+		s.killed = false
+	} else if s.chance(2) {
+		s.reviveDisks()
+	}
+	s.protected = false
 	if s.pool != nil {
 		s.abandon()
 	}
@@ -251,7 +266,10 @@ func (s *sim) crash() {
 func (s *sim) abandon() {
 	counters := s.pool.Counters()
 	s.stats.freed, s.stats.merges = s.stats.freed+int(counters.SegmentsFreed), s.stats.merges+int(counters.Merges)
-	s.pool.core.Jobs.Stop()
+	// A crash between two portions leaves both copies in use.
+	split := int(s.pool.cleaner.SplitMoves.Load())
+	s.stats.splitMoves, s.duplicates = s.stats.splitMoves+split, s.duplicates || split > 0
+	s.pool.core.Abandon()
 	s.pool = nil
 }
 
@@ -298,6 +316,7 @@ func (s *sim) recover() {
 	s.verifyContent(true)
 	s.model.flush()
 	s.killed, s.continuity = true, s.pool.Continuity()
+	s.protected = s.canLoseADevice()
 	if s.chance(3) {
 		s.verifyMetadata()
 	}

@@ -97,7 +97,14 @@ func (s *sim) verifyMetadata() {
 		s.failf("check: %+v", report.Findings)
 	}
 	refs := s.mapping()
+	if s.pool.core.Segments.Mirrored() {
+		s.verifyOwnersOfCopies(refs)
+		refs = nil
+	}
 	for _, m := range s.pool.core.Members.Layout().Members {
+		if refs == nil {
+			break
+		}
 		for owner, err := range s.pool.Owners(ctx, m.Name, Range{}) {
 			at := allocator.At(m.ID, owner.DeviceOffset)
 			for _, p := range placesOf(owner) {

@@ -6,7 +6,6 @@ import (
 
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
-	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 )
 
@@ -23,14 +22,18 @@ type Status struct {
 	ReferencedBytes int64  `json:"referenced_bytes"` // LogicalBytes with snapshots
 	// DeduplicatedBytes is what sharing equal content saves, before compression.
 	// A snapshot or a clone alone adds nothing to it.
-	DeduplicatedBytes int64        `json:"deduplicated_bytes"`
-	Exact             bool         `json:"exact"`
-	Volumes           int          `json:"volumes"`
-	Snapshots         int          `json:"snapshots"`
-	ReadOnly          bool         `json:"read_only"`
-	Devices           []DeviceInfo `json:"devices"`
-	Jobs              []Job        `json:"jobs"`
-	Warnings          []string     `json:"warnings"`
+	DeduplicatedBytes int64 `json:"deduplicated_bytes"`
+	// Copies is how many the pool wants, and UnderprotectedBytes what has fewer.
+	Copies              int          `json:"copies"`
+	UnderprotectedBytes int64        `json:"underprotected_bytes"`
+	AutoDefrag          bool         `json:"auto_defrag"`
+	Exact               bool         `json:"exact"`
+	Volumes             int          `json:"volumes"`
+	Snapshots           int          `json:"snapshots"`
+	ReadOnly            bool         `json:"read_only"`
+	Devices             []DeviceInfo `json:"devices"`
+	Jobs                []Job        `json:"jobs"`
+	Warnings            []string     `json:"warnings"`
 }
 
 func (s *Status) nearlyFull() bool { return s.FreeBytes <= s.CapacityBytes/100*(100-nearlyFullPercent) }
@@ -40,11 +43,10 @@ func (p *Pool) Status() Status {
 	l, usage := p.core.Members.Layout(), p.core.Log.Usage(0)
 	s := Status{
 		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil,
-		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Blobs.Bytes(0),
-		DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.Devices(), Jobs: p.core.Jobs.List(), Warnings: []string{},
+		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
+		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.Devices(), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
-	room := p.core.Accounts.RoomIn(l.OpenBytes(l.Fences, nil))
-	s.CapacityBytes, s.FreeBytes = space.ForClients(room), space.ForClients(room-s.StoredBytes+usage.DroppedBytes-s.MetadataBytes)
+	p.measure(&s, l, usage)
 
 	s.Exact = p.core.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {
@@ -60,6 +62,7 @@ func (p *Pool) Status() Status {
 	if err := p.core.Writable(); err != nil {
 		s.Warnings = append(s.Warnings, err.Error())
 	}
+	s.Warnings = append(s.Warnings, p.protectionWarnings(&s, l)...)
 	if s.nearlyFull() {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("the pool is nearly full (%d%%); delete snapshots or volumes, trim, or add a device",
 			100-s.FreeBytes/max(1, s.CapacityBytes/100)))

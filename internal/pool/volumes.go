@@ -97,6 +97,12 @@ func (p *Pool) Snapshots(volume string) ([]SnapshotInfo, error) { return p.core.
 // volume, or else the one called "default".
 func (p *Pool) OpenDisk(export string) (*Disk, error) { return p.core.OpenDisk(export) }
 
+// OpenForSalvage is OpenDisk, but also opens a volume whose journal goes on in a
+// lost device. doubt then says that its blocks may be older than what was flushed.
+func (p *Pool) OpenForSalvage(export string) (d *Disk, doubt, err error) {
+	return p.core.OpenForSalvage(export)
+}
+
 // OpenDiskByID opens the volume or snapshot that has an ID.
 func (p *Pool) OpenDiskByID(id string) (*Disk, error) { return p.core.OpenDiskByID(id) }
 

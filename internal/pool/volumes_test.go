@@ -17,7 +17,7 @@ func TestHistoryCostsTheSameWhateverTheSizeAndAge(t *testing.T) {
 		for i := range snapshots {
 			r.snapshot("v", fmt.Sprint("old", i))
 		}
-		r.must(r.core.SealHead(func(allocator.Extent, bool) bool { return true }))
+		r.must(r.core.SealHead(func(allocator.Address, bool) bool { return true }))
 		r.must(r.tryWrite("v", 0, noise(0, 20))) // the same recent history for all
 		before := r.disks[0].Stats()
 		r.snapshot("v", "s")
@@ -48,7 +48,7 @@ func TestRefusalsNameTheCauseAndWriteNothing(t *testing.T) {
 	}
 	_, errTwice := r.CreateSnapshot("v", "s")
 	_, errDefault := r.OpenDisk("")
-	_, errOnly := r.RemoveDevice(r.ctx(), "dev1", nil)
+	_, errOnly := r.RemoveDevices(r.ctx(), []string{"dev1"}, nil)
 	for _, c := range []struct {
 		err, kind error
 		text      string

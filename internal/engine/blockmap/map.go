@@ -16,8 +16,10 @@ package blockmap
 import (
 	"math"
 	"sync"
+	"sync/atomic"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/snapshot"
@@ -77,11 +79,10 @@ func scan(v *lsm.View, line snapshot.Line, first, end Page) *lsm.Cursor {
 	return v.Scan(lsm.Key{uint64(line), uint64(first.First())}, lsm.Key{uint64(line), uint64(end.First() - 1), math.MaxUint64})
 }
 
-// NewTable returns an empty table for a Map. It has two copies, because it is
-// the one table that no read can do without.
+// NewTable returns an empty table for a Map. It is the one table that no read can do without.
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
-		Name: "block map", Copies: 2, GroupColumns: 2, StampColumn: 2,
+		Name: "block map", Worth: blob.Vital, GroupColumns: 2, StampColumn: 2,
 		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0], k[1] / PageBlocks} },
 	}, env)
 }
@@ -89,6 +90,7 @@ func NewTable(env lsm.Env) *lsm.Table {
 // Map is safe for concurrent use, but callers serialise Write and Freeze.
 type Map struct {
 	table *lsm.Table
+	folds atomic.Uint64
 
 	mu             sync.Mutex
 	active, frozen *writeStore

@@ -27,13 +27,38 @@ func (m *Map) Occupied(a Ancestry, first, end Page) iter.Seq2[Page, error] {
 	for i, v := range a {
 		windows[i] = window{line: v.Line, upTo: v.CP}
 	}
-	return pagesIn(windows, first, end, m.look)
+	return m.pagesIn(windows, first, end)
 }
 
 // Diverged yields the pages in [first, end) in which two versions may differ.
 // Its cost follows what was written between them.
 func (m *Map) Diverged(a, b Ancestry, first, end Page) iter.Seq2[Page, error] {
-	return pagesIn(append(notIn(b, a), notIn(a, b)...), first, end, m.look)
+	return m.pagesIn(append(notIn(b, a), notIn(a, b)...), first, end)
+}
+
+// Folded says that the table now has, in one line, entries that merges will drop
+// from others. It must be called before any merge can.
+func (m *Map) Folded() { m.folds.Add(1) }
+
+// pagesIn scans the present map. What it has looked ahead at is void after a
+// fold, so it then starts afresh from the last page that it gave.
+func (m *Map) pagesIn(windows []window, first, end Page) iter.Seq2[Page, error] {
+	return func(yield func(Page, error) bool) {
+		for from := first; ; {
+			folds := m.folds.Load()
+			for page, err := range pagesIn(windows, from, end, m.look) {
+				if err == nil && m.folds.Load() != folds {
+					break
+				}
+				if from = page + 1; !yield(page, err) || err != nil {
+					return
+				}
+			}
+			if m.folds.Load() == folds {
+				return
+			}
+		}
+	}
 }
 
 // notIn returns the windows of the entries that b can see and a cannot.
@@ -95,7 +120,7 @@ func pagesIn(windows []window, first, end Page, look looker) iter.Seq2[Page, err
 	}
 }
 
-// look is the looker of the present map. Entries only ever pass from the write
+// look is the looker of the present map. A line's entries pass from the write
 // stores to the runs, so by looking in that order it misses none, whatever
 // checkpoints come between.
 func (m *Map) look(w window, first, end Page, wanted int) ([]Page, error) {

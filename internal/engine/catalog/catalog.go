@@ -58,6 +58,9 @@ func (i *Image) Export() string {
 	return i.Name
 }
 
+// Percent is from 0 to 100.
+type Percent uint8
+
 // Volume is a writable disk and its snapshots.
 type Volume struct {
 	Image
@@ -67,8 +70,10 @@ type Volume struct {
 	Exclusive bool
 	// UsedBytes is what only the volume and its snapshots see, as of the last survey.
 	UsedBytes int64
-	Snapshots []*Image // oldest first
-	byName    map[string]*Image
+	// Fragmentation is the share of its blocks that do not lie after the one before, as of then.
+	Fragmentation Percent
+	Snapshots     []*Image // oldest first
+	byName        map[string]*Image
 
 	// Resizing is for the catalog's user to hold while the size changes.
 	// Several are locked in Order, which never changes.

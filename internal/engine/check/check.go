@@ -100,11 +100,17 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 		i.findings.Addf(SpareCopy, "%v", err)
 	}
 	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
-	for at := range i.Segments {
-		i.space.Used = append(i.space.Used, k.core.Segments.Extent(at))
+	for at, info := range i.Segments {
+		copies := k.core.Segments.Extents(at, info)
+		i.space.Used = append(i.space.Used, copies...)
+		for n, e := range copies {
+			if slices.ContainsFunc(copies[:n], allocator.Whole(e.Start.Device()).Overlaps) {
+				i.findings.Addf(SharedDevice, "the segment on %s has two copies on one device", k.core.Media.Place(at))
+			}
+		}
 	}
 	for n, lost := range []Kind{MapLost, BacklogLost, IndexLost} {
-		for _, damage := range i.Views[n].Verify() {
+		for _, damage := range i.Views[n].Verify(job) {
 			if errors.Is(damage.Err, device.ErrUnreachable) {
 				return i, damage.Err
 			} else if damage.Lost {
@@ -113,6 +119,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 				i.findings.Addf(SpareCopy, "%v", damage.Err)
 			}
 		}
+	}
+	if err := job.Err(); err != nil {
+		return i, err
 	}
 	for _, name := range k.core.UnfinishedShrinks() {
 		i.findings.Addf(Overhang, "volume %q was shrunk, but not all of its old tail is freed", name)
@@ -148,7 +157,7 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 		}
 		var blocks, bytes uint32
 		listed, readable := true, true
-		for b, err := range i.Backlog.Blocks(k.core.Segments.Extent(at)) {
+		for b, err := range i.Backlog.WithContext(job).Blocks(k.core.Segments.Extent(at)) {
 			if readable = err == nil; b.Live {
 				for len(summary) > 0 && summary[0].Address < b.Address {
 					summary = summary[1:]
@@ -156,6 +165,9 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 				listed = listed && len(summary) > 0 && summary[0].Address == b.Address && summary[0].Length == b.Length
 				blocks, bytes = blocks+1, bytes+uint32(b.Length)
 			}
+		}
+		if err := job.Err(); err != nil {
+			return err
 		}
 		// What is left in a closed segment is unreadable, which scrub reports.
 		if (err != nil || !listed) && info.Flags&segment.Closed == 0 && k.core.Segments.Get(at).Salt == info.Salt {

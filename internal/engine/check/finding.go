@@ -20,6 +20,7 @@ const (
 	Miscounted       Kind = "miscounted-segment"
 	Leaked           Kind = "leaked-space"
 	Overhang         Kind = "data-past-the-end" // of a volume whose shrink was cut short
+	SharedDevice     Kind = "copies-on-one-device"
 	DoubleUse        Kind = "space-used-twice"
 )
 
@@ -56,6 +57,8 @@ func (f *Findings) Addf(kind Kind, format string, args ...any) {
 		finding.Remedy = "restart the server"
 	case DoubleUse:
 		finding.Remedy = "restart the server, then run dedupvol scrub"
+	case SharedDevice:
+		finding.Remedy = "dedupvol migrate --from that device"
 	case Dangling:
 		finding.Remedy = "write these blocks again, or delete their owners"
 	default:

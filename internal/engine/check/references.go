@@ -76,7 +76,7 @@ func (r References) walk(ctx context.Context, f *Findings, visit func(record bac
 	}{{Transposed(r.Map, r.Tree), 1, MapLost}, {r.Backlog.Records(everywhere), -1, BacklogLost}} {
 		n := 0
 		for record, err := range side.records {
-			if n++; n%4096 == 0 && ctx.Err() != nil {
+			if n++; n%256 == 0 && ctx.Err() != nil {
 				return ctx.Err()
 			}
 			if errors.Is(err, device.ErrUnreachable) {

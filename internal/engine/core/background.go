@@ -12,6 +12,7 @@ import (
 const checkpointTicks = 10
 
 func (c *Core) startBackground() {
+	c.watchDevices()
 	for range segment.Writers {
 		c.Repeat(c.signals.write, func(context.Context, bool) error {
 			c.Log.WriteOut(c.signals.write.Raise)

@@ -9,6 +9,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
@@ -75,7 +76,7 @@ func (c *Core) Capture(job *jobs.Job) (*Capture, error) {
 	}
 	for _, m := range c.Members.Layout().Members {
 		k.Usable = append(k.Usable, m.Usable())
-		if m.Device != nil && (!m.Intact(m.Device) || m.ReadRing(m.Device).Copies < 2) {
+		if c.Media.State(m.ID) >= media.Behind && (!m.Intact(m.Device) || m.ReadRing(m.Device).Copies < 2) {
 			k.Faults = append(k.Faults, fmt.Errorf("a copy of the label or the checkpoint record of %s is damaged", m.Name))
 		}
 	}

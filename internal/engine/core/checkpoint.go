@@ -170,7 +170,7 @@ func (c *Core) commit(f *frozen, clean bool) error {
 		return err
 	}
 	c.Jobs.Interleave()
-	if err := c.Members.WriteRecords(label.Record{Clean: clean, Root: root}, c.stored.root[0].Blob); err != nil {
+	if err := c.Members.WriteRecords(label.Record{Clean: clean, Root: root, Age: uint64(f.cut.Age)}, c.stored.root[0].Blob); err != nil {
 		return err
 	}
 	c.Space.Release(unneeded)

@@ -51,11 +51,17 @@ var ErrClosed = errors.New("the pool is closed")
 // DefaultCacheBytes holds the block map of 16 GiB of volume.
 const DefaultCacheBytes = 64 << 20
 
+// DefaultDataCacheBytes is taken only if some device has no page cache.
+const DefaultDataCacheBytes = 64 << 20
+
 // Options say how to run a pool.
 type Options struct {
 	// CacheBytes is the size of the block map's cache; 0 means the default.
 	CacheBytes int64
-	Logger     *slog.Logger
+	// DataCacheBytes bounds the cache for devices that have no page cache. 0
+	// means the default, and less than that none.
+	DataCacheBytes int64
+	Logger         *slog.Logger
 	// Background runs checkpoints, merges, cleaning and an interrupted
 	// migration beside the callers. Without it, callers do what they need.
 	Background bool
@@ -70,6 +76,10 @@ type Options struct {
 	// Tail, if set, keeps the answered writes that have not reached a device
 	// when the process dies. The pool releases it, on failure too.
 	Tail Tail
+	// Witness, if set, remembers which devices the pool has gone on without.
+	Witness members.Witness
+	// Reopen, if set, opens a path again, to see whether a device has come back.
+	Reopen func(path string) (device.Device, error)
 
 	Tuning
 }
@@ -137,7 +147,7 @@ type Core struct {
 	options     Options
 	maintenance Maintenance
 	poolID      label.PoolID
-	compression block.Compression
+	compression atomic.Pointer[block.Compression]
 	secret      uint64
 	continuity  uint64
 	tailID      segment.TailID
@@ -165,6 +175,17 @@ type Core struct {
 	// lock reads that.
 	names   sync.Mutex
 	catalog *catalog.Catalog
+
+	scans        atomic.Int32  // that are being read ahead of
+	readingAhead chan struct{} // has a token for each chunk under way
+	zones        zones
+	lastWriter   atomic.Uint32 // the line of the last write in sequence
+	noAutoDefrag atomic.Bool
+
+	// spreading orders the changes to the allocator's spread. It is taken last.
+	spreading sync.Mutex
+	losses    atomic.Uint32         // of devices
+	refusal   atomic.Pointer[error] // why one that came back was not let in
 
 	counters        counters
 	signals         struct{ write, checkpoint, merge jobs.Signal }
@@ -207,7 +228,7 @@ func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.continuity) }
 func (c *Core) PoolID() label.PoolID { return c.poolID }
 
 // Compression returns what new blocks get.
-func (c *Core) Compression() block.Compression { return c.compression }
+func (c *Core) Compression() block.Compression { return *c.compression.Load() }
 
 // Degraded reports whether the pool was opened read-only, with devices missing.
 func (c *Core) Degraded() bool { return c.options.Degraded }
@@ -233,6 +254,9 @@ func (c *Core) Close() error {
 		err = c.checkpointLocked(checkpointPlan{closing: true})
 	}
 	c.Media.Fail(ErrClosed)
+	if cache := c.dataCache(); cache != nil {
+		err = errors.Join(err, cache.Close())
+	}
 	if c.options.Tail != nil {
 		c.options.Tail.Release(!c.closedCleanly.Load() || err != nil)
 	}
@@ -245,5 +269,14 @@ func (c *Core) sweepBriefly() {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
 		defer cancel()
 		_ = c.Accounts.Sweep(ctx) // the manifest says if it is left undone
+	}
+}
+
+// Abandon ends all jobs and frees the memory outside the heap, and writes
+// nothing. It is what a test does in place of dying.
+func (c *Core) Abandon() {
+	c.Jobs.Stop()
+	if cache := c.dataCache(); cache != nil {
+		_ = cache.Close() // it only unmaps
 	}
 }

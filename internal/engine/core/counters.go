@@ -2,6 +2,8 @@ package core
 
 import (
 	"sync/atomic"
+
+	"dedupvol/internal/store/datacache"
 )
 
 type counters struct {
@@ -15,13 +17,20 @@ type Counters struct {
 	DeviceBytesWritten, DeviceBytesRead, Syncs    uint64
 	Checkpoints, Merges                           uint64
 	ReferencesAdded, ReferencesRemoved            uint64
+	CopiesMended                                  uint64
+	DataCache                                     datacache.Stats
 	ReadErrors, NoSpaceErrors                     uint64
 }
 
 // Counters returns the figures for metrics.
 func (c *Core) Counters() Counters {
 	n := &c.counters
+	var cached datacache.Stats
+	if cache := c.dataCache(); cache != nil {
+		cached = cache.Stats()
+	}
 	return Counters{
+		CopiesMended: c.Media.Mended.Load(), DataCache: cached,
 		BlocksWritten: n.written.Load(), BlocksDeduplicated: n.deduplicated.Load(), BlocksZero: n.zero.Load(),
 		DeviceBytesWritten: c.Media.BytesWritten.Load(), DeviceBytesRead: c.Media.BytesRead.Load(), Syncs: c.Media.Syncs.Load(),
 		Checkpoints: n.checkpoints.Load(), Merges: n.merges.Load(),

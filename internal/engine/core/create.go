@@ -23,6 +23,8 @@ const (
 type Config struct {
 	// Compression is "s2" (also if empty), "zstd" or "none".
 	Compression string
+	// Copies is on how many devices everything lies: 1 (also if 0), 2 or 3.
+	Copies int
 
 	Tuning
 }
@@ -37,7 +39,11 @@ func Create(offers []members.Offer, config Config) error {
 	if len(offers) == 0 || len(offers) > int(allocator.MaxDevice) {
 		return fault.Newf(fault.ErrInvalid, "a pool has from 1 to %d devices", allocator.MaxDevice)
 	}
-	sizes, total := make([]int64, len(offers)), int64(0)
+	copies := cmp.Or(config.Copies, 1)
+	if err := members.CheckCopies(copies, len(offers)); err != nil {
+		return err
+	}
+	sizes, byDevice := make([]int64, len(offers)), map[allocator.DeviceID]int64{}
 	for i, m := range offers {
 		var err error
 		if sizes[i], err = m.Device.Size(); err == nil {
@@ -46,22 +52,24 @@ func Create(offers []members.Offer, config Config) error {
 		if err != nil {
 			return err
 		}
-		total += sizes[i]
+		byDevice[allocator.DeviceID(i)] = sizes[i]
 	}
+	total := allocator.Replicable(byDevice, copies)
 	segmentBytes := cmp.Or(config.SegmentBytes, label.MaxSegmentBytes)
 	if total < smallPoolBytes {
 		segmentBytes = min(segmentBytes, smallSegmentBytes)
 	}
 	if total < 32*segmentBytes {
-		return fault.Newf(fault.ErrInvalid, "the devices are too small: they have %v, and a pool needs %v", fault.Size(total), fault.Size(32*segmentBytes))
+		return fault.Newf(fault.ErrInvalid, "the devices are too small: they hold %v, and a pool needs %v", fault.Size(total), fault.Size(32*segmentBytes))
 	}
 
 	c := newCore(Options{Tuning: config.Tuning}, segmentBytes)
 	defer c.Jobs.Stop()
 	random := c.options.Random
 	id := label.PoolID{random(), random()}
-	c.compression, c.secret, c.continuity = compression, random(), random()
-	layout := new(members.Layout)
+	c.compression.Store(&compression)
+	c.secret, c.continuity = random(), random()
+	layout := &members.Layout{Copies: copies, Assured: copies}
 	for i, given := range offers {
 		m := members.Member{Label: label.Label{
 			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),
@@ -75,6 +83,8 @@ func Create(offers []members.Offer, config Config) error {
 		c.Space.Free(m.Usable())
 	}
 	c.Members.Publish(layout)
+	c.Media.Guard = nil // a pool is made whole or not at all
+	c.respread()
 	log, err := segment.Start(c.logEnv())
 	if err != nil {
 		return err

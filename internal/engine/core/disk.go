@@ -79,20 +79,41 @@ func (d *Disk) TryReadAt(p []byte, off int64) bool { return d.read(p, off, true)
 
 func (d *Disk) read(p []byte, off int64, noWait bool) error {
 	d.core.Jobs.NoteRequest()
-	err := cmp.Or(d.checkRange(off, int64(len(p))), d.core.owned())
-	for len(p) > 0 && err == nil {
-		n, whole := d.piece(off, int64(len(p)))
-		if whole {
-			_, err = d.readBlocks(block.Offset(off/block.Size), p[:n], noWait)
-		} else {
-			buffer := partialBlocks.Get().(*[block.Size]byte)
-			_, err = d.readBlocks(block.Offset(off/block.Size), buffer[:], noWait)
-			copy(p[:n], buffer[off%block.Size:])
-			partialBlocks.Put(buffer)
-		}
-		p, off = p[n:], off+n
+	if err := cmp.Or(d.checkRange(off, int64(len(p))), d.core.owned()); err != nil {
+		return err
 	}
-	return err
+	for at := off; len(p) > 0; {
+		sequential, pending := d.scan.beforeRead(at, min(int64(len(p)), aheadChunkBytes))
+		if pending != nil && noWait {
+			return errWouldWait
+		} else if pending != nil {
+			<-pending
+		}
+		n, got, err := d.readPiece(p, at, fetching{noWait, sequential})
+		if err != nil {
+			return err
+		}
+		if got.scattered {
+			d.noteScattered(at)
+		}
+		d.afterRead(at, n, got.waited)
+		p, at = p[n:], at+n
+	}
+	return nil
+}
+
+// readPiece reads the first blocks of p, or what it has of the first.
+func (d *Disk) readPiece(p []byte, off int64, how fetching) (n int64, got fetched, err error) {
+	first := block.Offset(off / block.Size)
+	if off%block.Size == 0 && len(p) >= block.Size {
+		n = int64(min(len(p)/block.Size, readBlocksAtOnce)) * block.Size
+		got, err = d.readBlocks(first, p[:n], how)
+		return n, got, err
+	}
+	buffer := partialBlocks.Get().(*[block.Size]byte)
+	defer partialBlocks.Put(buffer)
+	got, err = d.readBlocks(first, buffer[:], how)
+	return int64(copy(p, buffer[off%block.Size:])), got, err
 }
 
 // WriteAt implements io.WriterAt. The write is durable after the next Sync.
@@ -109,6 +130,7 @@ func (d *Disk) TryWriteAt(p []byte, off int64) bool { return d.write(p, off, tru
 
 func (d *Disk) write(p []byte, off int64, noWait bool) error {
 	err := d.checkWrite(off, int64(len(p)))
+	d.noteWrite(off, int64(len(p)))
 	for len(p) > 0 && err == nil {
 		n, whole := d.piece(off, int64(len(p)))
 		if whole {
@@ -127,7 +149,7 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 	buffer := partialBlocks.Get().(*[block.Size]byte)
 	defer partialBlocks.Put(buffer)
 	for at := block.Offset(off / block.Size); ; {
-		ref, err := d.readBlocks(at, buffer[:], noWait)
+		got, err := d.readBlocks(at, buffer[:], fetching{noWait: noWait})
 		if err != nil {
 			return err
 		}
@@ -136,7 +158,7 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 			return d.core.Writable()
 		}
 		copy(part, p)
-		if err := d.writeBlocks(at, 1, buffer[:], &ref, noWait); !errors.Is(err, errRaced) {
+		if err := d.writeBlocks(at, 1, buffer[:], &got.first, noWait); !errors.Is(err, errRaced) {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"iter"
 
 	"dedupvol/internal/engine/blockmap"
@@ -76,7 +77,7 @@ func (d *Disk) extents(off, length int64, pages func(first, end blockmap.Page) i
 		first, end := j.blocks()
 		for page, err := range pages(blockmap.PageOf(first), blockmap.PageOf(end-1)+1) {
 			var a, b *blockmap.Refs
-			if err == nil {
+			if err = cmp.Or(err, d.scanning.Err()); err == nil {
 				a, b, err = load(page)
 			}
 			if err != nil {

@@ -92,6 +92,7 @@ func (c *Core) fold(job *jobs.Job, heir snapshot.Line, links []snapshot.Line) (e
 		if err := records.Apply(); err != nil {
 			return err
 		}
+		c.Map.Folded()
 		f.tree = f.tree.Copy()
 		f.tree.Bypass(heir, len(links))
 		c.tree.Store(f.tree)

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -24,6 +25,12 @@ type Disk struct {
 	size     atomic.Int64
 	readOnly bool
 	closed   atomic.Bool
+	// volumeLine is where the volume was being written when d was opened.
+	volumeLine snapshot.Line
+	scanning   context.Context
+	scan       scan
+	// The latest writes in sequence went from writtenFrom to written.
+	writtenFrom, written atomic.Int64
 }
 
 // OpenDisk opens VOLUME or VOLUME@SNAPSHOT. The empty name means the only
@@ -36,6 +43,21 @@ func (c *Core) OpenDisk(export string) (*Disk, error) {
 		return nil, err
 	}
 	return c.openImage(image)
+}
+
+// OpenForSalvage is OpenDisk, but also opens a volume whose journal goes on in a
+// lost device. doubt then says that its blocks may be older than what was flushed.
+func (c *Core) OpenForSalvage(export string) (d *Disk, doubt, err error) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	image, err := c.catalog.Export(export)
+	if err != nil {
+		return nil, nil, err
+	}
+	if !image.IsSnapshot() {
+		doubt = c.journalLost
+	}
+	return c.newDisk(image), doubt, nil
 }
 
 // OpenDiskByID opens the volume or snapshot that has an ID.
@@ -103,7 +125,7 @@ func (c *Core) newDisk(image *catalog.Image) *Disk {
 	image.Clients++
 	d := &Disk{
 		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: image.Export(),
-		readOnly: image.IsSnapshot() || c.options.Degraded,
+		readOnly: image.IsSnapshot() || c.options.Degraded, scanning: context.Background(), volumeLine: image.Volume.Version.Line,
 	}
 	d.size.Store(image.SizeBytes)
 	return d
@@ -118,11 +140,18 @@ func (d *Disk) Close() error {
 		d.image.Clients--
 	}
 	c.names.Unlock()
+	d.scan.mu.Lock()
+	d.endScan()
+	d.scan.mu.Unlock()
 	if wasOpen && staged {
 		return c.Change(catalog.Op{Kind: catalog.Discard, Volume: d.name})
 	}
 	return nil
 }
+
+// ScanUntil makes d's scans of its block map fail soon after ctx ends. It is
+// called before d is shared.
+func (d *Disk) ScanUntil(ctx context.Context) { d.scanning = ctx }
 
 // Name returns the export name that d had when it was opened.
 func (d *Disk) Name() string { return d.name }

@@ -8,6 +8,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
@@ -91,6 +92,8 @@ func (c *Core) replay() (complete bool, err error) {
 	case c.options.Degraded:
 		c.journalLost = err
 		c.Logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
+	case errors.Is(err, segment.ErrJournalMissing):
+		return false, fault.Newf(fault.ErrIncomplete, "%w", err)
 	case !errors.Is(err, segment.ErrJournalDamaged):
 		return false, err
 	case c.options.AcceptJournalLoss:
@@ -133,7 +136,7 @@ func (c *replayer) redoSurvivors(r *wire.Reader) error {
 		if err := r.Err(); err != nil {
 			return err
 		}
-		if err := c.Space.ClaimSegments(c.Segments.Extent(at)); err != nil {
+		if err := c.Log.Claim(at, info); err != nil {
 			return err
 		}
 		// The move never committed, so only later hits own anything here. The

@@ -3,6 +3,8 @@ package core
 import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
 )
 
 // ChangeLayout makes a change durable, as a step of a job. No move, merge or
@@ -14,16 +16,21 @@ func (c *Core) ChangeLayout(job *jobs.Job, change func(*members.Layout) error) e
 		}
 		before := c.Members.Layout()
 		l := before.Copy()
+		// More devices must not demand more copies than there is room for, before those are made.
+		l.Assured = c.Space.Spread().Least
 		if err := change(l); err != nil {
 			return err
 		}
 		c.writers.Lock() // a write that was admitted still finds its segment
 		c.Space.SetFences(l.Fences)
-		c.writers.Unlock()
 		l.Fences = c.Space.Fences()
-		c.Members.Publish(l)
+		c.publish(l)
+		c.writers.Unlock()
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return err
+		}
+		if len(l.Members) > len(before.Members) && l.Copies > 1 {
+			c.Media.RecordSoon() // every device is to have the roll
 		}
 		// New space is handed out only once a durable manifest knows of it.
 		gained := l.GainedOver(before)
@@ -44,4 +51,22 @@ func (c *Core) RewriteManifest() error {
 	defer c.checkpoints.Unlock()
 	c.stored.rewrite = true
 	return c.checkpointLocked(checkpointPlan{})
+}
+
+func (c *Core) publish(l *members.Layout) {
+	c.Members.Publish(l)
+	c.respread()
+	c.provideDataCache()
+}
+
+// SetCompression changes what new blocks get.
+func (c *Core) SetCompression(method block.Compression) error {
+	if !method.Valid() {
+		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", method)
+	}
+	if err := c.Writable(); err != nil {
+		return err
+	}
+	c.compression.Store(&method)
+	return c.Checkpoint()
 }

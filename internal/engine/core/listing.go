@@ -16,12 +16,15 @@ type VolumeInfo struct {
 	// ExclusiveBytes is what deleting it alone would free. It may lag.
 	ExclusiveBytes int64 `json:"exclusive_bytes"`
 	// UsedBytes is what deleting it with its snapshots would free. It may lag.
-	UsedBytes int64     `json:"used_bytes"`
-	Exclusive bool      `json:"exclusive"`
-	Snapshots int       `json:"snapshots"`
-	Clients   int       `json:"clients"`
-	Origin    string    `json:"origin"`
-	Created   time.Time `json:"created"`
+	UsedBytes int64 `json:"used_bytes"`
+	// FragmentationPercent is the share of its blocks that do not lie just after
+	// the one before. It comes from a sample, and may lag.
+	FragmentationPercent int       `json:"fragmentation_percent"`
+	Exclusive            bool      `json:"exclusive"`
+	Snapshots            int       `json:"snapshots"`
+	Clients              int       `json:"clients"`
+	Origin               string    `json:"origin"`
+	Created              time.Time `json:"created"`
 }
 
 // SnapshotInfo describes a snapshot, with figures as in VolumeInfo.
@@ -47,7 +50,7 @@ func (c *Core) Volumes() []VolumeInfo {
 	defer c.names.Unlock()
 	infos := []VolumeInfo{}
 	for _, v := range c.catalog.Volumes(false) {
-		info := VolumeInfo{c.id(v.Version), v.Name, v.SizeBytes, v.MappedBlocks() * block.Size, v.ExclusiveBytes, v.UsedBytes, v.Exclusive, len(v.Snapshots), v.Clients, "", v.Created}
+		info := VolumeInfo{c.id(v.Version), v.Name, v.SizeBytes, v.MappedBlocks() * block.Size, v.ExclusiveBytes, v.UsedBytes, int(v.Fragmentation), v.Exclusive, len(v.Snapshots), v.Clients, "", v.Created}
 		origin, _ := c.catalog.Tree.Origin(v.Version.Line)
 		if s := c.catalog.Image(origin); s != nil && s.Volume != v {
 			info.Origin = s.Export()

@@ -7,6 +7,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/members"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/manifest"
@@ -17,7 +18,7 @@ import (
 
 // The manifest's root, in uvarints and length-prefixed texts:
 //
-//	device count, labels | compression | secret | continuity | tail id (these two not in format 1)
+//	devices | compression | secret | continuity | tail id | no automatic defragmentation (these three not in format 1)
 //	log position: address, sequence, previous checksum, age
 //	fences | whether a migration follows, migration | history
 //	part count; per part: key, pointer
@@ -108,12 +109,11 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 	unneeded = c.Space.Mark()
 
 	var w wire.Writer
-	wire.Put(&w, len(c.Members.Layout().Members))
-	for _, m := range c.Members.Layout().Members {
-		m.Encode(&w)
-	}
-	w.Text(string(c.compression))
-	wire.Put(&w, c.secret, c.continuity, uint64(c.tailID), uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
+	c.Members.Layout().EncodeDevices(&w)
+	w.Text(string(c.Compression()))
+	wire.Put(&w, c.secret, c.continuity, uint64(c.tailID))
+	w.Bool(c.noAutoDefrag.Load())
+	wire.Put(&w, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
 	c.Members.Layout().EncodeClosed(&w)
 	f.history.Encode(&w)
 	wire.Put(&w, len(c.stored.parts))
@@ -131,33 +131,25 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 }
 
 // readManifestRoot reads as far as the list of devices.
-func (c *Core) readManifestRoot(pointer []byte) (rest *wire.Reader, labels []label.Label, err error) {
+func (c *Core) readManifestRoot(pointer []byte) (rest *wire.Reader, layout *members.Layout, err error) {
 	var data []byte
 	if data, c.stored.root, err = manifest.ReadRoot(c.Blobs, pointer); err != nil {
 		return nil, nil, err
 	}
-	return c.decodeLabels(data)
-}
-
-func (c *Core) decodeLabels(root []byte) (rest *wire.Reader, labels []label.Label, err error) {
-	r := c.format.NewReader(root)
-	for i := range r.Count() {
-		l := label.Decode(r)
-		if !r.Require(l.SegmentBytes == c.Segments.SegmentBytes() && (i == 0 || l.ID > labels[i-1].ID)) {
-			break
-		}
-		labels = append(labels, l)
-	}
-	r.Require(len(labels) > 0)
-	return r, labels, r.Err()
+	rest = c.format.NewReader(data)
+	layout, err = members.DecodeDevices(rest, c.Segments.SegmentBytes())
+	return rest, layout, err
 }
 
 // readManifest reads the rest, takes from the allocator all that it lists, and
 // returns the log as it then was.
 func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
-	c.compression, c.secret = block.Compression(r.Text()), wire.Get[uint64](r)
+	compression := block.Compression(r.Text())
+	c.compression.Store(&compression)
+	c.secret = wire.Get[uint64](r)
 	if r.Format >= wire.Format2 {
 		c.continuity, c.tailID = wire.Get[uint64](r), wire.Get[segment.TailID](r)
+		c.noAutoDefrag.Store(r.Bool())
 	}
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),
@@ -185,8 +177,8 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reading the manifest: %w", err)
 	}
-	for at := range c.Segments.All() {
-		if err := c.Space.ClaimSegments(c.Segments.Extent(at)); err != nil {
+	for at, info := range c.Segments.All() {
+		if err := c.logEnv().Claim(at, info); err != nil {
 			return nil, fmt.Errorf("the manifest is %w: %w", wire.ErrDamaged, err)
 		}
 	}
@@ -195,7 +187,7 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	}
 	c.Space.SetFences(c.Members.Layout().Fences)
 	inHead := c.options.Degraded || c.Segments.Get(position.Address).State == segment.Head
-	if !c.compression.Valid() || !inHead || position.Address%allocator.PageBytes != 0 {
+	if !compression.Valid() || !inHead || position.Address%allocator.PageBytes != 0 {
 		return nil, fmt.Errorf("the manifest is %w", wire.ErrDamaged)
 	}
 	return segment.Resume(c.logEnv(), position, summary)

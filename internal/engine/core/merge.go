@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/manifest"
 )
 
 // mergeOptions are in the order of tables. They purge by the versions of the
@@ -76,4 +78,25 @@ func (c *Core) compactPartition(ctx context.Context, i int, table *lsm.Table, fr
 		}
 	}
 	return next, err
+}
+
+// MendMetadata reads every copy of the metadata, and writes the bad ones again.
+func (c *Core) MendMetadata(ctx context.Context) error {
+	for _, table := range c.Tables() {
+		view := table.View()
+		view.Mend(ctx)
+		view.Release()
+	}
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	if c.Members.Layout().Copies > 1 {
+		if err := c.Members.MendLabels(); err != nil {
+			return err
+		}
+	}
+	if slices.ContainsFunc(c.stored.all(), func(p *manifest.Part) bool { return p.Verify() != nil }) {
+		c.stored.rewrite = true
+		return c.checkpointLocked(checkpointPlan{})
+	}
+	return cmp.Or(ctx.Err(), c.Media.Sync())
 }

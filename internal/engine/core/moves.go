@@ -103,7 +103,9 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 	c.writers.Unlock()
 	c.readers.advance()
 	for _, e := range freed {
-		c.Bad.Forget(e)
+		if c.Bad.Forget(e); c.dataCache() != nil {
+			c.dataCache().Forget(e)
+		}
 	}
 	c.Accounts.Moved(freed)
 	return nil
@@ -111,7 +113,7 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 
 // SealHead ends the head segment if wanted says so, and checkpoints, so that
 // the segment can be moved. In a full pool it may stay open.
-func (c *Core) SealHead(wanted func(head allocator.Extent, hasBlocks bool) bool) error {
+func (c *Core) SealHead(wanted func(head allocator.Address, hasBlocks bool) bool) error {
 	if err := cmp.Or(c.Writable(), c.markInUse()); err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"context"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
@@ -25,17 +26,20 @@ import (
 
 func newCore(o Options, segmentBytes int64) *Core {
 	o.CacheBytes, o.PrefixBits = cmp.Or(o.CacheBytes, DefaultCacheBytes), cmp.Or(o.PrefixBits, dedup.PrefixBits)
+	o.DataCacheBytes = cmp.Or(o.DataCacheBytes, DefaultDataCacheBytes)
 	if o.Random == nil {
 		o.Random = rand.Uint64 // ChaCha8, seeded by the kernel
 	}
 	c := &Core{options: o, catalog: catalog.New(), format: wire.Latest}
+	c.readingAhead, c.zones.noted = make(chan struct{}, aheadChunks), map[Zone]time.Time{}
 	c.badBlocksLogged.First, c.badBlocksLogged.Interval = 10, 10*time.Second
 	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
 	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave, Stepping: o.Stepping})
+	c.Media.Guard, c.Media.Sequential = guard{c}, c.Jobs.Sequential()
 	c.signals.write, c.signals.checkpoint, c.signals.merge = jobs.NewSignal(), jobs.NewSignal(), jobs.NewSignal()
 	c.Space, c.Segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
 	c.Blobs, c.Bad = blob.NewStore(c.Media, c.Space), segment.NewBadBlocks(c.Segments, c.foundBad)
-	c.Members, c.Accounts = members.NewSet(c.Media, c.Logger, o.Random), space.NewAccounts(c.Space, c.Segments, c.Blobs, o.StoreLimit)
+	c.Members, c.Accounts = members.NewSet(c.Media, c.Logger, o.Random, o.Witness), space.NewAccounts(c.Space, c.Segments, c.Blobs, o.StoreLimit)
 	env := lsm.Env{Store: c.Blobs, Random: o.Random}
 	c.MapTable, c.BacklogTable, c.IndexTable = blockmap.NewTable(env), backlog.NewTable(env), dedup.NewTable(env)
 	c.Map, c.Backlog = blockmap.New(c.MapTable, o.CacheBytes), backlog.Over(c.BacklogTable)
@@ -49,6 +53,7 @@ func (c *Core) logEnv() segment.Env {
 // assemble makes the parts that need the log.
 func (c *Core) assemble(log *segment.Log) {
 	c.Log, c.Index = log, dedup.New(c.IndexTable, log, c.options.PrefixBits)
+	c.respread()
 	c.tree.Store(c.catalog.Tree.Copy())
 	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
 }
@@ -76,6 +81,9 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := r.CheckWitness(o.Witness); err != nil && !o.Degraded {
+		return nil, err
+	}
 	c = newCore(o, r.First().SegmentBytes)
 	c.poolID, c.format = r.First().Pool, r.Last().Format
 	log, settled, err := c.load(r)
@@ -84,7 +92,7 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 	}
 	if o.Degraded {
 		c.Media.Fail(fault.Newf(fault.ErrReadOnly, "the pool is served degraded, which is read-only"))
-	} else if err := c.Media.Sync(); err != nil {
+	} else if err := c.Media.SyncDevices(); err != nil {
 		// What a killed process left in a cache must be durable before it is built on.
 		return c, err
 	}
@@ -98,6 +106,7 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 			c.continuity = c.options.Random()
 		}
 	}
+	c.voidReturning() // the journal may have named more of their segments
 	if !complete {
 		c.tailID = segment.TailID(c.options.Random() | 1)
 	}
@@ -109,21 +118,27 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 // each has all copies of its label and of the last record.
 func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err error) {
 	r.Attach(c.Media)
-	root, labels, err := c.readManifestRoot(r.Last().Root)
+	root, layout, err := c.readManifestRoot(r.Last().Root)
 	if err != nil {
 		return nil, false, r.Blame(err)
 	}
-	settled, faults := c.Members.Assemble(r, labels)
-	for _, l := range labels {
-		c.Space.Free(l.Usable())
+	settled, faults := c.Members.Assemble(r, layout, c.options.Degraded)
+	for _, m := range layout.Members {
+		c.Space.Free(m.Usable())
 	}
-	if faults != nil && !c.options.Degraded {
+	if faults == nil {
+		log, err = c.readManifest(root)
+		return log, settled, err
+	}
+	if layout.Copies > 1 || c.options.Degraded {
+		log, err = c.readManifest(root)
+		c.voidReturning()
+	}
+	if !c.options.Degraded && (log == nil || !c.isWhole(r)) {
 		return nil, false, fault.Newf(fault.ErrIncomplete, "%w", faults)
 	}
-	if faults != nil {
-		c.Logger.Warn("the pool is incomplete", "cause", faults)
-	}
-	log, err = c.readManifest(root)
+	c.Logger.Warn("the pool is opened without some of its devices", "cause", faults)
+	c.Media.RecordSoon()
 	return log, settled, err
 }
 
@@ -131,6 +146,7 @@ func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err erro
 // that fails the pool is read-only, which still beats not opening. A pool that
 // was closed cleanly is not written to until something changes.
 func (c *Core) Start(m Maintenance) {
+	c.provideDataCache()
 	if c.maintenance = m; c.options.Degraded {
 		return
 	}
@@ -142,6 +158,11 @@ func (c *Core) Start(m Maintenance) {
 	}
 	if err == nil && c.options.Tail != nil {
 		c.Log.KeepTailIn(c.options.Tail.Bytes(), c.tailID)
+	}
+	if err == nil && len(c.Members.Returning()) > 0 {
+		job := c.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
+		err = c.exclusively(job, c.readmit)
+		job.End()
 	}
 	for _, v := range c.catalog.Volumes(true) {
 		err = cmp.Or(err, c.Change(catalog.Op{Kind: catalog.Discard, Volume: v.Name}))

@@ -3,109 +3,148 @@ package core
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/members"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/segment"
 )
 
-// packedReadBytes is the most that is read at once if it has to be unpacked.
-const packedReadBytes = 128 << 10
+// readBlocksAtOnce is the most that one read gathers.
+const readBlocksAtOnce = blockmap.PageBlocks
 
 // read is the scratch state of one read.
 type read struct {
-	core   *Core
-	noWait bool // return errWouldWait rather than wait
-	refs   blockmap.Refs
-	packed [packedReadBytes]byte
+	refs    [readBlocksAtOnce]block.Ref
+	missing [readBlocksAtOnce]block.Ref // refs, with holes for what is already there
+	gather  segment.Gather
+	stored  [block.Size]byte
 }
 
 var reads = sync.Pool{New: func() any { return new(read) }}
 
-// readBlocks fills out with whole blocks of one map page, and returns what the
-// first one was mapped to.
-func (d *Disk) readBlocks(first block.Offset, out []byte, noWait bool) (block.Ref, error) {
+// fetching says how blocks are read.
+type fetching struct {
+	noWait     bool // return errWouldWait rather than wait
+	sequential bool // they are part of a scan
+}
+
+// fetched says how a read went.
+type fetched struct {
+	first  block.Ref
+	waited bool // for a device
+	// scattered says that the blocks lie in many short fragments.
+	scattered bool
+}
+
+// mapBlocks fills refs with what consecutive blocks are mapped to.
+func (d *Disk) mapBlocks(first block.Offset, refs []block.Ref, noWait bool) error {
+	for m := d.core.Map; len(refs) > 0; {
+		part := refs[:min(len(refs), int(blockmap.PageBlocks-first%blockmap.PageBlocks))]
+		if !m.TryRead(d.ancestry[0], first, part) {
+			if noWait {
+				return errWouldWait
+			}
+			if err := m.Read(d.ancestry, first, part); err != nil {
+				return fmt.Errorf("reading %s at byte %d: %w", d.name, first.Bytes(), err)
+			}
+		}
+		first, refs = first+block.Offset(len(part)), refs[len(part):]
+	}
+	return nil
+}
+
+// readBlocks fills out with up to readBlocksAtOnce whole blocks.
+//
+//  1. Look all their addresses up.
+//  2. Take what the data cache has.
+//  3. Gather the rest from the devices.
+//  4. Verify each block, wherever it came from. Recover one that fails.
+func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (fetched, error) {
 	c, r := d.core, reads.Get().(*read)
-	defer func() {
-		r.core = nil
-		reads.Put(r)
-	}()
-	r.core, r.noWait = c, noWait
+	defer reads.Put(r)
 	defer c.readers.enter().RUnlock()
 	refs := r.refs[:len(out)/block.Size]
-	if !c.Map.TryRead(d.ancestry[0], first, refs) {
-		if noWait {
-			return block.Ref{}, errWouldWait
-		}
-		if err := c.Map.Read(d.ancestry, first, refs); err != nil {
+	if err := d.mapBlocks(first, refs, how.noWait); err != nil {
+		if !errors.Is(err, errWouldWait) {
 			c.counters.readErrors.Add(1)
-			return block.Ref{}, fmt.Errorf("reading %s at byte %d: %w", d.name, first.Bytes(), err)
+		}
+		return fetched{}, err
+	}
+	missing, cache := refs, c.dataCache()
+	if cache != nil {
+		missing = r.takeCached(cache, refs, out)
+	}
+	if !c.Log.Gather(&r.gather, missing, segment.Fetch{Out: out, NoWait: how.noWait}) {
+		return fetched{}, errWouldWait
+	}
+	for i, ref := range missing {
+		plain, stored := out[i*block.Size:][:block.Size], r.gather.Stored[i]
+		switch {
+		case refs[i].IsHole():
+			clear(plain)
+		case ref.IsHole():
+		case stored != nil && block.Verify(plain, stored, ref.Sum) == nil:
+			if cache != nil && !c.Log.Cached(ref.Address) {
+				cache.Put(ref.Address, stored, how.reason())
+			}
+			if c.Bad.Forget(allocator.Span(ref.Address, 1)) {
+				c.Accounts.AddPending(1) // it is well again
+			}
+		case how.noWait:
+			return fetched{}, errWouldWait
+		default:
+			if err := c.salvage(ref, r.stored[:ref.Length], plain); err != nil {
+				return fetched{}, fmt.Errorf("reading %s at byte %d: %w", d.name, (first + block.Offset(i)).Bytes(), err)
+			}
 		}
 	}
-	for i := 0; i < len(refs); {
-		n, ok := r.adjacent(refs[i:], out[i*block.Size:])
-		for end := i + n; i < end && !ok; i++ {
-			if noWait {
-				return block.Ref{}, errWouldWait
-			}
-			if err := r.salvage(refs[i], out[i*block.Size:][:block.Size]); err != nil {
-				return block.Ref{}, fmt.Errorf("reading %s at byte %d: %w", d.name, (first + block.Offset(i)).Bytes(), err)
-			}
-		}
-		if ok {
-			i += n
-		}
-	}
-	return refs[0], nil
+	return fetched{refs[0], r.gather.Waited, how.sequential && isScattered(refs)}, nil
 }
 
-// adjacent reads, with one request, the leading blocks that touch on the
-// device. It returns how many there are, and whether all proved right.
-func (r *read) adjacent(refs []block.Ref, out []byte) (n int, ok bool) {
-	if refs[0].IsHole() {
-		clear(out[:block.Size])
-		return 1, true
+func (how fetching) reason() datacache.Reason {
+	if how.sequential {
+		return datacache.Scanned
 	}
-	start, plain := refs[0].Address, refs[0].Length == block.Size
-	for n = 1; n < len(refs) && refs[n].Address == refs[n-1].End(); n++ {
-		stillPlain := plain && refs[n].Length == block.Size
-		if !stillPlain && refs[n].End() > start+packedReadBytes {
-			break
-		}
-		plain = stillPlain
-	}
-	stored := r.packed[:]
-	if plain {
-		stored = out
-	}
-	stored = stored[:refs[n-1].End()-start]
-	if r.noWait && !r.core.Log.TryReadAt(stored, start) || !r.noWait && r.core.Log.ReadAt(stored, start) != nil {
-		return n, false
-	}
-	for i, ref := range refs[:n] {
-		if block.Verify(out[i*block.Size:], stored[ref.Address-start:][:ref.Length], ref.Sum) != nil {
-			return n, false
-		}
-	}
-	return n, true
+	return datacache.Asked
 }
 
-// salvage reads one block again, by itself and then from any other copy.
-func (r *read) salvage(ref block.Ref, out []byte) error {
-	c, stored := r.core, r.packed[:ref.Length]
-	err := c.Log.ReadAt(stored, ref.Address)
-	if err == nil {
-		err = block.Verify(out, stored, ref.Sum)
+// takeCached unpacks into out the blocks that the cache has, and returns refs without those.
+func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) []block.Ref {
+	missing := r.missing[:copy(r.missing[:], refs)]
+	for i, ref := range refs {
+		plain, stored := out[i*block.Size:][:block.Size], r.stored[:ref.Length]
+		if ref.Length == block.Size {
+			stored = plain
+		}
+		if ref.IsHole() || !cache.Get(ref.Address, stored) {
+			continue
+		}
+		if block.Verify(plain, stored, ref.Sum) == nil {
+			missing[i] = block.Ref{}
+		} else {
+			cache.Forget(allocator.Span(ref.Address, 1))
+		}
 	}
+	return missing
+}
+
+// salvage reads one block from each of its copies, and failing that from any
+// other block with the same content.
+func (c *Core) salvage(ref block.Ref, stored, plain []byte) error {
+	err := c.Log.Recover(stored, ref.Address, func() error { return block.Verify(plain, stored, ref.Sum) })
 	if err == nil {
 		return nil
 	}
-	if c.Media.Has(ref.Address) && !errors.Is(err, device.ErrUnreachable) && c.Jobs.Context().Err() == nil {
+	if c.Log.Has(ref.Address) && !errors.Is(err, device.ErrUnreachable) && !errors.Is(err, device.ErrInUse) && c.Jobs.Context().Err() == nil {
 		c.Bad.Add(ref.Address, err)
 		summary, _ := c.Log.Summary(c.Segments.Extent(ref.Address).Start) // a damaged page leaves the fingerprint unknown
-		if twin, ok := c.Index.Twin(ref.Address, summary, c.Bad, out); ok && twin.Sum == ref.Sum {
+		if twin, ok := c.Index.Twin(ref.Address, summary, c.Bad, plain); ok && twin.Sum == ref.Sum {
 			c.maintenance.HealingIsPossible()
 			return nil
 		}
@@ -119,4 +158,20 @@ func (c *Core) foundBad(at allocator.Address, cause error) {
 		c.Logger.Error("found a bad block; `dedupvol scrub` names its owners", "place", c.Media.Place(at), "cause", cause)
 	})
 	c.Accounts.AddPending(1) // so that the list is stored
+}
+
+// dataCache returns the cache for devices that have no page cache, or nil.
+func (c *Core) dataCache() *datacache.Cache { return c.Blobs.Cache.Load() }
+
+// provideDataCache takes the cache's memory once there is a device that needs it.
+func (c *Core) provideDataCache() {
+	needs := func(m members.Member) bool { return m.Device != nil && !m.Device.Cached() }
+	if c.dataCache() != nil || c.options.DataCacheBytes < 0 || !slices.ContainsFunc(c.Members.Layout().Members, needs) {
+		return
+	}
+	if cache, err := datacache.New(c.options.DataCacheBytes); err != nil {
+		c.Logger.Warn("remote devices are read without a cache", "cause", err)
+	} else {
+		c.Blobs.Cache.Store(cache)
+	}
 }

@@ -188,7 +188,7 @@ func (w *write) pack(i int) []byte {
 	b := &w.blocks[i]
 	if b.stored == nil {
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)
-		if b.stored = w.disk.core.compression.Pack(w.packed[len(w.packed):cap(w.packed)], w.plain(i)); len(b.stored) < block.Size {
+		if b.stored = w.disk.core.Compression().Pack(w.packed[len(w.packed):cap(w.packed)], w.plain(i)); len(b.stored) < block.Size {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
 		}
 	}

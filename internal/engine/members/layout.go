@@ -22,7 +22,9 @@ const MinDeviceBytes = 16 << 20
 type Member struct {
 	label.Label
 	Path   string
-	Device device.Device // nil if it is missing
+	Device device.Device // nil if it was missing when the pool was opened
+	// Behind says that the device has been out, and may still hold old copies of metadata.
+	Behind bool
 }
 
 // Layout is where the pool may put things.
@@ -30,6 +32,9 @@ type Layout struct {
 	Members   []Member           // by ID
 	Fences    []allocator.Extent // closed to allocation
 	Migration *Migration         // not yet finished
+	// Copies is on how many devices everything is to lie. Assured is how many new
+	// data gets even if space is short. It is less while copies are being made.
+	Copies, Assured int
 }
 
 // Copy returns a layout that may be changed.
@@ -140,4 +145,46 @@ func (l *Layout) GainedOver(before *Layout) (gained []allocator.Extent) {
 		}
 	}
 	return gained
+}
+
+// OpenByDevice returns what no fence covers of each device that wanted accepts, or of all.
+func (l *Layout) OpenByDevice(fences []allocator.Extent, wanted func(allocator.DeviceID) bool) map[allocator.DeviceID]int64 {
+	open := map[allocator.DeviceID]int64{}
+	for _, m := range l.Members {
+		if bytes := OpenIn(m.Usable(), fences); bytes > 0 && (wanted == nil || wanted(m.ID)) {
+			open[m.ID] = bytes
+		}
+	}
+	return open
+}
+
+// Spread returns how many copies new data gets while only some devices take
+// writes. Each that is out lowers the least, so that the pool stays writable.
+func (l *Layout) Spread(writable func(allocator.DeviceID) bool) allocator.Spread {
+	s := allocator.Spread{Least: l.Copies}
+	for _, m := range l.Members {
+		open := OpenIn(m.Usable(), l.Fences) > 0
+		switch {
+		case !writable(m.ID):
+			if s.Absent = append(s.Absent, m.ID); open {
+				s.Least--
+			}
+		case open:
+			s.Devices++
+		}
+	}
+	s.Wanted = max(1, min(l.Copies, s.Devices))
+	s.Least = max(1, min(s.Least, l.Assured, s.Wanted))
+	return s
+}
+
+// CheckCopies says why so many devices cannot keep so many copies.
+func CheckCopies(copies, devices int) error {
+	switch {
+	case copies < 1 || copies > allocator.MaxCopies:
+		return fault.Newf(fault.ErrInvalid, "a pool keeps from 1 to %d copies, not %d", allocator.MaxCopies, copies)
+	case devices < copies:
+		return fault.Newf(fault.ErrInvalid, "%d copies need as many devices to lie on, and there would be %d", copies, devices)
+	}
+	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/store/wire"
 )
 
 // Migration is a request to empty some ranges, as the manifest keeps it.
@@ -15,22 +14,6 @@ type Migration struct {
 	RateBytes  int64
 	TotalBytes int64
 	RoomBytes  int64
-}
-
-func (m *Migration) encode(w *wire.Writer) {
-	putExtents(w, m.Ranges)
-	putExtents(w, m.Fences)
-	wire.Put(w, m.RateBytes, m.TotalBytes, m.RoomBytes, int64(len(m.To)))
-	wire.Put(w, m.To...)
-}
-
-func decodeMigration(r *wire.Reader) *Migration {
-	m := &Migration{Ranges: getExtents(r), Fences: getExtents(r)}
-	m.RateBytes, m.TotalBytes, m.RoomBytes = wire.Get[int64](r), wire.Get[int64](r), wire.Get[int64](r)
-	for range r.Count() {
-		m.To = append(m.To, wire.Get[allocator.DeviceID](r))
-	}
-	return m
 }
 
 // IsSource reports whether some of a device is to be emptied.
@@ -54,36 +37,4 @@ func (m *Migration) AllFences(segmentBytes int64) []allocator.Extent {
 	a := allocator.New(segmentBytes)
 	a.SetFences(slices.Concat(m.Fences, m.Ranges))
 	return a.Fences()
-}
-
-func putExtents(w *wire.Writer, extents []allocator.Extent) {
-	wire.Put(w, len(extents))
-	for _, e := range extents {
-		wire.Put(w, e.Start, e.End-e.Start)
-	}
-}
-
-func getExtents(r *wire.Reader) (extents []allocator.Extent) {
-	for range r.Count() {
-		e := allocator.Span(wire.Get[allocator.Address](r), wire.Get[int64](r))
-		if r.Require(e.Start < e.End && e.End <= allocator.Whole(e.Start.Device()).End) {
-			extents = append(extents, e)
-		}
-	}
-	return extents
-}
-
-// EncodeClosed writes the fences and the migration.
-func (l *Layout) EncodeClosed(w *wire.Writer) {
-	putExtents(w, l.Fences)
-	if w.Bool(l.Migration != nil); l.Migration != nil {
-		l.Migration.encode(w)
-	}
-}
-
-// DecodeClosed reads what EncodeClosed wrote.
-func (l *Layout) DecodeClosed(r *wire.Reader) {
-	if l.Fences = getExtents(r); r.Bool() {
-		l.Migration = decodeMigration(r)
-	}
 }

@@ -23,14 +23,17 @@ type Offer struct {
 // labelled is an offered device that has a label.
 type labelled struct {
 	Member
-	ring label.Ring
+	ring                label.Ring
+	proposed, confirmed label.Roll
 }
 
 // Roster sorts out the devices that a pool is opened on.
 type Roster struct {
 	offers   []labelled
 	unusable []string // why each of the others is
-	last     label.Record
+	strays   []string // their paths
+	roll     label.Roll
+	last     label.Record // of the devices that are not out
 }
 
 // NewRoster reads the label areas of some devices.
@@ -41,11 +44,16 @@ func NewRoster(offers []Offer) (*Roster, error) {
 		if m.Device != nil {
 			l, err = label.Read(m.Device)
 		}
+		var o labelled
+		if m.Device != nil && err == nil {
+			o, err = readLabelled(l, m)
+		}
 		if errors.As(err, new(label.NewerError)) {
 			return nil, fmt.Errorf("%s: %w", m.Path, err)
 		}
 		if m.Device == nil || err != nil {
 			r.unusable = append(r.unusable, fmt.Sprintf("%s: %v", m.Path, err))
+			r.strays = append(r.strays, m.Path)
 			continue
 		}
 		for _, o := range r.offers {
@@ -56,10 +64,6 @@ func NewRoster(offers []Offer) (*Roster, error) {
 				return nil, fault.Newf(fault.ErrInvalid, "device %s is given twice, as %s and as %s; leave the copy out", l.Name, o.Path, m.Path)
 			}
 		}
-		o := labelled{Member{l, m.Path, m.Device}, l.ReadRing(m.Device)}
-		if o.ring.Last.Sequence > r.last.Sequence {
-			r.last = o.ring.Last
-		}
 		r.offers = append(r.offers, o)
 	}
 	// A device that was removed may share its ID with a later one.
@@ -67,7 +71,13 @@ func NewRoster(offers []Offer) (*Roster, error) {
 	if len(r.offers) == 0 {
 		return nil, fault.Newf(label.ErrNone, "no device of a pool was found%s", r.excuses())
 	}
+	if err := r.callRoll(); err != nil {
+		return nil, err
+	}
 	for _, o := range r.offers {
+		if _, out := r.roll.Absence(o.Serial); out {
+			continue
+		}
 		// Falling back to the record before the last would misread the pool.
 		if o.ring.Unreadable != nil && o.ring.Mark.Sequence > r.last.Sequence {
 			return nil, fmt.Errorf("%s: cannot read the checkpoint records: %w", o.Path, o.ring.Unreadable)
@@ -88,7 +98,7 @@ func (r *Roster) excuses() string {
 }
 
 // match finds the device that the manifest lists as l, and says what is wrong
-// with it. A truncated one is returned with its error.
+// with it. A truncated or stale one is returned with its error.
 func (r *Roster) match(l label.Label) (labelled, error) {
 	missing := labelled{Member: Member{Label: l}}
 	i := slices.IndexFunc(r.offers, func(o labelled) bool { return o.Serial == l.Serial })
@@ -101,11 +111,14 @@ func (r *Roster) match(l label.Label) (labelled, error) {
 	switch {
 	case err != nil:
 		return missing, fmt.Errorf("device %s: %w", l.Name, err)
-	case !o.ring.Covers(r.last.Mark):
-		return missing, fault.Newf(fault.ErrInvalid, "device %s at %s is a stale copy: it stops at checkpoint %d, and the pool is at %d",
-			l.Name, o.Path, o.ring.Mark.Sequence, r.last.Sequence)
+	case size >= l.SizeBytes && r.isStale(o):
+		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is %w: it stops at checkpoint %d, and the pool is at %d",
+			l.Name, o.Path, errStale, o.ring.Last.Sequence, r.last.Sequence)
 	case size < l.SizeBytes:
-		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it has %d bytes of %d", l.Name, o.Path, size, l.SizeBytes)
+		if r.isStale(o) {
+			o = missing
+		}
+		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it has %v of %v", l.Name, o.Path, fault.Size(size), fault.Size(l.SizeBytes))
 	}
 	return o, nil
 }

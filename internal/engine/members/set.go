@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"dedupvol/allocator"
@@ -15,16 +17,24 @@ import (
 // Set is the devices of an open pool. Layout may be called at any time. The
 // other methods belong to whoever takes the checkpoints.
 type Set struct {
-	media  *media.Set
-	logger *slog.Logger
-	random func() uint64
-	layout atomic.Pointer[Layout]
-	mark   label.Mark
+	media   *media.Set
+	logger  *slog.Logger
+	random  func() uint64
+	layout  atomic.Pointer[Layout]
+	witness Witness
+	strays  []string // the paths that gave no device when the pool was opened
+	mark    label.Mark
+
+	mu   sync.Mutex
+	roll label.Roll
+	age  uint64 // of the last checkpoint
+	// returning has the devices that are back and still out by the roll.
+	returning map[allocator.DeviceID]uint64
 }
 
 // NewSet returns a Set with no devices.
-func NewSet(m *media.Set, logger *slog.Logger, random func() uint64) *Set {
-	s := &Set{media: m, logger: logger, random: random}
+func NewSet(m *media.Set, logger *slog.Logger, random func() uint64, w Witness) *Set {
+	s := &Set{media: m, logger: logger, random: random, witness: w, returning: map[allocator.DeviceID]uint64{}}
 	s.layout.Store(new(Layout))
 	return s
 }
@@ -35,28 +45,60 @@ func (s *Set) Layout() *Layout { return s.layout.Load() }
 // Publish makes l the layout.
 func (s *Set) Publish(l *Layout) { s.layout.Store(l) }
 
-// Assemble keeps those of a roster's devices that the manifest lists. settled
-// says that each has all copies of its label and of the last record, and
-// faults what is wrong with the others.
-func (s *Set) Assemble(r *Roster, listed []label.Label) (settled bool, faults error) {
+// Assemble gives the layout that the manifest lists the devices of a roster,
+// and publishes it. settled says that each that is current has all copies of its
+// label and of the last record, and faults what is wrong with the others.
+//
+// A pool with one copy, unless degraded, will refuse any fault. In one with more,
+// a stale device is Returning and a truncated one absent.
+func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, faults error) {
+	// The next record must take the other slot than the last.
+	s.mark.Sequence, s.roll, s.age, s.strays = r.last.Sequence, r.roll, r.last.Age, r.strays
 	for _, o := range r.offers {
 		s.media.Detach(o.ID)
-		s.mark.Sequence = max(s.mark.Sequence, o.ring.Mark.Sequence)
+		s.skipTo(o.ring.Mark.Sequence)
 	}
-	// The next record must take the other slot than the last.
-	s.mark.Sequence += (s.mark.Sequence ^ r.last.Sequence) & 1
-	layout := new(Layout)
 	settled = true
-	for _, l := range listed {
-		o, err := r.match(l)
-		if faults = errors.Join(faults, err); o.Device != nil {
-			s.media.Attach(o.ID, o.Name, o.Device)
-			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && l.Intact(o.Device)
+	var unplaced []*Member
+	for i := range layout.Members {
+		m := &layout.Members[i]
+		o, err := r.match(m.Label)
+		faults = errors.Join(faults, err)
+		switch stale := errors.Is(err, errStale); {
+		case stale && layout.Copies > 1:
+			s.noteReturn(o)
+		case err == nil || o.Device != nil && !stale && degraded:
+			if s.media.Attach(o.ID, o.Name, o.Device); m.Behind {
+				s.media.Promote(o.ID, media.Behind)
+			}
+			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.Device)
+		default:
+			if m.Path = o.Path; o.Path == "" {
+				unplaced = append(unplaced, m)
+			}
+			continue
 		}
-		layout.Members = append(layout.Members, o.Member)
+		m.Path, m.Device = o.Path, o.Device
+	}
+	if len(unplaced) == 1 && len(r.strays) == 1 {
+		unplaced[0].Path = r.strays[0]
 	}
 	s.Publish(layout)
 	return settled, faults
+}
+
+// skipTo makes the next mark later than a sequence, and keeps its parity.
+func (s *Set) skipTo(sequence uint64) {
+	if sequence > s.mark.Sequence {
+		s.mark.Sequence += (sequence - s.mark.Sequence + 1) &^ 1
+	}
+}
+
+// HasLastCheckpoint reports whether a device of a roster holds its share of the last manifest.
+func (r *Roster) HasLastCheckpoint(m Member) bool {
+	return slices.ContainsFunc(r.offers, func(o labelled) bool {
+		return o.Serial == m.Serial && o.Device == m.Device && !m.Behind && (!r.isStale(o) || o.ring.Last.Mark == r.last.Mark)
+	})
 }
 
 // WriteMarks announces the next checkpoint to every device, and syncs.
@@ -74,15 +116,20 @@ func (s *Set) WriteRecords(record label.Record, root *blob.Blob) error {
 			record.Holders = append(record.Holders, m.Label)
 		}
 	}
-	return s.writeAll(func(m Member) error { return m.WriteRecord(s.media, record) })
+	if err := s.writeAll(func(m Member) error { return m.WriteRecord(s.media, record) }); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.age = record.Age
+	return nil
 }
 
 // writeAll writes to every device, and syncs.
 func (s *Set) writeAll(write func(Member) error) error {
-	for _, m := range s.Layout().Members {
-		if err := write(m); err != nil {
-			return err
-		}
+	all := s.Layout().Members
+	if err := s.media.Each(len(all), func(i int) error { return write(all[i]) }); err != nil {
+		return err
 	}
 	return s.media.Sync()
 }
@@ -90,7 +137,7 @@ func (s *Set) writeAll(write func(Member) error) error {
 // Relabel writes every label in the latest format.
 func (s *Set) Relabel() error {
 	for _, m := range s.Layout().Members {
-		if err := m.Write(m.Device); err != nil {
+		if err := s.media.Use(m.ID, m.Write); err != nil {
 			return fmt.Errorf("writing the label of %s: %w", m.Name, err)
 		}
 	}
@@ -100,9 +147,9 @@ func (s *Set) Relabel() error {
 // MendLabels writes again the labels that are damaged.
 func (s *Set) MendLabels() error {
 	for _, m := range s.Layout().Members {
-		if !m.Intact(m.Device) {
+		if s.media.Writable(m.ID) && !m.Intact(m.Device) {
 			s.logger.Warn("writing a damaged label again", "device", m.Name)
-			if err := m.Write(m.Device); err != nil {
+			if err := s.media.Use(m.ID, m.Write); err != nil {
 				return err
 			}
 		}
@@ -113,9 +160,7 @@ func (s *Set) MendLabels() error {
 // Close closes every device.
 func (s *Set) Close() (err error) {
 	for _, m := range s.Layout().Members {
-		if m.Device != nil {
-			err = errors.Join(err, m.Device.Close())
-		}
+		err = errors.Join(err, s.media.Close(m.ID))
 	}
 	return err
 }

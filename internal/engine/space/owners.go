@@ -11,6 +11,7 @@ import (
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 
@@ -169,9 +170,37 @@ func (q *OwnerQuery) owners(ctx context.Context, from allocator.Extent, notBefor
 	}
 }
 
-// Within yields who uses any byte of a range, with adjacent blocks joined.
-func (q *OwnerQuery) Within(ctx context.Context, e allocator.Extent) iter.Seq2[Owner, error] {
-	return q.owners(ctx, allocator.Extent{Start: e.Start.Add(-min(e.Start.Offset(), block.Size-1)), End: e.End}, e.Start)
+// Within yields who uses any byte of a range of one device, with adjacent blocks
+// joined. wanted, if set, chooses among the segments that have a copy there.
+func (q *OwnerQuery) Within(ctx context.Context, e allocator.Extent, table *segment.Table, wanted func(allocator.Address) bool) iter.Seq2[Owner, error] {
+	direct := func(e allocator.Extent) iter.Seq2[Owner, error] {
+		return q.owners(ctx, allocator.Extent{Start: e.Start.Add(-min(e.Start.Offset(), block.Size-1)), End: e.End}, e.Start)
+	}
+	if !table.Mirrored() {
+		return direct(e)
+	}
+	// The Backlog knows a block by the address of its first copy.
+	type held struct{ copy, first allocator.Address }
+	var segments []held
+	for at, info := range table.All() {
+		for _, c := range table.Extents(at, info) {
+			if c.Overlaps(e) && (wanted == nil || wanted(at)) {
+				segments = append(segments, held{c.Start, at})
+			}
+		}
+	}
+	slices.SortFunc(segments, func(a, b held) int { return cmp.Compare(a.copy, b.copy) })
+	return func(yield func(Owner, error) bool) {
+		for _, s := range segments {
+			part := table.Extent(s.copy).Clip(e)
+			for o, err := range direct(allocator.Span(s.first+(part.Start-s.copy), part.Bytes())) {
+				o.Device, o.DeviceOffset = q.devices[s.copy.Device()], o.DeviceOffset-s.first.Offset()+s.copy.Offset()
+				if !yield(o, err) || err != nil {
+					return
+				}
+			}
+		}
+	}
 }
 
 // List returns the owners of the blocks that start in some ranges, and whether

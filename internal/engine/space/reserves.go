@@ -44,7 +44,7 @@ func (a *Accounts) reservesFor(openBytes int64) *Reserves {
 	// A checkpoint may write a page to every partition, a manifest that grows
 	// with the tables too, and two copies of a summary of tiny blocks and of
 	// the catalog.
-	tables := a.blobs.Bytes(0)
+	tables := a.MetadataBytes()
 	r.CheckpointBytes = 2*r.StoreLimit*checkpointBlockBytes + tables/32 + size*3/2 + 64<<10 + 2*a.catalogBytes.Load()
 	r.MetadataBytes = r.CheckpointBytes + int64(r.PartitionRecords)*64 + tables/128
 	return r
@@ -79,7 +79,17 @@ func (a *Accounts) Reserves() *Reserves { return a.reserves.Load() }
 // catalogBytes is the size of one copy of its catalog and tree.
 func (a *Accounts) SizeReserves(l *members.Layout, catalogBytes int64) {
 	a.catalogBytes.Store(catalogBytes)
-	r := a.reservesFor(l.OpenBytes(l.Fences, nil))
+	r := a.reservesFor(allocator.Replicable(l.OpenByDevice(l.Fences, nil), a.allocator.Spread().Wanted))
 	a.reserves.Store(r)
 	a.allocator.SetReserve(r.MetadataBytes)
+	a.allocator.SetPlenty(r.Plenty())
+}
+
+// Plenty is the number of available segments above which a pool makes more
+// copies than it must.
+func (r *Reserves) Plenty() int { return r.Floor(Writing) + r.CleanerSegments/2 + 1 }
+
+// MetadataBytes returns what the tables and the manifest take for each copy of the data.
+func (a *Accounts) MetadataBytes() int64 {
+	return a.blobs.Bytes(0) / int64(a.allocator.Spread().Wanted)
 }

@@ -3,6 +3,7 @@ package control
 import (
 	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 
 	"dedupvol/internal/pool"
@@ -12,12 +13,12 @@ import (
 
 // The operations on devices.
 const (
-	ListDevices  Op[None, []pool.DeviceInfo]      = "device list"
-	AddDevice    Op[NewDevice, AddedDevice]       = "device add"
-	RemoveDevice Op[Device, pool.MigrationStatus] = "device remove"
-	ReopenDevice Op[Device, pool.DeviceInfo]      = "device reopen"
-	ResizeDevice Op[DeviceSize, ResizedDevice]    = "device resize"
-	MapDevice    Op[Device, pool.DeviceMap]       = "device map"
+	ListDevices  Op[None, []pool.DeviceInfo]       = "device list"
+	AddDevice    Op[NewDevice, AddedDevice]        = "device add"
+	RemoveDevice Op[Removal, pool.MigrationStatus] = "device remove"
+	ReopenDevice Op[Device, pool.DeviceInfo]       = "device reopen"
+	ResizeDevice Op[DeviceSize, ResizedDevice]     = "device resize"
+	MapDevice    Op[Device, pool.DeviceMap]        = "device map"
 )
 
 // NewDevice adds the device at an absolute path or URI.
@@ -38,6 +39,16 @@ type AddedDevice struct {
 	Warnings []string `json:"warnings"`
 }
 
+// Removal takes a device, and any further ones, out of the pool.
+type Removal struct {
+	Device
+	Further []string `json:"further_devices"`
+}
+
+func (r Removal) names() []string { return append([]string{r.Name}, r.Further...) }
+
+func (r Removal) hint(p *pool.Pool) string { return Migration{From: r.names()}.hint(p) }
+
 // DeviceSize resizes a device.
 type DeviceSize struct {
 	Device
@@ -57,19 +68,7 @@ func (s *Service) registerDevices() {
 		return p.Devices(), err
 	})
 	handle(s, AddDevice, logged, s.addDevice)
-	handle(s, RemoveDevice, logged, func(c *call, d Device) (pool.MigrationStatus, error) {
-		path := s.deviceInfo(d.Name).Path
-		status, err := p.RemoveDevice(c.ctx, d.Name, c.progress)
-		if err != nil {
-			return status, err
-		}
-		s.listMu.Lock()
-		defer s.listMu.Unlock()
-		if err := s.lock.Unlist(p, path); err != nil {
-			s.host.Logger.Warn("the device list still names a removed device", "device", d.Name, "error", err)
-		}
-		return status, nil
-	})
+	handle(s, RemoveDevice, logged, s.removeDevices)
 	handle(s, ReopenDevice, logged, func(_ *call, d Device) (pool.DeviceInfo, error) {
 		err := p.ReopenDevice(d.Name)
 		return s.deviceInfo(d.Name), err
@@ -84,6 +83,24 @@ func (s *Service) registerDevices() {
 		}
 		return p.DeviceMap(d.Name)
 	})
+}
+
+func (s *Service) removeDevices(c *call, r Removal) (pool.MigrationStatus, error) {
+	before := s.pool.Devices()
+	status, err := s.pool.RemoveDevices(c.ctx, r.names(), c.progress)
+	s.listMu.Lock()
+	defer s.listMu.Unlock()
+	after := s.pool.Devices()
+	for _, d := range before {
+		// A new disk may have taken the path of a dead one.
+		if d.Path == "" || slices.ContainsFunc(after, func(o pool.DeviceInfo) bool { return o.Path == d.Path }) {
+			continue
+		}
+		if err := s.lock.Unlist(s.pool, d.Path); err != nil {
+			s.host.Logger.Warn("the device list still names a removed device", "device", d.Name, "error", err)
+		}
+	}
+	return status, err
 }
 
 func (s *Service) addDevice(_ *call, d NewDevice) (added AddedDevice, err error) {

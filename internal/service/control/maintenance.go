@@ -10,7 +10,13 @@ func (s *Service) refresh(c *call) error { return s.pool.Refresh(c.ctx) }
 
 func (s *Service) registerMaintenance() {
 	p := s.pool
-	handle(s, GC, logged, func(c *call, _ None) (pool.GCReport, error) { return p.GC(c.ctx, c.progress) })
+	handle(s, GC, logged, func(c *call, o GCOptions) (pool.GCReport, error) {
+		if o.Recompress {
+			return p.Recompress(c.ctx, c.progress)
+		}
+		return p.GC(c.ctx, c.progress)
+	})
+	handle(s, SetPool, logged, s.setPool)
 	handle(s, Defrag, logged, func(c *call, volumes Volumes) ([]pool.DefragReport, error) {
 		return p.Defrag(c.ctx, volumes.Names, c.progress)
 	})
@@ -30,4 +36,17 @@ func (s *Service) registerMaintenance() {
 		err := p.CancelMigration()
 		return p.MigrationStatus(), err
 	})
+}
+
+func (s *Service) setPool(c *call, settings Settings) (_ pool.Status, err error) {
+	if settings.Copies != 0 {
+		err = s.pool.SetCopies(c.ctx, settings.Copies, c.progress)
+	}
+	if settings.Compression != "" && err == nil {
+		err = s.pool.SetCompression(settings.Compression)
+	}
+	if settings.AutoDefrag != nil && err == nil {
+		err = s.pool.SetAutoDefrag(*settings.AutoDefrag)
+	}
+	return s.pool.Status(), err
 }

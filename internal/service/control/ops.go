@@ -19,10 +19,11 @@ const (
 	MigrationStatus Op[None, pool.MigrationStatus]      = "migrate status"
 	CancelMigration Op[None, pool.MigrationStatus]      = "migrate cancel"
 
-	GC     Op[None, pool.GCReport]            = "gc"
-	Defrag Op[Volumes, []pool.DefragReport]   = "defrag"
-	Check  Op[CheckOptions, pool.CheckReport] = "check"
-	Scrub  Op[ScrubOptions, pool.ScrubReport] = "scrub"
+	SetPool Op[Settings, pool.Status]          = "pool set"
+	GC      Op[GCOptions, pool.GCReport]       = "gc"
+	Defrag  Op[Volumes, []pool.DefragReport]   = "defrag"
+	Check   Op[CheckOptions, pool.CheckReport] = "check"
+	Scrub   Op[ScrubOptions, pool.ScrubReport] = "scrub"
 )
 
 // None is an empty request or result.
@@ -75,4 +76,16 @@ type CheckOptions struct {
 // ScrubOptions configures Scrub. A rate of 0 is unlimited.
 type ScrubOptions struct {
 	RateBytes int64 `json:"rate_bytes"`
+}
+
+// Settings change a pool. What is zero stays as it is.
+type Settings struct {
+	Copies      int    `json:"copies"`
+	Compression string `json:"compression"`
+	AutoDefrag  *bool  `json:"auto_defrag"`
+}
+
+// GCOptions configures GC.
+type GCOptions struct {
+	Recompress bool `json:"recompress"`
 }

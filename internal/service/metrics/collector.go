@@ -48,6 +48,8 @@ func (e emitter) space(s pool.Status) {
 	e.gauge("unique_bytes", "Live stored blocks before compression.", s.UniqueBytes, nil)
 	e.gauge("stored_bytes", "Live stored blocks after compression.", s.StoredBytes, nil)
 	e.gauge("metadata_bytes", "Live metadata.", s.MetadataBytes, nil)
+	e.gauge("copies", "On how many devices everything is to lie.", int64(s.Copies), nil)
+	e.gauge("underprotected_bytes", "Live data and metadata that have fewer copies.", s.UnderprotectedBytes, nil)
 	e.gauge("volumes", "Volumes in the pool.", int64(s.Volumes), nil)
 	e.gauge("snapshots", "Snapshots in the pool.", int64(s.Snapshots), nil)
 	e.gauge("read_only", "1 if the pool refuses writes.", readOnly, nil)
@@ -56,6 +58,10 @@ func (e emitter) space(s pool.Status) {
 		e.gauge("device_size_bytes", "The size of a device.", d.SizeBytes, prometheus.Labels{"device": d.Name})
 		e.gauge("device_used_bytes", "Data and metadata on a device.", d.UsedBytes, prometheus.Labels{"device": d.Name})
 		e.gauge("device_state", "1 for the state that a device is in.", 1, prometheus.Labels{"device": d.Name, "state": d.State})
+		for kind, count := range map[string]uint64{"read": d.Read, "write": d.Write, "checksum": d.Checksum} {
+			labels := prometheus.Labels{"device": d.Name, "kind": kind}
+			e.emit(prometheus.NewDesc(prefix+"device_errors_total", "Failures of a device.", nil, labels), prometheus.CounterValue, float64(count))
+		}
 	}
 	jobs := map[string]pool.Job{} // two of a kind must make one series
 	for _, job := range s.Jobs {
@@ -85,6 +91,11 @@ func (e emitter) work(c pool.Counters) {
 	e.counter("backlog_references_removed", "Back references removed.", c.ReferencesRemoved)
 	e.counter("read_errors", "Reads that failed or did not match their checksum.", c.ReadErrors)
 	e.counter("no_space_errors", "Writes refused because the pool was full.", c.NoSpaceErrors)
+	e.counter("copies_mended", "Bad copies of blocks and pages that were written again from good ones.", c.CopiesMended)
+	e.counter("data_cache_hits", "Blocks found in the data cache.", c.DataCache.Hits)
+	e.counter("data_cache_misses", "Blocks sought there in vain.", c.DataCache.Misses)
+	e.gauge("data_cache_live_bytes", "The blocks in the data cache.", c.DataCache.LiveBytes, nil)
+	e.gauge("data_cache_bytes", "The memory of the data cache.", c.DataCache.TotalBytes, nil)
 	e.gauge("backlog_runs", "Runs in the Backlog.", c.BacklogRuns, nil)
 	e.gauge("backlog_bytes", "The size of the Backlog on the devices.", c.BacklogBytes, nil)
 	e.gauge("bad_blocks", "Stored blocks known to be damaged.", c.BadBlocks, nil)

@@ -12,10 +12,10 @@ import (
 // Record or Unlist.
 func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.DeviceInfo, error) {
 	for _, info := range p.Devices() {
-		if SameFile(info.Path, path) {
+		if SameFile(info.Path, path) && info.State != "missing" {
 			return pool.DeviceInfo{}, fmt.Errorf("%s is in the pool already, as %s", path, info.Name)
 		}
-		if info.State == "missing" {
+		if info.State == "missing" && p.Status().ReadOnly {
 			return pool.DeviceInfo{}, fmt.Errorf("the pool is read-only, since %s is missing: copy the volumes to a new pool", info.Name)
 		}
 	}

@@ -166,5 +166,8 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 	if err := claimMembers(members, claim); err != nil {
 		return nil, err
 	}
+	if options.Reopen = l.reopen; options.Witness == nil {
+		options.Witness = witness{l}
+	}
 	return pool.Open(members, l.withTail(options))
 }

@@ -45,9 +45,9 @@ func TestReadingLeavesNoMark(t *testing.T) {
 func TestReopenTakesBackAnAbortedDevice(t *testing.T) {
 	lock, path := createdOnFile(t)
 	server := peertest.New(t).Nbdkit("file", path)
-	d, err := lock.Reopen(server.URI())
+	d, err := lock.reopen(server.URI())
 	must(t, err)
-	if _, err := lock.Reopen(path); !errors.Is(err, device.ErrInUse) {
+	if _, err := lock.reopen(path); !errors.Is(err, device.ErrInUse) {
 		t.Errorf("reopening a device that is open by another route: %v", err)
 	}
 	server.Kill()
@@ -56,10 +56,10 @@ func TestReopenTakesBackAnAbortedDevice(t *testing.T) {
 		t.Errorf("after Abort: %v", err)
 	}
 	must(t, d.Close())
-	if _, err := lock.Reopen(server.URI()); err == nil {
+	if _, err := lock.reopen(server.URI()); err == nil {
 		t.Fatal("reopened without a server")
 	}
-	d, err = lock.Reopen(server.Nbdkit("file", path).URI())
+	d, err = lock.reopen(server.Nbdkit("file", path).URI())
 	must(t, err)
 	must(t, errors.Join(d.Sync(), d.Close()))
 }

@@ -58,7 +58,7 @@ func (d Dir) NBDSocket() string { return d.file(nbdName) }
 
 // OwnFiles are the files that nothing else may overwrite, devices aside.
 func (d Dir) OwnFiles() []string {
-	return []string{d.file(lockName), d.file(listName), d.file(pendingName), d.file(controlName), d.file(tailName)}
+	return []string{d.file(lockName), d.file(listName), d.file(pendingName), d.file(controlName), d.file(tailName), d.file(witnessName)}
 }
 
 // HasPool reports whether the directory has a device list. In doubt it says

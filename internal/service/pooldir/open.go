@@ -33,11 +33,11 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	return p, nil
 }
 
-// Reopen opens and claims a path again for the pool that l has open, which must
+// reopen opens and claims a path again for the pool that l has open, which must
 // not be degraded and must have closed the path's earlier device. It fails for a
 // device without a label, or with a live owner. Whether it is the right device,
 // and up to date, is for the pool to find out.
-func (l *Lock) Reopen(path string) (device.Device, error) {
+func (l *Lock) reopen(path string) (device.Device, error) {
 	members := openMembers([]string{path})
 	if err := claimMembers(members, l.owner().Claim); err != nil {
 		return nil, err
@@ -71,6 +71,10 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 			return nil, err
 		}
 	}
+	known := witness{l}
+	if replace {
+		options.Witness = forgetful{known}
+	}
 	p, err := l.openPool(members, options)
 	if errors.Is(err, pool.ErrIncomplete) {
 		return nil, fmt.Errorf("%w; give every device of the pool; if one is lost for good, repeat this command with --degraded, "+
@@ -78,6 +82,9 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	}
 	if err != nil {
 		return nil, err
+	}
+	if replace {
+		os.Remove(l.file(witnessName))
 	}
 	var used []string
 	for _, info := range p.Devices() {

@@ -27,7 +27,7 @@ const (
 	tailHeadBytes = 64 << 10 // the largest page
 	// orphanAge is how long a tail is kept for a pool directory that is gone,
 	// since it may only have been moved.
-	orphanAge = 10 * time.Minute
+	orphanAge = time.Hour
 )
 
 // tailFile is a mapped file that outlives the process.
@@ -59,7 +59,7 @@ func (l *Lock) openTail() (*tailFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	removeOrphanTails()
+	defer removeOrphanTails() // after this pool has locked its own
 	// A tail that is there already has to be the one that is used.
 	if _, err := os.Lstat(l.file(tailName)); err != nil {
 		if t, err := l.mapTail(filepath.Join(sharedMemory, fmt.Sprintf("%s%x-%x", tailPrefix, dir.Dev, dir.Ino)), dir.Uid, boot); err == nil {
@@ -94,6 +94,7 @@ func (l *Lock) mapTail(path string, dirOwner uint32, boot []byte) (t *tailFile, 
 		return nil, fmt.Errorf("%s is not a private file of the pool's owner", path)
 	}
 	l.handOver(f)
+	_ = f.Chmod(0o600) // it is no orphan
 	const size = tailHeadBytes + pool.TailBytes
 	// With all its space allocated, no store to the mapping can fail.
 	if err := cmp.Or(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.Fallocate(int(f.Fd()), 0, 0, size)); err != nil {
@@ -122,9 +123,13 @@ func removeOrphanTails() {
 		_, _ = f.Read(head) // an empty one names no directory
 		_, dir, _ := bytes.Cut(head, []byte("\n"))
 		_, statErr := os.Stat(unix.ByteSliceToString(dir))
-		if info, err := f.Stat(); err == nil && errors.Is(statErr, fs.ErrNotExist) && time.Since(info.ModTime()) > orphanAge &&
-			unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
-			os.Remove(path)
+		if info, err := f.Stat(); err == nil && errors.Is(statErr, fs.ErrNotExist) && unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
+			// The sticky bit says that the file's time is when it was first seen orphaned.
+			if info.Mode()&fs.ModeSticky == 0 {
+				_ = errors.Join(os.Chtimes(path, time.Time{}, time.Now()), f.Chmod(fs.ModeSticky|0o600)) // the next look tries again
+			} else if time.Since(info.ModTime()) > orphanAge {
+				os.Remove(path)
+			}
 		}
 		f.Close()
 	}

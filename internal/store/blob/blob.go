@@ -1,5 +1,6 @@
 // Package blob stores immutable metadata, runs and manifest parts, as lists of
-// extents. A blob may have two copies, on different devices where possible.
+// extents. A blob may have several copies, whose pages lie on different devices
+// where possible.
 // Checksums are the business of whoever fills it.
 package blob
 
@@ -8,9 +9,11 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/wire"
 )
@@ -18,12 +21,14 @@ import (
 // ErrNoSpace reports that not even the metadata reserve has a page left.
 var ErrNoSpace = fmt.Errorf("no room for metadata: %w", syscall.ENOSPC)
 
-const maxCopies = 2
+const maxCopies = allocator.MaxCopies + 1
 
 // Store makes blobs and knows all that hold space. It is safe for concurrent use.
 type Store struct {
 	media *media.Set
 	space *allocator.Allocator
+	// Cache, if it is set, keeps pages of devices that have no page cache.
+	Cache atomic.Pointer[datacache.Cache]
 
 	mu    sync.Mutex // makes taking space and recording its holder one step
 	blobs map[*Blob]struct{}
@@ -47,47 +52,72 @@ type Blob struct {
 	copies [][]piece
 }
 
+// Worth says how many copies a blob deserves.
+type Worth uint8
+
+const (
+	// Plain gets as many copies as the data.
+	Plain Worth = iota
+	// Useful gets one more if the data has several, and there is a device for it.
+	// It can then tell what was lost with all of those.
+	Useful
+	// Vital is Useful, and never has fewer than two.
+	Vital
+)
+
 // Create returns an empty blob.
-func (s *Store) Create(copies int) *Blob { return &Blob{s, make([][]piece, copies)} }
+func (s *Store) Create(w Worth) *Blob {
+	spread := s.space.Spread()
+	copies := spread.Wanted
+	if w >= Useful && copies > 1 && spread.Devices > copies {
+		copies++
+	}
+	if w == Vital {
+		copies = max(copies, 2)
+	}
+	return &Blob{s, make([][]piece, copies)}
+}
 
 // Append writes whole pages to the end of every copy. It must not overlap
 // with reads of b.
 func (b *Blob) Append(pages []byte) error {
-	var avoid allocator.DeviceID
-	for c := range b.copies {
-		var used allocator.DeviceID
-		for rest := pages; len(rest) > 0; {
-			e, err := b.grow(c, int64(len(rest)), avoid)
-			if err != nil {
-				return err
-			}
-			if segment := b.store.space.Segment(e.Start); segment.Start == e.Start {
-				// Later checkpoints then find room even if the host has filled up.
-				_ = b.store.media.Reserve(segment) // the write may succeed all the same
-			}
-			if err := b.store.media.WriteAt(rest[:e.Bytes()], e.Start); err != nil {
-				return err
-			}
-			b.store.media.Prefetch(e) // a write leaves nothing in the page cache
-			rest, used = rest[e.Bytes():], e.Start.Device()
+	media := b.store.media
+	for len(pages) > 0 {
+		extents, err := b.grow(int64(len(pages)))
+		if err != nil {
+			return err
 		}
-		avoid = used
+		places := make([]allocator.Address, len(extents))
+		for c, e := range extents {
+			if places[c] = e.Start; b.store.space.Segment(e.Start).Start == e.Start {
+				// Later checkpoints then find room even if the host has filled up.
+				_ = media.Reserve(b.store.space.Segment(e.Start)) // the write may succeed all the same
+			}
+		}
+		n := extents[0].Bytes()
+		if err := media.WriteAll(pages[:n], places); err != nil {
+			return err
+		}
+		media.Prefetch(extents[0]) // a write leaves nothing in the page cache
+		pages = pages[n:]
 	}
 	return nil
 }
 
-func (b *Blob) grow(c int, bytes int64, avoid allocator.DeviceID) (allocator.Extent, error) {
+func (b *Blob) grow(bytes int64) ([]allocator.Extent, error) {
 	s := b.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	e, ok := s.space.TakeMetadata(bytes, avoid)
+	extents, ok := s.space.TakeMetadataCopies(bytes, len(b.copies))
 	if !ok {
-		return e, ErrNoSpace
+		return nil, ErrNoSpace
 	}
 	s.blobs[b] = struct{}{}
-	s.bytes[e.Start.Device()] += e.Bytes()
-	b.add(c, e)
-	return e, nil
+	for c, e := range extents {
+		s.bytes[e.Start.Device()] += e.Bytes()
+		b.add(c, e)
+	}
+	return extents, nil
 }
 
 // add extends a copy. An extent never spans two segments.
@@ -186,7 +216,7 @@ func (s *Store) Decode(r *wire.Reader) *Blob {
 	if !r.Require(copies >= 1 && copies <= maxCopies) {
 		copies = 1
 	}
-	b := s.Create(copies)
+	b := &Blob{s, make([][]piece, copies)}
 	for c := range b.copies {
 		for range r.Count() {
 			start := wire.Get[allocator.Address](r) * allocator.PageBytes

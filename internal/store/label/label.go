@@ -7,6 +7,8 @@
 //	page 1, 2  checkpoint records, for even and for odd sequences
 //	page 3     mark: the checkpoint that the device's content is complete for
 //	page 4     label again: the back area cannot be found without a label if the device has grown
+//	page 5     the owner's mark, which another package writes
+//	page 6, 7  the roll, as proposed and as confirmed
 //
 // Each page is an envelope, which no later format may change:
 //

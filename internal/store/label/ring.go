@@ -25,7 +25,7 @@ type Mark struct{ Sequence, Nonce uint64 }
 
 // Record commits a checkpoint.
 //
-//	body  sequence | nonce | clean | root | holder count | holders' labels
+//	body  sequence | nonce | clean | root | holder count | holders' labels | age (not in format 1)
 //
 // A mark is stored as a record without root and holders.
 type Record struct {
@@ -37,6 +37,8 @@ type Record struct {
 	// Holders are devices that the manifest lies on. If they are missing,
 	// nothing else is left to name them.
 	Holders []Label
+	// Age is that of the log's head. Every segment born earlier is complete.
+	Age uint64
 	// Format is that of the manifest and the journal. The envelope holds it.
 	Format wire.Format
 }
@@ -52,7 +54,13 @@ func (l Label) writeRing(m *media.Set, page int64, r Record) error {
 	for _, holder := range r.Holders {
 		holder.Encode(&w)
 	}
-	sealed := seal(FormatVersion, w.Data, l.seed())
+	wire.Put(&w, r.Age)
+	return l.writePage(m, page, w.Data)
+}
+
+// writePage writes a page to both ends of l's device.
+func (l Label) writePage(m *media.Set, page int64, body []byte) error {
+	sealed := seal(FormatVersion, body, l.seed())
 	for _, area := range areas(l.SizeBytes) {
 		if err := m.WriteAt(sealed, allocator.At(l.ID, area+page*pageBytes)); err != nil {
 			return err
@@ -101,9 +109,12 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 }
 
 func (ring *Ring) note(r *wire.Reader, committed bool) {
-	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil, r.Format}
+	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil, 0, r.Format}
 	for range min(r.Count(), MaxHolders) {
 		record.Holders = append(record.Holders, Decode(r))
+	}
+	if r.Format >= wire.Format2 {
+		record.Age = wire.Get[uint64](r)
 	}
 	if r.Err() != nil {
 		return

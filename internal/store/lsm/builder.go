@@ -44,7 +44,7 @@ func (b *builder) close() {
 
 func (b *builder) add(r *Record) error {
 	if b.run == nil {
-		b.run = &run{blob: b.table.store.Create(b.table.schema.Copies), id: b.table.random(), first: r.Key, stamps: anyStamp}
+		b.run = &run{blob: b.table.store.Create(b.table.schema.Worth), id: b.table.random(), first: r.Key, stamps: anyStamp}
 		b.strip.rows, b.pages, b.number = 0, b.pages[:0], 0
 		b.fences, b.stamps, b.units.hashes = b.fences[:0], b.stamps[:0], b.units.hashes[:0]
 	} else if r.Key.Compare(&b.run.last) <= 0 {

@@ -1,6 +1,7 @@
 package lsm
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -12,13 +13,17 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
-var testSchema = Schema{Name: "test", Copies: 1, GroupColumns: 1, Unit: func(k Key) Unit { return Unit{k[0]} }}
+var testSchema = Schema{Name: "test", GroupColumns: 1, Unit: func(k Key) Unit { return Unit{k[0]} }}
 
 func keepAll(group []Record, _ bool) []Record { return group }
 
 func newTestTable(copies int) (*Table, blob.Memory) {
 	memory, schema := blob.NewMemory(), testSchema
-	schema.Copies = copies
+	if copies == 1 {
+		schema.Worth = blob.Plain
+	} else {
+		schema.Worth = blob.Vital
+	}
 	return New(schema, Env{memory.Store, rand.Uint64}), memory
 }
 
@@ -158,7 +163,7 @@ func TestDamagedPages(t *testing.T) {
 		if errors.Is(err, wire.ErrDamaged) != c.lost || !c.lost && len(records) != 5000 {
 			t.Errorf("%s: %d records, %v", name, len(records), err)
 		}
-		if found := table.view.Verify(); len(found) != 1 || found[0].Lost != c.lost {
+		if found := table.view.Verify(context.Background()); len(found) != 1 || found[0].Lost != c.lost {
 			t.Errorf("%s: Verify found %v", name, found)
 		}
 	}

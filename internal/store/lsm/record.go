@@ -13,7 +13,11 @@
 //     counts there.
 package lsm
 
-import "math"
+import (
+	"math"
+
+	"dedupvol/internal/store/blob"
+)
 
 // Key orders records, first column first.
 type Key [4]uint64
@@ -68,9 +72,9 @@ type Unit [2]uint64
 
 // Schema is what a table's owner fixes for good.
 type Schema struct {
-	Name   string
-	Copies int
-	Unit   func(Key) Unit
+	Name  string
+	Worth blob.Worth
+	Unit  func(Key) Unit
 	// GroupColumns is how many leading key columns make a group: the records
 	// that a Reducer sees together.
 	GroupColumns int

@@ -113,23 +113,52 @@ func (r *run) overlaps(low, high *Key) bool {
 
 func (r *run) totalPages() int { return int(r.blob.Size() / pageBytes) }
 
-// read fills buf with whole pages, turning to the other copy for a bad one.
+// lookupPages is the longest read that is cached. Longer ones belong to scans.
+const lookupPages = 2
+
+// read fills buf with whole pages, turning to the other copies for a bad one.
 func (r *run) read(buf []byte, first int) error {
-	bulk := r.blob.ReadAt(buf, int64(first)*pageBytes, 0)
+	off := int64(first) * pageBytes
+	lookup := len(buf) <= lookupPages*pageBytes
+	for lookup && len(buf) > 0 && r.blob.Recall(buf[:pageBytes], off) && pageIntact(buf, r.id, first) {
+		buf, first, off = buf[pageBytes:], first+1, off+pageBytes
+	}
+	if len(buf) == 0 {
+		return nil
+	}
+	c := r.blob.Preferred(off)
+	bulk := r.blob.ReadAt(buf, off, c)
 	for i := range len(buf) / pageBytes {
 		page := buf[i*pageBytes:][:pageBytes]
-		if bulk == nil && pageIntact(page, r.id, first+i) {
-			continue
-		}
-		var err error
-		for c := range r.blob.Copies() {
-			if err = r.readCopy(page, first+i, c); err == nil {
-				break
+		if bulk != nil || !pageIntact(page, r.id, first+i) {
+			if err := r.recover(page, first+i, r.blob.Replicated()); err != nil {
+				return err
 			}
 		}
-		if err != nil {
-			return err
+		if lookup {
+			r.blob.Remember(page, off+int64(i)*pageBytes, c)
 		}
+	}
+	return nil
+}
+
+// recover reads every copy of a page, and fills page with a right one. If asked,
+// it writes the others again.
+func (r *run) recover(page []byte, number int, mend bool) (err error) {
+	var bad []int
+	off, scratch := int64(number)*pageBytes, make([]byte, pageBytes)
+	for c := range r.blob.Copies() {
+		if copyErr := r.readCopy(scratch, number, c); copyErr == nil {
+			copy(page, scratch)
+		} else if bad = append(bad, c); !errors.Is(err, device.ErrUnreachable) {
+			err = copyErr
+		}
+	}
+	if len(bad) == r.blob.Copies() {
+		return err
+	}
+	for i := 0; i < len(bad) && mend; i++ {
+		r.blob.Mend(page, off, bad[i])
 	}
 	return nil
 }
@@ -141,6 +170,14 @@ func (r *run) readCopy(page []byte, number, c int) error {
 		return fmt.Errorf("page %d of run %016x is %w: %w", number, r.id, wire.ErrDamaged, err)
 	}
 	if !pageIntact(page, r.id, number) {
+		// The page cache can hold what was there before a write that went past it.
+		off := int64(number) * pageBytes
+		if r.blob.Evict(off, c); r.blob.ReadAt(page, off, c) == nil && pageIntact(page, r.id, number) {
+			return nil
+		}
+		if r.blob.Expected(off, c) {
+			r.blob.NoteWrong(off, c)
+		}
 		return fmt.Errorf("page %d of run %016x is %w: wrong checksum", number, r.id, wire.ErrDamaged)
 	}
 	return nil

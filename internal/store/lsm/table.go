@@ -174,36 +174,6 @@ func (v *View) TouchFilters(columns []uint64) (sum uint64) {
 	return sum
 }
 
-// Damage is a page that failed verification.
-type Damage struct {
-	Err error
-	// Lost is false if a merge can mend it, from the other copy or because
-	// the page is part of a footer.
-	Lost bool
-}
-
-// Verify reads every copy of every page, and reports the worst of each run.
-func (v *View) Verify() (found []Damage) {
-	page := make([]byte, pageBytes)
-	for _, r := range v.runs {
-		var worst Damage
-		for n := 0; n < r.totalPages() && !worst.Lost; n++ {
-			bad := 0
-			for c := range r.blob.Copies() {
-				if err := r.readCopy(page, n, c); err != nil {
-					bad++
-					worst.Err = v.schema.named(err)
-				}
-			}
-			worst.Lost = bad == r.blob.Copies() && n < r.pages
-		}
-		if worst.Err != nil {
-			found = append(found, worst)
-		}
-	}
-	return found
-}
-
 // Blobs returns where the view's runs are stored.
 func (v *View) Blobs() []*blob.Blob {
 	blobs := make([]*blob.Blob, len(v.runs))

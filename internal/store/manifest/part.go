@@ -1,11 +1,12 @@
 // Package manifest stores the state that a checkpoint commits, as parts: byte
-// strings kept in two copies, whose checksum is held by what points at them.
+// strings kept in two copies or more, whose checksum is held by what points at them.
 // A part that has not changed is carried over from one checkpoint to the next.
 package manifest
 
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -24,7 +25,7 @@ type Part struct {
 
 // Write stores data, without syncing.
 func Write(store *blob.Store, data []byte) (*Part, error) {
-	p := &Part{store.Create(2), int64(len(data)), xxh3.Hash(data)}
+	p := &Part{store.Create(blob.Vital), int64(len(data)), xxh3.Hash(data)}
 	pages := make([]byte, (len(data)+allocator.PageBytes-1)&^(allocator.PageBytes-1))
 	copy(pages, data)
 	if err := p.Blob.Append(pages); err != nil {
@@ -63,17 +64,41 @@ func (p *Part) readCopy(c int) ([]byte, error) {
 func (p *Part) Read() (data []byte, err error) {
 	for attempt := range 2 * p.Blob.Copies() {
 		if data, err = p.readCopy(attempt % p.Blob.Copies()); err == nil {
-			break
+			return data, nil
 		}
 	}
-	return data, err
+	if data := p.assemble(); data != nil {
+		return data, nil
+	}
+	return nil, err
 }
 
-// Verify returns the faults of all copies.
+// assemble takes the pages from any copy, leaving out each device in turn. A copy
+// can span several devices, so one that gives wrong bytes can spoil them all.
+func (p *Part) assemble() []byte {
+	suspects := []allocator.DeviceID{0}
+	for _, e := range p.Blob.Extents() {
+		suspects = append(suspects, e.Start.Device())
+	}
+	slices.Sort(suspects)
+	for _, suspect := range slices.Compact(suspects) {
+		if data := p.Blob.ReadAvoiding(suspect)[:p.bytes]; p.Holds(data) {
+			return data
+		}
+	}
+	return nil
+}
+
+// Verify returns the faults of all copies that should be right.
 func (p *Part) Verify() (faults error) {
 	for c := range p.Blob.Copies() {
-		_, err := p.readCopy(c)
-		faults = errors.Join(faults, err)
+		expected := true
+		for off := int64(0); off < p.bytes; off += allocator.PageBytes {
+			expected = expected && p.Blob.Expected(off, c)
+		}
+		if _, err := p.readCopy(c); expected {
+			faults = errors.Join(faults, err)
+		}
 	}
 	return faults
 }

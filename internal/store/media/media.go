@@ -1,10 +1,14 @@
 // Package media turns a pool's devices into one physical address space.
 //
-// Invariant: once a sync has failed, every later write and sync fails too. The
-// kernel may have dropped the pages, so trying again would only fake success.
+// Invariants:
+//   - A device whose sync has failed is never synced again. The kernel may have
+//     dropped the pages, so trying again would only fake success. Either the
+//     pool goes on without it, or every later write and sync fails too.
+//   - No Sync succeeds without a device before the others have recorded that it is out.
 package media
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -17,19 +21,94 @@ import (
 
 type member struct {
 	device.Device
+	id     allocator.DeviceID
 	name   string
+	health *health
+	state  atomic.Uint32 // a State
+	closed sync.Once
+
 	writes atomic.Uint64
 	syncMu sync.Mutex
-	synced uint64 // the value of writes that the last sync covered
+	synced atomic.Uint64 // the value of writes that the last sync covered
+
+	latency, sampled atomic.Int64 // of reads, and when the last ended; in nanoseconds
 }
 
 // Set is safe for concurrent use. Its zero value has no devices.
 type Set struct {
+	// Guard, if set, lets the pool go on when a device fails. It is set before use.
+	Guard Guard
+	// Sequential keeps all I/O on the caller's goroutine, and independent of time.
+	Sequential bool
+
 	mu      sync.Mutex                // serialises changes to members
 	members atomic.Pointer[[]*member] // by DeviceID
+	health  map[allocator.DeviceID]*health
 	failure atomic.Pointer[error]
 
-	BytesRead, BytesWritten, Syncs atomic.Uint64
+	judging            sync.Mutex // held while it is decided whether a device is lost
+	recording, mending sync.Mutex
+	// changes counts the devices that went out or came back, and recorded those
+	// of them that the Guard has recorded.
+	changes, recorded atomic.Uint64
+
+	BytesRead, BytesWritten, Syncs, Mended atomic.Uint64
+}
+
+// Attach adds a device. It counts as unsynced, since a process that died may
+// have left writes in its cache.
+func (s *Set) Attach(id allocator.DeviceID, name string, d device.Device) {
+	s.AttachAs(id, name, d, Current)
+}
+
+// AttachAs is Attach for a device that may not be up to date.
+func (s *Set) AttachAs(id allocator.DeviceID, name string, d device.Device, state State) {
+	m := &member{Device: d, id: id, name: name, health: s.healthOf(id)}
+	m.state.Store(uint32(state))
+	m.writes.Store(1)
+	s.put(id, m)
+}
+
+func (s *Set) member(id allocator.DeviceID) *member {
+	if all := s.all(); int(id) < len(all) {
+		return all[id]
+	}
+	return nil
+}
+
+// find returns the device that an address can be read from.
+func (s *Set) find(at allocator.Address) (*member, error) {
+	if m := s.member(at.Device()); m != nil && State(m.state.Load()) != Absent {
+		return m, nil
+	}
+	return nil, fmt.Errorf("device number %d is missing", at.Device())
+}
+
+// Has reports whether an address can be read.
+func (s *Set) Has(at allocator.Address) bool { return s.State(at.Device()) != Absent }
+
+// Place describes an address for people.
+func (s *Set) Place(at allocator.Address) string {
+	if m := s.member(at.Device()); m != nil {
+		return fmt.Sprintf("%s at byte %d", m.name, at.Offset())
+	}
+	return fmt.Sprintf("missing device number %d at byte %d", at.Device(), at.Offset())
+}
+
+// ReadAt fills p or fails.
+func (s *Set) ReadAt(p []byte, at allocator.Address) error {
+	m, err := s.find(at)
+	if err != nil {
+		return err
+	}
+	s.BytesRead.Add(uint64(len(p)))
+	began := time.Now()
+	if err = m.ReadAt(p, at.Offset()); err == nil {
+		m.sample(began, len(p))
+	} else if m.health.read.Add(1); errors.Is(err, device.ErrUnreachable) {
+		s.lose(m, err)
+	}
+	return m.named(err)
 }
 
 func (s *Set) all() []*member {
@@ -50,36 +129,12 @@ func (s *Set) put(id allocator.DeviceID, m *member) {
 	s.members.Store(&members)
 }
 
-// Attach adds a device. It counts as unsynced, since a process that died may
-// have left writes in its cache.
-func (s *Set) Attach(id allocator.DeviceID, name string, d device.Device) {
-	m := &member{Device: d, name: name}
-	m.writes.Store(1)
-	s.put(id, m)
-}
-
 // Detach takes a device out, without closing it.
-func (s *Set) Detach(id allocator.DeviceID) { s.put(id, nil) }
-
-func (s *Set) find(at allocator.Address) (*member, error) {
-	if all, id := s.all(), int(at.Device()); id < len(all) && all[id] != nil {
-		return all[id], nil
-	}
-	return nil, fmt.Errorf("device number %d is missing", at.Device())
-}
-
-// Has reports whether the device that holds an address is present.
-func (s *Set) Has(at allocator.Address) bool {
-	_, err := s.find(at)
-	return err == nil
-}
-
-// Place describes an address for people.
-func (s *Set) Place(at allocator.Address) string {
-	if m, err := s.find(at); err == nil {
-		return fmt.Sprintf("%s at byte %d", m.name, at.Offset())
-	}
-	return fmt.Sprintf("missing device number %d at byte %d", at.Device(), at.Offset())
+func (s *Set) Detach(id allocator.DeviceID) {
+	s.put(id, nil)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.health, id)
 }
 
 func (m *member) named(err error) error {
@@ -87,16 +142,6 @@ func (m *member) named(err error) error {
 		return fmt.Errorf("device %s: %w", m.name, err)
 	}
 	return nil
-}
-
-// ReadAt fills p or fails.
-func (s *Set) ReadAt(p []byte, at allocator.Address) error {
-	m, err := s.find(at)
-	if err != nil {
-		return err
-	}
-	s.BytesRead.Add(uint64(len(p)))
-	return m.named(m.ReadAt(p, at.Offset()))
 }
 
 // TryReadAt fills p if that needs no waiting, and reports whether it did.
@@ -129,71 +174,11 @@ func (s *Set) Evict(e allocator.Extent) {
 	}
 }
 
-// WriteAt writes p, which the next Sync makes durable.
-func (s *Set) WriteAt(p []byte, at allocator.Address) error {
-	m, err := s.find(at)
-	if err != nil {
-		return err
-	}
-	if err := s.Err(); err != nil {
-		return err
-	}
-	err = m.WriteAt(p, at.Offset())
-	m.writes.Add(1)
-	s.BytesWritten.Add(uint64(len(p)))
-	return m.named(err)
-}
-
 // Writeback starts writing e to storage, so that the next Sync has less to do.
 func (s *Set) Writeback(e allocator.Extent) {
 	if m, err := s.find(e.Start); err == nil {
 		m.Writeback(e.Start.Offset(), e.Bytes())
 	}
-}
-
-// Reserve makes sure that the storage under a sparse device can hold e.
-func (s *Set) Reserve(e allocator.Extent) error {
-	m, err := s.find(e.Start)
-	if err != nil {
-		return err
-	}
-	return m.named(m.Reserve(e.Start.Offset(), e.Bytes()))
-}
-
-// Discard gives e back to the storage under its device.
-func (s *Set) Discard(e allocator.Extent) error {
-	m, err := s.find(e.Start)
-	if err != nil {
-		return err
-	}
-	return m.named(m.Discard(e.Start.Offset(), e.Bytes()))
-}
-
-// Sync makes every write that has returned durable. Callers who wait for the
-// same device share one sync of it.
-func (s *Set) Sync() error {
-	for _, m := range s.all() {
-		if m != nil {
-			s.sync(m)
-		}
-	}
-	return s.Err()
-}
-
-func (s *Set) sync(m *member) {
-	wanted := m.writes.Load()
-	m.syncMu.Lock()
-	defer m.syncMu.Unlock()
-	if m.synced >= wanted || s.Err() != nil {
-		return
-	}
-	covered := m.writes.Load()
-	s.Syncs.Add(1)
-	if err := m.Sync(); err != nil {
-		s.Fail(m.named(err))
-		return
-	}
-	m.synced = covered
 }
 
 // Fail stops all writing for good. The first cause is kept.
@@ -205,19 +190,4 @@ func (s *Set) Err() error {
 		return *err
 	}
 	return nil
-}
-
-// staller is a device that can tell how long it has been waiting for its store.
-type staller interface{ Stalled() time.Duration }
-
-// Stalled returns the longest that any device has been without an answer.
-func (s *Set) Stalled() (longest time.Duration) {
-	for _, m := range s.all() {
-		if m != nil {
-			if d, ok := m.Device.(staller); ok {
-				longest = max(longest, d.Stalled())
-			}
-		}
-	}
-	return longest
 }

@@ -64,9 +64,22 @@ func (l *Log) Usage(id allocator.DeviceID) Usage {
 		return u
 	}
 	for _, g := range l.growth {
-		if g.Segment.Device() == id {
+		if info := l.Table.Get(g.Segment); l.Table.Touches(g.Segment, info, []allocator.Extent{allocator.Whole(id)}) {
 			u.Add(Usage{LiveBlocks: int64(g.Blocks), LiveBytes: int64(g.Bytes), MetadataBytes: int64(g.FrameBytes)}, 1)
 		}
 	}
 	return u
+}
+
+// BytesBelow returns the live bytes that have fewer than so many copies on the devices that count.
+func (l *Log) BytesBelow(copies int, counts func(allocator.DeviceID) bool) int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	bytes := l.Table.UsageWhere(counts, func(n int) bool { return n < copies }).LiveBytes
+	for _, g := range l.growth {
+		if l.Table.Get(g.Segment).Copies(g.Segment, counts) < copies {
+			bytes += int64(g.Bytes)
+		}
+	}
+	return bytes
 }

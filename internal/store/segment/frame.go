@@ -24,13 +24,15 @@ import (
 //
 //	tail  byte count, uvarint | per block, 4096 - stored length, uvarint | per record: length uvarint, bytes
 //
-// A link frame has no blocks or records, and is repeated in the second half of
+// A link frame has no blocks. If the next segment has mirrors, their addresses
+// are its one record. It is repeated in the second half of
 // its page: nothing else could lead past a bad sector there.
 const (
-	headerBytes   = 64
-	checksumAt    = 56
-	linkCopyAt    = pageBytes / 2
-	maxFrameBytes = 1 << 20
+	headerBytes      = 64
+	checksumAt       = 56
+	linkCopyAt       = pageBytes / 2
+	maxLinkTailBytes = 32
+	maxFrameBytes    = 1 << 20
 )
 
 type header struct {
@@ -83,7 +85,7 @@ func parseFrame(data []byte, key uint64) (header, bool) {
 		word := func(i int) uint64 { return binary.LittleEndian.Uint64(data[at+8*i:]) }
 		h := header{word(0), word(1), word(2), word(3), allocator.Address(word(4)), word(5), uint32(word(6)), uint32(word(6) >> 32), word(7)}
 		if h.tailBytes > 0 && h.frameBytes() <= min(len(data), maxFrameBytes) &&
-			(at == 0 || h.link != 0 && h.payloadBytes == 0 && h.tailBytes == 1) && h.sum(data[at:], key) == h.checksum {
+			(at == 0 || h.link != 0 && h.payloadBytes == 0 && h.tailBytes <= maxLinkTailBytes) && h.sum(data[at:], key) == h.checksum {
 			return h, true
 		}
 	}

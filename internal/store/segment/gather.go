@@ -26,8 +26,8 @@ const (
 type Gather struct {
 	// Stored has each block's bytes, or nil for a hole and where a read failed.
 	Stored [][]byte
-	// Requests is how many device reads the blocks took.
-	Requests int
+	// Waited says that some were not in memory.
+	Waited bool
 
 	order  []int32 // of the blocks, by address
 	runs   []run
@@ -52,8 +52,10 @@ type Fetch struct {
 	Out []byte
 	// NoWait makes the gathering fail rather than wait for a device.
 	NoWait bool
-	// Sequential keeps all reads on the caller's goroutine.
-	Sequential bool
+	// Copy is the one to read.
+	Copy Copy
+	// Parallel, unless 0, bounds the requests under way on devices without a page cache.
+	Parallel int
 }
 
 // Gather fills g with the blocks of some refs. It reports false only for NoWait.
@@ -75,13 +77,14 @@ func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
 			r.data, rest = rest[:r.Bytes()], rest[r.Bytes():]
 		}
 		// After one miss, the others are probably not cached either.
-		if r.ok = missing == 0 && l.TryReadAt(r.data, r.Start); !r.ok {
+		if r.ok = missing == 0 && f.Copy == Preferred && l.TryReadAt(r.data, r.Start); !r.ok {
 			if missing++; f.NoWait {
 				return false
 			}
 		}
 	}
-	l.await(g.runs[len(g.runs)-missing:], f.Sequential)
+	g.Waited = missing > 0
+	l.await(g.runs[len(g.runs)-missing:], f.Copy, cmp.Or(f.Parallel, maxParallelReads))
 	for i := range g.runs {
 		for r, n := &g.runs[i], 0; r.ok && n < len(r.blocks); n++ {
 			ref := refs[r.blocks[n]]
@@ -92,10 +95,22 @@ func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
 }
 
 // PrefetchAll starts reading some blocks into the page cache. It uses g as scratch.
-func (l *Log) PrefetchAll(g *Gather, refs []block.Ref) {
+func (l *Log) PrefetchAll(g *Gather, refs []block.Ref, c Copy) {
 	g.plan(l, refs, false)
 	for i := range g.runs {
-		l.Prefetch(g.runs[i].Extent)
+		l.prefetch(g.runs[i].Extent, c)
+	}
+}
+
+// PrefetchScattered is PrefetchAll, but leaves long runs to the kernel's own
+// readahead, which does them more cheaply.
+func (l *Log) PrefetchScattered(g *Gather, refs []block.Ref) {
+	const longRunBytes = 192 << 10
+	g.plan(l, refs, false)
+	for i := range g.runs {
+		if e := g.runs[i].Extent; e.Bytes() < longRunBytes {
+			l.Prefetch(e)
+		}
 	}
 }
 
@@ -131,7 +146,6 @@ func (g *Gather) plan(l *Log, refs []block.Ref, mayBeInPlace bool) {
 		r.blocks, rest = rest[:n], rest[n:]
 		g.runs = append(g.runs, r)
 	}
-	g.Requests = len(g.runs)
 }
 
 // mayBridge reports whether a read should go through a gap in a segment. It
@@ -147,29 +161,29 @@ func (l *Log) mayBridge(at allocator.Address, gap int64) bool {
 
 // await reads some runs. The kernel fetches side by side what it is told of
 // beforehand; other devices get a goroutine for each request.
-func (l *Log) await(runs []run, sequential bool) {
-	if len(runs) <= 1 || sequential {
+func (l *Log) await(runs []run, c Copy, parallel int) {
+	if len(runs) <= 1 || l.Media.Sequential {
 		for i := range runs {
-			runs[i].ok = l.ReadAt(runs[i].data, runs[i].Start) == nil
+			runs[i].ok = l.readCopy(runs[i].data, runs[i].Start, c) == nil
 		}
 		return
 	}
 	var group errgroup.Group
-	group.SetLimit(maxParallelReads)
+	group.SetLimit(parallel)
 	var local []*run
 	for i := range runs {
-		if r := &runs[i]; l.Cached(r.Start) {
-			l.Prefetch(r.Extent)
+		if r := &runs[i]; l.Media.Cached(l.placeOf(r.Start, c)) {
+			l.prefetch(r.Extent, c)
 			local = append(local, r)
 		} else {
 			group.Go(func() error {
-				r.ok = l.ReadAt(r.data, r.Start) == nil
+				r.ok = l.readCopy(r.data, r.Start, c) == nil
 				return nil
 			})
 		}
 	}
 	for _, r := range local {
-		r.ok = l.ReadAt(r.data, r.Start) == nil
+		r.ok = l.readCopy(r.data, r.Start, c) == nil
 	}
 	_ = group.Wait() // failures are in the runs
 }

@@ -12,6 +12,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/wire"
 )
 
 // ErrNoSegment reports that the log has nowhere to go on.
@@ -74,34 +75,32 @@ func newLog(env Env, at Position) *Log {
 // Start returns the log of a new pool.
 func Start(env Env) (*Log, error) {
 	l := newLog(env, Position{Sequence: 1})
-	segment, err := l.take()
+	segment, info, err := l.takeHead()
 	if err != nil {
 		return nil, err
 	}
-	l.enter(segment)
+	l.enter(segment, info)
 	return l, nil
 }
 
 func (l *Log) key(at allocator.Address) uint64 { return l.Secret + uint64(at) }
 
-// take may use the reserves: callers have been admitted already.
-func (l *Log) take() (allocator.Address, error) {
-	segment, ok := l.Space.TakeSegment(math.MinInt, nil)
-	if !ok {
-		return 0, ErrNoSegment
+// takeHead may use the reserves, since callers have been admitted already. It
+// takes fewer copies rather than none.
+func (l *Log) takeHead() (allocator.Address, Info, error) {
+	segment, info, err := l.take(allocator.Request{Keep: math.MinInt, Least: 1})
+	if err == nil {
+		if err = l.reserve(segment); err != nil {
+			l.Drop(segment)
+		}
 	}
-	extent := l.Table.Extent(segment)
-	if err := l.Media.Reserve(extent); err != nil {
-		l.Space.Free(extent)
-		return 0, err
-	}
-	return segment, nil
+	return segment, info, err
 }
 
 // enter makes a new segment the head.
-func (l *Log) enter(segment allocator.Address) {
+func (l *Log) enter(segment allocator.Address, info Info) {
 	l.at.Address, l.at.Age = segment, l.at.Age+1
-	info := Info{Salt: Salt(l.Random()), Born: l.at.Age, State: Fresh}
+	info.Salt, info.Born, info.State = Salt(l.Random()), l.at.Age, Fresh
 	l.Table.Set(segment, info)
 	l.resume(segment, info.Salt)
 }
@@ -171,14 +170,19 @@ func (l *Log) nextHeader(frame []byte, link allocator.Address) header {
 
 // roll seals the head, and goes on in a new segment. It needs a free slot, and no open frame.
 func (l *Log) roll() error {
-	next, err := l.take()
+	next, info, err := l.takeHead()
 	if err != nil {
 		return err
 	}
 	l.openFrame()
+	if info.Mirrors[0] != 0 {
+		var w wire.Writer
+		wire.Put(&w, info.Mirrors[:]...)
+		l.records = append(append(l.records, byte(len(w.Data))), w.Data...)
+	}
 	l.closeFrame(next)
 	l.leave()
-	l.enter(next)
+	l.enter(next, info)
 	return nil
 }
 
@@ -242,12 +246,12 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 	return nil
 }
 
-// Seal ends the head segment if wanted says so, given its extent and whether
+// Seal ends the head segment if wanted says so, given its address and whether
 // it has blocks.
-func (l *Log) Seal(wanted func(head allocator.Extent, hasBlocks bool) bool) error {
+func (l *Log) Seal(wanted func(head allocator.Address, hasBlocks bool) bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for wanted(l.head.extent, len(l.head.entries) > 0) {
+	for wanted(l.head.extent.Start, len(l.head.entries) > 0) {
 		if l.endFrame(); len(l.freeSlots) > 0 {
 			return l.roll()
 		}
@@ -272,4 +276,4 @@ func (l *Log) Age() Age {
 }
 
 // HasBlocks makes Seal end any head that has blocks.
-func HasBlocks(_ allocator.Extent, hasBlocks bool) bool { return hasBlocks }
+func HasBlocks(_ allocator.Address, hasBlocks bool) bool { return hasBlocks }

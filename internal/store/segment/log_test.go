@@ -111,7 +111,7 @@ func TestDamageIsToldFromATornTail(t *testing.T) {
 func TestALinkSurvivesABadSector(t *testing.T) {
 	r := newRig(t)
 	link := r.flush("a", someBlock) + 2*pageBytes
-	r.check(r.Seal(func(allocator.Extent, bool) bool { return true }))
+	r.check(r.Seal(func(allocator.Address, bool) bool { return true }))
 	r.flush("b", someBlock)
 	r.disk.Overwrite(make([]byte, 512), link)
 	r.expect(nil, "a", "b")

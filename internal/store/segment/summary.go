@@ -121,7 +121,18 @@ func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, boo
 
 // Page returns a summary page, and whether it can still grow. A page past the
 // summary's end is empty. The caller must not change the entries.
-func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
+func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) { return l.page(id, false) }
+
+// MendSummary reads every copy of a segment's summary, and mends the bad ones.
+// The segment must not be freed meanwhile.
+func (l *Log) MendSummary(segment allocator.Address) {
+	info := l.Table.Get(segment)
+	for n := range info.SummaryPages {
+		_, _, _ = l.page(PageID{segment, info.Salt, n}, true) // a check reports what is lost
+	}
+}
+
+func (l *Log) page(id PageID, mend bool) (entries []Entry, growing bool, err error) {
 	l.mu.Lock()
 	if s := l.summaries[id.Segment]; s != nil && s.salt == id.Salt {
 		defer l.mu.Unlock()
@@ -133,14 +144,21 @@ func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
 	}
 	page := make([]byte, pageBytes)
 	at := l.Table.Extent(id.Segment).End.Add(-(int64(id.Number) + 1) * pageBytes)
-	if err := l.Media.ReadAt(page, at); errors.Is(err, device.ErrUnreachable) {
-		return nil, false, err
-	} else if err != nil {
-		return nil, false, fmt.Errorf("summary is %w: %w", wire.ErrDamaged, err)
+	decode := func() error {
+		var ok bool
+		if entries, ok = decodeSummaryPage(page, id, l.Table.segmentBytes); !ok {
+			return errors.New("wrong checksum")
+		}
+		return nil
 	}
-	entries, ok := decodeSummaryPage(page, id, l.Table.segmentBytes)
-	if !ok {
-		return nil, false, fmt.Errorf("summary on %s is %w", l.Media.Place(at), wire.ErrDamaged)
+	if mend || l.ReadAt(page, at) != nil || decode() != nil {
+		err = l.recover(page, at, decode, mend)
+	}
+	if err != nil && !errors.Is(err, device.ErrUnreachable) {
+		err = fmt.Errorf("summary on %s is %w: %w", l.Media.Place(at), wire.ErrDamaged, err)
+	}
+	if err != nil {
+		return nil, false, err
 	}
 	return entries, false, nil
 }
@@ -148,13 +166,25 @@ func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
 // Summary returns a segment's entries in address order. With an error, it
 // still returns those of the pages that are whole.
 func (l *Log) Summary(segment allocator.Address) (all []Location, err error) {
-	id := PageID{Segment: segment, Salt: l.Table.Get(segment).Salt}
-	for ; ; id.Number++ {
-		entries, _, pageErr := l.Page(id)
-		if len(entries) == 0 && pageErr == nil {
+	info := l.Table.Get(segment)
+	// One request fetches the pages, unless they are still in memory.
+	pages := make([]byte, int(info.SummaryPages)*pageBytes)
+	if len(pages) == 0 || info.State != Sealed || l.ReadAt(pages, l.Table.Extent(segment).End.Add(-int64(len(pages)))) != nil {
+		pages = nil
+	}
+	for id := (PageID{Segment: segment, Salt: info.Salt}); ; id.Number++ {
+		var entries []Entry
+		var pageErr error
+		whole := false
+		if end := len(pages) - int(id.Number)*pageBytes; end > 0 {
+			entries, whole = decodeSummaryPage(pages[end-pageBytes:end], id, l.Table.segmentBytes)
+		}
+		if !whole {
+			entries, _, pageErr = l.Page(id)
+		}
+		if err = errors.Join(err, pageErr); len(entries) == 0 && pageErr == nil || errors.Is(pageErr, device.ErrUnreachable) {
 			return all, err
 		}
-		err = errors.Join(err, pageErr)
 		for _, e := range entries {
 			all = append(all, Location{e, id})
 		}

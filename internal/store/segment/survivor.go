@@ -25,28 +25,10 @@ type Survivor struct {
 	written allocator.Address
 }
 
-// Room says where a survivor may lie.
-type Room struct {
-	// Keep is how many available segments must be left.
-	Keep int
-	// Devices accepts the devices that it may be on. Nil accepts all.
-	Devices func(allocator.DeviceID) bool
-}
-
 // TakeSurvivor takes a segment, which is Fresh until its move enters it.
-func (l *Log) TakeSurvivor(room Room) (allocator.Address, bool) {
-	at, ok := l.Space.TakeSegment(room.Keep, room.Devices)
-	if ok {
-		l.Table.Set(at, Info{State: Fresh})
-	}
-	return at, ok
-}
-
-// DropSurvivor frees a survivor that no move has entered.
-func (l *Log) DropSurvivor(at allocator.Address) {
-	for _, e := range l.Table.Remove(at) {
-		l.Space.Free(e)
-	}
+func (l *Log) TakeSurvivor(r allocator.Request) (allocator.Address, bool) {
+	at, _, err := l.take(r)
+	return at, err == nil
 }
 
 // NewSurvivor starts on a segment that TakeSurvivor returned.
@@ -54,7 +36,7 @@ func (l *Log) NewSurvivor(segment allocator.Address) (*Survivor, error) {
 	extent := l.Table.Extent(segment)
 	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}
 	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
-	return s, l.Media.Reserve(extent)
+	return s, l.reserve(segment)
 }
 
 // Fits reports whether a survivor can hold so many blocks of so many bytes in all.
@@ -83,7 +65,8 @@ func (s *Survivor) write(n int) error {
 // returns what the table is to know of it.
 func (l *Log) Finish(s *Survivor) (Info, error) {
 	info := Info{
-		Salt: s.summary.salt, Born: l.Age(), State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
+		Mirrors: l.Table.Get(s.summary.extent.Start).Mirrors,
+		Salt:    s.summary.salt, Born: l.Age(), State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
 		LiveBlocks: uint32(len(s.summary.entries)), LiveBytes: uint32(s.end() - s.summary.extent.Start),
 	}
 	s.buffer = padded(s.buffer)

@@ -19,6 +19,8 @@ type Disk struct {
 	unsynced       []change
 	ghosts         []pageNumber // pages that may show changes which were dropped
 	unreadable     []span
+	dead           bool
+	life           int // handles from an earlier one fail
 	garbled        span
 	allocatedPages int64
 	hostLimit      int64
@@ -39,7 +41,7 @@ func (d *Disk) Open() device.Device {
 	d.machine.mu.Lock()
 	defer d.machine.mu.Unlock()
 	d.machine.down = false
-	return &handle{disk: d, boot: d.machine.boot}
+	return &handle{disk: d, boot: d.machine.boot, life: d.life}
 }
 
 // FlipBit lastingly inverts one bit, 0 to 7, of the byte at off.
@@ -89,12 +91,29 @@ func (d *Disk) SetUnreadable(off, length int64) {
 	}
 }
 
-// Garble makes reads return a range of bytes inverted, in place of the range
-// before. What is stored does not change.
+// Garble makes reads return a range of bytes inverted, until it is written or
+// another is given. What is stored does not change.
 func (d *Disk) Garble(off, length int64) {
 	d.machine.mu.Lock()
 	defer d.machine.mu.Unlock()
 	d.garbled = span{off, off + length}
+}
+
+// Die makes every call fail with EIO, until Revive. The disk loses its
+// unsynced writes as in a power cut.
+func (d *Disk) Die() {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.settle(d.machine.drawSurvival())
+	d.dropCache()
+	d.dead, d.life = true, d.life+1
+}
+
+// Revive lets new handles work again.
+func (d *Disk) Revive() {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.dead = false
 }
 
 // DiskOf returns the disk that a handle from Open belongs to.

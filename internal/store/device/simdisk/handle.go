@@ -11,9 +11,9 @@ const cacheMissChance = 0.25
 
 // handle is a process's view of a disk.
 type handle struct {
-	disk   *Disk
-	boot   int
-	closed bool
+	disk       *Disk
+	boot, life int
+	closed     bool
 }
 
 // use runs an operation under the machine's lock, if the handle is alive and
@@ -27,6 +27,9 @@ func (h *handle) use(off, length int64, operation func(*Machine, *Disk) error) e
 	}
 	if h.closed {
 		return fs.ErrClosed
+	}
+	if h.disk.dead || h.life != h.disk.life {
+		return failure("dead disk", off, syscall.EIO)
 	}
 	if err := h.disk.checkRange(off, length); err != nil {
 		return err
@@ -99,6 +102,9 @@ func (h *handle) WriteAt(p []byte, off int64) error {
 		if m.inject(m.faults.Write, &m.injected.Write) {
 			d.store(p[:max(sectorFloor(off+m.random.Int64N(length+1))-off, 0)], off)
 			return failure("write", off, syscall.EIO)
+		}
+		if off < d.garbled.end && d.garbled.start < off+length {
+			d.garbled = span{}
 		}
 		target := off
 		if places := (d.size-length)/pageBytes + 1; places > 1 && m.inject(m.faults.Misdirect, &m.injected.Misdirect) {

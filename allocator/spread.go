@@ -1,0 +1,113 @@
+package allocator
+
+import (
+	"cmp"
+	"slices"
+)
+
+// MaxCopies is the most copies that a segment can have.
+const MaxCopies = 3
+
+// Spread says on how many devices each segment is to lie.
+type Spread struct {
+	// Least is what Available counts with. A segment gets more, up to Wanted,
+	// while there is plenty of space.
+	Least, Wanted int
+	// Devices is how many can take something.
+	Devices int
+	// Absent lists the devices that can take nothing at present.
+	Absent []DeviceID
+}
+
+// SetSpread replaces the spread, which is one copy at first.
+func (a *Allocator) SetSpread(s Spread) {
+	a.mu.Lock()
+	defer a.unlock()
+	moved := !slices.Equal(s.Absent, a.spread.Absent)
+	if a.spread = s; moved {
+		a.refence()
+	}
+}
+
+// Spread returns what SetSpread set.
+func (a *Allocator) Spread() Spread {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.spread
+}
+
+// SetPlenty sets how many segments must be available for one to get more than
+// its least number of copies.
+func (a *Allocator) SetPlenty(segments int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.plenty = segments
+}
+
+// Replicable returns how many bytes some devices can hold, each byte on so many of them.
+//
+// That is their sum over the number of copies, unless the largest cannot be
+// filled because the others run out first.
+func Replicable(bytes map[DeviceID]int64, copies int) int64 {
+	var sum, largest, second int64
+	for _, b := range bytes {
+		sum, largest, second = sum+b, max(largest, b), max(second, min(largest, b))
+	}
+	limit := sum / int64(copies)
+	if copies > 1 {
+		limit = min(limit, (sum-largest)/int64(copies-1))
+	}
+	if copies > 2 {
+		limit = min(limit, (sum-largest-second)/int64(copies-2))
+	}
+	return limit
+}
+
+func (s *extentSet) replicable(copies int) int64 { return Replicable(s.bytes, copies) }
+
+// Request says where the copies of a segment may lie.
+type Request struct {
+	// Keep is how many available segments must be left.
+	Keep int
+	// Least is the fewest copies that will do, or 0 for the spread's.
+	Least int
+	// First accepts the devices for the first copy. Nil accepts all.
+	First func(DeviceID) bool
+}
+
+// TakeCopies takes a segment on each of the emptiest devices, or none.
+func (a *Allocator) TakeCopies(r Request) (taken []Address) {
+	a.mu.Lock()
+	defer a.unlock()
+	if a.Available() <= r.Keep {
+		return nil
+	}
+	least, wanted := cmp.Or(r.Least, a.spread.Least), a.spread.Wanted
+	if a.Available() <= a.plenty {
+		wanted = a.spread.Least
+	}
+	apart := func(d DeviceID) bool { return !slices.ContainsFunc(taken, Whole(d).Contains) }
+	for allowed := r.First; len(taken) < max(least, wanted); allowed = apart {
+		segment, ok := a.nextSegment(allowed)
+		if !ok {
+			break
+		}
+		taken = append(taken, segment.Start)
+	}
+	if len(taken) < least {
+		return nil
+	}
+	for _, at := range taken {
+		a.free.remove(a.Segment(at))
+	}
+	return taken
+}
+
+// Underused returns the device that has more free segments than it can find
+// partners for, if there is one, given so many copies.
+func (a *Allocator) Underused(copies int) (DeviceID, bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	id := emptiest(a.free.open, nil)
+	return id, a.free.open.bytes[id] > a.free.open.replicable(copies)+2*a.segmentBytes
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"io"
+	"slices"
+	"strconv"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
+)
+
+const copiesRules = "With --copies, all data and metadata lie on that many different devices, which may differ in size. " +
+	"The pool then mends bad blocks by itself, and carries on when a device fails."
+
+func poolSetCommand() *command {
+	return &command{
+		name: "set", summary: "Change the number of copies, the compression, or automatic defragmentation",
+		about: "Clients carry on meanwhile. --copies returns when the copies are made, and is refused if they cannot fit. " +
+			"If it is cut short a server goes on with it, and so does repeating the command.\n\n" +
+			"--compression is for new blocks; `dedupvol gc --recompress` shrinks the stored ones.",
+		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd"},
+		flags: []cli.Flag{
+			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
+			textFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
+			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
+		},
+		run: setPool,
+	}
+}
+
+// poolSettings reads those of the flags that the command has.
+func (in *invocation) poolSettings() (s control.Settings, err error) {
+	if text := in.flags.String("copies"); in.flags.IsSet("copies") {
+		if s.Copies, err = strconv.Atoi(text); err != nil || s.Copies < 1 || s.Copies > pool.MaxCopies {
+			return s, usagef("--copies: %q is not 1, 2 or 3", text)
+		}
+	}
+	if s.Compression = in.flags.String("compression"); s.Compression != "" && !slices.Contains(compressionMethods(), s.Compression) {
+		return s, usagef("--compression: %q is not s2, zstd or none", s.Compression)
+	}
+	switch text := in.flags.String("auto-defrag"); text {
+	case "":
+	case "on", "off":
+		s.AutoDefrag = new(text == "on")
+	default:
+		return s, usagef("--auto-defrag: %q is not on or off", text)
+	}
+	return s, nil
+}
+
+func setPool(in *invocation) error {
+	settings, err := in.poolSettings()
+	if err != nil {
+		return err
+	}
+	if settings == (control.Settings{}) {
+		return usagef("give --copies, --compression or --auto-defrag")
+	}
+	if settings.Copies != 0 {
+		now, err := call(in, control.Status, control.None{})
+		if err == nil && settings.Copies < now.Copies {
+			err = in.confirm("Keep only %d of the pool's %d copies?", settings.Copies, now.Copies)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return perform(in, control.SetPool, settings, func(w io.Writer, s pool.Status) {
+		row(w, "Copies", strconv.Itoa(s.Copies))
+		row(w, "Compression", s.Compression)
+		row(w, "Automatic defragmentation", yesOrNo(s.AutoDefrag))
+		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))
+	})
+}

@@ -1,0 +1,182 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
+)
+
+const (
+	// stallLimit is how long a device may keep silent before a pool with copies
+	// goes on without it. Clients wait that long.
+	stallLimit = 5 * time.Second
+	// A device that is out is looked for after firstRetry. Each further loss
+	// doubles that, up to lastRetry, so that one that keeps failing is left alone.
+	firstRetry, lastRetry = 2 * time.Second, 10 * time.Minute
+)
+
+// guard lets a pool with copies go on when a device fails.
+type guard struct{ *Core }
+
+// CanLose implements media.Guard.
+func (g guard) CanLose(id allocator.DeviceID) bool {
+	others := func(least media.State) func(allocator.DeviceID) bool {
+		return func(other allocator.DeviceID) bool { return other != id && g.Media.State(other) >= least }
+	}
+	return g.Members.Layout().Copies > 1 && g.Log != nil && g.holdsAll(others(media.Behind), others(media.Current))
+}
+
+// holdsAll reports whether some devices have a copy of all data, and some of all metadata.
+func (c *Core) holdsAll(data, metadata func(allocator.DeviceID) bool) bool {
+	return c.Segments.UsageWhere(data, func(copies int) bool { return copies == 0 }).Segments == 0 && c.Blobs.BytesBelow(1, metadata) == 0
+}
+
+// Lost implements media.Guard.
+func (g guard) Lost(id allocator.DeviceID, cause error) {
+	g.losses.Add(1)
+	g.respread()
+	g.Accounts.AddPending(1) // the checkpoint records it, even if no client flushes
+	g.Logger.Error("a device has failed, and the pool goes on without it",
+		"device", g.Members.Layout().Names(func(other allocator.DeviceID) bool { return other == id }), "cause", cause)
+}
+
+// Record implements media.Guard.
+func (g guard) Record() error { return g.Members.RecordAbsences() }
+
+// respread tells the allocator which devices take writes, and how many copies to make.
+func (c *Core) respread() {
+	c.spreading.Lock()
+	defer c.spreading.Unlock()
+	returning := c.Members.Returning()
+	c.Space.SetSpread(c.Members.Layout().Spread(func(id allocator.DeviceID) bool {
+		_, isReturning := returning[id]
+		return !isReturning && c.Media.State(id) >= media.Behind
+	}))
+}
+
+// isWhole reports whether the devices that are there hold all that the manifest lists.
+func (c *Core) isWhole(r *members.Roster) bool {
+	complete := map[allocator.DeviceID]bool{}
+	for _, m := range c.Members.Layout().Members {
+		complete[m.ID] = m.Device != nil && r.HasLastCheckpoint(m)
+	}
+	return c.holdsAll(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }, func(id allocator.DeviceID) bool { return complete[id] })
+}
+
+// voidReturning marks the copies that the returning devices may lack.
+func (c *Core) voidReturning() {
+	for id, age := range c.Members.Returning() {
+		c.Segments.VoidSince(id, segment.Age(age))
+	}
+}
+
+// readmit lets the returning devices take writes again. Each stays out by the
+// roll until a checkpoint knows what it lacks. The caller keeps all else out.
+func (c *Core) readmit() error {
+	c.Media.RecordSoon()
+	if err := c.Media.Sync(); err != nil {
+		return err
+	}
+	l, returning := c.Members.Layout().Copy(), c.Members.Returning()
+	l.Assured = c.Space.Spread().Least
+	c.voidReturning()
+	for i, m := range l.Members {
+		if _, is := returning[m.ID]; is {
+			l.Members[i].Behind = true
+			c.Media.Promote(m.ID, media.Behind)
+			c.Logger.Info("a device is back, and will be caught up", "device", m.Name)
+		}
+	}
+	c.publish(l)
+	if err := cmp.Or(c.Members.MendLabels(), c.checkpointLocked(checkpointPlan{})); err != nil {
+		return err
+	}
+	for id := range returning {
+		c.Members.Returned(id)
+	}
+	err := c.Media.Sync()
+	c.respread()
+	return err
+}
+
+// LookForDevices takes back the devices that were out and can be opened again.
+func (c *Core) LookForDevices(job *jobs.Job) error {
+	for _, path := range c.Members.Candidates() {
+		d, err := c.options.Reopen(path)
+		if err != nil {
+			continue
+		}
+		taken := false
+		err = c.exclusively(job, func() error {
+			if err := c.Writable(); err != nil {
+				return err
+			}
+			back, err := c.Members.Welcome(members.Offer{Path: path, Device: d})
+			if taken = err == nil; !taken {
+				if errors.Is(err, fault.ErrInvalid) {
+					c.refusal.Store(&err)
+				}
+				return nil
+			}
+			l := c.Members.Layout().Copy()
+			l.Members[slices.IndexFunc(l.Members, func(m members.Member) bool { return m.ID == back.ID })] = back
+			c.Members.Publish(l)
+			c.refusal.Store(nil)
+			return c.readmit()
+		})
+		if !taken {
+			_ = d.Close() // nothing was written
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Refusal returns why a device that came back was not let in, or nil.
+func (c *Core) Refusal() error {
+	if err := c.refusal.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (c *Core) watchDevices() {
+	c.Repeat(nil, func(context.Context, bool) error {
+		c.Media.LoseStalled(stallLimit)
+		return nil
+	})
+	if c.options.Reopen == nil {
+		return
+	}
+	var (
+		losses         uint32
+		next, lastLoss time.Time
+	)
+	delay := firstRetry
+	c.Repeat(nil, func(ctx context.Context, _ bool) error {
+		if now := c.losses.Load(); now != losses {
+			if delay = min(2*delay, lastRetry); time.Since(lastLoss) > 2*lastRetry {
+				delay = firstRetry
+			}
+			losses, lastLoss, next = now, time.Now(), time.Now().Add(delay)
+		}
+		if time.Now().Before(next) {
+			return nil
+		}
+		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+		defer job.End()
+		defer func() { next = time.Now().Add(firstRetry) }()
+		return c.LookForDevices(job)
+	})
+}

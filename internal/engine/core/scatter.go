@@ -1,0 +1,183 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/store/block"
+	"dedupvol/snapshot"
+)
+
+const (
+	// ZoneBytes is the unit in which scattered ranges of a volume are noted.
+	ZoneBytes = 64 << 20
+	// maxZones bounds the list. What does not fit is noted when it is next read.
+	maxZones = 16 << 10
+	// shortFragmentBytes is the mean length below which fragments slow a read down.
+	shortFragmentBytes = 96 << 10
+	// nearBytes is the longest gap that does not end a fragment, since a read goes through it.
+	nearBytes = 12 << 10
+)
+
+// Zone is a range of a volume that is used in sequence and lies scattered.
+type Zone struct {
+	Line   snapshot.Line
+	Offset int64
+}
+
+// zones lists them in the order in which they were noted.
+type zones struct {
+	mu    sync.Mutex
+	order []Zone
+	noted map[Zone]time.Time // last
+}
+
+// breaks counts the stored blocks among some, and those that do not lie just
+// after the one before.
+func breaks(refs []block.Ref) (blocks, broken int) {
+	var before block.Ref
+	for _, ref := range refs {
+		if ref.IsHole() || ref == before {
+			continue
+		}
+		if blocks++; !before.IsHole() && ref.Address-before.End() > nearBytes {
+			broken++
+		}
+		before = ref
+	}
+	return blocks, broken
+}
+
+func isScattered(refs []block.Ref) bool {
+	blocks, broken := breaks(refs)
+	return broken > 0 && blocks*block.Size/broken < shortFragmentBytes
+}
+
+// noteScattered asks for the zone of an offset to be laid out. A snapshot's
+// reader asks for its volume's, which has mostly the same blocks.
+func (d *Disk) noteScattered(off int64) {
+	c, z := d.core, &d.core.zones
+	if !c.AutoDefrag() {
+		return
+	}
+	zone := Zone{d.volumeLine, off &^ (ZoneBytes - 1)}
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	if _, known := z.noted[zone]; !known {
+		if len(z.order) == maxZones {
+			return
+		}
+		z.order = append(z.order, zone)
+	}
+	z.noted[zone] = time.Now()
+}
+
+// noteWrite notices a volume that is written in sequence, in small pieces, with
+// other volumes' writes in between.
+func (d *Disk) noteWrite(off, length int64) {
+	const leastBytes = 1 << 20
+	if d.written.Swap(off+length) != off {
+		d.writtenFrom.Store(off)
+		return
+	}
+	line := uint32(d.volumeLine)
+	if d.core.lastWriter.Swap(line) != line && length < shortFragmentBytes && off-d.writtenFrom.Load() >= leastBytes {
+		d.noteScattered(off)
+	}
+}
+
+// TakeZone returns the first zone, if it has not been used for some time.
+func (c *Core) TakeZone(quiet time.Duration) (Zone, bool) {
+	z := &c.zones
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	i := slices.IndexFunc(z.order, func(zone Zone) bool { return time.Since(z.noted[zone]) >= quiet })
+	if i < 0 {
+		return Zone{}, false
+	}
+	zone := z.order[i]
+	z.order = slices.Delete(z.order, i, i+1)
+	delete(z.noted, zone)
+	return zone, true
+}
+
+// AutoDefrag reports whether scattered zones are to be laid out.
+func (c *Core) AutoDefrag() bool { return !c.noAutoDefrag.Load() }
+
+// SetAutoDefrag changes that, durably.
+func (c *Core) SetAutoDefrag(on bool) error {
+	if err := c.Writable(); err != nil {
+		return err
+	}
+	c.noAutoDefrag.Store(!on)
+	return c.Checkpoint()
+}
+
+// HeadOf returns the ancestry and size of the volume that is written in a line.
+func (c *Core) HeadOf(line snapshot.Line) (ancestry blockmap.Ancestry, sizeBytes int64, ok bool) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	image := c.catalog.Image(snapshot.Version{Line: line, CP: snapshot.Head})
+	if image == nil {
+		return nil, 0, false
+	}
+	return c.catalog.Tree.Ancestry(image.Version), image.SizeBytes, true
+}
+
+// MeasureFragmentation samples each volume's block map, and keeps the result in the catalog.
+func (c *Core) MeasureFragmentation(ctx context.Context) error {
+	const allSamples, leastSamples, mostSamples = 2048, 4, 64
+	var lines []snapshot.Line
+	c.WithCatalog(func(k *catalog.Catalog) {
+		for _, v := range k.Volumes(false) {
+			lines = append(lines, v.Version.Line)
+		}
+	})
+	for _, line := range lines {
+		ancestry, size, ok := c.HeadOf(line)
+		if !ok {
+			continue
+		}
+		percent, err := c.fragmentation(ctx, ancestry, size, min(max(allSamples/len(lines), leastSamples), mostSamples))
+		if err != nil {
+			return err
+		}
+		c.WithCatalog(func(k *catalog.Catalog) {
+			if image := k.Image(ancestry[0]); image != nil {
+				image.Volume.Fragmentation = percent
+			}
+		})
+	}
+	return nil
+}
+
+func (c *Core) fragmentation(ctx context.Context, a blockmap.Ancestry, sizeBytes int64, samples int) (catalog.Percent, error) {
+	var blocks, broken int
+	end := blockmap.PageOf(block.Offset((sizeBytes-1)/block.Size)) + 1
+	// Sampling goes by the mapped part, which a thin volume has mostly at its start.
+	for from, stride := blockmap.Page(0), blockmap.Page(1); from < end && samples > 0; samples, stride = samples-1, min(stride+stride/2+1, end/blockmap.Page(samples)+1) {
+		page := end
+		for next, err := range c.Map.Occupied(a, from, end) {
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				return 0, err
+			}
+			page = next
+			break
+		}
+		if page == end {
+			break
+		}
+		refs, _, err := c.Map.ReadBoth(a, nil, page)
+		if err != nil {
+			return 0, err
+		}
+		n, b := breaks(refs[:])
+		blocks, broken, from = blocks+max(0, n-1), broken+b, page+stride
+	}
+	return catalog.Percent(100 * broken / max(1, blocks)), nil
+}

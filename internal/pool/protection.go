@@ -1,0 +1,83 @@
+package pool
+
+import (
+	"fmt"
+	"time"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
+)
+
+// measure fills in the capacity, the free space and the protection, all of which count copies.
+func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
+	c := p.core
+	open := l.OpenByDevice(l.Fences, nil)
+	room := c.Accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open)))))
+	free := room - usage.LiveBytes + usage.DroppedBytes - usage.MetadataBytes - c.Accounts.MetadataBytes()
+	if spread := c.Space.Spread(); len(spread.Absent) > 0 && l.Copies > 1 {
+		// The devices that are left may have less room than that.
+		var used int64
+		for _, id := range spread.Absent {
+			delete(open, id)
+		}
+		for _, d := range s.Devices {
+			if d.State != "missing" {
+				used += d.UsedBytes
+			}
+		}
+		free = min(free, c.Accounts.RoomIn(allocator.Replicable(open, spread.Least))-used/int64(spread.Least))
+	}
+	s.CapacityBytes, s.FreeBytes, s.Copies = space.ForClients(room), space.ForClients(free), l.Copies
+	atLeast := func(state media.State) func(allocator.DeviceID) bool {
+		return func(id allocator.DeviceID) bool { return c.Media.State(id) >= state }
+	}
+	s.UnderprotectedBytes = c.Log.BytesBelow(l.Copies, atLeast(media.Returning)) + c.Blobs.BytesBelow(l.Copies, atLeast(media.Current))
+}
+
+// silentTime is how long a device may keep silent without a warning.
+const silentTime = 2 * time.Second
+
+func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []string) {
+	c := p.core
+	if c.Degraded() {
+		return nil
+	}
+	rebuilding := false
+	for i, m := range l.Members {
+		counts, lost := c.Media.Errors(m.ID)
+		switch {
+		case s.Devices[i].State == "missing":
+			cause, advice := "", "`dedupvol device remove "+m.Name+"` makes its copies again on the others"
+			if lost != nil {
+				cause = fmt.Sprintf(" (%v)", lost)
+			}
+			if c.Space.Spread().Devices < l.Copies {
+				advice = "add a device, and then " + advice
+			}
+			warnings, rebuilding = append(warnings, fmt.Sprintf("%s is missing%s; put it back, or %s", m.Name, cause, advice)), true
+		case c.Media.StalledOn(m.ID) > silentTime:
+			warnings = append(warnings, m.Name+" does not answer; requests wait for it, and fail once its timeout is over")
+		case l.Copies > 1 && counts.Read+counts.Checksum > 0 && lost == nil:
+			warnings = append(warnings, fmt.Sprintf("%s has had %d read and %d checksum error(s); run `dedupvol scrub`, and consider replacing it", m.Name, counts.Read, counts.Checksum))
+		}
+	}
+	if err := c.Refusal(); err != nil && rebuilding {
+		warnings = append(warnings, err.Error())
+	}
+	if s.UnderprotectedBytes > 0 {
+		warning := fmt.Sprintf("%v have fewer than %d copies", fault.Size(s.UnderprotectedBytes), l.Copies)
+		switch {
+		case rebuilding:
+		case c.Space.Spread().Devices < l.Copies:
+			warning += "; add a device"
+		default:
+			warning += fmt.Sprintf("; a server makes them as space allows, and so does `dedupvol pool set --copies %d`", l.Copies)
+		}
+		warnings = append(warnings, warning)
+	}
+	return warnings
+}

@@ -1,0 +1,24 @@
+package pool
+
+import (
+	"context"
+
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/block"
+)
+
+// SetCopies changes on how many devices everything lies, and returns when the
+// copies are made. If it is cut short, a server goes on with that.
+func (p *Pool) SetCopies(ctx context.Context, copies int, progress Progress) error {
+	job := p.core.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
+	defer job.End()
+	return p.drainer.ConvertTo(job, copies)
+}
+
+// SetCompression changes what new blocks get: "s2", "zstd" or "none".
+func (p *Pool) SetCompression(method string) error {
+	return p.core.SetCompression(block.Compression(method))
+}
+
+// SetAutoDefrag says whether a server lays out scattered ranges by itself.
+func (p *Pool) SetAutoDefrag(on bool) error { return p.core.SetAutoDefrag(on) }

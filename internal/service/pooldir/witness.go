@@ -1,0 +1,32 @@
+package pooldir
+
+import (
+	"fmt"
+	"os"
+
+	"dedupvol/internal/pool"
+)
+
+// witnessName is the file that names the pool and the last roll: which devices
+// it has gone on without. It exists only once that has happened.
+const witnessName = "roll"
+
+type witness struct{ lock *Lock }
+
+func (w witness) Recall(id pool.PoolID) (roll pool.RollID) {
+	text, _ := os.ReadFile(w.lock.file(witnessName)) // without it, nothing is known
+	var of string
+	if _, err := fmt.Sscanf(string(text), "%s %d %x", &of, &roll.Generation, &roll.Nonce); err != nil || of != id.String() {
+		return pool.RollID{}
+	}
+	return roll
+}
+
+func (w witness) Remember(id pool.PoolID, roll pool.RollID) error {
+	return w.lock.replaceList(witnessName, fmt.Sprintf("%v %d %x\n", id, roll.Generation, roll.Nonce))
+}
+
+// forgetful is a witness whose memory the operator has overruled.
+type forgetful struct{ witness }
+
+func (forgetful) Recall(pool.PoolID) pool.RollID { return pool.RollID{} }

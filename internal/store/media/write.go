@@ -1,0 +1,154 @@
+package media
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
+)
+
+// change does something to a device that takes writes. done is false if the
+// device is out, or has now failed and the pool goes on without it.
+func (s *Set) change(id allocator.DeviceID, do func(*member) error) (done bool, err error) {
+	m := s.member(id)
+	if m == nil || s.settled(m) < Behind {
+		return false, nil
+	}
+	if err := do(m); err != nil {
+		if m.health.write.Add(1); s.lose(m, err) {
+			return false, nil
+		}
+		return false, m.named(err)
+	}
+	return s.settled(m) >= Behind, nil
+}
+
+// Use calls do with a device, unless that is out. A failure counts as a failed write.
+func (s *Set) Use(id allocator.DeviceID, do func(device.Device) error) error {
+	_, err := s.change(id, func(m *member) error { return do(m.Device) })
+	return err
+}
+
+func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
+	if err := s.Err(); err != nil {
+		return false, err
+	}
+	return s.change(at.Device(), func(m *member) error {
+		defer m.writes.Add(1)
+		s.BytesWritten.Add(uint64(len(p)))
+		return m.WriteAt(p, at.Offset())
+	})
+}
+
+// WriteAt writes p, which the next Sync makes durable, unless its device is out.
+func (s *Set) WriteAt(p []byte, at allocator.Address) error {
+	_, err := s.write(p, at)
+	return err
+}
+
+// WriteAll writes p to several places side by side. At least one must take it.
+func (s *Set) WriteAll(p []byte, places []allocator.Address) error {
+	var taken atomic.Bool
+	err := s.Each(len(places), func(i int) error {
+		done, err := s.write(p, places[i])
+		if done {
+			taken.Store(true)
+		}
+		return err
+	})
+	if err == nil && !taken.Load() {
+		return errors.New("every device that was to hold it is out")
+	}
+	return err
+}
+
+// Each calls do for each number below n, side by side, and returns the first error.
+func (s *Set) Each(n int, do func(i int) error) error {
+	if n == 1 {
+		return do(0)
+	}
+	errs := make([]error, n)
+	var group sync.WaitGroup
+	for i := range n {
+		if s.Sequential || i == n-1 {
+			errs[i] = do(i)
+		} else {
+			group.Go(func() { errs[i] = do(i) })
+		}
+	}
+	group.Wait()
+	return cmp.Or(errs...)
+}
+
+// Reserve makes sure that the storage under a sparse device can hold e.
+func (s *Set) Reserve(e allocator.Extent) (full error) {
+	_, err := s.change(e.Start.Device(), func(m *member) error {
+		err := m.Reserve(e.Start.Offset(), e.Bytes())
+		if errors.Is(err, syscall.ENOSPC) { // the device is sound
+			full, err = m.named(err), nil
+		}
+		return err
+	})
+	return cmp.Or(full, err)
+}
+
+// Discard gives e back to the storage under its device.
+func (s *Set) Discard(e allocator.Extent) error {
+	return s.Use(e.Start.Device(), func(d device.Device) error { return d.Discard(e.Start.Offset(), e.Bytes()) })
+}
+
+// Sync makes every write that has returned durable. Callers who wait for the
+// same device share one sync of it.
+func (s *Set) Sync() error {
+	if err := s.SyncDevices(); err != nil || s.recorded.Load() == s.changes.Load() {
+		return err
+	}
+	s.recording.Lock()
+	defer s.recording.Unlock()
+	for changes := s.changes.Load(); s.recorded.Load() != changes && s.Err() == nil; changes = s.changes.Load() {
+		if err := s.Guard.Record(); err != nil {
+			s.Fail(fmt.Errorf("recording which devices are out: %w", err))
+		} else {
+			s.recorded.Store(changes)
+		}
+	}
+	return s.Err()
+}
+
+// SyncDevices is Sync for the Guard, and for an opening: it records nothing.
+func (s *Set) SyncDevices() error {
+	var room [4]*member
+	unsynced := room[:0]
+	for _, m := range s.all() {
+		if m != nil && s.settled(m) >= Behind && m.writes.Load() > m.synced.Load() {
+			unsynced = append(unsynced, m)
+		}
+	}
+	if len(unsynced) > 0 {
+		_ = s.Each(len(unsynced), func(i int) error { return s.sync(unsynced[i]) }) // a failure is kept
+	}
+	return s.Err()
+}
+
+func (s *Set) sync(m *member) error {
+	wanted := m.writes.Load()
+	m.syncMu.Lock()
+	defer m.syncMu.Unlock()
+	if m.synced.Load() >= wanted || s.Err() != nil {
+		return nil
+	}
+	covered := m.writes.Load()
+	s.Syncs.Add(1)
+	done, err := s.change(m.id, func(m *member) error { return m.Sync() })
+	if err != nil {
+		s.Fail(err)
+	} else if done {
+		m.synced.Store(covered)
+	}
+	return err
+}

@@ -1,0 +1,51 @@
+package migrate
+
+import (
+	"errors"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
+	"dedupvol/internal/store/segment"
+)
+
+// rebalance moves some segments onto a device that has more room than its
+// partners, as after it was added to a full pool. It reports whether it did.
+func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
+	roomy, found := c.Space.Underused(copies)
+	if !found {
+		return false, nil
+	}
+	if err := c.beginStep(job); err != nil {
+		return false, err
+	}
+	defer job.EndStep()
+	there := append(c.Space.Fences(), allocator.Whole(roomy))
+	var segments []allocator.Address
+	for at, info := range c.Segments.All() {
+		if info.State == segment.Sealed && info.Flags&segment.Unreadable == 0 && !c.Segments.Touches(at, info, there) {
+			if segments = append(segments, at); len(segments) == c.Accounts.Reserves().CleanerSegments {
+				break
+			}
+		}
+	}
+	if len(segments) == 0 {
+		return false, nil
+	}
+	done, err := c.relocate(job, segments, placement{Devices: func(id allocator.DeviceID) bool { return id == roomy }, Pace: job.Pacer()}, nil)
+	if errors.Is(err, errNoRoom) {
+		return false, nil
+	}
+	return done.sources > 0, err
+}
+
+// freeOutside returns how much the free segments that no fence covers can hold, in so many copies.
+func (m *Mover) freeOutside(fences []allocator.Extent, copies int) int64 {
+	free := map[allocator.DeviceID]int64{}
+	for _, e := range m.Space.Census().Free {
+		if id := e.Start.Device(); m.Media.Writable(id) {
+			free[id] += members.OpenIn(e, fences)
+		}
+	}
+	return allocator.Replicable(free, copies)
+}
