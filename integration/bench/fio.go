@@ -36,14 +36,21 @@ func (r fioResult) microseconds(percentile float64) float64 {
 	return max(r.Read.Latency.Percentile[key], r.Write.Latency.Percentile[key]) / 1000
 }
 
+// fioDirect runs a job on a file, past the page cache. It shows what the disk itself can do.
+func fioDirect(path, options string) fioResult {
+	return fio("", "--ioengine=libaio --direct=1 --filename="+path+" "+options)
+}
+
 func fio(uri, options string) fioResult { return fioDuring(uri, options, nil) }
 
 // fioDuring runs a job for as long as work takes or, without work, to its end.
 func fioDuring(uri, options string, work func()) fioResult {
 	var out strings.Builder
-	cmd := exec.Command("fio", append([]string{
-		"--name=bench", "--ioengine=nbd", "--uri=" + uri, "--refill_buffers", "--end_fsync=1", "--group_reporting", "--output-format=json",
-	}, strings.Fields(options)...)...)
+	arguments := []string{"--name=bench", "--refill_buffers", "--end_fsync=1", "--group_reporting", "--output-format=json"}
+	if uri != "" {
+		arguments = append(arguments, "--ioengine=nbd", "--uri="+uri)
+	}
+	cmd := exec.Command("fio", append(arguments, strings.Fields(options)...)...)
 	cmd.Stdout, cmd.Stderr = &out, os.Stderr
 	check(cmd.Start())
 	if work != nil {

@@ -22,6 +22,7 @@ const (
 // bench is one run: its settings, and what it must undo.
 type bench struct {
 	binary, dir, plots, only string
+	store                    string
 	rounds                   int
 	undo                     []func()
 }
@@ -44,9 +45,10 @@ func main() {
 	log.SetFlags(log.Ltime)
 	suites := map[string]func(*bench){
 		"peers": (*bench).peers, "backlog": (*bench).backlog, "migrate": (*bench).migrate, "clean": (*bench).clean, "scale": (*bench).scale,
+		"read": (*bench).read, "space": (*bench).space,
 	}
 	if len(os.Args) < 2 || suites[os.Args[1]] == nil {
-		log.Fatal("usage: bench peers|backlog|migrate|clean|scale [flags]")
+		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space [flags]")
 	}
 	var b bench
 	flags := flag.NewFlagSet(os.Args[1], flag.ExitOnError)
@@ -54,6 +56,7 @@ func main() {
 	flags.StringVar(&b.dir, "dir", "/var/tmp", "a directory on the disk to measure on")
 	flags.StringVar(&b.plots, "plots", "docs/plots", "where plots go")
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
+	flags.StringVar(&b.store, "store", "", "for read: the NBD URI of a store to overwrite, in place of nbdkit with a delay")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
 	_ = flags.Parse(os.Args[2:]) // exits on an error
 	if err := b.run(suites[os.Args[1]]); err != nil {

@@ -15,6 +15,8 @@ type peerJob struct {
 	measure    func(s *server) float64
 	lowerWins  bool
 	storing    bool // it means nothing for a server that stores nothing
+	// blocks, if set, turns the result into the blocks that the job wrote.
+	blocks func(result float64) float64
 }
 
 func throughput(options string) func(*server) float64 {
@@ -36,16 +38,18 @@ func cold(measure func(*server) float64) func(*server) float64 {
 // own, except the second, which repeats the first.
 func peerJobs(image func() string) []peerJob {
 	const random = "--bs=4k --iodepth=32 --norandommap"
+	gibibyte := func(float64) float64 { return gib / (4 * kib) }
 	copyImage := func(from, to string) float64 {
 		return float64(must(os.Stat(image())).Size()) / mib / seconds(func() { output("nbdcopy", "--flush", from, to) })
 	}
 	return []peerJob{
-		{key: "write", title: "1 MiB sequential write, depth 8, new data (MiB/s)", measure: throughput("--rw=write --bs=1m --iodepth=8 --size=1g --randseed=1")},
-		{key: "again", title: "The same data again, at another offset (MiB/s)", measure: throughput("--rw=write --bs=1m --iodepth=8 --size=1g --offset=1g --randseed=1")},
-		{key: "read", title: "1 MiB sequential read, depth 8 (MiB/s)", measure: throughput("--rw=read --bs=1m --iodepth=8 --size=2g --loops=3")},
+		{key: "write", title: "1 MiB sequential write, depth 8, new data (MiB/s)", blocks: gibibyte, measure: throughput("--rw=write --bs=1m --iodepth=8 --size=1g --randseed=1")},
+		{key: "again", title: "The same data again, at another offset (MiB/s)", blocks: gibibyte, measure: throughput("--rw=write --bs=1m --iodepth=8 --size=1g --offset=1g --randseed=1")},
+		{key: "firstread", title: "1 MiB sequential read, depth 8, first pass (MiB/s)", measure: throughput("--rw=read --bs=1m --iodepth=8 --size=2g")},
+		{key: "read", title: "The same, warm (MiB/s)", measure: throughput("--rw=read --bs=1m --iodepth=8 --size=2g --loops=3")},
 		{key: "randread", title: "4 KiB random read, depth 32 (/s)", measure: rate("--rw=randread " + random)},
 		{key: "randread4", title: "The same on four connections (/s)", measure: rate("--rw=randread --numjobs=4 " + random)},
-		{key: "randwrite", title: "4 KiB random write, depth 32 (/s)", measure: rate("--rw=randwrite --randseed=2 " + random)},
+		{key: "randwrite", title: "4 KiB random write, depth 32 (/s)", blocks: func(perSecond float64) float64 { return 3 * perSecond }, measure: rate("--rw=randwrite --randseed=2 " + random)},
 		{key: "randwrite4", title: "The same on four connections (/s)", measure: rate("--rw=randwrite --numjobs=4 --randseed=3 " + random)},
 		{key: "tail", title: "p99.9 latency of 4 KiB random writes, depth 32 (µs)", lowerWins: true, measure: func(s *server) float64 {
 			return fio(s.uri(""), "--rw=randwrite --randseed=4 --time_based --runtime=5 "+random).microseconds(99.9)
@@ -56,7 +60,10 @@ func peerJobs(image func() string) []peerJob {
 			return fio(s.uri(""), "--rw=randread --size=1g --number_ios=30000 "+random).perSecond()
 		})},
 		{key: "copyin", title: "nbdcopy of an ext4 image in (MiB/s)", measure: func(s *server) float64 { return copyImage(image(), s.uri("")) }},
-		{key: "copyout", title: "nbdcopy of the disk out (MiB/s)", measure: func(s *server) float64 { return copyImage(s.uri(""), "null:") }, storing: true},
+		{key: "copyout", title: "nbdcopy of the disk out, warm (MiB/s)", storing: true, measure: func(s *server) float64 {
+			copyImage(s.uri(""), "null:")
+			return copyImage(s.uri(""), "null:")
+		}},
 	}
 }
 
@@ -99,8 +106,13 @@ func (b *bench) peers() {
 	if b.wants("copyin") {
 		b.image()
 	}
-	results := map[[2]string][]float64{}
+	results, costs := map[[2]string][]float64{}, map[[2]string][]float64{}
+	var disk []float64
 	for round := range b.rounds {
+		if path := filepath.Join(b.dir, "direct"); b.wants("write") {
+			disk = append(disk, fioDirect(path, "--rw=write --bs=1m --iodepth=8 --size=1g").mibPerSecond())
+			check(os.Remove(path))
+		}
 		for _, name := range names {
 			s := b.startPeer(name)
 			for _, job := range jobs {
@@ -108,14 +120,18 @@ func (b *bench) peers() {
 					if job.key == "write" {
 						s.touchMemory()
 					}
+					cpu := s.cpuTime()
 					results[key] = append(results[key], job.measure(s))
+					if job.blocks != nil {
+						costs[key] = append(costs[key], (s.cpuTime()-cpu).Seconds()*1e6/job.blocks(results[key][round]))
+					}
 					log.Printf("round %d, %s, %s: %s", round+1, name, job.key, number(results[key][round]))
 				}
 			}
 			s.remove()
 		}
 	}
-	header(append(append([]string{"Job"}, names...), "To the faster peer")...)
+	header(append(append([]string{"Job"}, names...), "To the faster peer", "To nbdkit null")...)
 	bars, tics := series{name: "dedupvol / faster peer"}, []string{}
 	for _, job := range jobs {
 		if !b.wants(job.key) {
@@ -132,9 +148,27 @@ func (b *bench) peers() {
 		if job.lowerWins {
 			lead = min(medians[1], medians[2]) / medians[0]
 		}
-		row(append(cells, ratio(lead))...)
+		toNull := ""
+		if !job.storing && !job.lowerWins {
+			toNull = ratio(medians[0] / medians[3])
+		}
+		row(append(cells, ratio(lead), toNull)...)
 		tics = append(tics, fmt.Sprintf("%q %d", job.key, len(tics)))
 		bars.add(float64(len(tics)-1), lead)
+	}
+	if len(disk) > 0 {
+		header("1 MiB sequential write, depth 8 (MiB/s)", "The disk itself, with O_DIRECT", "To the disk")
+		ours := median(results[[2]string{names[0], "write"}])
+		row(number(ours), number(median(disk)), ratio(ours/median(disk)))
+	}
+	header(append([]string{"Server CPU time for each 4 KiB (µs)"}, names...)...)
+	for _, job := range jobs {
+		if cells := []string{job.key}; job.blocks != nil && b.wants(job.key) {
+			for _, name := range names {
+				cells = append(cells, number(median(costs[[2]string{name, job.key}])))
+			}
+			row(cells...)
+		}
 	}
 	if b.only == "" {
 		b.plot("peers", panel{"Ratio to the faster peer (higher is better)", "", "boxes;set style fill solid 0.5\nset boxwidth 0.7\nunset key\n" +

@@ -110,7 +110,11 @@ func (s *server) touchMemory() {
 func (b *bench) newPool(deviceBytes int64, metrics bool) *server {
 	s := b.newServer()
 	s.admin("pool", "create", "--size", fmt.Sprint(deviceBytes), s.path("dev1"))
-	command := []string{b.binary, "serve", "--pool", s.dir, "--log-level", "error"}
+	return s.serve(metrics)
+}
+
+func (s *server) serve(metrics bool) *server {
+	command := []string{s.binary, "serve", "--pool", s.dir, "--log-level", "error"}
 	if metrics {
 		listener := must(net.Listen("tcp", "127.0.0.1:0"))
 		s.metrics = listener.Addr().String()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 
 	"dedupvol/dedup"
 	"dedupvol/internal/engine/jobs"
@@ -201,8 +202,8 @@ func (s *sim) maintain() {
 		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.checker.RebuildBacklog, p.checker.RebuildIndex}))
 	default:
 		s.protected = false
-		if err = s.changeDevices(ctx); errors.Is(err, ErrBusy) || errors.Is(err, ErrInvalid) && strings.Contains(err.Error(), "copies") {
-			err = nil // too few devices would be left, or one is missing
+		if err = s.changeDevices(ctx); errors.Is(err, ErrBusy) || len(s.dead) > 0 && errors.Is(err, syscall.EIO) || errors.Is(err, ErrInvalid) && strings.Contains(err.Error(), "copies") {
+			err = nil // too few devices would be left, or the one to resize is dead
 		}
 	}
 	s.succeeded(err, ErrNoSpace)
