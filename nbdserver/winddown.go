@@ -13,6 +13,9 @@ const (
 	quietTime = 100 * time.Millisecond
 	// quietPatience is how long a stopping server waits for that.
 	quietPatience = time.Second
+	// owedPatience is how long it waits for a moment when no reply is owed. A client
+	// that stalls in the middle of a write never lets that come.
+	owedPatience = 3 * time.Second
 )
 
 var errShuttingDown = fmt.Errorf("the server is stopping: %w", syscall.ESHUTDOWN)
@@ -44,8 +47,10 @@ func (c *connection) awaitQuiet(ctx context.Context) {
 			quietSince, parks = time.Now(), now
 		}
 		switch waited := time.Since(began); {
+		case waited >= owedPatience:
+			return
 		case working:
-		case time.Since(quietSince) >= quietTime, !reading && waited >= quietPatience, waited >= 2*quietPatience:
+		case time.Since(quietSince) >= quietTime, !reading && waited >= quietPatience:
 			return
 		}
 	}
