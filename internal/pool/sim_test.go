@@ -65,6 +65,7 @@ type sim struct {
 	stats     simStats
 	trace     []string
 	failure   error
+	buffer    []byte // for reads, and never cleared
 }
 
 // simStats shows that the simulation reaches what it is meant to.
@@ -227,7 +228,7 @@ func (t *simTail) Bytes() []byte {
 
 func (t *simTail) Release(needed bool) {
 	if !needed {
-		t.memory = nil
+		clear(t.Bytes()[:BlockSize]) // the rest means nothing without this
 	}
 }
 
@@ -242,7 +243,7 @@ func (s *sim) crash() {
 	}
 	s.logf("crash, with power %v", s.machine.Powered())
 	if s.killed = s.killed && s.machine.Powered() && !s.troubled; !s.machine.Powered() {
-		s.tail.memory = nil
+		s.tail.Release(false)
 	}
 	s.stats.crashes++
 	s.machine.SetFaults(simdisk.Faults{})

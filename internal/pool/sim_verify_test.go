@@ -29,7 +29,8 @@ func placesOf(o Owner) (places []place) {
 }
 
 func (s *sim) compare(d *Disk, image *modelImage, first, n int, loose bool) {
-	data, off := make([]byte, n*sectorBytes), int64(first)*sectorBytes
+	s.buffer = slices.Grow(s.buffer[:0], n*sectorBytes)
+	data, off := s.buffer[:n*sectorBytes], int64(first)*sectorBytes
 	var err error
 	if s.chance(2) || !d.TryReadAt(data, off) {
 		_, err = d.ReadAt(data, off)

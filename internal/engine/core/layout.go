@@ -26,11 +26,11 @@ func (c *Core) ChangeLayout(job *jobs.Job, change func(*members.Layout) error) e
 		l.Fences = c.Space.Fences()
 		c.publish(l)
 		c.writers.Unlock()
+		if len(l.Members) > len(before.Members) && c.Members.HasRoll() {
+			c.Media.RecordSoon() // a new device may outlive all that have it
+		}
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return err
-		}
-		if len(l.Members) > len(before.Members) && l.Copies > 1 {
-			c.Media.RecordSoon() // every device is to have the roll
 		}
 		// New space is handed out only once a durable manifest knows of it.
 		gained := l.GainedOver(before)

@@ -130,7 +130,7 @@ func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err erro
 		log, err = c.readManifest(root)
 		return log, settled, err
 	}
-	if layout.Copies > 1 || c.options.Degraded {
+	if layout.Copies > 1 || c.Members.HasAbsences() || c.options.Degraded {
 		log, err = c.readManifest(root)
 		c.voidReturning()
 	}

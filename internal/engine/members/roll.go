@@ -120,6 +120,20 @@ func (s *Set) RecordAbsences() error {
 	return nil
 }
 
+// HasRoll reports whether the pool has ever gone on without a device.
+func (s *Set) HasRoll() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.roll.Generation > 0
+}
+
+// HasAbsences reports whether the roll lists any device.
+func (s *Set) HasAbsences() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.roll.Absences) > 0
+}
+
 // Returning returns the devices that have come back, each with the age from which
 // it may lack segments.
 func (s *Set) Returning() map[allocator.DeviceID]uint64 {

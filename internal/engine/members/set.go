@@ -49,8 +49,8 @@ func (s *Set) Publish(l *Layout) { s.layout.Store(l) }
 // and publishes it. settled says that each that is current has all copies of its
 // label and of the last record, and faults what is wrong with the others.
 //
-// A pool with one copy, unless degraded, will refuse any fault. In one with more,
-// a stale device is Returning and a truncated one absent.
+// If the pool has several copies, or had when it went on without the device, a
+// stale device is Returning.
 func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, faults error) {
 	// The next record must take the other slot than the last.
 	s.mark.Sequence, s.roll, s.age, s.strays = r.last.Sequence, r.roll, r.last.Age, r.strays
@@ -64,8 +64,9 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 		m := &layout.Members[i]
 		o, err := r.match(m.Label)
 		faults = errors.Join(faults, err)
+		_, out := r.roll.Absence(m.Serial)
 		switch stale := errors.Is(err, errStale); {
-		case stale && layout.Copies > 1:
+		case stale && (layout.Copies > 1 || out):
 			s.noteReturn(o)
 		case err == nil || o.Device != nil && !stale && degraded:
 			if s.media.Attach(o.ID, o.Name, o.Device); m.Behind {

@@ -16,7 +16,7 @@ type Damage struct {
 // suspects yields the pages of a run of which some copy that should be right is not.
 func (r *run) suspects(ctx context.Context) iter.Seq[int] {
 	return func(yield func(int) bool) {
-		buf := make([]byte, maxReadPages*pageBytes)
+		buf := make([]byte, min(maxReadPages, r.totalPages())*pageBytes)
 		for first := 0; first < r.totalPages() && ctx.Err() == nil; first += maxReadPages {
 			pages := min(maxReadPages, r.totalPages()-first)
 			var wrong, right [maxReadPages]bool
