@@ -113,10 +113,26 @@ func (r *Drainer) protectMetadata(job *jobs.Job) error {
 	if err = cmp.Or(err, r.core.RewriteManifest()); err != nil || len(behind) == 0 {
 		return err
 	}
-	return r.core.ChangeLayout(job, func(l *members.Layout) error {
+	return r.markCaughtUp(job, behind)
+}
+
+// markCaughtUp takes two steps, because no device may be lost in favour of one
+// that the durable manifest still lists as behind.
+func (r *Drainer) markCaughtUp(job *jobs.Job, behind []members.Member) error {
+	err := r.core.ChangeLayout(job, func(l *members.Layout) error {
 		for i, m := range l.Members {
 			if slices.Contains(behind, m) { // it has not been out again meanwhile
 				l.Members[i].Behind = false
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return r.core.ChangeLayout(job, func(l *members.Layout) error {
+		for _, m := range l.Members {
+			if !m.Behind && r.Media.State(m.ID) == media.Behind {
 				r.Media.Promote(m.ID, media.Current)
 			}
 		}

@@ -65,9 +65,11 @@ func (c *Core) respread() {
 
 // isWhole reports whether the devices that are there hold all that the manifest lists.
 func (c *Core) isWhole(r *members.Roster) bool {
+	all := c.Members.Layout().Members
+	noneMissing := !slices.ContainsFunc(all, func(m members.Member) bool { return m.Device == nil })
 	complete := map[allocator.DeviceID]bool{}
-	for _, m := range c.Members.Layout().Members {
-		complete[m.ID] = m.Device != nil && r.HasLastCheckpoint(m)
+	for _, m := range all {
+		complete[m.ID] = noneMissing || m.Device != nil && r.HasLastCheckpoint(m)
 	}
 	return c.holdsAll(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }, func(id allocator.DeviceID) bool { return complete[id] })
 }
