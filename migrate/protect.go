@@ -15,6 +15,7 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 )
@@ -110,6 +111,9 @@ func (r *Drainer) protectMetadata(job *jobs.Job) error {
 	err := r.core.Compact(job, func(b *blob.Blob) bool {
 		return b.Touches(ranges) || b.Spread(anyDevice) < spread.Wanted || b.Copies() > l.Copies+1
 	})
+	if errors.Is(err, lsm.ErrNoRoom) {
+		err = fault.Newf(syscall.ENOSPC, "the pool is too full to copy its metadata; add a device, or delete snapshots or volumes")
+	}
 	if err = cmp.Or(err, r.core.RewriteManifest()); err != nil || len(behind) == 0 {
 		return err
 	}
