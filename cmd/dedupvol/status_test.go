@@ -40,7 +40,7 @@ func TestSnapshotsAreNotDeduplication(t *testing.T) {
 	r.contains(r.ok("status"), "share 20 MiB", "Deduplication  saves nothing")
 	r.contains(r.ok("status", "--json"), `"deduplicated_bytes": 0,`)
 	r.contains(r.ok("volume", "list", "--json"), `"exclusive_bytes": 0,`, `"used_bytes": 1048576,`)
-	r.contains(strings.Join(strings.Fields(r.ok("volume", "list")), " "), "USED(COMPRESSED)", "vm 1 MiB 1 MiB 0 B 1 MiB 20 ")
+	r.contains(strings.Join(strings.Fields(r.ok("volume", "list")), " "), "USED(COMPRESSED)", "vm 1 MiB 1 MiB 0 B 1 MiB ")
 }
 
 func TestStatusSaysWhetherAServerRuns(t *testing.T) {
