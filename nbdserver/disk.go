@@ -27,6 +27,7 @@ type disk struct {
 	readOnly      bool
 	tryReader     TryReader   // may be nil
 	tryWriter     TryWriter   // may be nil
+	batchWriter   BatchWriter // may be nil
 	guard         ChangeGuard // may be nil
 	observer      Observer    // may be nil
 	clientResumes bool
@@ -53,6 +54,7 @@ func openDisk(backend Backend, name string) (*disk, error) {
 	}
 	d.tryReader, _ = export.(TryReader)
 	d.tryWriter, _ = export.(TryWriter)
+	d.batchWriter, _ = export.(BatchWriter)
 	d.guard, _ = export.(ChangeGuard)
 	d.observer, _ = export.(Observer)
 	if resumer, ok := export.(Resumer); ok {

@@ -73,6 +73,21 @@ type TryWriter interface {
 	TryWriteAt(p []byte, off int64) bool
 }
 
+// BlockWrite is a write of 4 KiB at a multiple of 4 KiB. It is an alias so that an
+// export can take it without importing this package.
+type BlockWrite = struct {
+	Data   []byte
+	Offset int64
+}
+
+// BatchWriter is a TryWriter that gains from seeing several small writes at once.
+type BatchWriter interface {
+	TryWriter
+	// TryWriteBlocks does the writes in order until one would have to wait, and
+	// returns how many it did. The others come again, one by one.
+	TryWriteBlocks(writes []BlockWrite) (done int)
+}
+
 // Extent is a range of an export, in bytes. It is an alias so that an export can
 // yield extents without importing this package.
 type Extent = struct{ Offset, Length int64 }

@@ -30,7 +30,8 @@ type reader struct {
 	input     []byte // read but not yet parsed
 	afterBulk bool   // the last request had a large payload, so the next may too
 	batch     []byte // replies not yet sent
-	own       task   // for work that no worker is free to do
+	writes    writeBatch
+	own       task // for work that no worker is free to do
 }
 
 func newReader(c *connection) *reader {
@@ -147,6 +148,9 @@ func (r *reader) receiveWrite(j *job) error {
 	if r.disk.tryWriter != nil && j.length <= smallBytes && !j.has(flagFUA) {
 		if err := r.need(int(j.length)); err != nil {
 			return err
+		}
+		if r.tryWriteBatch(j) {
+			return nil
 		}
 		if r.disk.tryWriter.TryWriteAt(r.input[:j.length:j.length], j.offset) {
 			r.input = r.input[j.length:]

@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"dedupvol/dedup"
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 	"dedupvol/snapshot"
@@ -121,7 +122,7 @@ func (s *sim) useVolume(name string) {
 		s.logf("write %s %d+%d", name, first, n)
 		tokens := s.tokens(first, n)
 		data := render(tokens)
-		if image.write(first, tokens); s.chance(2) || !d.TryWriteAt(data, off) {
+		if image.write(first, tokens); !s.tryWrite(d, data, off) {
 			_, err = d.WriteAt(data, off)
 		}
 	case kind < 15:
@@ -271,4 +272,19 @@ func (s *sim) migrate(ctx context.Context, from, to DeviceInfo) error {
 		s.failf("after the migration, there is still %+v", owner)
 	}
 	return nil
+}
+
+// tryWrite tries one of the ways of writing that do not wait, or none.
+func (s *sim) tryWrite(d *Disk, data []byte, off int64) bool {
+	if s.chance(2) {
+		return false
+	}
+	if s.chance(2) {
+		return d.TryWriteAt(data, off)
+	}
+	var writes []core.BlockWrite
+	for piece := range slices.Chunk(data, BlockSize) {
+		writes, off = append(writes, core.BlockWrite{Data: piece, Offset: off}), off+BlockSize
+	}
+	return d.TryWriteBlocks(writes) == len(writes)
 }

@@ -134,7 +134,7 @@ func (d *Disk) write(p []byte, off int64, noWait bool) error {
 	for len(p) > 0 && err == nil {
 		n, whole := d.piece(off, int64(len(p)))
 		if whole {
-			err = d.writeBlocks(block.Offset(off/block.Size), int(n/block.Size), p[:n], nil, noWait)
+			err = d.writeBlocks(writeRequest{first: block.Offset(off / block.Size), count: int(n / block.Size), data: p[:n], noWait: noWait})
 		} else {
 			err = d.writePart(p[:n], off, noWait)
 		}
@@ -158,7 +158,7 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 			return d.core.Writable()
 		}
 		copy(part, p)
-		if err := d.writeBlocks(at, 1, buffer[:], &got.first, noWait); !errors.Is(err, errRaced) {
+		if err := d.writeBlocks(writeRequest{first: at, count: 1, data: buffer[:], expect: &got.first, noWait: noWait}); !errors.Is(err, errRaced) {
 			return err
 		}
 	}
@@ -207,7 +207,7 @@ func (d *Disk) punch(ctx context.Context, first, end block.Offset) error {
 		err = cmp.Or(err, ctx.Err())
 		for off := e.Offset; off < e.Offset+e.Length && err == nil; {
 			n, _ := d.piece(off, e.Offset+e.Length-off)
-			err = d.writeBlocks(block.Offset(off/block.Size), int(n/block.Size), nil, nil, false)
+			err = d.writeBlocks(writeRequest{first: block.Offset(off / block.Size), count: int(n / block.Size)})
 			off += n
 		}
 		if err != nil {

@@ -31,14 +31,22 @@ type incoming struct {
 	stored      []byte           // once compressed
 }
 
-// write is the scratch state of one write to blocks of one map page.
-type write struct {
-	disk  *Disk
+// writeRequest is a write to whole blocks of one map page.
+type writeRequest struct {
 	first block.Offset
-	data  []byte // whole blocks; nil makes them holes
+	count int
+	data  []byte // nil makes them holes
 	// expect, if set, is what the one block must still hold.
 	expect *block.Ref
+	// hashed, if set, is the fingerprint of the one block.
+	hashed *block.Fingerprint
 	noWait bool // return errWouldWait rather than wait
+}
+
+// write is the scratch state of a writeRequest.
+type write struct {
+	writeRequest
+	disk *Disk
 
 	blocks       []incoming
 	room         [blockmap.PageBlocks]incoming
@@ -59,7 +67,7 @@ var writes = sync.Pool{New: func() any {
 	return w
 }}
 
-// writeBlocks writes n whole blocks of one map page.
+// writeBlocks is the one path of all writes.
 //
 //  1. Load the map page and hash, with no lock.
 //  2. Wait for room in the write stores and the log.
@@ -67,33 +75,33 @@ var writes = sync.Pool{New: func() any {
 //  4. Under the writers' lock, once: append the misses, journal the remap, and
 //     enter it into the map and the Backlog.
 //  5. Write out the frames that filled up.
-func (d *Disk) writeBlocks(first block.Offset, n int, data []byte, expect *block.Ref, noWait bool) error {
-	w := writes.Get().(*write)
+func (d *Disk) writeBlocks(r writeRequest) error {
+	w, n := writes.Get().(*write), r.count
 	defer func() {
 		clear(w.blocks)
 		clear(w.plains[:n])
-		w.disk, w.data, w.hits = nil, nil, hitFilter{}
+		w.disk, w.writeRequest, w.hits = nil, writeRequest{}, hitFilter{}
 		writes.Put(w)
 	}()
-	w.disk, w.first, w.data, w.expect, w.noWait, w.blocks = d, first, data, expect, noWait, w.room[:n]
+	w.disk, w.writeRequest, w.blocks = d, r, w.room[:n]
 	// The page is loaded now, so that the lock is not held for that.
-	if !d.core.Map.TryRead(d.ancestry[0], first, w.old[:n]) {
-		if noWait {
+	if !d.core.Map.TryRead(d.ancestry[0], r.first, w.old[:n]) {
+		if r.noWait {
 			return errWouldWait
 		}
-		if err := d.core.Map.Read(d.ancestry, first, w.old[:n]); err != nil {
+		if err := d.core.Map.Read(d.ancestry, r.first, w.old[:n]); err != nil {
 			return err
 		}
 	}
 	w.hash()
-	if w.purpose() == space.Trimming && expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
+	if w.purpose() == space.Trimming && r.expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
 		return d.core.Writable()
 	}
 	err := errAgain
 	for errors.Is(err, errAgain) {
 		err = w.attempt()
 	}
-	if d.core.writeOut(); !noWait {
+	if d.core.writeOut(); !r.noWait {
 		d.core.Log.AwaitRoom()
 	}
 	return cmp.Or(err, d.core.owned())
@@ -120,6 +128,10 @@ func (w *write) hash() {
 		} else {
 			b.sum, plains = block.Sum(w.plain(i)), append(plains, w.plain(i))
 		}
+	}
+	if w.hashed != nil {
+		w.fingerprints[0] = *w.hashed
+		return
 	}
 	w.hasher.Fingerprints(w.fingerprints[:len(plains)], plains)
 	// Spread them out to their blocks' places.

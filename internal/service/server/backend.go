@@ -56,7 +56,7 @@ var _ interface {
 	nbdserver.Cacher
 	nbdserver.ReadOnlyReporter
 	nbdserver.TryReader
-	nbdserver.TryWriter
+	nbdserver.BatchWriter
 	nbdserver.Mapper
 	nbdserver.DirtyTracker
 	nbdserver.BitmapPinner
