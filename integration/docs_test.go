@@ -2,9 +2,17 @@ package integration
 
 import (
 	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
+)
+
+const (
+	readmePage = "../README.md"
+	// serveBlock is what the reader runs in another terminal.
+	serveBlock = "sudo dedupvol serve\n"
 )
 
 // A section is a second-level heading of the manual, and the sh blocks under it.
@@ -13,6 +21,7 @@ type section struct {
 	blocks []string
 }
 
+// readManual returns those sections of a page under docs that have commands.
 func readManual(t *testing.T, page string) (sections []section) {
 	t.Helper()
 	block := regexp.MustCompile("(?ms)^```sh\n(.*?)^```$")
@@ -34,89 +43,231 @@ func (s section) script() string {
 	return "set -euo pipefail\nsudo() { \"$@\"; }\n" + strings.Join(s.blocks, "")
 }
 
-// quickStart is the quick start for the guest, less the installation, which TestInstall runs.
-// The server, which the reader starts in another terminal, goes to the background.
-func quickStart(t *testing.T) string {
+// firstSteps is the README's commands and then the quick start's. It leaves out the
+// installation, which TestInstall runs, and the command that runs these tests.
+func firstSteps(t *testing.T) section {
 	t.Helper()
-	var script strings.Builder
-	for _, s := range readManual(t, "quickstart.md")[1:] {
-		script.WriteString(strings.Replace(s.script(), "\nsudo dedupvol serve\n", "\nserve\n", 1))
+	readme, quick := readManual(t, readmePage), readManual(t, "quickstart.md")
+	if len(readme) != 3 || readme[2].title != "Test" || !slices.Equal(readme[0].blocks, quick[0].blocks) {
+		t.Fatalf("want the README to install as the quick start does, then use, then test; got %q", readme)
 	}
-	return script.String()
+	steps := readme[1]
+	for _, s := range quick[1:] {
+		steps.blocks = append(steps.blocks, s.blocks...)
+	}
+	return steps
 }
 
-func TestRecipes(t *testing.T) {
-	t.Parallel()
-	data := randomBytes(1, 8*mib)
-	// Each recipe starts with a served pool of two devices and a volume "db". This gives it
-	// whatever else its text assumes, and returns the test of what it promises.
-	scenes := map[string]func(*testing.T, *pool) func(){
-		"Clone virtual machines": func(t *testing.T, p *pool) func() {
-			run(t, "qemu-img", "convert", "-f", "raw", "-O", "qcow2", p.path("db.source"), p.path("debian.qcow2"))
-			return func() {
-				p.wantContent("web1", data)
-				p.wantUniqueBytes(8 * mib)
-			}
+// quickStart is the first steps for the guest. The server goes to the background, and is
+// started only once, as the text says.
+func quickStart(t *testing.T) string {
+	t.Helper()
+	return strings.ReplaceAll(strings.Replace(firstSteps(t).script(), serveBlock, "serve\n", 1), serveBlock, "")
+}
+
+// needsGuest reports whether a block of the first steps uses the kernel's driver or a mount.
+func needsGuest(block string) bool {
+	return strings.Contains(block, "tach ") || strings.Contains(block, "/mnt")
+}
+
+// A reader follows the manual on one pool, in one shell.
+type reader struct {
+	*pool
+	data        []byte // what the volume db holds
+	environment []string
+}
+
+func (r *reader) follow(s section) string {
+	r.t.Helper()
+	r.t.Log(s.title)
+	shell := r.command("bash", "-xc", s.script())
+	shell.Env = append(shell.Env, r.environment...)
+	return start(r.t, shell).exits(0)
+}
+
+// scenes has a function for each recipe. It brings about what the recipe's text assumes,
+// calls follow, which returns what the commands print, and tests what the text promises.
+func (r *reader) scenes(backup *pool, remote store) map[string]func(follow func() string) {
+	t := r.t
+	return map[string]func(func() string){
+		"Fill a volume": func(follow func() string) {
+			follow()
+			r.data = []byte(run(t, "nbdcopy", r.uri("db"), "-"))
+			r.wantUniqueBytes(8 * mib)
 		},
-		"Replace a disk": func(t *testing.T, p *pool) func() {
-			return func() {
-				must(t, os.Remove(p.devices[0]))
-				p.restart()
-			}
+		"Clone virtual machines": func(follow func() string) {
+			image := randomBytes(1, 4*mib)
+			run(t, "qemu-img", "convert", "-f", "raw", "-O", "qcow2", writeFile(t, r.path("debian.raw"), image), r.path("debian.qcow2"))
+			follow()
+			r.wantContent("web1", image)
+			r.wantUniqueBytes(12 * mib)
 		},
-		"Back up and restore": func(t *testing.T, p *pool) func() {
-			backup := &pool{t: t, root: p.path("backup")}
-			must(t, os.Mkdir(backup.root, 0o700))
-			backup.run("pool", "create", "--size", "64M", "disk.img")
-			backup.serve()
-			backup.createVolume("db", 8*mib)
-			writeFile(t, p.path("environment"), []byte("BACKUP='"+backup.uri("db")+"'\n"))
-			return func() {
-				backup.wantContent("db", data)
-				p.wantContent("restored", data)
-			}
+		"Back up and restore": func(follow func() string) {
+			backup.createVolume("db", int64(len(r.data)))
+			follow()
+			backup.wantContent("db", r.data)
+			r.wantContent("restored", r.data)
 		},
-		"A full pool": func(t *testing.T, p *pool) func() {
-			p.createVolume("hog", gib)
-			c := p.dial("hog")
+		"A full pool": func(follow func() string) {
+			r.createVolume("hog", gib)
+			c := r.dial("hog")
 			written, _ := c.fill(0, 2)
-			return func() { must(t, c.writeFUA(written, randomBytes(3, 8*mib))) }
+			follow()
+			must(t, c.writeFUA(written, randomBytes(3, 8*mib)))
+			must(t, c.trim(0, gib))
+			r.devices = append(r.devices, r.path("dev3.img"))
 		},
-		"Damage": func(t *testing.T, p *pool) func() {
-			must(t, os.Rename(p.path("db.source"), p.path("db.img")))
-			p.stop()
-			p.corrupt(data[badOffset:][:blockBytes])
-			p.serve()
-			return func() { p.run("scrub") }
+		"Damage": func(follow func() string) {
+			r.run("gc") // so that no dead copy of the block is left to be found
+			r.stop()
+			r.corrupt(r.data[badOffset:][:blockBytes])
+			r.serve()
+			wantWords(t, follow(), "db@tuesday", "exit status 3")
 		},
-		"Move onto a remote store": func(t *testing.T, p *pool) func() {
-			remote := qemuNBD(t, sparseFile(t, p.path("store.img"), 256*mib), "raw")
-			writeFile(t, p.path("environment"), []byte("STORE='"+remote.uri()+"'\n"))
-			return func() {
-				if devices := p.status().Devices; len(devices) != 1 || devices[0].Path != remote.uri() {
-					t.Errorf("want the store alone, got %+v", devices)
-				}
+		"A disk has failed, with one copy": func(follow func() string) {
+			r.stop()
+			must(t, os.Rename(r.devices[1], r.path("unplugged")))
+			wantWords(t, follow(), "db@tuesday", "exit status 3")
+			wantSalvaged(t, readFile(t, r.path("salvaged.img")), r.data)
+			must(t, os.Rename(r.path("unplugged"), r.devices[1]))
+			r.serve()
+		},
+		"Replace a disk": func(follow func() string) {
+			follow()
+			must(t, os.Remove(r.devices[0]))
+			r.restart()
+		},
+		"Keep two copies": func(follow func() string) {
+			follow()
+			r.wantNoWarning()
+		},
+		"A disk has failed, with two copies": func(follow func() string) {
+			r.stop()
+			must(t, os.Remove(r.devices[1]))
+			r.serve()
+			wantWords(t, follow(), "dev2 is missing")
+			r.wantNoWarning()
+		},
+		"Move onto a remote store": func(follow func() string) {
+			follow()
+			if devices := r.status().Devices; len(devices) != 1 || devices[0].Path != remote.uri() {
+				t.Errorf("want the store alone, got %+v", devices)
 			}
+		},
+		"Take the pool to another machine": func(follow func() string) {
+			r.stop()
+			must(t, os.RemoveAll(r.dir()))
+			wantWords(t, follow(), "vm2", "data", "web2", "restored")
+			r.serve()
 		},
 	}
-	recipes := readManual(t, "recipes.md")
+}
+
+func (r *reader) wantNoWarning() {
+	r.t.Helper()
+	if warnings := r.status().Warnings; len(warnings) > 0 {
+		r.t.Errorf("want no warning, got %q", warnings)
+	}
+}
+
+// wantSalvaged wants each block to be the true one or zeroes, and some data to be there.
+func wantSalvaged(t *testing.T, got, want []byte) {
+	t.Helper()
+	expected, zeroes, saved := slices.Clone(want), make([]byte, blockBytes), false
+	for at := int64(0); at < int64(min(len(got), len(want))); at += blockBytes {
+		if slices.Equal(got[at:][:blockBytes], zeroes) {
+			copy(expected[at:], zeroes)
+		} else {
+			saved = true
+		}
+	}
+	wantBytes(t, "the salvaged image", got, expected)
+	if !saved {
+		t.Error("the salvaged image has no data")
+	}
+}
+
+// TestRecipes follows the manual from the README to the last recipe, on one pool that is small
+// enough to fill. TestGuestFileSystems runs the first steps with those that need a kernel.
+func TestRecipes(t *testing.T) {
+	t.Parallel()
+	// These start first, so that they end after the pool that uses them.
+	backup, remote := newPool(t, 1, 64*mib), qemuNBD(t, sparseFile(t, scratch(t)+"/store.img", 256*mib), "raw")
+	r := &reader{pool: newPool(t, 2, 64*mib), environment: []string{"BACKUP=" + backup.uri("db"), "STORE=" + remote.uri()}}
+
+	steps := firstSteps(t)
+	steps.blocks = slices.DeleteFunc(steps.blocks, func(block string) bool { return block == serveBlock || needsGuest(block) })
+	r.follow(steps)
+
+	recipes, scenes := readManual(t, "recipes.md"), r.scenes(backup, remote)
 	if len(recipes) != len(scenes) {
 		t.Errorf("%d recipes, but %d scenes", len(recipes), len(scenes))
 	}
 	for _, recipe := range recipes {
-		t.Run(recipe.title, func(t *testing.T) {
-			scene := scenes[recipe.title]
-			if scene == nil {
-				t.Fatal("this recipe has no scene")
-			}
-			p := newPool(t, 2, 64*mib)
-			p.load("db", data)
-			writeFile(t, p.path("environment"), nil)
-			verify := scene(t, p)
-			start(t, p.command("bash", "-xc", ". ./environment\n"+recipe.script())).exits(0)
-			verify()
-			p.wantContent("db", data)
-			p.retire() // before the scene's servers end
-		})
+		scene := scenes[recipe.title]
+		if scene == nil {
+			t.Fatalf("the recipe %q has no scene", recipe.title)
+		}
+		scene(func() string { return r.follow(recipe) })
+		r.wantContent("db", r.data)
 	}
+}
+
+func manualPages(t *testing.T) []string {
+	t.Helper()
+	pages, err := filepath.Glob("../docs/*.md")
+	must(t, err)
+	return append(pages, readmePage)
+}
+
+func TestManualLinks(t *testing.T) {
+	t.Parallel()
+	link, heading, punctuation := regexp.MustCompile(`\]\(([^):#]*)(#[^)]*)?\)`), regexp.MustCompile(`(?m)^#+ (.*)`), regexp.MustCompile(`[^\w -]`)
+	readme := string(readFile(t, readmePage))
+	for _, page := range manualPages(t) {
+		if page != readmePage && !strings.Contains(readme, "(docs/"+filepath.Base(page)+")") {
+			t.Errorf("the README does not list %s", page)
+		}
+		for _, match := range link.FindAllStringSubmatch(string(readFile(t, page)), -1) {
+			target := page
+			if match[1] != "" {
+				target = filepath.Join(filepath.Dir(page), match[1])
+			}
+			anchors := []string{""}
+			for _, title := range heading.FindAllStringSubmatch(string(readFile(t, target)), -1) {
+				anchors = append(anchors, "#"+strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(title[1]), ""), " ", "-"))
+			}
+			if !slices.Contains(anchors, match[2]) {
+				t.Errorf("%s links to %s%s, which is no heading", page, target, match[2])
+			}
+		}
+	}
+}
+
+func TestReadmeListsTheDependencies(t *testing.T) {
+	t.Parallel()
+	// These are the modules of the packages that ours import, in their tests too.
+	imported := run(t, "bash", "-c", `set -o pipefail; cd "$1"; go list -f '{{join .Imports "\n"}} {{join .TestImports "\n"}} {{join .XTestImports "\n"}}' ./... |
+		xargs go list -f '{{with .Module}}{{if not .Main}}{{.Path}}{{end}}{{end}}'`, "list", absolute(t, ".."))
+	want := strings.Fields(strings.ReplaceAll(imported, "github.com/", ""))
+	slices.Sort(want)
+
+	_, table, _ := strings.Cut(string(readFile(t, readmePage)), "\n## Dependencies\n")
+	var got []string
+	for _, cell := range regexp.MustCompile("(?m)^\\| `(.*?)` \\|").FindAllStringSubmatch(table, -1) {
+		got = append(got, strings.Split(cell[1], "`, `")...)
+	}
+	slices.Sort(got)
+	if want = slices.Compact(want); !slices.Equal(got, want) {
+		t.Errorf("the README lists\n%q, but the code imports\n%q", got, want)
+	}
+}
+
+func TestImportingNBDServer(t *testing.T) {
+	t.Parallel()
+	module := scratch(t)
+	example := strings.Replace(string(readFile(t, "../nbdserver/example_test.go")), "package nbdserver_test", "package main", 1)
+	writeFile(t, module+"/main.go", []byte(example+"\nfunc main() { Example() }\n"))
+	script := `cd "$1"; CHECKOUT=$2; go mod init example.com/disk; ` + readManual(t, "nbdserver.md")[0].script() + "go run ."
+	wantWords(t, run(t, "bash", "-ec", script, "import", module, absolute(t, "..")), "1048576")
 }

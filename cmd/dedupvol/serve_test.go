@@ -112,10 +112,10 @@ func TestMetrics(t *testing.T) {
 		_, page := get(s.MetricsURL)
 		r.contains(page, `dedupvol_nbd_request_duration_seconds_count{command="write"} 1`, `dedupvol_nbd_request_bytes_total{command="write"} 8192`,
 			"dedupvol_blocks_written_total 2", `dedupvol_device_state{device="dev2",state="open"} 1`)
-		manual := string(r.read("../../docs/operating.md"))
+		manual := string(r.read("../../docs/monitoring.md"))
 		for line := range strings.Lines(page) {
 			if name, ok := strings.CutPrefix(line, "# TYPE dedupvol_"); ok && !strings.Contains(manual, "`"+strings.Fields(name)[0]+"`") {
-				t.Errorf("docs/operating.md lacks %s", name)
+				t.Errorf("docs/monitoring.md lacks %s", name)
 			}
 		}
 		if status, _ := get(strings.TrimSuffix(s.MetricsURL, "metrics") + "debug/pprof/"); status != want {
