@@ -28,7 +28,7 @@ RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph lint lint-tool fuzz soak \
-	bench bench-migrate bench-clean bench-scale bench-backlog install uninstall dist clean
+	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space install uninstall dist clean
 # `make -j deps test` must not test before the tools are there.
 .NOTPARALLEL:
 
@@ -82,7 +82,7 @@ soak:
 bench: build
 	$(GO) run ./integration/bench peers $(ARGS)
 
-bench-backlog bench-migrate bench-clean bench-scale: bench-%: build
+bench-backlog bench-migrate bench-clean bench-scale bench-read bench-space: bench-%: build
 	$(GO) run ./integration/bench $* $(ARGS)
 
 install: $(BINARY)

@@ -134,7 +134,7 @@ func (c *command) placeholder(index int) string {
 		return ""
 	}
 	field := fields[min(index, len(fields)-1)]
-	if field[0] == '[' {
+	if field = strings.TrimSuffix(field, "..."); field[0] == '[' {
 		field = field[1 : len(field)-1]
 	}
 	return strings.TrimSuffix(field, "...")

@@ -61,6 +61,9 @@ func checkValue(placeholder, value string) error {
 			return errors.New("the size must be more than 0")
 		}
 		return err
+	case "SIZE|0":
+		_, err := units.ParseSize(value)
+		return err
 	case "START:END":
 		_, _, err := units.ParseRange(value)
 		return err

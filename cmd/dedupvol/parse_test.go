@@ -58,6 +58,8 @@ func TestWrongUsageTouchesNothing(t *testing.T) {
 		"pool create x --compression lz4":     "s2, zstd or none",
 		"check --accept-loss":                 "--repair",
 		"serve --tls-verify-peer":             "--tls-certificates",
+		"serve --data-cache 4K":               "at least 128 KiB",
+		"serve --data-cache lots":             "lots",
 		"serve --log-level loud":              "loud",
 		"attach vm --block-size 8K":           "512",
 		"completion csh":                      "bash, zsh or fish",

@@ -128,13 +128,17 @@ func resizeVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	before, err := call(in, control.Describe, request.Export) // a shrink changes the id
+	if err != nil {
+		return err
+	}
 	volume, err := call(in, control.ResizeVolume, request)
 	if err != nil {
 		return err
 	}
 	server, err := call(in, control.Locate, control.None{})
 	if err == nil {
-		err = in.host().AwaitSize(in.ctx, string(in.client.Dir), volume.ID, volume.SizeBytes, server.Socket != "")
+		err = in.host().AwaitSize(in.ctx, string(in.client.Dir), before.ID, volume.SizeBytes, server.Socket != "")
 	}
 	if err != nil {
 		return fmt.Errorf("%s is resized, but %w", volume.Name, err)
@@ -144,7 +148,7 @@ func resizeVolume(in *invocation) error {
 
 // refuseForgottenUnit stops "--size 40", meant as 40G, from shrinking a volume.
 func refuseForgottenUnit(in *invocation, request control.VolumeSize) error {
-	const leastPlausibleBytes = 4096
+	const leastPlausibleBytes = 1 << 20
 	text := strings.TrimSpace(in.flags.String("size"))
 	if strings.ContainsFunc(text, unicode.IsLetter) || in.size("size") >= leastPlausibleBytes || in.flags.Bool("yes") {
 		return nil

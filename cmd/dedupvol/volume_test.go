@@ -129,11 +129,11 @@ func TestDestroyingAsksOnATerminal(t *testing.T) {
 func TestABareSmallSizeDoesNotShrinkAVolume(t *testing.T) {
 	r := newPool(t)
 	r.ok("volume", "create", "v", "--size", "20G")
-	for _, size := range []string{"40", " 40 ", "4095"} {
+	for _, size := range []string{"40", " 40 ", "4096", "1048575"} {
 		r.fails(exitUsage, "--yes", "volume", "resize", "v", "--size", size)
 	}
 	r.hasVolumes("v=21474836480")
-	for _, flags := range [][]string{{"4096"}, {"3K"}, {"2048B"}, {"40", "--yes"}, {"1000"}} {
+	for _, flags := range [][]string{{"1048576"}, {"3K"}, {"2048B"}, {"40", "--yes"}, {"1000"}} {
 		r.ok(append([]string{"volume", "resize", "v", "--size"}, flags...)...)
 	}
 	r.hasVolumes("v=1024")

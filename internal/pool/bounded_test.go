@@ -239,7 +239,7 @@ func TestATrimStopsAtTheEndThatItsClientKnows(t *testing.T) {
 	r := newRig(t, Options{}, 64*mib)
 	r.must(r.CreateVolume("v", mib+512))
 	r.must(r.use("v", func(old *Disk) error {
-		r.must(errors.Join(r.resizeVolume(r.ctx(), "v", 2*mib), r.tryWrite("v", mib, noise(0, 1))))
+		r.must(errors.Join(r.ResizeVolume(r.ctx(), "v", 2*mib), r.tryWrite("v", mib, noise(0, 1))))
 		return old.Trim(0, mib+512)
 	}))
 	r.expect("v", mib+512, noise(0, 1)[512:])
@@ -250,7 +250,7 @@ func TestAShrinkThatIsCutShortIsFinished(t *testing.T) {
 	r.volume("v", numbered(0, 3000))
 	r.gc()
 	r.machine.CutAfter(12)
-	if err := r.resizeVolume(r.ctx(), "v", mib); !errors.Is(err, simdisk.ErrPowerCut) {
+	if err := r.ResizeVolume(r.ctx(), "v", mib); !errors.Is(err, simdisk.ErrPowerCut) {
 		t.Fatalf("the shrink was not cut short: %v", err)
 	}
 	r.open()
@@ -264,14 +264,14 @@ func TestASnapshotKeepsNoTailOfACancelledShrink(t *testing.T) {
 	r.volume("v", numbered(0, 1000))
 	cancelled, cancel := context.WithCancel(r.ctx())
 	cancel()
-	if err := r.resizeVolume(cancelled, "v", mib); !errors.Is(err, context.Canceled) {
+	if err := r.ResizeVolume(cancelled, "v", mib); !errors.Is(err, context.Canceled) {
 		t.Fatalf("the shrink was not cut short: %v", err)
 	}
 	r.snapshot("v", "small")
 	if s := r.gc(); s.UniqueBytes != mib {
 		t.Errorf("status %+v", s)
 	}
-	r.must(errors.Join(r.resizeVolume(r.ctx(), "v", 8*mib), r.tryWrite("v", 2*mib, numbered(512, 1))))
+	r.must(errors.Join(r.ResizeVolume(r.ctx(), "v", 8*mib), r.tryWrite("v", 2*mib, numbered(512, 1))))
 	if got := r.changed("v@small", "v"); len(got) != 1 || got[0] != (Extent{Offset: 2 * mib, Length: BlockSize}) {
 		t.Errorf("changed: %v", got)
 	}

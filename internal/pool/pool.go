@@ -45,6 +45,8 @@ const (
 	MinDeviceBytes = members.MinDeviceBytes
 	// DefaultDataCacheBytes is taken only if some device has no page cache.
 	DefaultDataCacheBytes = core.DefaultDataCacheBytes
+	// NoDataCache, as Options.DataCacheBytes, turns the cache off.
+	NoDataCache = -1
 	// MinDataCacheBytes is the smallest cache that works.
 	MinDataCacheBytes = 128 << 10
 	// MaxCopies is the most that a pool can keep.

@@ -70,7 +70,7 @@ func (s *sim) resize(name string, sectors int) {
 		return
 	}
 	s.attempt(fmt.Sprint("resize ", name, " ", sectors), func() error {
-		return s.pool.resizeVolume(context.Background(), name, int64(sectors)*sectorBytes)
+		return s.pool.ResizeVolume(context.Background(), name, int64(sectors)*sectorBytes)
 	}, func(m model) {
 		kept := m[name].sectors
 		m[name].sectors = make([]token, sectors)

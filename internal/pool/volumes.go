@@ -79,11 +79,7 @@ func (p *Pool) StageVolume(name string, size int64) (*Disk, error) {
 }
 
 // ResizeVolume changes a volume's size. Clients see growth when they reconnect.
-func (p *Pool) ResizeVolume(name string, size int64) error {
-	return p.resizeVolume(context.Background(), name, size)
-}
-
-func (p *Pool) resizeVolume(ctx context.Context, name string, size int64) error {
+func (p *Pool) ResizeVolume(ctx context.Context, name string, size int64) error {
 	return p.core.ResizeVolume(ctx, name, size)
 }
 

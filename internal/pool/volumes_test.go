@@ -66,7 +66,7 @@ func TestRefusalsNameTheCauseAndWriteNothing(t *testing.T) {
 		{r.DeleteVolume("", true), ErrInvalid, "empty"},
 		{r.DeleteSnapshot("v", "s"), ErrBusy, "v@s"},
 		{r.Rollback("v", "s"), ErrBusy, "roll back"},
-		{r.resizeVolume(r.ctx(), "v", 1), ErrBusy, "shrink"},
+		{r.ResizeVolume(r.ctx(), "v", 1), ErrBusy, "shrink"},
 		{r.Clone("v", "t", "c"), ErrNotFound, `no snapshot "t"`},
 		{r.tryWrite("v@s", 0, noise(0, 1)), ErrReadOnly, "read-only"},
 		{errTwice, ErrExists, "already has"},
@@ -99,7 +99,7 @@ func TestAStagedVolumeIsAllOrNothing(t *testing.T) {
 	if volumes, s := r.Volumes(), r.gc(); len(volumes) != 1 || volumes[0].SizeBytes != 5000 || s.UniqueBytes != 2*BlockSize {
 		t.Fatalf("volumes %+v, %d unique bytes", volumes, s.UniqueBytes)
 	}
-	r.must(r.resizeVolume(r.ctx(), "kept", 2*BlockSize))
+	r.must(r.ResizeVolume(r.ctx(), "kept", 2*BlockSize))
 	r.expect("kept", 0, append(noise(40, 2)[:5000], make([]byte, 2*BlockSize-5000)...))
 }
 
@@ -112,4 +112,28 @@ func TestAZombieHoldsOnlyWhatItsClonesStillSee(t *testing.T) {
 		t.Fatalf("status %+v, volumes %+v", s, r.Volumes())
 	}
 	r.expect("clone", 0, append(noise(5000, 900), noise(900, 100)...))
+}
+
+// A client that was away must not take a volume that lost its end for the one that it had.
+func TestOnlyAShrinkChangesAResizedVolumesID(t *testing.T) {
+	r := newRig(t, Options{}, 64*mib)
+	r.volume("v", noise(0, 8))
+	first := r.Volumes()[0].ID
+	r.must(r.ResizeVolume(r.ctx(), "v", 2<<30))
+	if grown := r.Volumes()[0].ID; grown != first {
+		t.Fatalf("growth changed the id from %s to %s", first, grown)
+	}
+	r.must(errors.Join(r.ResizeVolume(r.ctx(), "v", BlockSize), r.ResizeVolume(r.ctx(), "v", 2<<30)))
+	second := r.Volumes()[0].ID
+	for _, reopen := range []func(){func() { r.cutPower(); r.open() }, r.restart} {
+		reopen()
+		if _, err := r.OpenDiskByID(first); !errors.Is(err, ErrNotFound) {
+			t.Fatalf("opening by the old id: %v", err)
+		}
+		d, err := r.OpenDiskByID(second)
+		r.must(err)
+		if r.must(d.Close()); d.ID() != second {
+			t.Fatalf("the disk has the id %s, and the listing %s", d.ID(), second)
+		}
+	}
 }

@@ -68,6 +68,8 @@ type Volume struct {
 	Staged bool
 	// Exclusive asks that only one client at a time may write.
 	Exclusive bool
+	// Shrinks counts the times that it has lost its end.
+	Shrinks int64
 	// UsedBytes is what only the volume and its snapshots see, as of the last survey.
 	UsedBytes int64
 	// Fragmentation is the share of its blocks that do not lie after the one before, as of then.

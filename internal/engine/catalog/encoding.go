@@ -9,10 +9,10 @@ import (
 
 // Encode returns the volumes for the manifest, which stores the tree apart.
 //
-//	volume count; per volume: image, staged, exclusive, used bytes, fragmentation, snapshot count, image...
+//	volume count; per volume: image, staged, exclusive, shrinks, used bytes, fragmentation, snapshot count, image...
 //	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held, overhang
 //
-// Format 1 lacks exclusive, used bytes, fragmentation, held and overhang.
+// Format 1 lacks exclusive, shrinks, used bytes, fragmentation, held and overhang.
 func (c *Catalog) Encode() []byte {
 	var w wire.Writer
 	wire.Put(&w, len(c.volumes))
@@ -20,7 +20,7 @@ func (c *Catalog) Encode() []byte {
 		v.encode(&w)
 		w.Bool(v.Staged)
 		w.Bool(v.Exclusive)
-		wire.Put(&w, v.UsedBytes, int64(v.Fragmentation))
+		wire.Put(&w, v.Shrinks, v.UsedBytes, int64(v.Fragmentation))
 		wire.Put(&w, len(v.Snapshots))
 		for _, s := range v.Snapshots {
 			s.encode(&w)
@@ -55,7 +55,7 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 		v := c.addVolume(image(false), r.Bool())
 		if r.Format >= wire.Format2 {
-			v.Exclusive, v.UsedBytes, v.Fragmentation = r.Bool(), wire.Get[int64](r), wire.Get[Percent](r)
+			v.Exclusive, v.Shrinks, v.UsedBytes, v.Fragmentation = r.Bool(), wire.Get[int64](r), wire.Get[int64](r), wire.Get[Percent](r)
 		}
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			s := image(true)

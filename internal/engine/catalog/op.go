@@ -141,7 +141,9 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		}, c.checkUnused(op.NewVolume)
 	case Resize:
 		return func() error {
-			v.SizeBytes, v.Overhang = op.SizeBytes, op.SizeBytes < v.SizeBytes
+			if v.SizeBytes, v.Overhang = op.SizeBytes, op.SizeBytes < v.SizeBytes; v.Overhang {
+				v.Shrinks++
+			}
 			return nil
 		}, CheckSize(op.SizeBytes)
 	case EndShrink:

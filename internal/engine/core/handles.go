@@ -27,6 +27,7 @@ type Disk struct {
 	closed   atomic.Bool
 	// volumeLine is where the volume was being written when d was opened.
 	volumeLine snapshot.Line
+	shrinks    int64 // of the volume, by then
 	scanning   context.Context
 	scan       scan
 	// The latest writes in sequence went from writtenFrom to written.
@@ -65,11 +66,11 @@ func (c *Core) OpenDiskByID(id string) (*Disk, error) {
 	c.names.Lock()
 	defer c.names.Unlock()
 	for version, image := range c.catalog.Images() {
-		if c.id(version) == id && !image.Volume.Staged {
+		if c.id(version, image.Volume.Shrinks) == id && !image.Volume.Staged {
 			return c.openImage(image)
 		}
 	}
-	return nil, fault.Newf(fault.ErrNotFound, "no volume or snapshot has the id %s: it was deleted or rolled back, or is of another pool", id)
+	return nil, fault.Newf(fault.ErrNotFound, "no volume or snapshot has the id %s: it was deleted, rolled back or shrunk, or is of another pool", id)
 }
 
 // OpenSnapshot opens a snapshot of d's volume, whatever that is called now.
@@ -94,13 +95,15 @@ func (d *Disk) Snapshots() (infos []SnapshotInfo) {
 }
 
 // ID names one history of content in one pool. It stays through renames and
-// restarts, and is new after a rollback or when a name is used again.
-func (d *Disk) ID() string { return d.core.id(d.ancestry[0]) }
+// restarts, and is new after a rollback or a shrink, or when a name is used again.
+func (d *Disk) ID() string { return d.core.id(d.ancestry[0], d.shrinks) }
 
-func (c *Core) id(v snapshot.Version) string {
+func (c *Core) id(v snapshot.Version, shrinks int64) string {
 	id := fmt.Sprintf("%v-%d", c.poolID, v.Line)
 	if v.CP != snapshot.Head {
 		id += fmt.Sprint("-", v.CP)
+	} else if shrinks > 0 {
+		id += fmt.Sprint(".", shrinks)
 	}
 	return id
 }
@@ -126,6 +129,7 @@ func (c *Core) newDisk(image *catalog.Image) *Disk {
 	d := &Disk{
 		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: image.Export(),
 		readOnly: image.IsSnapshot() || c.options.Degraded, scanning: context.Background(), volumeLine: image.Volume.Version.Line,
+		shrinks: image.Volume.Shrinks,
 	}
 	d.size.Store(image.SizeBytes)
 	return d

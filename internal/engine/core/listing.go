@@ -41,7 +41,7 @@ type SnapshotInfo struct {
 }
 
 func (c *Core) snapshotInfo(s *catalog.Image) SnapshotInfo {
-	return SnapshotInfo{c.id(s.Version), s.Volume.Name, s.Name, s.SizeBytes, s.MappedBlocks() * block.Size, s.ExclusiveBytes, s.Held, s.Clients, s.Created}
+	return SnapshotInfo{c.id(s.Version, 0), s.Volume.Name, s.Name, s.SizeBytes, s.MappedBlocks() * block.Size, s.ExclusiveBytes, s.Held, s.Clients, s.Created}
 }
 
 // Volumes lists the volumes by name.
@@ -50,7 +50,7 @@ func (c *Core) Volumes() []VolumeInfo {
 	defer c.names.Unlock()
 	infos := []VolumeInfo{}
 	for _, v := range c.catalog.Volumes(false) {
-		info := VolumeInfo{c.id(v.Version), v.Name, v.SizeBytes, v.MappedBlocks() * block.Size, v.ExclusiveBytes, v.UsedBytes, int(v.Fragmentation), v.Exclusive, len(v.Snapshots), v.Clients, "", v.Created}
+		info := VolumeInfo{c.id(v.Version, v.Shrinks), v.Name, v.SizeBytes, v.MappedBlocks() * block.Size, v.ExclusiveBytes, v.UsedBytes, int(v.Fragmentation), v.Exclusive, len(v.Snapshots), v.Clients, "", v.Created}
 		origin, _ := c.catalog.Tree.Origin(v.Version.Line)
 		if s := c.catalog.Image(origin); s != nil && s.Volume != v {
 			info.Origin = s.Export()

@@ -93,8 +93,8 @@ func (s *Service) registerVolumes() {
 		}
 		return s.volumeInfo(n.Name), err
 	})
-	handle(s, ResizeVolume, logged|settles, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
-		err := p.ResizeVolume(v.Volume, v.SizeBytes)
+	handle(s, ResizeVolume, logged|settles, func(c *call, v VolumeSize) (pool.VolumeInfo, error) {
+		err := p.ResizeVolume(c.ctx, v.Volume, v.SizeBytes)
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})

@@ -41,11 +41,11 @@ type Config struct {
 	VerifyPeer bool
 	Insecure   bool // allows Listen beyond loopback without TLS
 
-	CacheBytes int64
-	Degraded   bool
-	Profiling  bool // serves /debug/pprof beside the metrics
-	Logger     *slog.Logger
-	Waiting    func(pid int) error // as in control.Client
+	CacheBytes, DataCacheBytes int64
+	Degraded                   bool
+	Profiling                  bool // serves /debug/pprof beside the metrics
+	Logger                     *slog.Logger
+	Waiting                    func(pid int) error // as in control.Client
 }
 
 // Addresses say where a running server is found.
@@ -85,7 +85,7 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 		}
 		c.Logger.Info("made a pool", "pool", string(c.Dir), "volume", pooldir.DefaultVolume)
 	}
-	p, err := lock.Open(pool.Options{CacheBytes: c.CacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded})
+	p, err := lock.Open(pool.Options{CacheBytes: c.CacheBytes, DataCacheBytes: c.DataCacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded})
 	if err != nil {
 		return err
 	}
