@@ -73,29 +73,27 @@ func (b *bench) syncedCopy(bytes int64) float64 {
 	})
 }
 
-// btrfsRemove times `btrfs device remove` under the same history. It needs root.
-func (b *bench) btrfsRemove(snapshots int) float64 {
-	s := b.newServer()
-	var loops []string
-	release := func() {
-		_ = exec.Command("umount", "--quiet", s.path("mnt")).Run()
-		for _, loop := range loops {
-			_ = exec.Command("losetup", "--detach", loop).Run()
-		}
-		loops = nil
+// btrfs is a mounted file system on loop devices, whose files lie in a server's directory.
+type btrfs struct {
+	*server
+	loops []string
+}
+
+// newBtrfs makes one of a profile on all of some devices but the last, and gives
+// it the history that diverge gives a volume. It needs root.
+func (b *bench) newBtrfs(profile string, devices, snapshots int) *btrfs {
+	fs := &btrfs{server: b.newServer()}
+	b.undo = append(b.undo, fs.release)
+	for i := range devices {
+		file := fs.path(fmt.Sprint("dev", i+1))
+		output("truncate", "--size", "8G", file)
+		fs.loops = append(fs.loops, strings.TrimSpace(output("losetup", "--find", "--show", file)))
 	}
-	b.undo = append(b.undo, release)
-	defer s.remove()
-	defer release()
-	for _, name := range []string{"dev1", "dev2"} {
-		output("truncate", "--size", "8G", s.path(name))
-		loops = append(loops, strings.TrimSpace(output("losetup", "--find", "--show", s.path(name))))
-	}
-	check(os.Mkdir(s.path("mnt"), 0o700))
-	output("mkfs.btrfs", "-q", "--data", "single", "--metadata", "single", loops[0])
-	output("mount", loops[0], s.path("mnt"))
-	output("btrfs", "subvolume", "create", s.path("mnt/live"))
-	f := must(os.Create(s.path("mnt/live/disk")))
+	check(os.Mkdir(fs.path("mnt"), 0o700))
+	output("mkfs.btrfs", append([]string{"-q", "--data", profile, "--metadata", profile}, fs.loops[:devices-1]...)...)
+	output("mount", fs.loops[0], fs.path("mnt"))
+	output("btrfs", "subvolume", "create", fs.path("mnt/live"))
+	f := must(os.Create(fs.path("mnt/live/disk")))
 	defer f.Close()
 	d := disk{func(p []byte, off int64) error {
 		_, err := f.WriteAt(p, off)
@@ -104,11 +102,27 @@ func (b *bench) btrfsRemove(snapshots int) float64 {
 	d.fill()
 	for i := range snapshots {
 		d.scatter(divergeBytes)
-		output("btrfs", "subvolume", "snapshot", "-r", s.path("mnt/live"), s.path(fmt.Sprint("mnt/", i)))
+		output("btrfs", "subvolume", "snapshot", "-r", fs.path("mnt/live"), fs.path(fmt.Sprint("mnt/", i)))
 	}
-	output("btrfs", "device", "add", loops[1], s.path("mnt"))
+	return fs
+}
+
+func (fs *btrfs) release() {
+	_ = exec.Command("umount", "--quiet", fs.path("mnt")).Run()
+	for _, loop := range fs.loops {
+		_ = exec.Command("losetup", "--detach", loop).Run()
+	}
+	fs.loops = nil
+}
+
+// btrfsRemove times `btrfs device remove`.
+func (b *bench) btrfsRemove(snapshots int) float64 {
+	fs := b.newBtrfs("single", 2, snapshots)
+	defer fs.remove()
+	defer fs.release()
+	output("btrfs", "device", "add", fs.loops[1], fs.path("mnt"))
 	output("sync")
-	return seconds(func() { output("btrfs", "device", "remove", loops[0], s.path("mnt")) })
+	return seconds(func() { output("btrfs", "device", "remove", fs.loops[0], fs.path("mnt")) })
 }
 
 func (b *bench) migrate() {
@@ -136,6 +150,12 @@ func (b *bench) migrate() {
 	}
 	if b.wants("latency") {
 		b.drainLatency()
+	}
+	if b.wants("rebuild") {
+		b.rebuild()
+	}
+	if b.wants("copies") {
+		b.copies()
 	}
 }
 
