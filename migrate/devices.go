@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/catalog"
@@ -115,7 +116,8 @@ func (r *Drainer) RemoveDevices(job *jobs.Job, names []string, progress jobs.Pro
 		}
 		return r.describe(nil), fault.Newf(fault.ErrInvalid, "%s; add another first", what)
 	}
-	return r.drainThen(job, names, nil, progress, func() error {
+	rebuilding := len(r.Members.Layout().Names(func(id allocator.DeviceID) bool { return !r.Media.Writable(id) })) > 0
+	status, err := r.drainThen(job, names, nil, progress, func() error {
 		for _, name := range names {
 			if err := r.detach(job, name); err != nil {
 				return err
@@ -123,6 +125,14 @@ func (r *Drainer) RemoveDevices(job *jobs.Job, names []string, progress jobs.Pro
 		}
 		return nil
 	})
+	if err != nil || !rebuilding {
+		return status, err
+	}
+	// What was written while too few devices were there has fewer copies, too.
+	if err := r.Protect(job); !errors.Is(err, syscall.ENOSPC) { // the status warns of that
+		return status, err
+	}
+	return status, nil
 }
 
 func (r *Drainer) detach(job *jobs.Job, name string) error {

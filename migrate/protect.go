@@ -49,6 +49,9 @@ func (r *Drainer) Protect(job *jobs.Job) error {
 	return r.whileProtecting(job, func() error { return r.protect(job) })
 }
 
+// Protecting reports whether copies are being made or dropped.
+func (r *Drainer) Protecting() bool { return len(r.protecting) > 0 }
+
 func (r *Drainer) whileProtecting(job *jobs.Job, work func() error) error {
 	select {
 	case r.protecting <- struct{}{}:
@@ -186,7 +189,7 @@ func (r *Drainer) Protection() func(context.Context, bool) error {
 				return r.Segments.Get(head).Copies(head, func(id allocator.DeviceID) bool { return !slices.Contains(now.Absent, id) }) < now.Wanted
 			})
 		}
-		if err != nil || tried == r.Members.Layout() && time.Now().Before(next) || len(r.protecting) > 0 || !r.NeedsProtection() {
+		if err != nil || tried == r.Members.Layout() && time.Now().Before(next) || r.Protecting() || !r.NeedsProtection() {
 			return err
 		}
 		job := r.Jobs.Begin(ctx, "copies", jobs.Ordinary, nil)

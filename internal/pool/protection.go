@@ -2,6 +2,7 @@ package pool
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"dedupvol/allocator"
@@ -11,6 +12,13 @@ import (
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 )
+
+// ErrLeftBehind is the ErrIncomplete of devices that the pool has gone on without.
+var ErrLeftBehind = members.ErrLeftBehind
+
+// WatchSilence makes a pool without background work go on, as one with it does,
+// when a device that it can spare stops answering.
+func (p *Pool) WatchSilence() { p.core.WatchSilence() }
 
 // measure fills in the capacity, the free space and the protection, all of which count copies.
 func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
@@ -36,6 +44,21 @@ func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
 		return func(id allocator.DeviceID) bool { return c.Media.State(id) >= state }
 	}
 	s.UnderprotectedBytes = c.Log.BytesBelow(l.Copies, atLeast(media.Returning)) + c.Blobs.BytesBelow(l.Copies, atLeast(media.Current))
+	if s.UnderprotectedBytes == 0 && l.Copies > 1 {
+		s.UnderprotectedBytes = p.unsettledBytes(l, atLeast(media.Returning))
+	}
+}
+
+// unsettledBytes keeps the pool from passing for protected while it could not yet
+// lose a device. It needs a segment that holds nothing live until that is freed,
+// and new copies count only once their checkpoint is durable.
+func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceID) bool) int64 {
+	pages := int64(p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments)
+	surplus := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })
+	if p.drainer.Protecting() && surplus.Segments == 0 {
+		pages++
+	}
+	return pages * allocator.PageBytes
 }
 
 // silentTime is how long a device may keep silent without a warning.
@@ -46,7 +69,10 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 	if c.Degraded() {
 		return nil
 	}
-	rebuilding := false
+	rebuilding, another := false, "add a device"
+	if i := slices.IndexFunc(s.Devices, func(d DeviceInfo) bool { return d.State == "drained" }); i >= 0 {
+		another += " or run `dedupvol device reopen " + s.Devices[i].Name + "`"
+	}
 	for i, m := range l.Members {
 		counts, lost := c.Media.Errors(m.ID)
 		switch {
@@ -56,13 +82,13 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 				cause = fmt.Sprintf(" (%v)", lost)
 			}
 			if c.Space.Spread().Devices < l.Copies {
-				advice = "add a device, and then " + advice
+				advice = another + ", and then " + advice
 			}
 			warnings, rebuilding = append(warnings, fmt.Sprintf("%s is missing%s; put it back, or %s", m.Name, cause, advice)), true
 		case c.Media.StalledOn(m.ID) > silentTime:
 			warnings = append(warnings, m.Name+" does not answer; requests wait for it, and fail once its timeout is over")
 		case l.Copies > 1 && counts.Read+counts.Checksum > 0 && lost == nil:
-			warnings = append(warnings, fmt.Sprintf("%s has had %d read and %d checksum error(s); run `dedupvol scrub`, and consider replacing it", m.Name, counts.Read, counts.Checksum))
+			warnings = append(warnings, fmt.Sprintf("%s has had %d read and %d checksum error(s); consider replacing it, and run `dedupvol scrub` if none has run since", m.Name, counts.Read, counts.Checksum))
 		}
 	}
 	if err := c.Refusal(); err != nil && rebuilding {
@@ -73,7 +99,7 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 		switch {
 		case rebuilding:
 		case c.Space.Spread().Devices < l.Copies:
-			warning += "; add a device"
+			warning += "; " + another
 		default:
 			warning += fmt.Sprintf("; a server makes them as space allows, and so does `dedupvol pool set --copies %d`", l.Copies)
 		}

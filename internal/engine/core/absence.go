@@ -11,6 +11,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 )
@@ -113,8 +114,10 @@ func (c *Core) readmit() error {
 // LookForDevices takes back the devices that were out and can be opened again.
 func (c *Core) LookForDevices(job *jobs.Job) error {
 	for _, path := range c.Members.Candidates() {
-		d, err := c.options.Reopen(path)
-		if err != nil {
+		d, err := c.reopen(job, path)
+		if err != nil && job.Err() != nil {
+			return job.Err()
+		} else if err != nil {
 			continue
 		}
 		taken := false
@@ -145,6 +148,27 @@ func (c *Core) LookForDevices(job *jobs.Job) error {
 	return nil
 }
 
+// reopen stops waiting when the job ends, since a store that hangs takes long to be given up.
+func (c *Core) reopen(job *jobs.Job, path string) (device.Device, error) {
+	opened := make(chan members.Offer)
+	go func() {
+		d, err := c.options.Reopen(path)
+		select {
+		case opened <- members.Offer{Device: d, Err: err}:
+		case <-job.Done():
+			if err == nil {
+				_ = d.Close() // nothing was written
+			}
+		}
+	}()
+	select {
+	case offer := <-opened:
+		return offer.Device, offer.Err
+	case <-job.Done():
+		return nil, job.Err()
+	}
+}
+
 // Refusal returns why a device that came back was not let in, or nil.
 func (c *Core) Refusal() error {
 	if err := c.refusal.Load(); err != nil {
@@ -153,11 +177,17 @@ func (c *Core) Refusal() error {
 	return nil
 }
 
-func (c *Core) watchDevices() {
+// WatchSilence makes the pool go on without a device that stops answering, if it
+// can. With background work it does so anyway.
+func (c *Core) WatchSilence() {
 	c.Repeat(nil, func(context.Context, bool) error {
 		c.Media.LoseStalled(stallLimit)
 		return nil
 	})
+}
+
+func (c *Core) watchDevices() {
+	c.WatchSilence()
 	if c.options.Reopen == nil {
 		return
 	}

@@ -15,6 +15,9 @@ import (
 
 var errStale = errors.New("a stale copy")
 
+// ErrLeftBehind is the kind of CheckWitness's refusal.
+var ErrLeftBehind = fault.Newf(fault.ErrIncomplete, "the pool has gone on without these devices")
+
 // Witness remembers the last roll somewhere else than on the devices. It keeps
 // a device that was left behind from passing for the pool when it is offered alone.
 type Witness interface {
@@ -71,7 +74,7 @@ func (r *Roster) CheckWitness(w Witness) error {
 	if w == nil || w.Recall(r.First().Pool).Within(r.roll.RollID) {
 		return nil
 	}
-	return fault.Newf(fault.ErrIncomplete, "the pool has been written to without %s, which lacks those writes, and the devices that have them are missing%s; "+
+	return fault.Newf(ErrLeftBehind, "the pool has been written to without %s, which lacks those writes, and the devices that have them are missing%s; "+
 		"to go on from this older state and give them up, run `dedupvol pool import --force`", r.offers[0].Name, r.excuses())
 }
 

@@ -11,33 +11,25 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime"
 	"slices"
 	"sync"
 	"syscall"
 	"time"
-	"weak"
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/owner"
 )
 
-// owners has, for each Lock, the owner of the pool that it opened last. Devices
-// that join that pool are claimed by the same one.
-var owners sync.Map
-
 func (l *Lock) newOwner(logger *slog.Logger) *owner.Owner {
-	key, o := weak.Make(l), owner.New(logger)
-	if _, known := owners.Swap(key, o); !known {
-		runtime.AddCleanup(l, func(key weak.Pointer[Lock]) { owners.Delete(key) }, key)
-	}
+	o := owner.New(logger)
+	l.lastOwner.Store(o)
 	return o
 }
 
 func (l *Lock) owner() *owner.Owner {
-	if o, known := owners.Load(weak.Make(l)); known {
-		return o.(*owner.Owner)
+	if o := l.lastOwner.Load(); o != nil {
+		return o
 	}
 	return l.newOwner(nil)
 }
@@ -169,5 +161,9 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 	if options.Reopen = l.reopen; options.Witness == nil {
 		options.Witness = witness{l}
 	}
-	return pool.Open(members, l.withTail(options))
+	p, err := pool.Open(members, l.withTail(options))
+	if err == nil && !options.Background {
+		p.WatchSilence()
+	}
+	return p, err
 }

@@ -8,8 +8,11 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/store/owner"
 )
 
 // ErrLocked means that another process has the pool.
@@ -21,6 +24,8 @@ type Lock struct {
 	Dir
 	held *os.File
 	made []string // directories made for it, innermost first
+	// lastOwner owns the pool that was opened last, and claims the devices that join it.
+	lastOwner atomic.Pointer[owner.Owner]
 }
 
 // TryLock locks the directory of an existing pool, or returns ErrLocked.

@@ -1,0 +1,194 @@
+package pool
+
+import (
+	"bytes"
+	"compress/gzip"
+	"context"
+	"errors"
+	"hash/crc32"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/device/simdisk"
+)
+
+// wantSurvival opens copies of a rig's disks, as a power cut could leave them,
+// without each in turn.
+func (r *rig) wantSurvival(verify func(*rig)) {
+	r.Helper()
+	for lost := range r.disks {
+		var left []*simdisk.Disk
+		for _, disk := range slices.Delete(slices.Clone(r.disks), lost, lost+1) {
+			left = append(left, disk.Copy())
+		}
+		survivor := &rig{T: r.T, machine: r.machine, disks: left}
+		survivor.open()
+		verify(survivor)
+		survivor.core.Jobs.Stop()
+	}
+}
+
+// checksums reads every export.
+func (r *rig) checksums() map[string]uint32 {
+	sums, piece := map[string]uint32{}, make([]byte, mib)
+	for _, image := range maps.Clone(r.catalog().Images()) {
+		r.must(r.use(image.Export(), func(d *Disk) (err error) {
+			for off := int64(0); off < image.SizeBytes && err == nil; off += mib {
+				part := piece[:min(mib, image.SizeBytes-off)]
+				_, err = d.ReadAt(part, off)
+				sums[image.Export()] = crc32.Update(sums[image.Export()], crc32.IEEETable, part)
+			}
+			return err
+		}))
+	}
+	return sums
+}
+
+func TestFirstFormatIsConvertedThroughEveryCrash(t *testing.T) {
+	fixture := &rig{T: t, machine: simdisk.NewMachine(1)}
+	for _, name := range []string{"dev1.gz", "dev2.gz"} {
+		packed, err := os.ReadFile(filepath.Join("testdata", "format-1", name))
+		fixture.must(err)
+		unpacked, err := gzip.NewReader(bytes.NewReader(packed))
+		fixture.must(err)
+		image, err := io.ReadAll(unpacked)
+		fixture.must(err)
+		disk := fixture.machine.NewDisk(int64(len(image)))
+		for off := 0; off < len(image); off += BlockSize {
+			if page := image[off:][:BlockSize]; !bytes.Equal(page, make([]byte, BlockSize)) { // holes make copies cheap
+				disk.Overwrite(page, int64(off))
+			}
+		}
+		fixture.disks = append(fixture.disks, disk)
+	}
+	copyOfFixture := func() *rig {
+		r := &rig{T: t, machine: fixture.machine}
+		for _, disk := range fixture.disks {
+			r.disks = append(r.disks, disk.Copy())
+		}
+		return r
+	}
+	whole := copyOfFixture()
+	whole.open()
+	want := whole.checksums()
+	whole.must(whole.Close())
+	verify := func(r *rig) {
+		if got := r.checksums(); !maps.Equal(got, want) {
+			t.Fatalf("it reads as %v; want %v", got, want)
+		}
+	}
+
+	for point, finished := 1, false; !finished; point++ {
+		r := copyOfFixture()
+		r.machine.CutAfter(point)
+		p, err := Open(membersOf(r.disks...), r.options)
+		if err == nil {
+			err = p.SetCopies(r.ctx(), 2, nil)
+			p.core.Jobs.Stop()
+		}
+		if finished = !r.machine.Down(); finished {
+			r.must(err)
+			t.Logf("%d crash points", point-1)
+		}
+		r.machine.Cut()
+		r.machine.CutAfter(0)
+		r.open()
+		r.must(r.SetCopies(r.ctx(), 2, nil))
+		if s := r.Status(); s.Copies != 2 || s.UnderprotectedBytes != 0 {
+			t.Fatalf("after a crash at %d: %+v", point, s)
+		}
+		r.expectFindings(false)
+		if verify(r); finished || point%16 == 0 {
+			r.wantSurvival(verify)
+		}
+		if finished {
+			r.must(r.SetCopies(r.ctx(), 1, nil))
+			verify(r)
+		}
+		r.core.Jobs.Stop()
+	}
+}
+
+// watchedDevice calls look before each write.
+type watchedDevice struct {
+	device.Device
+	look func()
+}
+
+func (d watchedDevice) WriteAt(p []byte, off int64) error {
+	d.look()
+	return d.Device.WriteAt(p, off)
+}
+
+// Once status says that all is protected, a device may go at that very instant.
+func TestProtectionIsReportedOnlyOnceItIsDurable(t *testing.T) {
+	r := newRig(t, Options{}, 32*mib, 32*mib)
+	r.must(r.SetCopies(r.ctx(), 2, nil))
+	data := noise(0, 600)
+	r.volume("v", noise(1000, 600))
+	r.disks[0].Die()
+	r.must(r.tryWrite("v", 0, data))
+	r.must(r.Close())
+	r.disks[0].Revive()
+
+	watching, looks := false, 0
+	look := func() {
+		if looks++; watching && r.Status().UnderprotectedBytes == 0 {
+			r.wantSurvival(func(survivor *rig) { survivor.expect("v", 0, data) })
+		}
+	}
+	var members []Member
+	for _, m := range membersOf(r.disks...) {
+		members = append(members, Member{Path: m.Path, Device: &watchedDevice{m.Device, look}})
+	}
+	p, err := Open(members, r.options)
+	r.must(err)
+	r.Pool, watching = p, true
+	r.must(r.inJob(r.drainer.Protect))
+	if look(); r.Status().UnderprotectedBytes != 0 {
+		t.Errorf("after %d writes: %+v", looks, r.Status())
+	}
+}
+
+func TestCheckMapTellsALostPageFromALostBlock(t *testing.T) {
+	r := newRig(t, Options{}, 32*mib, 32*mib)
+	r.damaged = true
+	r.volume("v", noise(0, 10))
+	r.spoil(r.ref("v", 1).Address)
+	for _, lost := range []bool{false, true} {
+		if r.restart(); lost {
+			r.spoilRun(r.core.MapTable, 2)
+			r.restart()
+		}
+		r.must(r.use("v", func(d *Disk) error {
+			if end, err := d.CheckMap(BlockSize); end != mib || lost != (err != nil) {
+				t.Errorf("with the page lost: %v, it ends at %d: %v", lost, end, err)
+			}
+			return nil
+		}))
+	}
+}
+
+func TestLookingForAHungDeviceEndsWithItsJob(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	r := newRig(t, Options{Reopen: func(string) (device.Device, error) {
+		cancel()
+		<-t.Context().Done()
+		return nil, device.ErrUnreachable
+	}}, 32*mib, 32*mib)
+	r.must(r.SetCopies(r.ctx(), 2, nil))
+	r.disks[0].Die()
+	r.volume("v", noise(0, 1))
+	job := r.core.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+	defer job.End()
+	if err := r.core.LookForDevices(job); !errors.Is(err, context.Canceled) {
+		t.Errorf("it ended with %v", err)
+	}
+}
