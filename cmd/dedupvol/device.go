@@ -106,6 +106,7 @@ func removeDevice(in *invocation) error {
 	if err != nil {
 		return failedMigration(in, status, err)
 	}
+	in.warnIfUnderprotected()
 	return emit(in, status, func(w io.Writer, s pool.MigrationStatus) {
 		fmt.Fprintf(w, "removed %s after moving %s\n", strings.Join(in.args, ", "), bytesText(s.MovedBytes))
 	})

@@ -75,6 +75,7 @@ func migrate(in *invocation) error {
 	if err != nil {
 		return failedMigration(in, status, err)
 	}
+	in.warnIfUnderprotected()
 	return emit(in, status, printMigration)
 }
 

@@ -139,12 +139,24 @@ func importPool(in *invocation) error {
 			in.notef("a device is missing: read what is left with `%s`", in.commandLine("serve", "--degraded"))
 		}
 		for _, path := range paths {
-			if !slices.ContainsFunc(p.Devices(), func(d pool.DeviceInfo) bool { return d.Path == path }) {
-				in.notef("%s is not a device of this pool, and was left out", pathText(path))
+			if why := whyLeftOut(p, path); why != "" {
+				in.notef("%s %s, and was left out", pathText(path), why)
 			}
 		}
 		return p, nil
 	})
+}
+
+// whyLeftOut says why a pool does not use a path that it was given, or returns "" if it does.
+func whyLeftOut(p *pool.Pool, path string) string {
+	devices := p.Devices()
+	switch i := slices.IndexFunc(devices, func(d pool.DeviceInfo) bool { return d.Path == path }); {
+	case i < 0:
+		return "is not a device of this pool"
+	case devices[i].State == "missing":
+		return "is a stale or damaged copy of " + devices[i].Name
+	}
+	return ""
 }
 
 // adviseOnLostDevice adds the way on to an import that failed for want of a device.

@@ -67,7 +67,14 @@ func setPool(in *invocation) error {
 			return err
 		}
 	}
-	return perform(in, control.SetPool, settings, func(w io.Writer, s pool.Status) {
+	status, err := call(in, control.SetPool, settings)
+	if err != nil {
+		return err
+	}
+	if status.UnderprotectedBytes > 0 {
+		in.warnAll(status.Warnings)
+	}
+	return emit(in, status, func(w io.Writer, s pool.Status) {
 		row(w, "Copies", strconv.Itoa(s.Copies))
 		row(w, "Compression", s.Compression)
 		row(w, "Automatic defragmentation", yesOrNo(s.AutoDefrag))

@@ -13,7 +13,7 @@ import (
 func scrubCommand() *command {
 	return &command{
 		name: "scrub", summary: "Verify every live block against its BLAKE3 hash",
-		about: "Clients carry on meanwhile. It lists each volume, snapshot and offset that a bad block hurts, and then exits with " +
+		about: "Clients carry on meanwhile. It reads every copy, and mends a bad one from a good one. It lists each volume, snapshot and offset that a bad block hurts, and then exits with " +
 			"status 3. Writing the same content again, anywhere in the pool, heals every owner.",
 		examples: []string{"dedupvol scrub --rate 100M"},
 		flags:    []cli.Flag{textFlag("rate", "read at most `SIZE` a second")},
@@ -35,6 +35,9 @@ func scrub(in *invocation) error {
 
 func printScrub(w io.Writer, r pool.ScrubReport) {
 	fmt.Fprintf(w, "verified %s (%s): %d bad, %d healed\n", count(r.Blocks, "block"), bytesText(r.StoredBytes), r.BadBlocks, r.HealedBlocks)
+	if r.MendedCopies > 0 {
+		fmt.Fprintf(w, "mended %s from other copies\n", count(r.MendedCopies, "bad place"))
+	}
 	printDamage(w, r.Damage)
 	if r.DamageCut {
 		fmt.Fprintln(w, "... and more; `dedupvol owners` lists every owner of a range")

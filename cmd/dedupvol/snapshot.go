@@ -17,7 +17,9 @@ func snapshotCommand() *command {
 			name: "list", args: "[VOLUME]", summary: "List snapshots, oldest first",
 			about:    "REFERENCED is the data that a snapshot maps. EXCLUSIVE is what deleting it alone would free.",
 			examples: []string{"dedupvol snapshot list vm"},
-			run:      func(in *invocation) error { return perform(in, control.ListSnapshots, in.export(0), printSnapshots) },
+			run: func(in *invocation) error {
+				return listEvenIfIncomplete(in, control.ListSnapshots, in.export(0), printSnapshots)
+			},
 		}, {
 			name: "delete", args: "VOLUME@SNAPSHOT", summary: "Delete a snapshot",
 			about:    "It is refused while the snapshot is held, or a client has it open. Clones of it live on.",

@@ -35,7 +35,9 @@ func volumeCommand() *command {
 				"FRAGMENTED is the share of its blocks that do not lie just after the one before, from a sample. " +
 				"WRITERS is `one` after `dedupvol volume set --exclusive`.",
 			examples: []string{"dedupvol volume list"},
-			run:      func(in *invocation) error { return perform(in, control.ListVolumes, control.None{}, printVolumes) },
+			run: func(in *invocation) error {
+				return listEvenIfIncomplete(in, control.ListVolumes, control.None{}, printVolumes)
+			},
 		}, {
 			name: "delete", args: "VOLUME", summary: "Delete a volume",
 			about:    "It is refused while a client has the volume open. Clones live on. The space comes back in the background.",

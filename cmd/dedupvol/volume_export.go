@@ -7,12 +7,14 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 	"text/tabwriter"
 
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/image"
+	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/device"
@@ -46,8 +48,10 @@ func exportVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	disk, err := call(in, control.Describe, source.Export)
-	if err != nil {
+	disk := control.DiskInfo{Export: source.Export}
+	if source.Doubt != "" { // no client can have it open
+		in.notef("warning: %s may lack flushed writes: %s", source.Export, source.Doubt)
+	} else if disk, err = call(in, control.Describe, source.Export); err != nil {
 		return err
 	}
 	output, err := openOutput(in, path, toStdout)
@@ -62,7 +66,7 @@ func exportVolume(in *invocation) error {
 		in.notef("%s is in use, so the image may mix old and new data: export a snapshot for a consistent one", disk.Volume)
 	}
 	report, err := copyOut(in, control.Changes{Export: source.Export, ID: source.ID}, output)
-	switch {
+	switch report.Doubt = source.Doubt; {
 	case toStdout && errors.Is(err, syscall.EPIPE):
 		return errNoReader
 	case err != nil:
@@ -77,10 +81,10 @@ func exportVolume(in *invocation) error {
 			printUnreadable(w, r.Unreadable)
 		})
 	}
-	if err != nil || report.UnreadableBytes == 0 {
+	if err != nil {
 		return err
 	}
-	return damageError(fmt.Sprintf("%s of %s could not be read: the image has zeroes in the ranges listed", bytesText(report.UnreadableBytes), disk.Export))
+	return report.damage(source.Export)
 }
 
 // isFileOf reports whether what is written to path would mix with what is written to w.
@@ -98,6 +102,22 @@ func isFileOf(w io.Writer, path string) bool {
 type exportReport struct {
 	control.Copied
 	Unreadable []control.Extent `json:"unreadable,omitempty"`
+	Doubt      string           `json:"doubt,omitempty"` // why some blocks may be older than what was flushed
+}
+
+// damage returns how the image falls short of its source, or nil.
+func (r exportReport) damage(source control.Export) error {
+	var faults []string
+	if r.UnreadableBytes > 0 {
+		faults = append(faults, fmt.Sprintf("%s of %s could not be read: the image has zeroes in the ranges listed", bytesText(r.UnreadableBytes), source))
+	}
+	if r.Doubt != "" {
+		faults = append(faults, "the latest writes may be lost, so any block of the image may hold older data: check its file system before use")
+	}
+	if len(faults) == 0 {
+		return nil
+	}
+	return damageError(strings.Join(faults, "; "))
 }
 
 func printUnreadable(w io.Writer, ranges []control.Extent) {
@@ -111,18 +131,21 @@ func printUnreadable(w io.Writer, ranges []control.Extent) {
 
 // findSource looks up what to export. For a salvage it opens the pool degraded, if
 // that is the only way.
-func findSource(in *invocation) (control.Identity, error) {
+func findSource(in *invocation) (source control.Appraisal, err error) {
 	if !in.flags.Bool("salvage") {
-		return call(in, control.Identify, in.export(0))
+		source.Identity, err = call(in, control.Identify, in.export(0))
+		return source, err
 	}
-	if _, refusal := call(in, control.Locate, control.None{}); refusal != nil {
-		in.client.Options.Degraded = true
-		if _, err := call(in, control.Locate, control.None{}); err != nil {
-			return control.Identity{}, err
+	_, refusal := call(in, control.Locate, control.None{})
+	if refusal != nil {
+		if err := in.openDegraded(refusal); err != nil {
+			return source, err
 		}
-		in.notef("the pool does not open whole, so it is read as it is, and nothing is written to it")
 	}
-	return call(in, control.Identify, in.export(0))
+	if source, err = call(in, control.Appraise, in.export(0)); errors.Is(refusal, pool.ErrLeftBehind) && source.Snapshot == "" {
+		source.Doubt = pool.ErrLeftBehind.Error()
+	}
+	return source, err
 }
 
 func openOutput(in *invocation, path string, toStdout bool) (image.Output, error) {

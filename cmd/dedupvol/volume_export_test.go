@@ -103,13 +103,16 @@ func TestRefusedSalvageSaysWhatIsLeft(t *testing.T) {
 	refusals := 0
 	for _, lost := range []string{"a", "b"} {
 		must(t, os.Rename(r.path(lost), r.path("gone")))
-		if o := r.run("volume", "export", "--salvage", "v", r.path("image")); strings.Contains(o.stderr, "may lack flushed writes, so only") {
+		degraded := r.serve("--degraded")
+		if o := r.run("volume", "export", "v", r.path("image")); strings.Contains(o.stderr, "may lack flushed writes, so only") {
 			refusals++
 			r.expect(o, exitDamage, "`dedupvol volume export --salvage v@new FILE`")
 			r.contains(o.stderr, "v@old")
 			r.salvaged("v@new", data)
-			r.fails(exitDamage, "has no snapshot", "volume", "export", "--salvage", "bare", r.path("image"))
+			r.fails(exitDamage, "--salvage bare FILE", "volume", "export", "bare", r.path("image"))
+			r.fails(exitDamage, "older data", "volume", "export", "--salvage", "bare", r.path("image"))
 		}
+		degraded.stop()
 		must(t, os.Rename(r.path("gone"), r.path(lost)))
 	}
 	if refusals == 0 {

@@ -80,7 +80,7 @@ func salvageable(p *pool.Pool, volume string) string {
 	const mostNamed = 10
 	snapshots, _ := p.Snapshots(volume) // a volume that is gone has none
 	if len(snapshots) == 0 {
-		return "it has no snapshot, so it can be read only when the device is back"
+		return fmt.Sprintf("it has no snapshot, but `dedupvol volume export --salvage %s FILE` copies what is left of it", volume)
 	}
 	var names []string
 	for _, s := range slices.Backward(snapshots[max(0, len(snapshots)-mostNamed):]) {

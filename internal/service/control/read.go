@@ -89,19 +89,23 @@ func withPayload[T any](f frame, use func(T) error) error {
 }
 
 func (s *Service) registerReads() {
-	for op, salvage := range map[Op[Changes, Copied]]bool{readDisk: false, salvageDisk: true} {
-		handle(s, op, 0, func(c *call, changes Changes) (Copied, error) {
-			pair, err := s.compare(changes)
-			if err != nil {
-				return Copied{}, err
-			}
-			defer pair.close()
-			if err := sendJSON(c.wire, frameItem, itemSize, pair.size); err != nil {
-				return Copied{}, err
-			}
-			return reader{call: c, disk: pair.disk, salvage: salvage}.stream(pair.lacking())
-		})
+	handle(s, readDisk, 0, func(c *call, changes Changes) (Copied, error) { return s.read(c, changes, false) })
+	s.registerSalvage()
+}
+
+func (s *Service) read(c *call, changes Changes, salvage bool) (Copied, error) {
+	pair, err := s.compare(c.ctx, changes)
+	if salvage && errors.Is(err, pool.ErrDamaged) && changes.Since == (Export{}) {
+		pair, err = s.openDoubtful(c.ctx, Identity{changes.Export, changes.ID})
 	}
+	if err != nil {
+		return Copied{}, err
+	}
+	defer pair.close()
+	if err := sendJSON(c.wire, frameItem, itemSize, pair.size); err != nil {
+		return Copied{}, err
+	}
+	return reader{call: c, disk: pair.disk, salvage: salvage}.stream(pair.lacking())
 }
 
 // reader streams parts of a disk to the client.
@@ -157,15 +161,26 @@ func (r reader) sendData(chunk []byte, off int64, copied *Copied) error {
 	case !r.salvage, errors.Is(err, device.ErrUnreachable): // what is out of reach is not lost
 		return adviseOnRead(err)
 	case length <= blockBytes:
-		copied.UnreadableBytes += length
-		return sendJSON(r.call.wire, frameItem, itemUnreadable, Extent{off, length})
+		return r.sendUnreadable(Extent{off, length}, copied)
 	}
-	for at := int64(0); at < length; at += blockBytes {
-		if err := r.sendData(chunk[at:min(at+blockBytes, length)], off+at, copied); err != nil {
+	for at, next := int64(0), int64(0); at < length; at = next {
+		if pageEnd, mapErr := r.disk.CheckMap(off + at); mapErr != nil && !errors.Is(mapErr, device.ErrUnreachable) {
+			next = min(pageEnd-off, length)
+			err = r.sendUnreadable(Extent{off + at, next - at}, copied)
+		} else {
+			next = min(at+blockBytes, length)
+			err = r.sendData(chunk[at:next], off+at, copied)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (r reader) sendUnreadable(e Extent, copied *Copied) error {
+	copied.UnreadableBytes += e.Length
+	return sendJSON(r.call.wire, frameItem, itemUnreadable, e)
 }
 
 // adviseOnRead adds to a failure to read a disk what the user can do about it.

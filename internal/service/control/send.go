@@ -118,7 +118,7 @@ func (e expecting) Zeroes(off, length int64) error { return e.ExpectZeroes(off, 
 func (c *call) announce(m Milestone) error { return sendJSON(c.wire, frameItem, itemStage, m) }
 
 func (s *snapshotService) send(c *call, shipment Shipment) (Copied, error) {
-	pair, err := s.compare(shipment.Changes)
+	pair, err := s.compare(c.ctx, shipment.Changes)
 	if err != nil {
 		return Copied{}, err
 	}

@@ -95,10 +95,12 @@ func (c comparison) lacking() extents {
 	return concat(c.changed(), only(between(c.sharedBytes(), c.size)))
 }
 
-func (s *Service) compare(changes Changes) (c comparison, err error) {
+// compare opens two disks, whose scans end with ctx.
+func (s *Service) compare(ctx context.Context, changes Changes) (c comparison, err error) {
 	if c.disk, err = s.open(Identity{changes.Export, changes.ID}); err != nil {
 		return c, err
 	}
+	c.disk.ScanUntil(ctx)
 	c.size, err = c.disk.Size()
 	if err == nil && changes.Since != (Export{}) {
 		if changes.SinceID == "" && changes.Since.Volume == changes.Volume && changes.Since.Snapshot != "" {
@@ -108,6 +110,7 @@ func (s *Service) compare(changes Changes) (c comparison, err error) {
 			c.since, err = s.open(Identity{changes.Since, changes.SinceID})
 		}
 		if err == nil {
+			c.since.ScanUntil(ctx)
 			c.sinceSize, err = c.since.Size()
 		}
 	}
@@ -128,7 +131,7 @@ func (s *Service) diff(c *call, changes Changes) (None, error) {
 	if changes.Since == (Export{}) {
 		return None{}, fmt.Errorf("%w: there is nothing to compare with", pool.ErrInvalid)
 	}
-	pair, err := s.compare(changes)
+	pair, err := s.compare(c.ctx, changes)
 	if err != nil {
 		return None{}, err
 	}

@@ -6,6 +6,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/owner"
 )
 
 // AddDevice adds a path to the open pool. Calls must not overlap each other,
@@ -55,14 +56,17 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 	return info, errors.Join(err, l.Unlist(p, path))
 }
 
-// checkNoAlias refuses, even under --force, what may be one of the pool's own
-// devices by another route. Locks tell that for files, but not across NBD.
+// checkNoAlias refuses, even under --force, one of the pool's own devices by
+// another route. Locks tell that for files, and across NBD the owner's mark does.
 func checkNoAlias(p *pool.Pool, m pool.Member) error {
-	if label, err := pool.ReadLabel(m.Device); err == nil && label.PoolID == p.Status().PoolID {
-		for _, info := range p.Devices() {
-			if info.Name == label.DeviceName && (device.IsURI(m.Path) || device.IsURI(info.Path)) {
-				return fmt.Errorf("%s holds the label of this pool's %s, and may be that very device: if it is a copy, zero it first", m.Path, info.Name)
-			}
+	label, err := pool.ReadLabel(m.Device)
+	if err != nil || label.PoolID != p.Status().PoolID || owner.Name(m.Device) == "" {
+		return nil
+	}
+	for _, info := range p.Devices() {
+		if info.Name == label.DeviceName && info.State != "missing" && (device.IsURI(m.Path) || device.IsURI(info.Path)) {
+			return fmt.Errorf("%s is this pool's %s by another route, or a copy of it that was made while the pool was open: "+
+				"stop any server and repeat the command, which then takes a copy and still refuses the device itself", m.Path, info.Name)
 		}
 	}
 	return nil

@@ -25,6 +25,7 @@ const (
 	pendingName = "devices.unfinished" // the list of a default pool that is not whole yet
 	controlName = "control.sock"
 	nbdName     = "nbd.sock"
+	sentName    = "sent" // a directory, with a record of each target of `snapshot send`
 )
 
 // Dir is the absolute path of a pool directory, which need not exist.
@@ -57,8 +58,15 @@ func Locate(given string, getenv func(string) string, uid int) (Dir, error) {
 func (d Dir) NBDSocket() string { return d.file(nbdName) }
 
 // OwnFiles are the files that nothing else may overwrite, devices aside.
-func (d Dir) OwnFiles() []string {
-	return []string{d.file(lockName), d.file(listName), d.file(pendingName), d.file(controlName), d.file(tailName), d.file(witnessName)}
+func (d Dir) OwnFiles() (paths []string) {
+	for _, name := range []string{lockName, listName, pendingName, controlName, tailName, witnessName, bootName, writersName, pinsName, sentName} {
+		paths = append(paths, d.file(name))
+	}
+	records, _ := os.ReadDir(d.file(sentName)) // it exists only after a send
+	for _, record := range records {
+		paths = append(paths, filepath.Join(d.file(sentName), record.Name()))
+	}
+	return paths
 }
 
 // HasPool reports whether the directory has a device list. In doubt it says

@@ -19,7 +19,7 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	p, err := l.openPool(openMembers(paths), options)
 	if errors.Is(err, pool.ErrIncomplete) {
 		err = fmt.Errorf("%w; put the device back, or correct its line in that list; if it is lost for good, "+
-			"`dedupvol serve --degraded` offers what is left, read-only", err)
+			"`dedupvol serve --degraded` offers what is left, read-only, and `dedupvol volume export --salvage` copies it out", err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
@@ -57,8 +57,6 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 		err := member.Err
 		if errors.Is(err, device.ErrInUse) {
 			err = cmp.Or(checkNotHeld(members), err)
-		} else if err != nil && len(members) > 1 {
-			err = fmt.Errorf("%w; if that device is lost for good, leave it out, and add --degraded if the pool is incomplete without it", err)
 		}
 		if err == nil && listedID != "" && !replace {
 			if label, labelErr := pool.ReadLabel(member.Device); labelErr == nil && label.PoolID != listedID {
@@ -76,10 +74,6 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 		options.Witness = forgetful{known}
 	}
 	p, err := l.openPool(members, options)
-	if errors.Is(err, pool.ErrIncomplete) {
-		return nil, fmt.Errorf("%w; give every device of the pool; if one is lost for good, repeat this command with --degraded, "+
-			"and then `dedupvol serve --degraded` offers what is left, read-only", err)
-	}
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,38 @@
+package main
+
+import (
+	"errors"
+	"io"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
+)
+
+// openDegraded opens a pool that has been refused, for the rest of a command that only reads.
+func (in *invocation) openDegraded(refusal error) error {
+	in.client.Options.Degraded = true
+	if _, err := call(in, control.Locate, control.None{}); err != nil {
+		return err
+	}
+	in.notef("the pool does not open whole, so it is read as it is, and nothing is written to it")
+	if errors.Is(refusal, pool.ErrLeftBehind) {
+		in.notef("warning: this is an older state of the pool: the devices that have the latest writes are missing")
+	}
+	return nil
+}
+
+// warnIfUnderprotected follows a command that has moved data, and may pass for a rebuild.
+func (in *invocation) warnIfUnderprotected() {
+	if status, err := call(in, control.Status, control.None{}); err == nil && status.UnderprotectedBytes > 0 {
+		in.warnAll(status.Warnings)
+	}
+}
+
+// listEvenIfIncomplete is perform for the names that a salvage needs.
+func listEvenIfIncomplete[Q, R any](in *invocation, op control.Op[Q, R], request Q, text func(io.Writer, R)) error {
+	err := perform(in, op, request, text)
+	if errors.Is(err, pool.ErrIncomplete) && in.openDegraded(err) == nil {
+		return perform(in, op, request, text)
+	}
+	return err
+}
