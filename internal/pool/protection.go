@@ -53,7 +53,7 @@ func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
 // lose a device. It needs a segment that holds nothing live until that is freed,
 // and new copies count only once their checkpoint is durable.
 func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceID) bool) int64 {
-	pages := int64(p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments)
+	pages := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments
 	surplus := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })
 	if p.drainer.Protecting() && surplus.Segments == 0 {
 		pages++

@@ -163,7 +163,8 @@ func (r reader) sendData(chunk []byte, off int64, copied *Copied) error {
 	case length <= blockBytes:
 		return r.sendUnreadable(Extent{off, length}, copied)
 	}
-	for at, next := int64(0), int64(0); at < length; at = next {
+	var next int64
+	for at := next; at < length; at = next {
 		if pageEnd, mapErr := r.disk.CheckMap(off + at); mapErr != nil && !errors.Is(mapErr, device.ErrUnreachable) {
 			next = min(pageEnd-off, length)
 			err = r.sendUnreadable(Extent{off + at, next - at}, copied)

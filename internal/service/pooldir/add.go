@@ -59,8 +59,8 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 // checkNoAlias refuses, even under --force, one of the pool's own devices by
 // another route. Locks tell that for files, and across NBD the owner's mark does.
 func checkNoAlias(p *pool.Pool, m pool.Member) error {
-	label, err := pool.ReadLabel(m.Device)
-	if err != nil || label.PoolID != p.Status().PoolID || owner.Name(m.Device) == "" {
+	label, _ := pool.ReadLabel(m.Device) // without one, it is of no pool
+	if label.PoolID != p.Status().PoolID || owner.Name(m.Device) == "" {
 		return nil
 	}
 	for _, info := range p.Devices() {
