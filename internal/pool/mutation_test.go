@@ -9,6 +9,18 @@ import (
 	"testing"
 )
 
+// syncAllButOne leaves the first device unsynced where all data has another copy,
+// so that only the loss of a second device shows it.
+const syncAllButOne = `func() (err error) {
+	if l.Space.Spread().Least == 1 {
+		return l.Media.Sync()
+	}
+	for id := allocator.DeviceID(2); id < 100; id++ {
+		err = cmp.Or(err, l.Media.Use(id, device.Device.Sync))
+	}
+	return err
+}()`
+
 // TestPlantedFaultsAreCaught builds the pool with one line made wrong,
 // and wants the simulation to fail and to print its seed.
 func TestPlantedFaultsAreCaught(t *testing.T) {
@@ -22,7 +34,7 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
 		"a record is not published":                {"../store/segment/log.go", "l.tail.publish(", "func(_, _, _ int) {}("},
 		"two copies lie on one device":             {"../../allocator/spread.go", "return !slices.ContainsFunc(taken, Whole(d).Contains)", "return d == taken[0].Device()"},
-		"a flush syncs only one copy":              {"../store/media/write.go", "s.Each(len(unsynced),", "s.Each(min(len(unsynced), max(1, len(unsynced)+1-len(s.all())/3*int(s.Syncs.Load()%2))),"},
+		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.Sync(); err != nil", "err := " + syncAllButOne + "; err != nil"},
 		"a stale copy is trusted":                  {"../engine/core/absence.go", "c.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	} {
@@ -44,6 +56,7 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 			if err == nil || !strings.Contains(string(out), "-crashes=1 -seed=") {
 				t.Fatalf("not caught (%v):\n%s", err, out)
 			}
+			t.Log(strings.SplitN(string(out), "\n", 3)[1])
 		})
 	}
 }
