@@ -68,8 +68,13 @@ func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
 		d.moved.Add(bytes)
 		job.Advance(bytes)
 	}}
+	absent := r.Space.Spread().Absent
 	err := e.run(job)
 	if errors.Is(err, syscall.ENOSPC) && r.core.Writable() == nil {
+		lost := func(id allocator.DeviceID) bool { return !r.Media.Writable(id) && !slices.Contains(absent, id) }
+		if names := r.Members.Layout().Names(lost); len(names) > 0 {
+			return fault.Newf(syscall.ENOSPC, "%s failed during the migration, and the others cannot take its place; bring it back or add a device, and repeat", names[0])
+		}
 		return fmt.Errorf("space ran out during the migration; add a device, and repeat: %w", err)
 	}
 	return err

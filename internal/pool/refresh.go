@@ -39,7 +39,7 @@ func (p *Pool) Refresh(ctx context.Context) error {
 
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.core
-	if c.Media.Err() != nil || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
+	if readOnly := c.Media.Err() != nil; readOnly || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
 		return nil
 	}
 	done := make(chan struct{})

@@ -134,6 +134,16 @@ func (s *sim) repairPool() {
 		if status := p.Status(); status.UnderprotectedBytes > 0 && p.core.Accounts.AboveFloor(space.Writing) && !s.stopped() {
 			s.failf("after protection: %+v; the spread is %+v", status, spread)
 		}
+		if len(missing) > 0 {
+			s.verifyCopies()
+		}
+	}
+}
+
+// verifyCopies wants every copy that the pool counts on to be right.
+func (s *sim) verifyCopies() {
+	if report, err := s.pool.Scrub(context.Background(), 0, nil); s.succeeded(err) && report.MendedCopies+report.BadBlocks > 0 && !s.stopped() {
+		s.failf("a scrub after the repair: %+v", report)
 	}
 }
 

@@ -81,10 +81,14 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := r.CheckWitness(o.Witness); err != nil && !o.Degraded {
-		return nil, err
+	leftBehind := r.CheckWitness(o.Witness)
+	if leftBehind != nil && !o.Degraded {
+		return nil, leftBehind
 	}
-	c = newCore(o, r.First().SegmentBytes)
+	if c = newCore(o, r.First().SegmentBytes); leftBehind != nil {
+		c.journalLost = members.ErrLeftBehind
+		c.Logger.Warn("only snapshots are offered, since the volumes may lack flushed writes", "cause", c.journalLost)
+	}
 	c.poolID, c.format = r.First().Pool, r.Last().Format
 	log, settled, err := c.load(r)
 	if err != nil {

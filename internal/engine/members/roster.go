@@ -118,7 +118,7 @@ func (r *Roster) match(l label.Label) (labelled, error) {
 		if r.isStale(o) {
 			o = missing
 		}
-		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it has %v of %v", l.Name, o.Path, fault.Size(size), fault.Size(l.SizeBytes))
+		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it lacks %v of its %v", l.Name, o.Path, fault.Size(l.SizeBytes-size), fault.Size(l.SizeBytes))
 	}
 	return o, nil
 }

@@ -127,6 +127,13 @@ func (d *Disk) SetHostLimit(bytes int64) {
 	d.hostLimit = bytes
 }
 
+// SizeBytes is the disk's size now.
+func (d *Disk) SizeBytes() int64 {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	return d.size
+}
+
 // AllocatedBytes is the size of the 4 KiB pages that are written or reserved.
 func (d *Disk) AllocatedBytes() int64 {
 	d.machine.mu.Lock()
