@@ -242,7 +242,7 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 		}
 	}
 	l.records = append(binary.AppendUvarint(l.records, uint64(len(record))), record...)
-	l.tail.publish(len(l.frame)-headerBytes, len(l.lengths), len(l.records))
+	l.tail.publish(len(l.frame)-headerBytes, len(l.lengths), len(l.records), l.fold)
 	return nil
 }
 

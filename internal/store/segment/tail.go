@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"hash/crc32"
 	"slices"
 	"sync/atomic"
 	"unsafe"
@@ -11,14 +12,16 @@ import (
 // The tail is the frames that have not reached a device, in memory that can
 // outlive the process. Frames are built there, so keeping them costs nothing.
 //
-//	page     id u64 | sequence u64 | slot u64 | published u64
+//	page     id u64 | sequence u64 | slot u64 | published u64 | two sums u64
 //	lengths  of the open frame's blocks
 //	records  of the open frame
 //	slot...  each a closed frame, or the open one's header room and payload
 //
 // sequence is that of the open or next frame. published has the bytes of the
 // open frame's payload, lengths and records, 21 bits each, as of its last whole
-// record. A closed frame describes itself. The words are in the host's order.
+// record. One of the sums is of those bytes, and the other is of what was published
+// before, or is about to be. A closed frame describes and checks itself. The words
+// are in the host's order.
 const (
 	tailSlots        = 12
 	tailLengthsBytes = 64 << 10
@@ -33,12 +36,21 @@ const (
 // TailID ties a tail to the checkpoints of the opening that wrote it. 0 is none's.
 type TailID uint64
 
-type tailHead struct{ id, sequence, slot, published atomic.Uint64 }
+type tailHead struct {
+	id, sequence, slot, published atomic.Uint64
+	sums                          [2]atomic.Uint64
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 type tail struct {
 	*tailHead
 	memory    []byte
 	slotBytes int
+
+	recordsCRC  uint32 // of the records that are published
+	summedBytes int    // their length
+	nextSum     int
 }
 
 // TailBytes returns how much memory a log's tail needs.
@@ -47,7 +59,7 @@ func TailBytes(segmentBytes int64) int {
 }
 
 func newTail(memory []byte, segmentBytes int64) *tail {
-	return &tail{(*tailHead)(unsafe.Pointer(&memory[0])), memory, int(min(segmentBytes, maxFrameBytes))}
+	return &tail{tailHead: (*tailHead)(unsafe.Pointer(&memory[0])), memory: memory, slotBytes: int(min(segmentBytes, maxFrameBytes))}
 }
 
 func (t *tail) slotAt(n int) []byte {
@@ -58,12 +70,17 @@ func (t *tail) lengths() []byte { return t.memory[pageBytes:][:0:tailLengthsByte
 
 func (t *tail) records() []byte { return t.memory[pageBytes+tailLengthsBytes:][:0:tailRecordsBytes] }
 
-func (t *tail) publish(payload, lengths, records int) {
+// publish is given the fold of the open frame's blocks, which also vouches for their lengths.
+func (t *tail) publish(payload, lengths, records int, fold uint64) {
+	t.recordsCRC, t.summedBytes = crc32.Update(t.recordsCRC, castagnoli, t.records()[t.summedBytes:records]), records
+	t.sums[t.nextSum].Store(fold ^ uint64(t.recordsCRC))
+	t.nextSum ^= 1
 	t.published.Store(uint64(payload) | uint64(lengths)<<publishedBits | uint64(records)<<(2*publishedBits))
 }
 
 // advance says that no frame is open, and which comes next.
 func (t *tail) advance(sequence uint64) {
+	t.recordsCRC, t.summedBytes = 0, 0
 	t.published.Store(0)
 	t.sequence.Store(sequence)
 }
@@ -140,6 +157,9 @@ func (l *Log) fromTail(t *tail) []byte {
 		if block.Unpack(plain, stored) == nil {
 			h.fold = fold(h.fold, block.Sum(plain))
 		}
+	}
+	if sum := h.fold ^ uint64(crc32.Checksum(records, castagnoli)); sum != t.sums[0].Load() && sum != t.sums[1].Load() {
+		return nil
 	}
 	h.seal(frame, l.key(l.at.Address))
 	return frame
