@@ -3,6 +3,8 @@ package pool
 import (
 	"bytes"
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -128,5 +130,51 @@ func TestCreateRefusesBeforeItWrites(t *testing.T) {
 	}
 	if machine.Operations() != 0 {
 		t.Error("a refusal wrote to a device")
+	}
+}
+
+func TestARestoredCopyOfTheDevicesBreaksTheContinuityOnce(t *testing.T) {
+	r := newRig(t, Options{Witness: new(simWitness)}, 64*mib)
+	r.volume("v", noise(0, 1))
+	first := r.Continuity()
+	r.must(r.Close())
+	backup := r.disks[0].Copy()
+	r.open()
+	for i := range 3 {
+		r.must(r.tryWrite("v", 0, noise(1+i, 1)))
+		if r.restart(); r.Continuity() != first {
+			t.Fatal("a clean restart broke the continuity")
+		}
+	}
+	r.must(r.Close())
+	r.disks[0] = backup
+	r.open()
+	second := r.Continuity()
+	if r.restart(); second == first || r.Continuity() != second {
+		t.Fatalf("the continuity went from %s to %s, and then to %s", first, second, r.Continuity())
+	}
+}
+
+func TestOwnersOfALostDeviceAreNamedWithoutTheBacklog(t *testing.T) {
+	for gone := range 2 {
+		r := newRig(t, Options{}, 64*mib, 64*mib)
+		for i := range 4 {
+			r.volume(fmt.Sprint("v", i), noise(1000*i, 1500))
+			r.snapshot(fmt.Sprint("v", i), "s")
+			r.must(r.core.Checkpoint())
+		}
+		owners := func() (all []Owner) {
+			for o, err := range r.Owners(r.ctx(), fmt.Sprint("dev", 1+gone), Range{}) {
+				r.must(err)
+				all = append(all, o)
+			}
+			return all
+		}
+		want := owners()
+		r.must(r.Close())
+		r.disks, r.options.Degraded, r.damaged = []*simdisk.Disk{r.disks[1-gone]}, true, true
+		if r.open(); len(want) == 0 || !slices.Equal(owners(), want) {
+			t.Fatalf("without dev%d its owners are %v; want %v", 1+gone, owners(), want)
+		}
 	}
 }

@@ -14,7 +14,17 @@ import (
 )
 
 // simWitness stands for the pool directory.
-type simWitness struct{ last RollID }
+type simWitness struct {
+	last       RollID
+	superseded uint64
+}
+
+func (w *simWitness) Superseded(PoolID) uint64 { return w.superseded }
+
+func (w *simWitness) Supersede(_ PoolID, sequence uint64) error {
+	w.superseded = sequence
+	return nil
+}
 
 func (w *simWitness) Recall(PoolID) RollID { return w.last }
 

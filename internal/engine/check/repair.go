@@ -9,8 +9,10 @@ import (
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
@@ -56,7 +58,23 @@ func (k *Checker) repair(job *jobs.Job, i *inspection) error {
 
 // RebuildBacklog makes the Backlog anew from the block map.
 func (k *Checker) RebuildBacklog(tree *snapshot.Tree) error {
-	entries, rewrite := k.core.MapTable.View(), k.core.Backlog.NewRewrite()
+	return k.fillBacklog(k.core.Backlog, tree)
+}
+
+// OwnerQuery is the core's, unless metadata is gone with a device. The Backlog
+// has fewer copies than the block map, so the owners then come from the map.
+func (k *Checker) OwnerQuery() (*space.OwnerQuery, error) {
+	c := k.core
+	if c.Degraded() && c.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) > 0 {
+		if q, err := c.DerivedOwnerQuery(k.fillBacklog); err == nil {
+			return q, nil
+		}
+	}
+	return c.OwnerQuery()
+}
+
+func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
+	entries, rewrite := k.core.MapTable.View(), b.NewRewrite()
 	defer entries.Release()
 	defer rewrite.Abandon()
 	rewrite.Replace()

@@ -24,9 +24,23 @@ func (c *Core) OwnerQuery() (*space.OwnerQuery, error) {
 			return nil, err
 		}
 	}
+	return c.queryOver(c.Backlog), nil
+}
+
+// DerivedOwnerQuery is OwnerQuery for a degraded pool that has lost some of its
+// Backlog. fill makes the back references anew, in memory.
+func (c *Core) DerivedOwnerQuery(fill func(*backlog.Backlog, *snapshot.Tree) error) (*space.OwnerQuery, error) {
+	derived := backlog.New()
+	if err := fill(derived, c.tree.Load()); err != nil {
+		return nil, err
+	}
+	return c.queryOver(derived), nil
+}
+
+func (c *Core) queryOver(b *backlog.Backlog) *space.OwnerQuery {
 	c.names.Lock()
 	defer c.names.Unlock()
-	return space.NewOwnerQuery(c.Backlog.View(c.tree.Load()), c.catalog, c.Members.Layout()), nil
+	return space.NewOwnerQuery(b.View(c.tree.Load()), c.catalog, c.Members.Layout())
 }
 
 // Capture is the state of one checkpoint, kept for a check.

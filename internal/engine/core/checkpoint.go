@@ -81,11 +81,22 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 		c.Media.Fail(fmt.Errorf("checkpoint: %w", err))
 		return c.Writable()
 	}
+	c.noteMovedOn()
 	c.closedCleanly.Store(plan.closing)
 	c.counters.checkpoints.Add(1)
 	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
 	c.signals.merge.Raise()
 	return nil
+}
+
+// noteMovedOn tells the witness of an opening's first checkpoint.
+func (c *Core) noteMovedOn() {
+	if w := c.options.Witness; w != nil && c.openedAt != 0 {
+		if err := w.Supersede(c.poolID, c.openedAt); err != nil {
+			c.Logger.Warn("an earlier copy of the devices would not be told from the present one", "cause", err)
+		}
+	}
+	c.openedAt = 0
 }
 
 // upgrade relabels the devices of a pool in an older format, so that older

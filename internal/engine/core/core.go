@@ -150,7 +150,9 @@ type Core struct {
 	compression atomic.Pointer[block.Compression]
 	secret      uint64
 	continuity  uint64
-	tailID      segment.TailID
+	// openedAt is the checkpoint that the pool was opened at, until it takes another.
+	openedAt uint64
+	tailID   segment.TailID
 	// journalLost says, in a degraded pool, that the volumes may lack writes.
 	journalLost error
 

@@ -110,11 +110,18 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 			c.continuity = c.options.Random()
 		}
 	}
+	// A copy of the devices that was put back looks like any pool that was closed.
+	c.openedAt = r.Last().Sequence
+	restored := r.Last().Clean && o.Witness != nil && c.openedAt <= o.Witness.Superseded(c.poolID)
+	if restored {
+		c.Logger.Warn("the devices hold an earlier state of the pool, so no client will resume")
+		c.continuity = c.options.Random()
+	}
 	c.voidReturning() // the journal may have named more of their segments
 	if !complete {
 		c.tailID = segment.TailID(c.options.Random() | 1)
 	}
-	c.closedCleanly.Store(r.Last().Clean && settled)
+	c.closedCleanly.Store(r.Last().Clean && settled && !restored)
 	return c, nil
 }
 

@@ -19,10 +19,14 @@ var errStale = errors.New("a stale copy")
 var ErrLeftBehind = fault.Newf(fault.ErrIncomplete, "the pool has gone on without these devices")
 
 // Witness remembers the last roll somewhere else than on the devices. It keeps
-// a device that was left behind from passing for the pool when it is offered alone.
+// a device that was left behind from passing for the pool when it is offered alone,
+// and tells an earlier copy of all the devices from the present one.
 type Witness interface {
 	Recall(label.PoolID) label.RollID
 	Remember(label.PoolID, label.RollID) error
+	// Superseded returns the sequence of a checkpoint that the pool has moved on from, or 0.
+	Superseded(label.PoolID) uint64
+	Supersede(id label.PoolID, sequence uint64) error
 }
 
 func readLabelled(l label.Label, offer Offer) (o labelled, err error) {

@@ -30,3 +30,19 @@ func (w witness) Remember(id pool.PoolID, roll pool.RollID) error {
 type forgetful struct{ witness }
 
 func (forgetful) Recall(pool.PoolID) pool.RollID { return pool.RollID{} }
+
+// supersededName is the file that names the pool and a checkpoint that it has moved on from.
+const supersededName = "superseded"
+
+func (w witness) Superseded(id pool.PoolID) (sequence uint64) {
+	text, _ := os.ReadFile(w.lock.file(supersededName)) // without it, nothing is known
+	var of string
+	if _, err := fmt.Sscanf(string(text), "%s %d", &of, &sequence); err != nil || of != id.String() {
+		return 0
+	}
+	return sequence
+}
+
+func (w witness) Supersede(id pool.PoolID, sequence uint64) error {
+	return w.lock.replaceList(supersededName, fmt.Sprintf("%v %d\n", id, sequence))
+}
