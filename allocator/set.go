@@ -85,13 +85,6 @@ func (s *extentSet) first(device DeviceID) (Extent, bool) {
 
 func (s *extentSet) all() []Extent { return slices.Collect(s.within(Extent{0, ^Address(0)})) }
 
-func (s *extentSet) total() (bytes int64) {
-	for _, b := range s.bytes {
-		bytes += b
-	}
-	return bytes
-}
-
 // fencedSet is free space, split into what may be handed out and what lies
 // behind a fence.
 type fencedSet struct{ open, closed *extentSet }

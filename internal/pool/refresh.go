@@ -39,8 +39,9 @@ func (p *Pool) Refresh(ctx context.Context) error {
 
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.core
-	if readOnly := c.Media.Err() != nil; readOnly || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
-		return nil
+	readOnly := c.Media.Err() != nil
+	if readOnly || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
+		return nil //nolint:nilerr // a read-only pool is listed with the figures that it has
 	}
 	done := make(chan struct{})
 	go func() {
