@@ -55,7 +55,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 // segments stay in use.
 func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item, to placement) (added, replaced []segment.Location, err error) {
 	p := mv.mover.Stores
-	out, err := p.Log.NewSurvivor(survivor.Segment)
+	out, err := p.Log.NewSurvivor(survivor.Segment, to.Serial)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/device"
 )
 
 // The tail holds clients' data, so it belongs in memory and not on the pool
@@ -100,7 +101,7 @@ func (l *Lock) mapTail(path string, dirOwner uint32, boot []byte) (t *tailFile, 
 	if err := cmp.Or(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.Fallocate(int(f.Fd()), 0, 0, size)); err != nil {
 		return nil, fmt.Errorf("preparing %s: %w", path, err)
 	}
-	memory, err := unix.Mmap(int(f.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := mapAligned(f, size)
 	if err != nil {
 		return nil, fmt.Errorf("mapping %s: %w", path, err)
 	}
@@ -109,6 +110,19 @@ func (l *Lock) mapTail(path string, dirOwner uint32, boot []byte) (t *tailFile, 
 	}
 	copy(memory, slices.Concat(boot, []byte(l.Dir), []byte{0}))
 	return &tailFile{f, memory}, nil
+}
+
+// mapAligned maps a file at an address that lets it have huge pages.
+func mapAligned(f *os.File, size uintptr) ([]byte, error) {
+	room, err := unix.MmapPtr(-1, 0, nil, size+device.HugePageBytes, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, err
+	}
+	start := unsafe.Add(room, -uintptr(room)&(device.HugePageBytes-1))
+	if _, err := unix.MmapPtr(int(f.Fd()), 0, start, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_FIXED); err != nil {
+		return nil, errors.Join(err, unix.MunmapPtr(room, size+device.HugePageBytes))
+	}
+	return unsafe.Slice((*byte)(start), size), nil
 }
 
 // removeOrphanTails frees the memory of killed pools whose directories are gone.
@@ -139,7 +153,9 @@ func removeOrphanTails() {
 // its unflushed writes if the process is killed.
 func (l *Lock) withTail(options pool.Options) pool.Options {
 	if t, err := l.openTail(); err == nil {
-		options.Tail = t
+		if options.Tail = t; options.Background {
+			device.UseHugePages(t.memory) // the log is written from there
+		}
 	} else if options.Logger != nil {
 		options.Logger.Warn("writes that are not flushed will be lost if this process is killed", "cause", err)
 	}

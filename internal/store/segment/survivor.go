@@ -8,21 +8,22 @@ import (
 	"dedupvol/internal/store/device"
 )
 
-// survivorWriteBytes is how much of a survivor is written at a time. It is
-// small because a client's request may have to wait behind it.
-const survivorWriteBytes = 512 << 10
+// A survivor is written so much at a time: little if a client's request may have
+// to wait behind it, and otherwise what its buffer holds.
+const gentleWriteBytes, fullWriteBytes = 512 << 10, device.HugePageBytes - 2*block.Size
 
-type survivorBuffer = [survivorWriteBytes + 2*block.Size]byte
+type survivorBuffer = [device.HugePageBytes]byte
 
-var survivorBuffers = sync.Pool{New: func() any { return (*survivorBuffer)(device.AlignedBuffer(len(survivorBuffer{}))) }}
+var survivorBuffers = sync.Pool{New: func() any { return device.HugeBuffer() }}
 
 // Survivor fills one segment with relocated blocks. It has no frames: the
 // checkpoint that lists it is what makes it count.
 type Survivor struct {
-	log     *Log
-	summary summary
-	buffer  []byte // not yet written; it begins at written
-	written allocator.Address
+	log        *Log
+	summary    summary
+	buffer     []byte // not yet written; it begins at written
+	written    allocator.Address
+	writeBytes int
 }
 
 // TakeSurvivor takes a segment, which is Fresh until its move enters it.
@@ -31,10 +32,13 @@ func (l *Log) TakeSurvivor(r allocator.Request) (allocator.Address, bool) {
 	return at, err == nil
 }
 
-// NewSurvivor starts on a segment that TakeSurvivor returned.
-func (l *Log) NewSurvivor(segment allocator.Address) (*Survivor, error) {
+// NewSurvivor starts on a segment that TakeSurvivor returned. gently says that clients are using the devices.
+func (l *Log) NewSurvivor(segment allocator.Address, gently bool) (*Survivor, error) {
 	extent := l.Table.Extent(segment)
-	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment}
+	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment, writeBytes: fullWriteBytes}
+	if gently {
+		s.writeBytes = gentleWriteBytes
+	}
 	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
 	return s, l.reserve(segment)
 }
@@ -49,8 +53,8 @@ func (s *Survivor) end() allocator.Address { return s.written.Add(int64(len(s.bu
 // Add appends a block, for which there must be room.
 func (s *Survivor) Add(stored []byte, fingerprint block.Fingerprint) (Location, error) {
 	location := s.summary.add(Entry{fingerprint, s.end(), uint16(len(stored))})
-	if s.buffer = append(s.buffer, stored...); len(s.buffer) >= survivorWriteBytes {
-		return location, s.write(survivorWriteBytes)
+	if s.buffer = append(s.buffer, stored...); len(s.buffer) >= s.writeBytes {
+		return location, s.write(s.writeBytes)
 	}
 	return location, nil
 }
