@@ -109,6 +109,13 @@ func (a *Allocator) Fences() []Extent {
 	return a.asked.all()
 }
 
+// IsFree reports whether all of some whole segments are free at present.
+func (a *Allocator) IsFree(e Extent) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.free.holds(e)
+}
+
 // ClaimSegments takes the given whole segments, which must be free.
 func (a *Allocator) ClaimSegments(e Extent) error {
 	a.mu.Lock()

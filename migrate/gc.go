@@ -3,6 +3,7 @@ package migrate
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"syscall"
 
 	"dedupvol/allocator"
@@ -103,5 +104,15 @@ func (c *Cleaner) discardFreed(job *jobs.Job) error {
 	// They are free only once the checkpoint that dropped them is durable.
 	freed := c.Accounts.TakeUndiscarded()
 	c.core.View().Close()
-	return c.discard(job, freed)
+	// Each discard costs a call to the device, so neighbours go together.
+	slices.SortFunc(freed, func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) })
+	var joined []allocator.Extent
+	for _, e := range freed {
+		if n := len(joined); n > 0 && joined[n-1].End == e.Start && c.Space.IsFree(allocator.Extent{Start: joined[n-1].Start, End: e.End}) {
+			joined[n-1].End = e.End
+		} else {
+			joined = append(joined, e)
+		}
+	}
+	return c.discard(job, joined)
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"encoding/json"
 	"fmt"
-	"io"
 	"log"
 	"os"
 	"os/exec"
@@ -54,22 +53,12 @@ func (s *server) drainRate(between func(bytes float64)) (rate, bytes float64) {
 	return median(rates), bytes
 }
 
-// syncedCopy times copying a cached file of some size to a new one.
-func (b *bench) syncedCopy(bytes int64) float64 {
-	s, piece := b.newServer(), make([]byte, mib)
+// directWrite times dd writing so many bytes past the page cache, and syncing them.
+func (b *bench) directWrite(bytes int64) float64 {
+	s := b.newServer()
 	defer s.remove()
-	from, to := must(os.Create(s.path("from"))), must(os.Create(s.path("to")))
-	defer from.Close()
-	defer to.Close()
-	for off := int64(0); off < bytes; off += mib {
-		noise(piece)
-		must(from.WriteAt(piece, off))
-	}
-	check(from.Sync())
-	s.touchMemory()
 	return seconds(func() {
-		must(io.Copy(to, from))
-		check(to.Sync())
+		output("dd", "if=/dev/zero", "of="+s.path("to"), "bs=4M", fmt.Sprint("count=", bytes/(4*mib)), "oflag=direct", "conv=fdatasync")
 	})
 }
 
@@ -128,10 +117,10 @@ func (b *bench) btrfsRemove(snapshots int) float64 {
 func (b *bench) migrate() {
 	if b.wants("copy") {
 		var copies []float64
-		rate, bytes := b.drainable(50).drainRate(func(bytes float64) { copies = append(copies, b.syncedCopy(int64(bytes))) })
+		rate, bytes := b.drainable(50).drainRate(func(bytes float64) { copies = append(copies, b.directWrite(int64(bytes))) })
 		header(fmt.Sprintf("Moving %s MiB under 50 snapshots", number(bytes/mib)), "Seconds", "dedupvol's speed to it")
 		row("`dedupvol migrate`", number(bytes/rate), "")
-		row("A synced copy of as many bytes", number(median(copies)), ratio(median(copies)*rate/bytes))
+		row("`dd bs=4M oflag=direct conv=fdatasync` of as many bytes", number(median(copies)), ratio(median(copies)*rate/bytes))
 		if b.wants("btrfs") {
 			elapsed := b.btrfsRemove(50)
 			row("`btrfs device remove`, one run", number(elapsed), ratio(elapsed*rate/bytes))
