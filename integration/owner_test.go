@@ -129,7 +129,8 @@ func TestAdviceForALostDeviceWorks(t *testing.T) {
 	p := newPool(t, 3, 64*mib)
 	p.retire()
 	must(t, os.Remove(p.devices[2]))
-	p.launch("volume", "list").fails("dev3", "`dedupvol serve --degraded`")
+	p.launch("gc").fails("dev3", "`dedupvol serve --degraded`")
+	p.run("volume", "list") // a salvage needs the names
 	p.run("serve", "--degraded", "--run", "true")
 
 	// Without a device list, `serve --degraded` alone would find no pool.
