@@ -134,6 +134,7 @@ func TestSilentStoreIsLeftAndCaughtUp(t *testing.T) {
 	exports["busy"] = []byte(run(t, "nbdcopy", p.uri("busy"), "-"))
 
 	must(t, stores[0].cmd.Process.Signal(syscall.SIGCONT))
+	stores[0].await("dev1 to be back", func() bool { return p.device("dev1").State != "missing" })
 	p.awaitCaughtUp("dev1")
 	p.stop()
 	stores[1].kill()

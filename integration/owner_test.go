@@ -135,8 +135,9 @@ func TestAdviceForALostDeviceWorks(t *testing.T) {
 
 	// Without a device list, `serve --degraded` alone would find no pool.
 	other := poolDirectory(t)
-	other.launch("pool", "import", p.devices[0], p.devices[1]).fails("dev3", "repeat this command with --degraded")
-	other.launch("pool", "import", p.devices[0], p.devices[1], p.devices[2]).fails("leave it out", "--degraded")
+	advice := "`dedupvol pool import --degraded " + p.devices[0] + " " + p.devices[1] + "`"
+	other.launch("pool", "import", p.devices[0], p.devices[1]).fails("dev3", advice)
+	other.launch("pool", "import", p.devices[0], p.devices[1], p.devices[2]).fails(p.devices[2], advice)
 	other.run("pool", "import", "--degraded", p.devices[0], p.devices[1])
 	other.run("serve", "--degraded", "--run", "true")
 }

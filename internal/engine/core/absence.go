@@ -118,6 +118,7 @@ func (c *Core) LookForDevices(job *jobs.Job) error {
 		if err != nil && job.Err() != nil {
 			return job.Err()
 		} else if err != nil {
+			c.Logger.Debug("a device that is out cannot be opened", "path", path, "cause", err)
 			continue
 		}
 		taken := false
