@@ -26,6 +26,11 @@ func qemuNBD(t *testing.T, image, format string) store {
 
 func nbdkit(t *testing.T, socket string, args ...string) store {
 	t.Helper()
+	// nbdkit 1.32 can abort when several threads answer a client that has gone.
+	// Only a store with delays needs them.
+	if !slices.Contains(args, "delay") {
+		args = append([]string{"--threads=1"}, args...)
+	}
 	s := store{launch(t, "nbdkit", append([]string{"--foreground", "--unix", socket}, args...)...), socket}
 	s.awaitSocket(socket)
 	return s
