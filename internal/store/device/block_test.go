@@ -64,9 +64,12 @@ func TestFullHost(t *testing.T) {
 	expect(t, reserveErr, unix.ENOSPC, backing)
 	expect(t, writeErr, unix.ENOSPC, backing)
 
-	// Under a loop device the same lack of space is an error in writeback,
-	// which the kernel reports only once.
+	// Under a loop device a direct write meets the same lack of space at once.
 	d = mustOpen(t, attachLoop(t, backing))
+	expect(t, d.WriteAt(data, 4*mib), unix.ENOSPC)
+
+	// Through the page cache it is an error in writeback, which the kernel reports only once.
+	d.(*file).direct.refused.Store(true)
 	expect(t, d.WriteAt(data, 4*mib), nil)
 	expectRefusal(t, d.Sync(), "sync")
 	expectRefusal(t, d.Sync(), "sync")
