@@ -14,10 +14,17 @@ import (
 const (
 	// busyQuiet is how long a zone must have been left alone while clients are active.
 	busyQuiet = 10 * time.Second
-	// futileRest is how long a zone is passed over after a look that found nothing to move.
+	// futileRest is how long a zone is passed over after a look that moved nothing,
+	// unless its blocks change.
 	futileRest = time.Hour
 	maxFutile  = 16 << 10
 )
+
+// look is an attempt to lay a zone out.
+type look struct {
+	began  time.Time
+	layout uint64 // a checksum of where the zone's blocks lay
+}
 
 // Arranging returns work to repeat, which lays out the zones that clients use in
 // sequence and that lie scattered. In an idle pool it goes through them at once,
@@ -27,7 +34,7 @@ const (
 // parts whose fragments are short.
 func (c *Cleaner) Arranging() func(context.Context, bool) error {
 	var next time.Time
-	futile := map[core.Zone]time.Time{}
+	futile := map[core.Zone]look{}
 	return func(ctx context.Context, _ bool) error {
 		for c.core.AutoDefrag() && !c.Accounts.Low() && ctx.Err() == nil {
 			quiet := time.Duration(0)
@@ -40,45 +47,49 @@ func (c *Cleaner) Arranging() func(context.Context, bool) error {
 			if !ok {
 				break
 			}
-			if time.Since(futile[zone]) < futileRest {
-				continue
-			}
 			began := time.Now()
-			moved, err := c.arrange(ctx, zone)
+			err := c.arrange(ctx, zone, futile)
 			if next = time.Now().Add(countShare * time.Since(began)); err != nil {
 				return err
-			}
-			if len(futile) == maxFutile {
-				clear(futile)
-			}
-			if moved == 0 {
-				futile[zone] = began
 			}
 		}
 		return nil
 	}
 }
 
-func (c *Cleaner) arrange(ctx context.Context, zone core.Zone) (moved int64, err error) {
-	job := c.Jobs.Begin(ctx, "defrag", jobs.Idle, nil)
-	defer job.End()
-	if err := c.core.CatchUp(); err != nil {
-		return 0, err
-	}
+// arrange lays a zone out, unless futile has a recent look at the same layout.
+// It adds its own look to futile if that moves nothing.
+func (c *Cleaner) arrange(ctx context.Context, zone core.Zone, futile map[core.Zone]look) error {
 	ancestry, size, ok := c.core.HeadOf(zone.Line)
 	if !ok || zone.Offset >= size {
-		return 0, nil
+		return nil
 	}
-	job.Expect(core.ZoneBytes)
 	plan := layoutPlan{
 		cleaner: c, volume: ancestry, unasked: true,
 		next: block.Offset(zone.Offset / block.Size), end: block.Offset((min(size, zone.Offset+core.ZoneBytes) + block.Size - 1) / block.Size),
 	}
-	if moved, err = plan.run(job); moved > 0 {
-		c.Accounts.Changed(1)
+	layout, err := plan.checksum(ctx)
+	if last := futile[zone]; err != nil || last.layout == layout && time.Since(last.began) < futileRest {
+		return err
 	}
+	this := look{time.Now(), layout}
+	job := c.Jobs.Begin(ctx, "defrag", jobs.Idle, nil)
+	defer job.End()
+	if err := c.core.CatchUp(); err != nil {
+		return err
+	}
+	job.Expect(core.ZoneBytes)
+	moved, err := plan.run(job)
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, errVolumeGone) {
 		err = nil // nobody has asked for this
 	}
-	return moved, err
+	if moved > 0 {
+		c.Accounts.Changed(1)
+	} else if err == nil {
+		if len(futile) == maxFutile {
+			clear(futile)
+		}
+		futile[zone] = this
+	}
+	return err
 }

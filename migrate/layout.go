@@ -3,7 +3,9 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
+	"hash/fnv"
 	"iter"
 	"slices"
 
@@ -23,7 +25,8 @@ const (
 	// goodFragmentBytes is the mean fragment that is long enough to leave alone.
 	goodFragmentBytes = 256 << 10
 	// poorFragmentBytes takes its place when nobody has asked for the layout. A
-	// client's small write then causes at most twice as much to be written again.
+	// client's small write adds two fragments, and so causes at most 192 KiB to be
+	// written again.
 	poorFragmentBytes = 96 << 10
 	// A block with more than manyOwners has its home remembered, so that a
 	// volume full of it does not go through them all at each offset.
@@ -97,6 +100,22 @@ func (d *layoutPlan) measure(ctx context.Context) (blocks, fragments int64, err 
 		end = e.Ref.End()
 	}
 	return blocks, fragments, nil
+}
+
+// checksum sums up where the blocks of the range lie. It reads only the block
+// map, so it costs far less than a scan, which asks for each block's owners.
+func (d *layoutPlan) checksum(ctx context.Context) (uint64, error) {
+	sum := fnv.New64a()
+	var entry [16]byte
+	for e, err := range d.blocks(ctx, d.next) {
+		if err != nil {
+			return 0, err
+		}
+		binary.LittleEndian.PutUint64(entry[:], uint64(e.Offset))
+		binary.LittleEndian.PutUint64(entry[8:], uint64(e.Ref.Address))
+		sum.Write(entry[:])
+	}
+	return sum.Sum64(), nil
 }
 
 func (d *layoutPlan) homeOf(view *backlog.View, at allocator.Address) (home, error) {

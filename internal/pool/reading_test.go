@@ -177,3 +177,29 @@ func TestScrubGoesPastTheDataCache(t *testing.T) {
 	}
 	r.damaged = true
 }
+
+func TestAZoneThatNeededNothingIsLaidOutOnceItHasAged(t *testing.T) {
+	r, data := newRig(t, Options{}, 256*mib), noise(0, 2048)
+	r.volume("v", data)
+	arranging := r.cleaner.Arranging() // a server keeps one for its whole life
+	scanAndArrange := func(want []byte) int64 {
+		r.readInOrder("v", 0, want, 64<<10)
+		before := r.cleaner.BytesMoved.Load()
+		r.must(arranging(r.ctx(), true))
+		return int64(r.cleaner.BytesMoved.Load() - before)
+	}
+	// One stray block gets the zone looked at, but is not worth a move.
+	copy(data[mib+BlockSize:], noise(9000, 1))
+	r.must(r.use("v", func(d *Disk) error {
+		_, err := d.WriteAt(noise(9000, 1), mib+BlockSize)
+		return err
+	}))
+	if moved := scanAndArrange(data); moved != 0 {
+		t.Fatalf("%d bytes moved for one stray block", moved)
+	}
+	aged := noise(2048, 2048)
+	r.writeShuffled("v", aged, 1)
+	if moved := scanAndArrange(aged); moved != int64(len(aged)) {
+		t.Fatalf("%d of %d aged bytes moved", moved, len(aged))
+	}
+}
