@@ -203,3 +203,32 @@ func TestAZoneThatNeededNothingIsLaidOutOnceItHasAged(t *testing.T) {
 		t.Fatalf("%d of %d aged bytes moved", moved, len(aged))
 	}
 }
+
+func TestFragmentationDoesNotDependOnWhereTheScatteredPartLies(t *testing.T) {
+	const parts, volumeBytes = 4, 100 << 30
+	// The data lies in pieces that start a MiB apart.
+	for name, shape := range map[string]struct{ pieces, pieceBlocks int }{"dense": {16, 256}, "sparse": {256, 16}} {
+		blocks := shape.pieces * shape.pieceBlocks
+		for scattered := range parts {
+			r := newRig(t, Options{}, 64*mib)
+			order := make([]int, blocks)
+			for i := range order {
+				order[i] = i
+			}
+			part := order[scattered*blocks/parts:][:blocks/parts]
+			rand.New(rand.NewPCG(1, 0)).Shuffle(len(part), func(i, j int) { part[i], part[j] = part[j], part[i] })
+			r.must(r.CreateVolume("v", volumeBytes))
+			r.must(r.use("v", func(d *Disk) error {
+				for _, i := range order {
+					if _, err := d.WriteAt(noise(i, 1), int64(i/shape.pieceBlocks*mib+i%shape.pieceBlocks*BlockSize)); err != nil {
+						return err
+					}
+				}
+				return nil
+			}))
+			if percent := r.fragmentation(); percent < 20 || percent > 30 {
+				t.Errorf("%s data with quarter %d scattered is listed as %d%% fragmented", name, scattered, percent)
+			}
+		}
+	}
+}

@@ -132,18 +132,21 @@ func (c *Core) HeadOf(line snapshot.Line) (ancestry blockmap.Ancestry, sizeBytes
 // MeasureFragmentation samples each volume's block map, and keeps the result in the catalog.
 func (c *Core) MeasureFragmentation(ctx context.Context) error {
 	const allSamples, leastSamples, mostSamples = 2048, 4, 64
-	var lines []snapshot.Line
+	var (
+		lines        []snapshot.Line
+		mappedBlocks []int64
+	)
 	c.WithCatalog(func(k *catalog.Catalog) {
 		for _, v := range k.Volumes(false) {
-			lines = append(lines, v.Version.Line)
+			lines, mappedBlocks = append(lines, v.Version.Line), append(mappedBlocks, v.MappedBlocks())
 		}
 	})
-	for _, line := range lines {
+	for i, line := range lines {
 		ancestry, size, ok := c.HeadOf(line)
 		if !ok {
 			continue
 		}
-		percent, err := c.fragmentation(ctx, ancestry, size, min(max(allSamples/len(lines), leastSamples), mostSamples))
+		percent, err := c.fragmentation(ctx, ancestry, size, mappedBlocks[i], min(max(allSamples/len(lines), leastSamples), mostSamples))
 		if err != nil {
 			return err
 		}
@@ -156,11 +159,15 @@ func (c *Core) MeasureFragmentation(ctx context.Context) error {
 	return nil
 }
 
-func (c *Core) fragmentation(ctx context.Context, a blockmap.Ancestry, sizeBytes int64, samples int) (catalog.Percent, error) {
-	var blocks, broken int
+// fragmentation judges a volume by some map pages that lie evenly over its data.
+// The first stride between them suits data without holes. Whenever the samples
+// would be more than most, every other one is dropped and the stride doubles.
+func (c *Core) fragmentation(ctx context.Context, a blockmap.Ancestry, sizeBytes, mappedBlocks int64, most int) (catalog.Percent, error) {
+	type sample struct{ pairs, broken int } // of neighbouring blocks
+	samples := make([]sample, 0, most)
 	end := blockmap.PageOf(block.Offset((sizeBytes-1)/block.Size)) + 1
-	// Sampling goes by the mapped part, which a thin volume has mostly at its start.
-	for from, stride := blockmap.Page(0), blockmap.Page(1); from < end && samples > 0; samples, stride = samples-1, min(stride+stride/2+1, end/blockmap.Page(samples)+1) {
+	stride := blockmap.Page(max(0, mappedBlocks-1)/blockmap.PageBlocks/int64(most) + 1)
+	for from := blockmap.Page(0); from < end; {
 		page := end
 		for next, err := range c.Map.Occupied(a, from, end) {
 			if err = cmp.Or(err, ctx.Err()); err != nil {
@@ -176,8 +183,18 @@ func (c *Core) fragmentation(ctx context.Context, a blockmap.Ancestry, sizeBytes
 		if err != nil {
 			return 0, err
 		}
-		n, b := breaks(refs[:])
-		blocks, broken, from = blocks+max(0, n-1), broken+b, page+stride
+		if len(samples) == most {
+			for i := range most / 2 {
+				samples[i] = samples[2*i]
+			}
+			samples, stride = samples[:most/2], 2*stride
+		}
+		blocks, broken := breaks(refs[:])
+		samples, from = append(samples, sample{max(0, blocks-1), broken}), page+stride
 	}
-	return catalog.Percent(100 * broken / max(1, blocks)), nil
+	var all sample
+	for _, s := range samples {
+		all.pairs, all.broken = all.pairs+s.pairs, all.broken+s.broken
+	}
+	return catalog.Percent(100 * all.broken / max(1, all.pairs)), nil
 }
