@@ -21,17 +21,17 @@ type Allocator struct {
 	segmentBytes int64
 	available    atomic.Int64 // see Available
 
-	mu       sync.Mutex
-	free     fencedSet         // whole segments
-	spare    fencedSet         // unused pages of metadata segments
-	metadata map[Address]int64 // metadata segment -> bytes taken from it
-	asked    *extentSet        // the fences
-	fences   *extentSet        // those, and the absent devices
-	spread   Spread
-	plenty   int
-	reserve  int64 // bytes kept for metadata
-	waiting  []Extent
-	released Mark // how many extents have left waiting
+	mu        sync.Mutex
+	free      fencedSet         // whole segments
+	spare     fencedSet         // unused pages of metadata segments
+	metadata  map[Address]int64 // metadata segment -> bytes taken from it
+	requested *extentSet        // the fences that SetFences was given
+	fences    *extentSet        // those fences, and all of each absent device
+	spread    Spread
+	plenty    int      // see SetPlenty
+	reserve   int64    // bytes kept for metadata
+	waiting   []Extent // deferred and not yet released, oldest first
+	released  Mark     // how many deferred extents have been released so far
 }
 
 // New returns an allocator with no space. segmentBytes is a power of two.
@@ -41,7 +41,7 @@ func New(segmentBytes int64) *Allocator {
 		free:         newFencedSet(),
 		spare:        newFencedSet(),
 		metadata:     map[Address]int64{},
-		asked:        newExtentSet(),
+		requested:    newExtentSet(),
 		fences:       newExtentSet(),
 		spread:       Spread{Least: 1, Wanted: 1},
 	}
@@ -52,7 +52,8 @@ func (a *Allocator) Segment(at Address) Extent {
 	return Span(at&^Address(a.segmentBytes-1), a.segmentBytes)
 }
 
-// unlock publishes Available before it lets others in.
+// unlock updates the figure that Available returns, and then releases mu. Every method
+// that changes the free space unlocks this way.
 func (a *Allocator) unlock() {
 	a.available.Store(a.countAvailable())
 	a.mu.Unlock()
@@ -63,7 +64,8 @@ func (a *Allocator) countAvailable() int64 {
 	return a.free.open.replicable(a.spread.Least)/a.segmentBytes - (short+a.segmentBytes-1)/a.segmentBytes
 }
 
-// scaledReserve allows for metadata that gets more copies than Available counts.
+// scaledReserve returns the metadata reserve in the units of Available. Metadata may get
+// the wanted number of copies, while Available counts with the least.
 func (a *Allocator) scaledReserve() int64 {
 	return a.reserve * int64(a.spread.Wanted) / int64(a.spread.Least)
 }
@@ -83,16 +85,18 @@ func (a *Allocator) SetReserve(bytes int64) {
 func (a *Allocator) SetFences(fences []Extent) {
 	a.mu.Lock()
 	defer a.unlock()
-	a.asked = newExtentSet()
+	a.requested = newExtentSet()
 	for _, f := range fences {
-		a.asked.add(f)
+		a.requested.add(f)
 	}
 	a.refence()
 }
 
+// refence joins the requested fences with the absent devices, and splits the free space
+// again into what is open and what is closed.
 func (a *Allocator) refence() {
 	a.fences = newExtentSet()
-	for _, f := range a.asked.all() {
+	for _, f := range a.requested.all() {
 		a.fences.add(f)
 	}
 	for _, id := range a.spread.Absent {
@@ -106,10 +110,10 @@ func (a *Allocator) refence() {
 func (a *Allocator) Fences() []Extent {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.asked.all()
+	return a.requested.all()
 }
 
-// IsFree reports whether all of some whole segments are free at present.
+// IsFree reports whether e, a range of whole segments, is entirely free at present.
 func (a *Allocator) IsFree(e Extent) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -145,7 +149,8 @@ func (a *Allocator) nextSegment(allowed func(DeviceID) bool) (Extent, bool) {
 	return a.Segment(e.Start), ok
 }
 
-// emptiest returns the allowed device that has most of s, or 0.
+// emptiest returns the allowed device on which s has the most bytes, or 0 if there is
+// none.
 func emptiest(s *extentSet, allowed func(DeviceID) bool) (best DeviceID) {
 	for d, bytes := range s.bytes {
 		better := bytes > s.bytes[best] || bytes == s.bytes[best] && d < best
@@ -164,6 +169,8 @@ func (a *Allocator) Free(e Extent) {
 	a.put(e)
 }
 
+// put adds e to the free space. A metadata segment whose last page comes back becomes a
+// free segment again.
 func (a *Allocator) put(e Extent) {
 	segment := a.Segment(e.Start)
 	switch taken, isMetadata := a.metadata[segment.Start]; {
@@ -182,7 +189,8 @@ func (a *Allocator) put(e Extent) {
 // Mark is a point in the order of Defer calls.
 type Mark int
 
-// Defer gives up e, which the last durable checkpoint may still need.
+// Defer queues e to be freed by a later Release. It is for an extent that the last
+// durable checkpoint may still need.
 func (a *Allocator) Defer(e Extent) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

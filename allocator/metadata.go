@@ -21,7 +21,7 @@ func (a *Allocator) ClaimMetadata(e Extent) error {
 	defer a.unlock()
 	segment := a.Segment(e.Start)
 	if a.free.holds(segment) && e.End <= segment.End {
-		a.convert(segment)
+		a.makeMetadataSegment(segment)
 	}
 	if e.End > segment.End || !a.spare.holds(e) {
 		return fmt.Errorf("extent %v is not free", e)
@@ -30,16 +30,16 @@ func (a *Allocator) ClaimMetadata(e Extent) error {
 	return nil
 }
 
-// TakeMetadata takes at least a page and at most a number of bytes, on a
-// device other than avoid if there is room on one. It may use the reserve.
+// TakeMetadata takes one extent, from a page up to bytes long. It uses the device avoid
+// only if no other has room. It may use the reserve.
 func (a *Allocator) TakeMetadata(bytes int64, avoid DeviceID) (Extent, bool) {
 	a.mu.Lock()
 	defer a.unlock()
 	return a.takeMetadata(bytes, func(d DeviceID) bool { return d != avoid }, false)
 }
 
-// takeMetadata prefers the devices that apart accepts. Unless that is needed,
-// it is not worth a segment of the reserve.
+// takeMetadata takes pages on a device that apart accepts or, failing that, on any. To
+// get such a device it uses a segment of the reserve only if needed is set.
 func (a *Allocator) takeMetadata(bytes int64, apart func(DeviceID) bool, needed bool) (Extent, bool) {
 	for _, allowed := range []func(DeviceID) bool{apart, nil} {
 		e, ok := a.spare.open.first(emptiest(a.spare.open, allowed))
@@ -47,7 +47,7 @@ func (a *Allocator) takeMetadata(bytes int64, apart func(DeviceID) bool, needed 
 			if e, ok = a.nextSegment(allowed); !ok || allowed != nil && !needed && a.countAvailable() <= 0 {
 				continue
 			}
-			a.convert(e)
+			a.makeMetadataSegment(e)
 		}
 		e.End = min(e.End, e.Start.Add(bytes), a.Segment(e.Start).End)
 		a.takePages(e)
@@ -56,8 +56,8 @@ func (a *Allocator) takeMetadata(bytes int64, apart func(DeviceID) bool, needed 
 	return Extent{}, false
 }
 
-// convert makes a free segment a metadata segment.
-func (a *Allocator) convert(segment Extent) {
+// makeMetadataSegment turns a free segment into a metadata segment whose pages are all spare.
+func (a *Allocator) makeMetadataSegment(segment Extent) {
 	a.free.remove(segment)
 	a.spare.add(segment, a.fences)
 	a.metadata[segment.Start] = 0
@@ -68,9 +68,8 @@ func (a *Allocator) takePages(e Extent) {
 	a.metadata[a.Segment(e.Start).Start] += e.Bytes()
 }
 
-// SparseMetadata returns up to so many of the emptiest metadata segments, such
-// that the unused pages of the others can take their content and leave the
-// reserve whole.
+// SparseMetadata returns up to limit of the emptiest metadata segments, such that the
+// unused pages of the others can take their content and leave the reserve whole.
 func (a *Allocator) SparseMetadata(limit int) (segments []Extent) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -90,16 +89,17 @@ func (a *Allocator) SparseMetadata(limit int) (segments []Extent) {
 	return segments
 }
 
-// leavesReserve reports whether so much spare space is enough. With several
-// copies, what lies on a device may have to stay on it.
+// leavesReserve reports whether spare, the unused metadata bytes by device, still covers
+// the reserve after the device shrunk has given up a segment. With several copies that
+// device must have room itself, since its pages may not move to another.
 func (a *Allocator) leavesReserve(spare map[DeviceID]int64, shrunk DeviceID) bool {
 	return Replicable(spare, a.spread.Least) >= min(a.scaledReserve(), a.spare.open.replicable(a.spread.Least)) &&
 		(a.spread.Least == 1 && Replicable(spare, 1) >= a.scaledReserve() || a.spread.Least > 1 && spare[shrunk] >= 0)
 }
 
-// TakeMetadataCopies takes so many extents of one length, at least a page and at
-// most a number of bytes, on different devices as far as there is room. It may
-// use the reserve.
+// TakeMetadataCopies takes one extent for each copy, on different devices as far as
+// there is room. All have the same length, from a page up to bytes. It may use the
+// reserve.
 func (a *Allocator) TakeMetadataCopies(bytes int64, copies int) (taken []Extent, ok bool) {
 	a.mu.Lock()
 	defer a.unlock()

@@ -10,12 +10,12 @@ const MaxCopies = 3
 
 // Spread says on how many devices each segment is to lie.
 type Spread struct {
-	// Least is what Available counts with. A segment gets more, up to Wanted,
-	// while there is plenty of space.
+	// Least is the fewest copies that a segment gets, and the number that Available
+	// counts with. A segment gets more, up to Wanted, while there is plenty of space.
 	Least, Wanted int
-	// Devices is how many can take something.
+	// Devices is how many devices take writes and are not wholly fenced.
 	Devices int
-	// Absent lists the devices that can take nothing at present.
+	// Absent lists the devices that take no writes at present.
 	Absent []DeviceID
 }
 
@@ -44,7 +44,8 @@ func (a *Allocator) SetPlenty(segments int) {
 	a.plenty = segments
 }
 
-// Replicable returns how many bytes some devices can hold, each byte on so many of them.
+// Replicable returns how many bytes of data fit on devices of the given sizes, if each
+// byte is stored on copies different devices.
 //
 // That is their sum over the number of copies, unless the largest cannot be
 // filled because the others run out first.
@@ -69,13 +70,14 @@ func (s *extentSet) replicable(copies int) int64 { return Replicable(s.bytes, co
 type Request struct {
 	// Keep is how many available segments must be left.
 	Keep int
-	// Least is the fewest copies that will do, or 0 for the spread's.
+	// Least is the fewest copies to accept. With 0, Spread.Least applies.
 	Least int
 	// First accepts the devices for the first copy. Nil accepts all.
 	First func(DeviceID) bool
 }
 
-// TakeCopies takes a segment on each of the emptiest devices, or none.
+// TakeCopies takes one segment for each copy, on different devices and on the emptiest
+// first. If there is no room for the least number of copies, it takes nothing.
 func (a *Allocator) TakeCopies(r Request) (taken []Address) {
 	a.mu.Lock()
 	defer a.unlock()
@@ -103,8 +105,8 @@ func (a *Allocator) TakeCopies(r Request) (taken []Address) {
 	return taken
 }
 
-// Underused returns the device that has more free segments than it can find
-// partners for, if there is one, given so many copies.
+// Underused returns the emptiest device, and reports whether some of its free space
+// cannot be used because the other devices lack room for the remaining copies.
 func (a *Allocator) Underused(copies int) (DeviceID, bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

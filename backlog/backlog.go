@@ -53,6 +53,7 @@ func toStamp(cp snapshot.CP) stamp   { return stamp(cp) << 1 }
 func (s stamp) cp() snapshot.CP      { return snapshot.CP(s >> 1) }
 func (s stamp) isFrom() bool         { return s&1 == 1 }
 
+// event is one call of Add or Remove, as the write store holds it.
 type event struct {
 	Reference
 	stamp stamp
@@ -132,12 +133,13 @@ func (b *Backlog) Added() iter.Seq[Reference] {
 	}
 }
 
-// Freeze sets the changes so far aside for Flush, which must come before the
-// next Freeze. A consistency point must end with it.
+// Freeze sets the changes so far aside for Flush, which must come before the next
+// Freeze. The caller must end the consistency point at the same instant.
 func (b *Backlog) Freeze() { b.active, b.frozen = b.frozen[:0], b.active }
 
-// Flush writes the frozen changes as runs, less the pairs that cancel inside a
-// consistency point. If changed is not nil, it sees the rest in address order.
+// Flush writes the frozen changes as runs. An Add and a Remove of one reference in one
+// consistency point cancel, and are not written. If changed is not nil, it is called for
+// each change that is written, in address order.
 func (b *Backlog) Flush(changed func(r Reference, added bool)) error {
 	events := b.frozen
 	slices.SortFunc(events, func(x, y event) int {

@@ -32,8 +32,8 @@ type Block struct {
 // second version, so its cost does not grow with snapshots and clones.
 func (v *View) Blocks(e allocator.Extent) iter.Seq2[Block, error] { return v.BlocksByFamily(e, nil) }
 
-// BlocksByFamily is Blocks, and also finds the blocks that one family has to
-// itself. familyOf returns 0 for a line that belongs to none.
+// BlocksByFamily is Blocks, and also sets Block.Family for each block that only the
+// lines of one family see. familyOf returns 0 for a line that belongs to none.
 func (v *View) BlocksByFamily(e allocator.Extent, familyOf func(snapshot.Line) Family) iter.Seq2[Block, error] {
 	return func(yield func(Block, error) bool) {
 		var b Block

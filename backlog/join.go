@@ -28,9 +28,9 @@ func join(rows []lsm.Record) (Record, int) {
 	return r, 1
 }
 
-// retained reports whether a record can still matter. A lone To record does
-// while its line has a version at or after it, whether it is an override or
-// its From lies in a run that is not being merged.
+// retained reports whether a record must be kept. A To record without a From is kept
+// while its line has a version at or after it. It is either an override, or the end of a
+// From record that lies in a run outside this merge.
 func (r *Record) retained(tree *snapshot.Tree) bool {
 	if r.From == 0 {
 		return tree.Retains(r.Line, r.To, snapshot.Forever)

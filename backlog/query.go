@@ -30,10 +30,10 @@ func (b *Backlog) View(tree *snapshot.Tree) *View {
 // Only one of the two is to be closed.
 func (v *View) WithContext(ctx context.Context) *View { return &View{v.runs, v.tree, ctx} }
 
-// Close lets go of the view's runs.
+// Close releases the view's runs, so that their space can be reused.
 func (v *View) Close() { v.runs.Release() }
 
-// scan needs a span that is not empty.
+// scan returns a cursor over the stored rows of s, which must not be empty.
 func (v *View) scan(s Span) *lsm.Cursor {
 	last := lsm.Key{uint64(s.End.Address), uint64(s.End.Offset) - 1, math.MaxUint64}
 	if s.End.Offset == 0 {
@@ -72,7 +72,8 @@ func (v *View) groups(e Span, visit func(group []Record) bool) error {
 	return cmp.Or(err, cancelled)
 }
 
-// stream turns a walk over groups into an iterator that ends with its error.
+// stream turns a walk over groups into an iterator. If the walk fails, the last pair
+// that it yields carries the error.
 func stream[T any](v *View, e Span, visit func(group []Record, yield func(T) bool) bool) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		more := true
@@ -116,6 +117,8 @@ func (v *View) Owners(e allocator.Extent) iter.Seq2[Owner, error] {
 	return stream(v, SpanOf(e), v.expand)
 }
 
+// expand yields the owners of each record of a group. An override owns nothing: it only
+// ends what its line inherits.
 func (v *View) expand(group []Record, yield func(Owner) bool) bool {
 	for _, r := range group {
 		if r.From != 0 && !v.inherit(group, r, yield) {
@@ -125,8 +128,8 @@ func (v *View) expand(group []Record, yield func(Owner) bool) bool {
 	return true
 }
 
-// inherit yields the versions that see r, in its line and in the clones made
-// while it held.
+// inherit yields the versions that see r: those of its own line, and then those of every
+// clone whose origin lies between r.From and r.To, up to the clone's override.
 func (v *View) inherit(group []Record, r Record, yield func(Owner) bool) bool {
 	if versions := v.tree.Versions(r.Line, r.From, r.To); len(versions) > 0 && !yield(Owner{r.Reference, versions}) {
 		return false

@@ -19,8 +19,8 @@ func (w Rewrite) Put(r Record) { w.batch.Put(r.row()) }
 // suits a range that is to be freed.
 func (w Rewrite) Hide(e allocator.Extent) { w.batch.Hide(uint64(e.Start), uint64(e.End)) }
 
-// Delete writes a tombstone for each row that v has in a range. It suits
-// scattered blocks, which would swell the deletion vector.
+// Delete writes a tombstone for each row that v has in a range. Use it for scattered
+// blocks: hiding each of them would make the deletion vector very long.
 func (w Rewrite) Delete(v *View, e allocator.Extent) error { return w.DeleteIn(v, SpanOf(e)) }
 
 // DeleteIn is Delete for a span.

@@ -5,8 +5,9 @@ import (
 	"dedupvol/internal/store/lsm"
 )
 
-// Position lies between the records of two offsets of a block. Inheritance never
-// crosses offsets, so the records on either side can be rewritten apart.
+// Position is a point in the Backlog's order: just before the records of one address and
+// offset. Inheritance never crosses offsets, so the records before a position can be
+// rewritten in one checkpoint and those after it in another.
 type Position struct {
 	Address allocator.Address
 	Offset  Offset
@@ -39,8 +40,8 @@ func (s Span) Clip(o Span) Span {
 	return s
 }
 
-// Measure counts the stored rows of a span, up to the first position at which
-// there are limit or more. It returns that position, or else the span's end.
+// Measure counts the stored rows of a span, and stops at the first position by which it
+// has counted limit or more. It returns that position, or else the span's end.
 func (v *View) Measure(s Span, limit int) (end Position, rows int, err error) {
 	if end = s.End; s.Empty() {
 		return end, 0, nil

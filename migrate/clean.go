@@ -23,19 +23,22 @@ type cleaning struct {
 	NotAfter segment.Age
 	// Leave lists ranges that are not to be cleaned, besides the fenced ones.
 	Leave []allocator.Extent
-	// light leaves out the segments whose blocks have very many owners.
-	light bool
+	// fewOwnersOnly leaves out the segments whose blocks have so many owners that moving them
+	// could take several checkpoints.
+	fewOwnersOnly bool
 }
 
+// candidate is a segment that is worth cleaning.
 type candidate struct {
 	at        allocator.Address
 	born      segment.Age
-	footprint int64
+	footprint int64 // what its live blocks would fill of a survivor
 	score     float64
-	counted   bool
+	counted   bool // its figures are exact, and not an estimate
 }
 
-// rate judges a segment, hoping that all that was dropped from it has died.
+// rate scores a segment, and reports whether the pass may clean it. For a stale segment
+// it assumes that every block that lost a reference is dead.
 func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64, now segment.Age) (candidate, bool) {
 	bytes := int64(i.LiveBytes - min(i.DroppedBytes, i.LiveBytes))
 	k := candidate{at: at, born: i.Born, counted: i.Flags&segment.Stale == 0}
@@ -44,20 +47,21 @@ func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 	}
 	u := float64(k.footprint) / float64(segmentBytes)
 	k.score = (1 - u) * float64(now-i.Born+1) / (1 + u + float64(i.Repeats*recordBytes)/float64(segmentBytes))
-	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter || c.light && bytes > 0 && i.Repeats > maxPortionRecords/2 {
+	if i.State != segment.Sealed || c.NotAfter != 0 && i.Born > c.NotAfter || c.fewOwnersOnly && bytes > 0 && i.Repeats > maxPortionRecords/2 {
 		return k, false
 	}
 	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Unreadable == 0 &&
 		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || i.Copies(at, c.Devices) > 0)
 }
 
-// better puts dead segments first, and the rest by cost and benefit.
+// better orders dead segments first, and the rest by descending score.
 func better(a, b candidate) int {
 	return cmp.Or(cmp.Compare(min(a.footprint, 1), min(b.footprint, 1)), cmp.Compare(b.score, a.score), cmp.Compare(a.at, b.at))
 }
 
-// choose returns the best candidates that fit the survivors. It counts only
-// those that come up for choice, and puts one back if it proves to be worse.
+// choose returns the best candidates that fit the survivors. A stale segment is counted
+// only when it reaches the front of the queue, and is then queued again by its true
+// score.
 func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, err error) {
 	log := m.Log
 	size, now, fences := log.Table.SegmentBytes(), log.Age(), append(log.Space.Fences(), c.Leave...)
@@ -96,22 +100,22 @@ func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, er
 	return chosen, cmp.Or(ctx.Err(), err)
 }
 
-// clean runs one pass and reports whether it gained anything. A pass never
-// uses more segments than it frees. When it uses as many, it has gathered the
-// dead space of several into one, which the next pass builds on.
+// clean runs one pass and reports whether it gained anything. A pass never uses more
+// segments than it frees. One that uses as many still gains: it gathers the dead space
+// of several segments into one, which the next pass can free.
 func (m *Mover) clean(job *jobs.Job, c cleaning) (bool, error) {
 	// A writer may be waiting, so the moves that take several checkpoints come last.
 	if err := job.BeginStep(); err != nil {
 		return false, err
 	}
-	light := c
-	light.light, light.Leave = true, slices.Clone(c.Leave)
+	quick := c
+	quick.fewOwnersOnly, quick.Leave = true, slices.Clone(c.Leave)
 	for _, mv := range m.open {
-		light.Leave = append(light.Leave, mv.segments()...)
+		quick.Leave = append(quick.Leave, mv.segments()...)
 	}
-	gained, err := m.cleanStep(job, light)
-	heavy := len(m.open) > 0 || m.Segments.Usage(0).Repeats > maxPortionRecords/2
-	if job.EndStep(); gained || err != nil || !heavy {
+	gained, err := m.cleanStep(job, quick)
+	leftSomeOut := len(m.open) > 0 || m.Segments.Usage(0).Repeats > maxPortionRecords/2
+	if job.EndStep(); gained || err != nil || !leftSomeOut {
 		return gained, err
 	}
 	if err := m.beginStep(job); err != nil {

@@ -12,9 +12,11 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
-// ConvertTo changes on how many devices everything lies, and returns when that is so.
+// ConvertTo changes how many copies the pool keeps, and returns once all data has that
+// many.
 func (r *Drainer) ConvertTo(job *jobs.Job, copies int) error {
-	// This job then does the work, and shows its progress, and not the background.
+	// The lock is taken before the setting changes, so that this job makes the copies
+	// and reports the progress. Otherwise the background work could start first.
 	return r.whileProtecting(job, func() error {
 		if err := r.setCopies(job, copies); err != nil {
 			return err
@@ -56,7 +58,8 @@ func (r *Drainer) setCopies(job *jobs.Job, copies int) error {
 	})
 }
 
-// checkFits refuses more copies than some devices have room for.
+// checkFits returns an error unless the pool's content, in that many copies, fits into
+// open, the usable bytes by device.
 func (r *Drainer) checkFits(job *jobs.Job, open map[allocator.DeviceID]int64, copies int) error {
 	if err := cmp.Or(r.core.CatchUp(), r.countAndPurge(job)); err != nil {
 		return err

@@ -50,16 +50,12 @@ func (r *Drainer) AddDevice(job *jobs.Job, given members.Offer, name string) (me
 	if err := m.Format(); err != nil {
 		return m, err
 	}
-	err = r.core.ChangeLayout(job, func(l *members.Layout) error {
+	return m, r.core.ChangeLayout(job, func(l *members.Layout) error {
 		l.Members = append(l.Members, m)
 		slices.SortFunc(l.Members, func(a, b members.Member) int { return cmp.Compare(a.ID, b.ID) })
 		r.Media.Attach(m.ID, m.Name, m.Device)
 		return nil
 	})
-	if err != nil {
-		return m, err
-	}
-	return m, nil
 }
 
 // ReopenDevice lets the pool use again what was drained of a device.
@@ -94,8 +90,9 @@ func (r *Drainer) drainThen(job *jobs.Job, names []string, part *members.Range, 
 	return status, finish()
 }
 
-// takeBack takes a drained range from the allocator for good.
-func (r *Drainer) takeBack(l *members.Layout, m members.Member, e allocator.Extent) error {
+// retireRange removes a drained range from the allocator's free space, so that it is never
+// handed out again. It fails if any of the range is in use.
+func (r *Drainer) retireRange(l *members.Layout, m members.Member, e allocator.Extent) error {
 	if l.Migration != nil {
 		return errMigrating
 	}
@@ -135,11 +132,13 @@ func (r *Drainer) RemoveDevices(job *jobs.Job, names []string, progress jobs.Pro
 	return status, nil
 }
 
+// detach takes a drained device out of the layout, and then wipes its label and closes
+// it.
 func (r *Drainer) detach(job *jobs.Job, name string) error {
 	var m members.Member
 	if err := r.core.ChangeLayout(job, func(l *members.Layout) (err error) {
 		if m, err = l.Find(name); err == nil {
-			err = r.takeBack(l, m, m.Usable())
+			err = r.retireRange(l, m, m.Usable())
 		}
 		if err == nil {
 			l.Members = slices.DeleteFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID })
@@ -206,7 +205,7 @@ func (r *Drainer) ResizeDevice(job *jobs.Job, name string, size int64, progress 
 	tail := allocator.Extent{Start: after.Usable().End, End: before.Usable().End}
 	return r.drainThen(job, []string{name}, &members.Range{Start: tail.Start.Offset()}, progress, func() error {
 		if err := relabel(func(l *members.Layout) error {
-			err := r.takeBack(l, before, tail)
+			err := r.retireRange(l, before, tail)
 			if err == nil {
 				l.Fences = members.Without(l.Fences, allocator.Extent{Start: tail.Start, End: allocator.Whole(before.ID).End})
 			}

@@ -77,7 +77,8 @@ func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
 	size := c.Segments.SegmentBytes()
 	for _, e := range extents {
 		for e.Start < e.End && job.Err() == nil {
-			// Writers must not find the pool full for what is borrowed here.
+			// A piece is taken from the allocator while it is discarded. It is kept
+			// small enough that writers do not find the pool full meanwhile.
 			borrow := int64(max(1, (c.Space.Available()-c.Accounts.Reserves().Floor(space.Writing))/2)) * size
 			piece := allocator.Span(e.Start, min(e.Bytes(), borrow, maxDiscardBytes))
 			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
@@ -100,9 +101,11 @@ func (c *Cleaner) discardPiece(e allocator.Extent) error {
 	return c.Media.Discard(e)
 }
 
+// discardFreed discards the segments that moves have freed since the last call.
 func (c *Cleaner) discardFreed(job *jobs.Job) error {
-	// They are free only once the checkpoint that dropped them is durable.
 	freed := c.Accounts.TakeUndiscarded()
+	// They are free only once the checkpoint that dropped them is durable. Taking a
+	// view waits for any checkpoint that is under way.
 	c.core.View().Close()
 	// Each discard costs a call to the device, so neighbours go together.
 	slices.SortFunc(freed, func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) })

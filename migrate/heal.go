@@ -14,8 +14,9 @@ import (
 // healBlocks is how many bad blocks one step looks at.
 const healBlocks = 1024
 
-// heal points every owner of some bad blocks at a good copy of the same content,
-// where the pool has one, and returns how many it healed. It goes by the last checkpoint.
+// heal points every owner of some bad blocks at a good block of the same content, where
+// the pool has one, and returns how many it healed. It sees the owners as of the last
+// checkpoint.
 func (m *Mover) heal(job *jobs.Job, bad []allocator.Address) (int, error) {
 	if err := m.beginStep(job); err != nil {
 		return 0, err
@@ -35,6 +36,8 @@ func (m *Mover) heal(job *jobs.Job, bad []allocator.Address) (int, error) {
 	return len(mv.inOrder()), nil
 }
 
+// findTwins adds to the move each bad block that has a twin, which is a good block of
+// the same content. Bad blocks that nothing uses are marked as such.
 func (mv *move) findTwins(ctx context.Context, bad []allocator.Address) error {
 	m := mv.mover
 	view := m.core.View()
@@ -79,7 +82,8 @@ func (mv *move) choose(it item, records int) {
 	s.items, s.records = append(s.items, it), s.records+records
 }
 
-// announce stands in for the plan in a move of chosen blocks.
+// announce takes the place of step 1, the plan, in a move whose blocks were added with
+// choose. From then on writers consult the move.
 func (mv *move) announce() {
 	for _, s := range mv.sources {
 		s.sort()
@@ -88,7 +92,8 @@ func (mv *move) announce() {
 	mv.mover.core.Enlist(mv).Close()
 }
 
-// Heal gives the owners of bad blocks any good copy that has been written.
+// Heal points the owners of each bad block at a good block of the same content, if the
+// pool has one, and returns how many blocks it healed.
 func (m *Mover) Heal(job *jobs.Job) (healed int, err error) {
 	if m.Bad.Count() == 0 {
 		return 0, nil

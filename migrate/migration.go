@@ -17,10 +17,8 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
-const (
-	// progressInterval is how often a waiting caller hears of a migration.
-	progressInterval = 200 * time.Millisecond
-)
+// progressInterval is how often a waiting caller is told of a migration's progress.
+const progressInterval = 200 * time.Millisecond
 
 var errCancelled = errors.New("the migration was cancelled")
 
@@ -167,7 +165,9 @@ func (r *Drainer) CancelMigration() error {
 
 func (r *Drainer) run(d *migration) { r.launch(d, nil) }
 
-// launch runs d unless it is running, and stops it for a cause if there is one.
+// launch starts d on a goroutine, unless it has been started. If stop is not nil, d is
+// cancelled with that cause. A paused migration is started even then, since its
+// goroutine is what removes it from the manifest.
 func (r *Drainer) launch(d *migration, stop error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -193,8 +193,9 @@ func (r *Drainer) launch(d *migration, stop error) {
 	}()
 }
 
-// endMigration strikes d from the manifest, unless the pool is closing. Its
-// ranges stay closed if it went through them all.
+// endMigration removes d from the manifest, unless the pool is closing. Its ranges stay
+// closed if it succeeded or left only unreadable blocks behind. After any other end, the
+// fences are put back as they were.
 func (r *Drainer) endMigration(job *jobs.Job, d *migration, outcome error) error {
 	if outcome != nil && job.Err() != nil {
 		if outcome = context.Cause(job); !errors.Is(outcome, errCancelled) {

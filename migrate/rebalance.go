@@ -9,10 +9,11 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// rebalance moves some segments onto a device that has more room than its
-// partners, as after it was added to a full pool. It reports whether it did.
+// rebalance moves some segments onto a device whose free space cannot be used because
+// the others lack room for the remaining copies, as after it was added to a full pool.
+// It reports whether it moved any.
 func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
-	roomy, found := c.Space.Underused(copies)
+	target, found := c.Space.Underused(copies)
 	if !found {
 		return false, nil
 	}
@@ -20,10 +21,10 @@ func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
 		return false, err
 	}
 	defer job.EndStep()
-	there := append(c.Space.Fences(), allocator.Whole(roomy))
+	excluded := append(c.Space.Fences(), allocator.Whole(target))
 	var segments []allocator.Address
 	for at, info := range c.Segments.All() {
-		if info.State == segment.Sealed && info.Flags&segment.Unreadable == 0 && !c.Segments.Touches(at, info, there) {
+		if info.State == segment.Sealed && info.Flags&segment.Unreadable == 0 && !c.Segments.Touches(at, info, excluded) {
 			if segments = append(segments, at); len(segments) == c.Accounts.Reserves().CleanerSegments {
 				break
 			}
@@ -32,14 +33,15 @@ func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
 	if len(segments) == 0 {
 		return false, nil
 	}
-	done, err := c.relocate(job, segments, placement{Devices: func(id allocator.DeviceID) bool { return id == roomy }, Pace: job.Pacer()}, nil)
+	done, err := c.relocate(job, segments, placement{Devices: func(id allocator.DeviceID) bool { return id == target }, Pace: job.Pacer()}, nil)
 	if errors.Is(err, errNoRoom) {
 		return false, nil
 	}
 	return done.sources > 0, err
 }
 
-// freeOutside returns how much the free segments that no fence covers can hold, in so many copies.
+// freeOutside returns how many bytes, each stored copies times, fit into the free
+// segments that no fence covers.
 func (m *Mover) freeOutside(fences []allocator.Extent, copies int) int64 {
 	free := map[allocator.DeviceID]int64{}
 	for _, e := range m.Space.Census().Free {

@@ -20,28 +20,28 @@ type Cleaner struct {
 	*Mover
 	low                    jobs.Signal
 	healable, surveyWanted atomic.Bool
-	leftByPurge            atomic.Int64 // records beyond the live ones
-	starving               sync.Mutex   // lets one waiting client work for all
+	leftByPurge            atomic.Int64 // how many more records than live references the last purge left
+	reclaiming             sync.Mutex   // held by the one waiting client that reclaims space for all
 	exhausted              atomic.Pointer[exhaustion]
 }
 
 // NewCleaner returns a Cleaner that moves blocks with m.
 func NewCleaner(m *Mover) *Cleaner { return &Cleaner{Mover: m, low: jobs.NewSignal()} }
 
-// exhaustion is the state in which reclaim last ran out of means. Until that
-// changes, a full pool refuses writes at once.
+// exhaustion is the state of the pool when reclaim last tried everything and failed.
+// Until that state changes, writes are refused without trying again.
 type exhaustion struct {
 	changes, moves uint64
 	available      int
 }
 
-// Reclaim wins space for a client who waits, ahead of all other jobs, and
-// reports whether that is enough.
+// Reclaim frees space for a client that is waiting, ahead of all other jobs, and reports
+// whether there is now enough for its purpose.
 func (c *Cleaner) Reclaim(why space.Purpose) (bool, error) {
 	job := c.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Urgent, nil)
 	defer job.End()
-	c.starving.Lock()
-	defer c.starving.Unlock()
+	c.reclaiming.Lock()
+	defer c.reclaiming.Unlock()
 	return c.reclaim(job, func() bool { return c.Accounts.AboveFloor(why) }, nil)
 }
 
@@ -52,15 +52,16 @@ func (c *Cleaner) cleaning(devices func(allocator.DeviceID) bool) cleaning {
 	return cleaning{placement: placement{Devices: devices}, Survivors: c.Accounts.Reserves().CleanerSegments}
 }
 
-// reclaim wins space until there is enough, by ever costlier means, and reports
-// whether it got there. If devices is set, it cleans for those.
+// reclaim cleans until enough says so, and reports whether it got there. Whenever
+// cleaning gains nothing it tries the next, costlier remedy. If devices is set, it
+// cleans only segments on those devices.
 func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(allocator.DeviceID) bool) (bool, error) {
 	copies := c.Space.Spread().Least
 	before := c.Accounts.History()
 	if last := c.exhausted.Load(); devices == nil && last != nil && *last == (exhaustion{before.Changes, before.Moves, c.Space.Available()}) {
 		return enough(), nil
 	}
-	means := []func() error{
+	remedies := []func() error{
 		c.core.CatchUp,
 		func() error { c.core.MergeAll(job); return c.core.CatchUp() },
 		func() error { return c.countAndPurge(job) },
@@ -81,13 +82,13 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 		if job.Err() != nil {
 			return false, job.Err()
 		}
-		if next == len(means) {
+		if next == len(remedies) {
 			if devices == nil && err == nil {
 				c.exhausted.Store(&exhaustion{before.Changes, c.Accounts.History().Moves, c.Space.Available()})
 			}
 			return enough(), cmp.Or(job.Err(), c.core.Writable())
 		}
-		if err = errors.Join(err, means[next]()); err != nil && job.Err() == nil {
+		if err = errors.Join(err, remedies[next]()); err != nil && job.Err() == nil {
 			c.Jobs.WarnRarely("cannot reclaim space", err)
 		}
 		next++
@@ -95,8 +96,9 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 	return true, nil
 }
 
-// countAndPurge makes the totals exact, and merges the tables whole if much of
-// them has died. The cost of that is then in proportion to what died.
+// countAndPurge makes the totals exact, and merges the tables whole if more than half of
+// the Backlog's records are dead. That keeps the cost of the merge in proportion to what
+// has died.
 func (c *Cleaner) countAndPurge(job *jobs.Job) error {
 	if err := c.surveyor.CountStale(job); err != nil {
 		return err
@@ -124,8 +126,9 @@ func (c *Cleaner) retryUnreadable(job *jobs.Job) error {
 	return nil
 }
 
-// withRoom calls step, which relocates, until it finds room. It takes from the
-// cleaner's reserve only when cleaning can win no more.
+// withRoom calls step, which relocates. If that finds no room, it rebalances and cleans,
+// and calls step again. step may use up the cleaner's reserve only when cleaning can
+// free no more.
 func (c *Cleaner) withRoom(job *jobs.Job, to placement, step func(placement) error) error {
 	if !c.Jobs.Background() {
 		c.core.MergeAll(job)
@@ -150,8 +153,8 @@ func (c *Cleaner) withRoom(job *jobs.Job, to placement, step func(placement) err
 	if !errors.Is(err, syscall.ENOSPC) {
 		return err
 	}
-	// Which devices have free segments does not show in the total, so
-	// cleaning for some of them aims at a gain.
+	// The total does not show which devices have free segments. So a step that needs
+	// particular devices, or more copies, asks for more than there is now.
 	goal := to.Keep + r.CleanerSegments/2
 	if to.Devices != nil || to.Copies > c.Space.Spread().Least {
 		goal = max(goal, c.Space.Available()+1)

@@ -21,7 +21,7 @@ import (
 type ScrubReport struct {
 	Blocks       int64 `json:"blocks"`
 	StoredBytes  int64 `json:"stored_bytes"`
-	BadBlocks    int64 `json:"bad_blocks"` // those healed left out
+	BadBlocks    int64 `json:"bad_blocks"` // not counting the healed ones
 	HealedBlocks int64 `json:"healed_blocks"`
 	// MendedCopies counts the bad copies of blocks and pages that were written again from good ones.
 	MendedCopies int64 `json:"mended_copies"`
@@ -78,8 +78,8 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	return report, err
 }
 
-// verifyAll verifies some segments side by side, as one step. In the result, the
-// items that proved right have their to set.
+// verifyAll verifies some segments concurrently, as one step. In the result, item.to is
+// set for each good block, and is a hole for each bad one.
 func (m *Mover) verifyAll(job *jobs.Job, segments []allocator.Address) ([]*source, error) {
 	if err := job.BeginStep(); err != nil {
 		return nil, err
@@ -102,15 +102,15 @@ func (m *Mover) verifyAll(job *jobs.Job, segments []allocator.Address) ([]*sourc
 	return sources, nil
 }
 
-// verify reads a segment's live blocks. Those that fail are listed as bad, and
-// whatever was held against the others is forgotten.
+// verify reads every copy of a segment's live blocks. It adds those that fail to the
+// list of bad blocks, and takes those that pass off it.
 func (m *Mover) verify(ctx context.Context, view *backlog.View, s *source) error {
 	if err := s.list(view.WithContext(ctx)); err != nil {
 		return err
 	}
 	v := m.newVerifier(nil)
 	defer v.close()
-	forgiven := false
+	statusChanged := false
 	var err error
 	copies := m.Log.Readable(s.extent.Start)
 	if copies > 1 {
@@ -119,16 +119,16 @@ func (m *Mover) verify(ctx context.Context, view *backlog.View, s *source) error
 	for v.copy = 1; int(v.copy) <= copies && err == nil; v.copy++ {
 		err = v.each(ctx, s.itemPointers(), func(allocator.Address) *source { return s }, func(it *item, _ *source, b *verified) error {
 			it.to = block.Ref{Address: it.from.Address, Sum: b.sum, Length: it.from.Length}
-			forgiven = m.Bad.Forget(allocator.Span(it.to.Address, 1)) || forgiven
+			statusChanged = m.Bad.Forget(allocator.Span(it.to.Address, 1)) || statusChanged
 			return nil
 		})
 	}
 	if err == nil {
 		var changed bool
-		changed, err = m.judge(ctx, v, s)
-		forgiven = forgiven || changed
+		changed, err = m.updateFlags(ctx, v, s)
+		statusChanged = statusChanged || changed
 	}
-	if forgiven {
+	if statusChanged {
 		m.Accounts.Changed(1)
 	}
 	return err
@@ -137,34 +137,35 @@ func (m *Mover) verify(ctx context.Context, view *backlog.View, s *source) error
 // maxBadListed bounds the bad blocks whose owners a scrub looks up.
 const maxBadListed = 10 * space.MaxListedOwners
 
-// judge closes a segment to deduplication or opens it again, and reports whether
-// its flags changed. A write may share any block of an open segment, so the dead
-// ones have to be right too.
-func (m *Mover) judge(ctx context.Context, v *verifier, s *source) (changed bool, err error) {
+// updateFlags sets or clears a verified segment's Closed and Unreadable flags, and reports
+// whether they changed. A write may be deduplicated onto any block of a segment that is
+// not Closed, so its dead blocks have to be good too.
+func (m *Mover) updateFlags(ctx context.Context, v *verifier, s *source) (changed bool, err error) {
 	flags := s.info.Flags
 	if s.emptied() {
 		flags &^= segment.Unreadable
 	}
 	if closedForGood := segment.Closed | segment.Vacated; flags&closedForGood != closedForGood {
-		well, err := v.deadAreWell(ctx, s)
+		good, err := v.verifyDeadBlocks(ctx, s)
 		if err != nil {
 			return false, err
 		}
-		if !well {
+		if !good {
 			flags |= segment.Closed
 		} else if s.emptied() {
 			flags &^= segment.Closed
 		}
 	}
-	const judged = segment.Closed | segment.Unreadable
+	const decided = segment.Closed | segment.Unreadable
 	if flags != s.info.Flags {
-		m.Segments.Update(s.extent.Start, func(i *segment.Info) { i.Flags = i.Flags&^judged | flags&judged })
+		m.Segments.Update(s.extent.Start, func(i *segment.Info) { i.Flags = i.Flags&^decided | flags&decided })
 	}
 	return flags != s.info.Flags, nil
 }
 
-// deadAreWell verifies, and mends, the blocks that a segment's summary has beside the live ones.
-func (v *verifier) deadAreWell(ctx context.Context, s *source) (well bool, err error) {
+// verifyDeadBlocks reports whether the blocks that a segment's summary lists, other than the
+// live ones, are all good. It mends their bad copies on the way.
+func (v *verifier) verifyDeadBlocks(ctx context.Context, s *source) (good bool, err error) {
 	v.fingerprint(s, 0) // loads the summary
 	var dead []*item
 	for _, l := range v.summary {

@@ -10,7 +10,8 @@ import (
 )
 
 const (
-	// countShare keeps counting to one part in so many of the time.
+	// countShare limits background counting: after each count, the next waits this many
+	// times as long as it took.
 	countShare = 20
 	// surveyInterval is how long the figures of volumes and snapshots may lag
 	// in an idle pool, if no listing asks for them.
@@ -35,8 +36,8 @@ func (c *Cleaner) HealingIsPossible() {
 	c.low.Raise()
 }
 
-// Supply returns work to repeat, and the signal that asks for it. It heals, and
-// keeps ahead of the clients' need for space.
+// Supply returns work to repeat, and the signal that asks for it. The work heals bad
+// blocks, and cleans while space is low, so that writers need not wait for that.
 func (c *Cleaner) Supply() (jobs.Signal, func(context.Context, bool) error) {
 	var nextAttempt time.Time
 	return c.low, func(ctx context.Context, _ bool) (err error) {
@@ -55,12 +56,12 @@ func (c *Cleaner) Supply() (jobs.Signal, func(context.Context, bool) error) {
 	}
 }
 
-// Upkeep returns work to repeat. As time allows, it counts what has changed,
-// and gives back the space that has died.
+// Upkeep returns work to repeat. As time allows, it brings the space figures up to date,
+// frees dead segments, and gives free space back to the host.
 func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 	var (
 		nextCount, nextSurvey time.Time
-		counted, tidied       space.History
+		counted, cleaned      space.History
 	)
 	lastSurvey, first := time.Now(), true
 	return func(ctx context.Context, _ bool) error {
@@ -77,16 +78,16 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 			err = cmp.Or(err, c.Survey(job))
 			lastSurvey, nextSurvey = time.Now(), time.Now().Add(countShare*time.Since(start))
 		}
-		if idle && (first || now != tidied) {
-			err, tidied, first = cmp.Or(err, c.tidy(job)), now, false
+		if idle && (first || now != cleaned) {
+			err, cleaned, first = cmp.Or(err, c.cleanWhileIdle(job)), now, false
 		}
 		return err
 	}
 }
 
-// tidy cleans the segments that are mostly dead, for as long as the pool is
+// cleanWhileIdle cleans the segments that are mostly dead, for as long as the pool is
 // idle, and gives what is free back to the host.
-func (c *Cleaner) tidy(job *jobs.Job) (err error) {
+func (c *Cleaner) cleanWhileIdle(job *jobs.Job) (err error) {
 	pass := c.cleaning(nil)
 	pass.WasteBytes, pass.Pace = c.Segments.SegmentBytes()/2, job.Pacer()
 	for gained := true; gained && err == nil && !c.Jobs.Busy(); {
@@ -97,8 +98,8 @@ func (c *Cleaner) tidy(job *jobs.Job) (err error) {
 	return err
 }
 
-// cleanAhead runs one pass before any client has to wait for it. It leaves
-// nearly full segments to reclaim: they may yet empty by themselves.
+// cleanAhead runs one pass before any client has to wait for it. It leaves nearly full
+// segments until a client does wait, since more of their blocks may die by then.
 func (c *Cleaner) cleanAhead(job *jobs.Job) (bool, error) {
 	pass := c.cleaning(nil)
 	pass.WasteBytes = c.Segments.SegmentBytes() / 32

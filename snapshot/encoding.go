@@ -46,7 +46,7 @@ func (t *Tree) UnmarshalBinary(data []byte) error {
 		}
 		read.lines[id], previous = l, id
 		if origin.Line != 0 {
-			read.adopt(id, origin)
+			read.setOrigin(id, origin)
 		}
 	}
 	if err := r.Err(); err != nil {

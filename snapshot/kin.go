@@ -40,16 +40,16 @@ func (t *Tree) firstBelow(id Line) Version {
 	return Version{id, t.lines[id].versions[0]}
 }
 
-// isLink reports whether a line only passes what it inherits, with its own
-// changes, on to one clone.
+// isLink reports whether a line is a clone that has no version of its own and exactly
+// one clone. It exists only for that clone to inherit through.
 func (t *Tree) isLink(id Line) bool {
 	l := t.lines[id]
 	return l != nil && len(l.versions) == 0 && len(l.branches) == 1 && l.origin.Line != 0
 }
 
-// Chains returns each unbroken chain of at least so many lines that have no
-// version and one clone, as repeated rollbacks leave them. A chain begins with
-// the line that inherits through it.
+// Chains returns the unbroken chains of links, as repeated rollbacks leave them. A link
+// is a clone with no version and one clone of its own. Each chain begins with the line
+// that inherits through it, followed by least or more links, nearest first.
 func (t *Tree) Chains(least int) (chains [][]Line) {
 	for _, id := range t.Lines() {
 		if t.isLink(id) {
@@ -66,8 +66,8 @@ func (t *Tree) Chains(least int) (chains [][]Line) {
 	return chains
 }
 
-// Bypass removes the n nearest lines of the chain that a line inherits through.
-// The caller has given the line their records.
+// Bypass removes the n nearest links that a line inherits through, and gives it the
+// origin of the last one. The caller must have copied their records to the line.
 func (t *Tree) Bypass(id Line, n int) {
 	for l := t.lines[id]; l != nil && n > 0 && t.isLink(l.origin.Line); n-- {
 		link := l.origin.Line
@@ -75,6 +75,6 @@ func (t *Tree) Bypass(id Line, n int) {
 		parent := t.lines[origin.Line]
 		parent.branches = slices.DeleteFunc(parent.branches, func(b Branch) bool { return b.Line == link })
 		delete(t.lines, link)
-		t.adopt(id, origin)
+		t.setOrigin(id, origin)
 	}
 }

@@ -65,7 +65,7 @@ type Tree struct {
 // NewTree returns a tree with no lines, at consistency point 1.
 func NewTree() *Tree { return &Tree{now: 1, next: 1, lines: map[Line]*line{}} }
 
-// Copy returns a tree that later changes to t do not reach.
+// Copy returns a deep copy, which later changes to t do not affect.
 func (t *Tree) Copy() *Tree {
 	c := &Tree{now: t.now, next: t.next, lines: make(map[Line]*line, len(t.lines))}
 	for id, l := range t.lines {
@@ -88,7 +88,7 @@ func (t *Tree) NewLine() Version {
 	return Version{id, Head}
 }
 
-// Snapshot keeps the present state of a line's head, and advances.
+// Snapshot keeps the present state of a line's head, and ends the consistency point.
 func (t *Tree) Snapshot(id Line) (Version, error) {
 	if !t.Exists(Version{id, Head}) {
 		return Version{}, ErrNoVersion
@@ -105,18 +105,20 @@ func (t *Tree) Clone(origin Version) (Version, error) {
 		return Version{}, ErrNoVersion
 	}
 	v := t.NewLine()
-	t.adopt(v.Line, origin)
+	t.setOrigin(v.Line, origin)
 	return v, nil
 }
 
-func (t *Tree) adopt(id Line, origin Version) {
+// setOrigin records a line as a clone of origin, in the line and in its parent.
+func (t *Tree) setOrigin(id Line, origin Version) {
 	t.lines[id].origin = origin
 	parent, b := t.lines[origin.Line], Branch{origin.CP, id}
 	i, _ := slices.BinarySearchFunc(parent.branches, b, compareBranches)
 	parent.branches = slices.Insert(parent.branches, i, b)
 }
 
-// Delete removes a version, and every line and zombie that only it kept.
+// Delete removes a version. A line that is left with no version and no clone is removed
+// too, and so on up through its origins.
 func (t *Tree) Delete(v Version) error {
 	if !t.Exists(v) {
 		return ErrNoVersion
@@ -200,8 +202,9 @@ func (t *Tree) Latest(id Line, from, to CP) (last CP) {
 	return last
 }
 
-// Retains reports whether a record of a line that holds during [from, to) must
-// be kept. An old copy of the tree errs on the side of keeping.
+// Retains reports whether a record of a line that holds during [from, to) must be kept.
+// t may be an old copy: it then keeps every record that a line or version made since
+// could need.
 func (t *Tree) Retains(id Line, from, to CP) bool {
 	if to > t.now {
 		to = Forever // a version may have been made there since

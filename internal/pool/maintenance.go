@@ -70,10 +70,10 @@ func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Own
 
 // WouldFree returns the stored bytes that deleting some snapshots would free.
 func (p *Pool) WouldFree(ctx context.Context, exports []string) (int64, error) {
-	doomed := map[snapshot.Version]bool{}
+	deleted := map[snapshot.Version]bool{}
 	if err := p.withDisks(exports, func(disks []*Disk) error {
 		for _, d := range disks {
-			doomed[d.Ancestry()[0]] = true
+			deleted[d.Ancestry()[0]] = true
 		}
 		return nil
 	}); err != nil {
@@ -84,5 +84,5 @@ func (p *Pool) WouldFree(ctx context.Context, exports []string) (int64, error) {
 		return 0, err
 	}
 	defer q.Close()
-	return q.OnlySeenBy(ctx, doomed)
+	return q.OnlySeenBy(ctx, deleted)
 }

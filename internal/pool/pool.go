@@ -1,6 +1,11 @@
 // Package pool is the front of the engine: it opens and closes a pool of
 // deduplicated volumes, and has one short method for each operation. All are
 // safe for concurrent use.
+//
+// Invariants:
+//   - A Pool keeps no state of its own: each piece belongs to the package that it
+//     calls.
+//   - A Disk that an operation opens for itself is closed before the operation returns.
 package pool
 
 import (
@@ -136,8 +141,8 @@ func Open(devices []Member, o Options) (*Pool, error) {
 // resume when the pool is next served.
 func (p *Pool) Close() error { return p.core.Close() }
 
-// Continuity is the same in two openings of a pool exactly when no write that
-// was answered has been lost in between.
+// Continuity returns a token that stays the same from one opening of a pool to the next,
+// unless a write that was answered may have been lost in between.
 func (p *Pool) Continuity() string { return p.core.Continuity() }
 
 // run does work as a job that an operator waits for.

@@ -16,12 +16,13 @@ import (
 // ErrLeftBehind is the ErrIncomplete of devices that the pool has gone on without.
 var ErrLeftBehind = members.ErrLeftBehind
 
-// WatchSilence makes a pool without background work go on, as one with it does,
-// when a device that it can spare stops answering.
+// WatchSilence makes the pool drop a device that stops answering, if the others hold
+// everything. A pool with background work does so without this call.
 func (p *Pool) WatchSilence() { p.core.WatchSilence() }
 
-// measure fills in the capacity, the free space and the protection, all of which count copies.
-func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
+// fillSpaceFigures fills in the figures of s that depend on the number of copies: the capacity,
+// the free space and the bytes that have too few copies.
+func (p *Pool) fillSpaceFigures(s *Status, l *members.Layout, usage segment.Usage) {
 	c := p.core
 	open := l.OpenByDevice(l.Fences, nil)
 	room := c.Accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open)))))
@@ -49,9 +50,10 @@ func (p *Pool) measure(s *Status, l *members.Layout, usage segment.Usage) {
 	}
 }
 
-// unsettledBytes keeps the pool from passing for protected while it could not yet
-// lose a device. It needs a segment that holds nothing live until that is freed,
-// and new copies count only once their checkpoint is durable.
+// unsettledBytes returns a token amount, so that the status does not show a pool as
+// fully protected while it could not yet lose a device. That is so while a segment
+// without live blocks has too few copies and is not yet freed, and while new copies wait
+// for their checkpoint.
 func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceID) bool) int64 {
 	pages := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments
 	surplus := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })

@@ -8,11 +8,12 @@ import (
 )
 
 const (
-	// cheapSurveyRecords is the most of the Backlog that a command waits for.
+	// cheapSurveyRecords is the most Backlog records that a command waits to have
+	// counted.
 	cheapSurveyRecords = 4 << 20
-	// patience is how long a device may keep silent before a command goes on
-	// with the figures that it has.
-	patience = time.Second / 4
+	// maxStall is how long a device may fail to answer before a command stops waiting
+	// for the count, and shows the figures that it has.
+	maxStall = time.Second / 4
 )
 
 // RefreshTotals brings the figures of Status up to date, if little has changed
@@ -37,10 +38,13 @@ func (p *Pool) Refresh(ctx context.Context) error {
 	return p.refresh(ctx, int64(p.core.BacklogTable.Stats().Records), p.cleaner.Survey)
 }
 
+// refresh runs work, which counts about that many records, unless the pool is read-only
+// or busy or the count would take long. If a device stops answering, it returns without
+// waiting for work to end.
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.core
 	readOnly := c.Media.Err() != nil
-	if readOnly || c.Jobs.Busy() || c.Media.Stalled() > patience || records+c.Accounts.Pending() > cheapSurveyRecords {
+	if readOnly || c.Jobs.Busy() || c.Media.Stalled() > maxStall || records+c.Accounts.Pending() > cheapSurveyRecords {
 		return nil //nolint:nilerr // a read-only pool is listed with the figures that it has
 	}
 	done := make(chan struct{})
@@ -55,11 +59,11 @@ func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) 
 			c.Jobs.WarnRarely("the space figures stay as they were", err)
 		}
 	}()
-	for c.Media.Stalled() <= patience {
+	for c.Media.Stalled() <= maxStall {
 		select {
 		case <-done:
 			return ctx.Err()
-		case <-time.After(patience):
+		case <-time.After(maxStall):
 		}
 	}
 	return nil

@@ -38,7 +38,7 @@ type Status struct {
 
 func (s *Status) nearlyFull() bool { return s.FreeBytes <= s.CapacityBytes/100*(100-nearlyFullPercent) }
 
-// Status never waits for a device.
+// Status returns the present figures and warnings. It reads from no device.
 func (p *Pool) Status() Status {
 	l, usage := p.core.Members.Layout(), p.core.Log.Usage(0)
 	s := Status{
@@ -46,7 +46,7 @@ func (p *Pool) Status() Status {
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
 		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.Devices(), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
-	p.measure(&s, l, usage)
+	p.fillSpaceFigures(&s, l, usage)
 
 	s.Exact = p.core.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {

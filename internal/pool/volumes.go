@@ -24,7 +24,8 @@ func (p *Pool) RenameVolume(from, to string) error {
 	return p.core.Change(catalog.Op{Kind: catalog.Rename, Volume: from, NewVolume: to})
 }
 
-// CreateSnapshot keeps every write to a volume that has returned.
+// CreateSnapshot takes a snapshot, which holds every write to the volume that has
+// returned.
 func (p *Pool) CreateSnapshot(volume, name string) (SnapshotInfo, error) {
 	infos, err := p.CreateSnapshots([]SnapshotName{{Volume: volume, Name: name}})
 	if err != nil {
@@ -93,8 +94,8 @@ func (p *Pool) Snapshots(volume string) ([]SnapshotInfo, error) { return p.core.
 // volume, or else the one called "default".
 func (p *Pool) OpenDisk(export string) (*Disk, error) { return p.core.OpenDisk(export) }
 
-// OpenForSalvage is OpenDisk, but also opens a volume whose journal goes on in a
-// lost device. doubt then says that its blocks may be older than what was flushed.
+// OpenForSalvage is OpenDisk, but also opens a volume when part of the journal is on a
+// lost device. doubt then says why its blocks may be older than what was flushed.
 func (p *Pool) OpenForSalvage(export string) (d *Disk, doubt, err error) {
 	return p.core.OpenForSalvage(export)
 }

@@ -1,5 +1,11 @@
 // Package catalog gives names and sizes to the versions of a snapshot tree. It
 // does no I/O and takes no lock. Every change is an Op, which the journal replays.
+//
+// Invariants:
+//   - Every volume and snapshot names one version that exists in the tree, and no two
+//     name the same.
+//   - Prepare changes nothing, so an Op that is refused leaves no trace.
+//   - The same Ops, in the same order, give the same names, sizes and versions.
 package catalog
 
 import (
@@ -35,9 +41,10 @@ type Image struct {
 	Created        time.Time
 	// Held keeps a snapshot from being deleted.
 	Held bool
-	// Overhang says that a shrink may have left bytes beyond SizeBytes.
+	// Overhang says that data may still be mapped beyond SizeBytes, because a shrink has
+	// not finished zeroing it.
 	Overhang bool
-	// Clients counts who has it open. It is not stored.
+	// Clients counts the open disks of this image. It is not stored.
 	Clients int
 }
 
@@ -68,28 +75,29 @@ type Volume struct {
 	Staged bool
 	// Exclusive asks that only one client at a time may write.
 	Exclusive bool
-	// Shrinks counts the times that it has lost its end.
+	// Shrinks counts how often the volume has been made smaller. It is part of its ID.
 	Shrinks int64
 	// UsedBytes is what only the volume and its snapshots see, as of the last survey.
 	UsedBytes int64
-	// Fragmentation is the share of its blocks that do not lie after the one before, as of then.
+	// Fragmentation is the share of its blocks that are not stored right after the block
+	// before, as of the last survey.
 	Fragmentation Percent
 	Snapshots     []*Image // oldest first
 	byName        map[string]*Image
 
-	// Resizing is for the catalog's user to hold while the size changes.
-	// Several are locked in Order, which never changes.
+	// Resizing is held by the catalog's user while the size changes. To lock several
+	// volumes without deadlock, lock them by ascending Order, which never changes.
 	Resizing sync.Mutex
 	Order    int
 }
 
 // Catalog holds a pool's volumes.
 type Catalog struct {
-	Tree       *snapshot.Tree
-	volumes    map[string]*Volume
-	images     map[snapshot.Version]*Image
-	departures Departures
-	made       int // volumes
+	Tree         *snapshot.Tree
+	volumes      map[string]*Volume
+	images       map[snapshot.Version]*Image
+	departures   Departures
+	volumesAdded int // gives each volume its Order
 }
 
 // New returns an empty catalog.
@@ -124,7 +132,7 @@ func CheckSize(bytes int64) error {
 	return nil
 }
 
-// Volumes returns by name the volumes that are staged, or those that are not.
+// Volumes returns either the staged volumes or the others, sorted by name.
 func (c *Catalog) Volumes(staged bool) []*Volume {
 	volumes := slices.DeleteFunc(slices.Collect(maps.Values(c.volumes)), func(v *Volume) bool { return v.Staged != staged })
 	slices.SortFunc(volumes, func(a, b *Volume) int { return strings.Compare(a.Name, b.Name) })
@@ -171,15 +179,15 @@ func (c *Catalog) Export(export string) (*Image, error) {
 	return &v.Image, nil
 }
 
-// Image returns what a version is called, or nil.
+// Image returns the volume or snapshot that has a version, or nil.
 func (c *Catalog) Image(v snapshot.Version) *Image { return c.images[v] }
 
 // Images returns all volumes and snapshots. The caller must not change the map.
 func (c *Catalog) Images() map[snapshot.Version]*Image { return c.images }
 
 func (c *Catalog) addVolume(image Image, staged bool) *Volume {
-	c.made++
-	v := &Volume{Image: image, Staged: staged, Order: c.made, byName: map[string]*Image{}}
+	c.volumesAdded++
+	v := &Volume{Image: image, Staged: staged, Order: c.volumesAdded, byName: map[string]*Image{}}
 	v.Volume = v
 	c.volumes[v.Name], c.images[v.Version] = v, &v.Image
 	return v

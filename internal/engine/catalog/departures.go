@@ -7,13 +7,15 @@ import (
 	"dedupvol/snapshot"
 )
 
-// maxDepartures bounds the list. So many deletions touch most of a pool anyway.
+// maxDepartures bounds the list. Beyond it every segment is counted again, which costs
+// little more: that many deletions touch most of a pool anyway.
 const maxDepartures = 4096
 
-// Departure is a deleted version. It can have left without an owner only blocks
-// that its neighbour does not have at the same offset.
+// Departure is a deleted version. The only blocks that its deletion can have freed are
+// those that its neighbour does not have at the same offset.
 type Departure struct {
-	// Both are ancestries. Neighbour is empty if the version had none.
+	// Gone is the ancestry of the deleted version, and Neighbour that of a similar
+	// version that existed at the time. Neighbour is empty if there was none.
 	Gone, Neighbour []snapshot.Version
 }
 
@@ -24,13 +26,15 @@ type Departures struct {
 	TooMany bool
 }
 
-// TakeDepartures returns those since the last call.
+// TakeDepartures returns the versions deleted since the last call.
 func (c *Catalog) TakeDepartures() (d Departures) {
 	d, c.departures = c.departures, Departures{}
 	return d
 }
 
-func (c *Catalog) forget(i *Image) error {
+// deleteImage deletes a volume's head or a snapshot from the tree, and lists it as a
+// departure.
+func (c *Catalog) deleteImage(i *Image) error {
 	if len(c.departures.List) == maxDepartures {
 		c.departures.TooMany = true
 	} else {
@@ -48,9 +52,9 @@ func (c *Catalog) forget(i *Image) error {
 // neighbour of each is the one before it.
 func (c *Catalog) deleteVolume(v *Volume) error {
 	delete(c.volumes, v.Name)
-	err := c.forget(&v.Image)
+	err := c.deleteImage(&v.Image)
 	for _, s := range slices.Backward(v.Snapshots) {
-		err = cmp.Or(err, c.forget(s))
+		err = cmp.Or(err, c.deleteImage(s))
 	}
 	return err
 }

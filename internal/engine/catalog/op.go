@@ -11,24 +11,25 @@ import (
 // Kind says what an Op does. The values are part of the format.
 type Kind uint8
 
-// The kinds. Volume names the volume that each acts on.
+// The kinds. Each acts on the volume that Op.Volume names, and the comments name
+// the other fields of Op that it uses.
 const (
-	Create          Kind = iota + 1 // of SizeBytes
-	Stage                           // Create, but hidden
-	Publish                         // a staged volume, of SizeBytes
-	Discard                         // a staged volume
-	Delete                          // a volume without snapshots
-	DeleteRecursive                 // a volume and its snapshots
-	Rename                          // to NewVolume
-	Resize                          // to SizeBytes
-	TakeSnapshot                    // called Snapshot
-	DeleteSnapshot                  // Snapshot
-	Rollback                        // to Snapshot
-	Clone                           // Snapshot, as NewVolume
-	Hold                            // Snapshot
-	Release                         // Snapshot
-	MakeExclusive                   // the volume
-	MakeShared                      // the volume
+	Create          Kind = iota + 1 // makes a volume of SizeBytes
+	Stage                           // is Create, but the volume stays hidden
+	Publish                         // shows a staged volume, and gives it SizeBytes
+	Discard                         // deletes a staged volume
+	Delete                          // deletes a volume that has no snapshots
+	DeleteRecursive                 // deletes a volume and its snapshots
+	Rename                          // renames it to NewVolume
+	Resize                          // gives it SizeBytes
+	TakeSnapshot                    // takes a snapshot called Snapshot
+	DeleteSnapshot                  // deletes Snapshot
+	Rollback                        // gives it the content of Snapshot
+	Clone                           // makes NewVolume from Snapshot
+	Hold                            // protects Snapshot from deletion
+	Release                         // ends the hold on Snapshot
+	MakeExclusive                   // allows one writing client at a time
+	MakeShared                      // allows several writing clients
 	EndShrink                       // says that nothing is left beyond the volume's end
 )
 
@@ -177,7 +178,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			i := slices.Index(v.Snapshots, s)
 			v.Snapshots = slices.Delete(v.Snapshots, i, i+1)
 			delete(v.byName, s.Name)
-			return c.forget(s)
+			return c.deleteImage(s)
 		}, checkDeletable(s)
 	case Hold, Release:
 		return func() error { s.Held = op.Kind == Hold; return nil }, nil
@@ -187,7 +188,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 		return func() error {
 			head, err := c.Tree.Clone(s.Version)
 			if err == nil {
-				err = c.forget(&v.Image)
+				err = c.deleteImage(&v.Image)
 				v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
 				c.images[head], v.Overhang = &v.Image, s.Overhang
 			}

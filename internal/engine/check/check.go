@@ -12,7 +12,7 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// Mover gives a segment's live blocks a new place, and with it a new summary.
+// Mover replaces a damaged summary, by moving the segment's live blocks to a new one.
 type Mover interface {
 	Resummarize(job *jobs.Job, segment allocator.Address) error
 }
@@ -38,7 +38,7 @@ type Report struct {
 	Findings     []Finding `json:"findings"`
 }
 
-// Damaged reports whether damage is left.
+// Damaged reports whether any finding is damage that has not been repaired.
 func (r Report) Damaged() bool {
 	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Damage && !f.Repaired })
 }
@@ -83,7 +83,7 @@ type inspection struct {
 }
 
 func (i *inspection) report() Report {
-	return Report{i.records, Total(i.space.Used), Total(i.space.Free), Total(i.space.Waiting), append([]Finding{}, i.findings.List...)}
+	return Report{i.records, totalBytes(i.space.Used), totalBytes(i.space.Free), totalBytes(i.space.Waiting), append([]Finding{}, i.findings.List...)}
 }
 
 func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
@@ -97,7 +97,7 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 		if errors.Is(err, device.ErrUnreachable) {
 			return i, err
 		}
-		i.findings.Addf(SpareCopy, "%v", err)
+		i.findings.addf(SpareCopy, "%v", err)
 	}
 	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
 	for at, info := range i.Segments {
@@ -105,7 +105,7 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 		i.space.Used = append(i.space.Used, copies...)
 		for n, e := range copies {
 			if slices.ContainsFunc(copies[:n], allocator.Whole(e.Start.Device()).Overlaps) {
-				i.findings.Addf(SharedDevice, "the segment on %s has two copies on one device", k.core.Media.Place(at))
+				i.findings.addf(SharedDevice, "the segment on %s has two copies on one device", k.core.Media.Place(at))
 			}
 		}
 	}
@@ -114,9 +114,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 			if errors.Is(damage.Err, device.ErrUnreachable) {
 				return i, damage.Err
 			} else if damage.Lost {
-				i.findings.Addf(lost, "%v", damage.Err)
+				i.findings.addf(lost, "%v", damage.Err)
 			} else {
-				i.findings.Addf(SpareCopy, "%v", damage.Err)
+				i.findings.addf(SpareCopy, "%v", damage.Err)
 			}
 		}
 	}
@@ -124,7 +124,7 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 		return i, err
 	}
 	for _, name := range k.core.UnfinishedShrinks() {
-		i.findings.Addf(Overhang, "volume %q was shrunk, but not all of its old tail is freed", name)
+		i.findings.addf(Overhang, "volume %q was shrunk, but not all of its old tail is freed", name)
 	}
 	i.space.Verify(&i.findings)
 	if i.findings.Has(MapLost, BacklogLost) {
@@ -169,13 +169,14 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 		if err := job.Err(); err != nil {
 			return err
 		}
-		// What is left in a closed segment is unreadable, which scrub reports.
+		// A closed segment is passed over: it is known to hold unreadable blocks,
+		// which scrub reports.
 		if (err != nil || !listed) && info.Flags&segment.Closed == 0 && k.core.Segments.Get(at).Salt == info.Salt {
-			i.findings.Addf(SummaryLost, "the summary of the segment on %s is unreadable or lacks live blocks", k.core.Media.Place(at))
+			i.findings.addf(SummaryLost, "the summary of the segment on %s is unreadable or lacks live blocks", k.core.Media.Place(at))
 			i.badSummaries = append(i.badSummaries, at)
 		}
 		if readable && i.Counted && info.Flags&segment.Stale == 0 && (blocks != info.LiveBlocks || bytes != info.LiveBytes) {
-			i.findings.Addf(Miscounted, "the segment on %s has %d live blocks, not %d", k.core.Media.Place(at), blocks, info.LiveBlocks)
+			i.findings.addf(Miscounted, "the segment on %s has %d live blocks, not %d", k.core.Media.Place(at), blocks, info.LiveBlocks)
 		}
 	}
 	return nil

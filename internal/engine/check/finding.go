@@ -1,5 +1,11 @@
 // Package check proves a pool's metadata consistent, or says how it is not. It
 // rebuilds a damaged table from the others. Its memory does not grow with the tables.
+//
+// Invariants:
+//   - A check sees the state of one checkpoint, whatever clients do meanwhile.
+//   - Damage is a finding and not an error. A device that cannot be reached is an
+//     error, and never counts as damage to the block map or the Backlog.
+//   - A repair changes what a read returns only from an error to the right bytes.
 package check
 
 import "fmt"
@@ -29,7 +35,7 @@ type Finding struct {
 	Kind   Kind   `json:"kind"`
 	Detail string `json:"detail"`
 	Remedy string `json:"remedy"`
-	// Damage is false if no data and no protection of it is at stake.
+	// Damage is false for a finding that puts neither data nor its copies at risk.
 	Damage   bool `json:"damage"`
 	Repaired bool `json:"repaired"`
 }
@@ -43,8 +49,8 @@ type Findings struct {
 	count map[Kind]int
 }
 
-// Addf adds a finding.
-func (f *Findings) Addf(kind Kind, format string, args ...any) {
+// addf adds a finding with its remedy, unless the list has enough of that kind.
+func (f *Findings) addf(kind Kind, format string, args ...any) {
 	if f.count == nil {
 		f.count = map[Kind]int{}
 	}

@@ -38,15 +38,16 @@ type References struct {
 	HoldsData func(allocator.Extent) bool
 }
 
-// canonical makes records equal if they retain the same versions. The tables
-// purge independently, so they may differ on when a reference ended.
+// canonical replaces a record's end by the last version that it retains, so that records
+// which retain the same versions compare equal. The two tables are purged independently,
+// so they may differ on when a reference ended.
 func (r References) canonical(record backlog.Record) backlog.Record {
 	record.To = r.Tree.Latest(record.Line, record.From, record.To)
 	return record
 }
 
-// Transposed yields the records that the Backlog should have, in the map's order.
-func Transposed(entries *lsm.View, tree *snapshot.Tree) iter.Seq2[backlog.Record, error] {
+// transposed yields the records that the Backlog should have, in the map's order.
+func transposed(entries *lsm.View, tree *snapshot.Tree) iter.Seq2[backlog.Record, error] {
 	return func(yield func(backlog.Record, error) bool) {
 		for h, err := range blockmap.Holdings(entries, tree) {
 			reference := backlog.Reference{Address: h.Ref.Address, Offset: h.Offset, Line: h.Line, Length: h.Ref.Length}
@@ -57,7 +58,7 @@ func Transposed(entries *lsm.View, tree *snapshot.Tree) iter.Seq2[backlog.Record
 	}
 }
 
-func hash(r backlog.Record) xxh3.Uint128 {
+func hashRecord(r backlog.Record) xxh3.Uint128 {
 	var fields [40]byte
 	for i, v := range [...]uint64{uint64(r.Address), uint64(r.Offset), uint64(r.Line)<<16 | uint64(r.Length), uint64(r.From), uint64(r.To)} {
 		binary.LittleEndian.PutUint64(fields[8*i:], v)
@@ -73,7 +74,7 @@ func (r References) walk(ctx context.Context, f *Findings, visit func(record bac
 		records iter.Seq2[backlog.Record, error]
 		sign    int
 		lost    Kind
-	}{{Transposed(r.Map, r.Tree), 1, MapLost}, {r.Backlog.Records(everywhere), -1, BacklogLost}} {
+	}{{transposed(r.Map, r.Tree), 1, MapLost}, {r.Backlog.Records(everywhere), -1, BacklogLost}} {
 		n := 0
 		for record, err := range side.records {
 			if n++; n%256 == 0 && ctx.Err() != nil {
@@ -82,7 +83,7 @@ func (r References) walk(ctx context.Context, f *Findings, visit func(record bac
 			if errors.Is(err, device.ErrUnreachable) {
 				return err
 			} else if err != nil {
-				f.Addf(side.lost, "%v", err)
+				f.addf(side.lost, "%v", err)
 				break
 			}
 			visit(r.canonical(record), side.sign)
@@ -96,13 +97,13 @@ func (r References) walk(ctx context.Context, f *Findings, visit func(record bac
 func (r References) Verify(ctx context.Context, f *Findings) (records int64, err error) {
 	sums := make([]uint64, buckets)
 	err = r.walk(ctx, f, func(record backlog.Record, sign int) {
-		h := hash(record)
+		h := hashRecord(record)
 		sums[h.Hi%buckets] += uint64(sign) * h.Lo
 		if sign < 0 {
 			return
 		}
 		if records++; !r.HoldsData(allocator.Span(record.Address, int64(record.Length))) {
-			f.Addf(Dangling, "block %d of line %d points at %v, where no data is", record.Offset, record.Line, record.Address)
+			f.addf(Dangling, "block %d of line %d points at %v, where no data is", record.Offset, record.Line, record.Address)
 		}
 	})
 	if err != nil || f.Has(MapLost, BacklogLost) || !slices.ContainsFunc(sums, func(sum uint64) bool { return sum != 0 }) {
@@ -118,16 +119,16 @@ func (r References) Verify(ctx context.Context, f *Findings) (records int64, err
 	}
 	balance := map[backlog.Record]int{}
 	err = r.walk(ctx, f, func(record backlog.Record, sign int) {
-		if sums[hash(record).Hi%buckets] != 0 && (len(balance) < 2*maxSuspects || balance[record] != 0) {
+		if sums[hashRecord(record).Hi%buckets] != 0 && (len(balance) < 2*maxSuspects || balance[record] != 0) {
 			balance[record] += sign
 		}
 	})
 	for _, record := range slices.SortedFunc(maps.Keys(balance), compareRecords) {
 		const where = "block %d of line %d, since consistency point %d, at %v"
 		if n := balance[record]; n > 0 {
-			f.Addf(MissingReference, "the Backlog lacks "+where, record.Offset, record.Line, record.From, record.Address)
+			f.addf(MissingReference, "the Backlog lacks "+where, record.Offset, record.Line, record.From, record.Address)
 		} else if n < 0 {
-			f.Addf(StrayReference, "the block map lacks "+where, record.Offset, record.Line, record.From, record.Address)
+			f.addf(StrayReference, "the block map lacks "+where, record.Offset, record.Line, record.From, record.Address)
 		}
 	}
 	return records, err

@@ -61,8 +61,9 @@ func (k *Checker) RebuildBacklog(tree *snapshot.Tree) error {
 	return k.fillBacklog(k.core.Backlog, tree)
 }
 
-// OwnerQuery is the core's, unless metadata is gone with a device. The Backlog
-// has fewer copies than the block map, so the owners then come from the map.
+// OwnerQuery returns the core's OwnerQuery, unless a degraded pool has lost metadata
+// with a device. The Backlog may have fewer copies than the block map, so the owners are
+// then derived from the map, in memory.
 func (k *Checker) OwnerQuery() (*space.OwnerQuery, error) {
 	c := k.core
 	if c.Degraded() && c.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) > 0 {
@@ -73,12 +74,13 @@ func (k *Checker) OwnerQuery() (*space.OwnerQuery, error) {
 	return c.OwnerQuery()
 }
 
+// fillBacklog replaces the content of b with the records that the block map implies.
 func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
 	entries, rewrite := k.core.MapTable.View(), b.NewRewrite()
 	defer entries.Release()
 	defer rewrite.Abandon()
 	rewrite.Replace()
-	for record, err := range Transposed(entries, tree) {
+	for record, err := range transposed(entries, tree) {
 		if err != nil {
 			return err
 		}
@@ -87,8 +89,9 @@ func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
 	return rewrite.Apply()
 }
 
-// rebuildMap first writes a hole wherever a reference ended, and then the
-// references, which win where one began as another ended.
+// rebuildMap makes the block map anew from the Backlog, in two passes. The first writes
+// a hole wherever a reference ended. The second writes the references, which replace
+// those holes wherever one reference began as another ended.
 func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
 	view, batch := k.core.Backlog.View(tree), k.core.MapTable.NewBatch()
 	defer view.Close()
@@ -133,8 +136,9 @@ type checksummer struct {
 	stored, plain [block.Size]byte
 }
 
-// ref gives a block the checksum of its content only if that has the summary's
-// fingerprint. Any other block gets one that it fails.
+// ref returns the map's entry for a block, with a checksum computed from its content. If
+// the content does not match the fingerprint in the summary, the block is listed as bad
+// and gets a wrong checksum on purpose, so that reading it fails.
 func (c *checksummer) ref(r backlog.Reference) block.Ref {
 	if r.Address == c.last.Address {
 		return c.last
@@ -164,8 +168,8 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 	return c.last
 }
 
-// RebuildIndex lists the blocks of every summary. Of a Vacated segment it
-// lists only the live ones.
+// RebuildIndex makes the index anew from the summaries. Of a Vacated segment it lists
+// only the live blocks, since the others may have been copied elsewhere.
 func (k *Checker) RebuildIndex(tree *snapshot.Tree) error {
 	view, rewrite := k.core.Backlog.View(tree), k.core.Index.NewRewrite()
 	defer view.Close()

@@ -12,8 +12,8 @@ type Space struct {
 	Usable, Used, Free, Waiting []allocator.Extent
 }
 
-// Total returns the bytes in some extents.
-func Total(extents []allocator.Extent) (bytes int64) {
+// totalBytes adds up the lengths of some extents.
+func totalBytes(extents []allocator.Extent) (bytes int64) {
 	for _, e := range extents {
 		bytes += e.Bytes()
 	}
@@ -40,9 +40,9 @@ func (s Space) Verify(f *Findings) {
 		excess += edges[i].excess
 		switch e := (allocator.Extent{Start: edges[i].at, End: edges[i+1].at}); {
 		case e.Bytes() > 0 && excess < 0:
-			f.Addf(Leaked, "extent %v is neither used, free nor waiting", e)
+			f.addf(Leaked, "extent %v is neither used, free nor waiting", e)
 		case e.Bytes() > 0 && excess > 0:
-			f.Addf(DoubleUse, "extent %v is claimed twice, or lies outside the devices", e)
+			f.addf(DoubleUse, "extent %v is claimed twice, or lies outside the devices", e)
 		}
 	}
 }

@@ -19,9 +19,9 @@ type Priority uint8
 
 // The priorities.
 const (
-	Idle     Priority = iota // nobody waits for it
-	Ordinary                 // an operator does, or a client soon would
-	Urgent                   // a client does
+	Idle     Priority = iota // nobody waits for the job
+	Ordinary                 // an operator waits for it, or a client soon would
+	Urgent                   // a client waits for it
 )
 
 // Progress is told how far a job has come. It may be nil.
@@ -136,7 +136,7 @@ func (j *Job) Contended() bool {
 // Expect adds to the bytes that the job has to go through.
 func (j *Job) Expect(bytes int64) { j.total.Add(bytes) }
 
-// Restart sets both figures, for a job that goes on from an earlier one.
+// Restart sets the bytes done and the total, for a job that continues earlier work.
 func (j *Job) Restart(doneBytes, totalBytes int64) {
 	j.done.Store(doneBytes)
 	j.total.Store(totalBytes)
@@ -150,7 +150,7 @@ func (j *Job) Advance(bytes int64) {
 	}
 }
 
-// Complete advances by all that was still expected.
+// Complete reports the job's progress as finished.
 func (j *Job) Complete() { j.Advance(max(0, j.total.Load()-j.done.Load())) }
 
 // Sleep waits, unless the job ends first.
@@ -164,7 +164,8 @@ func (j *Job) Sleep(d time.Duration) error {
 	return j.Err()
 }
 
-// Throttle waits until so many bytes since the job began keep to a rate, if one is set.
+// Throttle sleeps until bytes, the amount done since the job began, no longer exceeds
+// rateBytes per second. A rate of 0 means no limit.
 func (j *Job) Throttle(bytes, rateBytes int64) error {
 	if rateBytes <= 0 {
 		return j.Err()
@@ -173,10 +174,10 @@ func (j *Job) Throttle(bytes, rateBytes int64) error {
 }
 
 const (
-	// yieldFactor is how many times as long as it has worked that a job
-	// rests, while clients are making requests.
+	// yieldFactor is the ratio of rest to work while clients are making requests.
 	yieldFactor = 2
-	// maxRest bounds what one piece of work counts for.
+	// maxRest is the most working time that one call of a pacer rests for, and the most
+	// oversleeping that it is credited with.
 	maxRest = 2 * time.Millisecond
 )
 

@@ -27,12 +27,12 @@ const Tick = time.Second
 // Options say how a Scheduler runs.
 type Options struct {
 	Logger *slog.Logger
-	// Background lets work run beside the callers. Without it nothing runs by
-	// itself or rests, and callers do what they need.
+	// Background lets work run on goroutines of its own. Without it, nothing starts by
+	// itself and no job rests: each caller does the work that it needs.
 	Background bool
-	// Interleave, if set, is called in the middle of long work, with no lock
-	// held that a read or an unhindered write needs. It is for simulations,
-	// and makes all work sequential.
+	// Interleave, if set, is called in the middle of long work, so that a simulation can
+	// read and write there. No lock is held that a read needs, or a write that has room.
+	// Setting it makes all work sequential.
 	Interleave func()
 	// Stepping, if set, is told when a step begins and ends.
 	Stepping func(begins bool)
@@ -52,7 +52,7 @@ type Scheduler struct {
 
 	requests atomic.Uint64
 	busy     atomic.Bool
-	urgent   atomic.Int32 // jobs of that priority
+	urgent   atomic.Int32 // how many jobs are Urgent
 	warnings rate.Sometimes
 }
 
@@ -88,7 +88,7 @@ func (s *Scheduler) Interleave() {
 	}
 }
 
-// Together does some pieces of work side by side, and returns the first error.
+// Together runs some functions concurrently, waits for all, and returns the first error.
 func (s *Scheduler) Together(work ...func() error) error {
 	errs := make([]error, len(work))
 	var group sync.WaitGroup
@@ -109,7 +109,7 @@ func (s *Scheduler) NoteRequest() { s.requests.Add(1) }
 // Busy reports whether clients made requests during the last tick.
 func (s *Scheduler) Busy() bool { return s.busy.Load() }
 
-// WarnRarely logs a repeating trouble at most every ten seconds.
+// WarnRarely logs a warning, unless it has logged any in the last ten seconds.
 func (s *Scheduler) WarnRarely(what string, cause error) {
 	s.warnings.Do(func() { s.options.Logger.Warn(what, "cause", cause) })
 }
@@ -120,7 +120,8 @@ type Signal chan struct{}
 // NewSignal returns a Signal that has not been raised.
 func NewSignal() Signal { return make(Signal, 1) }
 
-// Raise never waits.
+// Raise asks for the work to run now. It never blocks, and several calls may count as
+// one.
 func (s Signal) Raise() {
 	select {
 	case s <- struct{}{}:
@@ -150,8 +151,8 @@ func (s *Scheduler) Repeat(signal Signal, work func(ctx context.Context, ticked 
 	})
 }
 
-// Go runs work on a goroutine that Stop waits for. Once the scheduler is
-// stopped it does not, and reports false.
+// Go runs work on a goroutine that Stop waits for. If the scheduler has been stopped, it
+// runs nothing and reports false.
 func (s *Scheduler) Go(work func()) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -169,7 +170,7 @@ type Status struct {
 	TotalBytes int64  `json:"total_bytes"`
 }
 
-// List returns the running jobs that have a kind.
+// List returns the running jobs, except the Unlisted ones.
 func (s *Scheduler) List() []Status {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -192,7 +193,8 @@ func (s *Scheduler) Stop() bool {
 	return first
 }
 
-// enqueue makes j wait for a step. The caller holds mu.
+// enqueue queues j for a step, behind all jobs of its priority or higher. The caller
+// holds mu.
 func (s *Scheduler) enqueue(j *Job) {
 	i := slices.IndexFunc(s.waiting, func(o *Job) bool { return o.priority < j.priority })
 	if i < 0 {
@@ -202,7 +204,8 @@ func (s *Scheduler) enqueue(j *Job) {
 	s.dispatch()
 }
 
-// dispatch lets the first waiting job step, if none does. The caller holds mu.
+// dispatch lets the first waiting job begin its step, unless another job is in one. The
+// caller holds mu.
 func (s *Scheduler) dispatch() {
 	if !s.stepping && len(s.waiting) > 0 {
 		s.waiting[0].turn <- struct{}{}

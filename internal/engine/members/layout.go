@@ -32,8 +32,8 @@ type Layout struct {
 	Members   []Member           // by ID
 	Fences    []allocator.Extent // closed to allocation
 	Migration *Migration         // not yet finished
-	// Copies is on how many devices everything is to lie. Assured is how many new
-	// data gets even if space is short. It is less while copies are being made.
+	// Copies is how many copies of everything the pool is to keep. Assured is how many
+	// new data gets even if space is short. It is lower while copies are being made.
 	Copies, Assured int
 }
 
@@ -86,7 +86,7 @@ func (l *Layout) OpenBytes(fences []allocator.Extent, wanted func(allocator.Devi
 	return bytes
 }
 
-// Without returns fences less all that lies in e.
+// Without returns the fences with the range e cut out of them.
 func Without(fences []allocator.Extent, e allocator.Extent) (rest []allocator.Extent) {
 	for _, f := range fences {
 		if f.Start < e.Start {
@@ -124,7 +124,7 @@ type Range struct {
 	End   int64 `json:"end"`
 }
 
-// On returns the range's addresses.
+// On returns the addresses of the range on a device, clipped to the device's size.
 func (r Range) On(m Member) (allocator.Extent, error) {
 	end := min(cmp.Or(r.End, m.SizeBytes), m.SizeBytes)
 	if r.Start < 0 || r.Start >= end {
@@ -133,7 +133,8 @@ func (r Range) On(m Member) (allocator.Extent, error) {
 	return allocator.Span(allocator.At(m.ID, r.Start), end-r.Start), nil
 }
 
-// GainedOver returns the usable space that l has and an earlier layout had not.
+// GainedOver returns the usable space that l has gained since an earlier layout, from
+// devices that were added or have grown.
 func (l *Layout) GainedOver(before *Layout) (gained []allocator.Extent) {
 	for _, m := range l.Members {
 		e := m.Usable()
@@ -158,8 +159,9 @@ func (l *Layout) OpenByDevice(fences []allocator.Extent, wanted func(allocator.D
 	return open
 }
 
-// Spread returns how many copies new data gets while only some devices take
-// writes. Each that is out lowers the least, so that the pool stays writable.
+// Spread returns how many copies new data gets, given which devices take writes. Each
+// open device that is out lowers the least number by one, so that the pool stays
+// writable.
 func (l *Layout) Spread(writable func(allocator.DeviceID) bool) allocator.Spread {
 	s := allocator.Spread{Least: l.Copies}
 	for _, m := range l.Members {
@@ -178,7 +180,8 @@ func (l *Layout) Spread(writable func(allocator.DeviceID) bool) allocator.Spread
 	return s
 }
 
-// CheckCopies says why so many devices cannot keep so many copies.
+// CheckCopies returns an error unless a pool with that many devices can keep that many
+// copies.
 func CheckCopies(copies, devices int) error {
 	switch {
 	case copies < 1 || copies > allocator.MaxCopies:

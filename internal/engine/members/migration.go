@@ -24,7 +24,8 @@ func (m *Migration) IsSource(id allocator.DeviceID) bool {
 // IsTarget reports whether a device was named to receive the data.
 func (m *Migration) IsTarget(id allocator.DeviceID) bool { return slices.Contains(m.To, id) }
 
-// Targets returns the test for where data may go, or nil for anywhere.
+// Targets returns a function that accepts the devices that data may go to, or nil if it
+// may go to any.
 func (m *Migration) Targets() func(allocator.DeviceID) bool {
 	if len(m.To) == 0 {
 		return nil
@@ -32,7 +33,8 @@ func (m *Migration) Targets() func(allocator.DeviceID) bool {
 	return m.IsTarget
 }
 
-// AllFences returns the fences while m runs, with those that touch joined.
+// AllFences returns the fences that apply while m runs: the earlier ones and m's ranges,
+// with neighbours joined.
 func (m *Migration) AllFences(segmentBytes int64) []allocator.Extent {
 	a := allocator.New(segmentBytes)
 	a.SetFences(slices.Concat(m.Fences, m.Ranges))

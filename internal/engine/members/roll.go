@@ -18,9 +18,9 @@ var errStale = errors.New("a stale copy")
 // ErrLeftBehind is the kind of CheckWitness's refusal.
 var ErrLeftBehind = fault.Newf(fault.ErrIncomplete, "the pool has gone on without these devices")
 
-// Witness remembers the last roll somewhere else than on the devices. It keeps
-// a device that was left behind from passing for the pool when it is offered alone,
-// and tells an earlier copy of all the devices from the present one.
+// Witness remembers the last roll outside the devices, in the pool directory. With it, a
+// device that the pool has gone on without is refused even when it is offered alone, and
+// a restored backup of all the devices is recognised as old.
 type Witness interface {
 	Recall(label.PoolID) label.RollID
 	Remember(label.PoolID, label.RollID) error
@@ -35,9 +35,9 @@ func readLabelled(l label.Label, offer Offer) (o labelled, err error) {
 	return o, err
 }
 
-// callRoll finds the roll that is in force, and the last record of the devices
-// that it does not list.
-func (r *Roster) callRoll() error {
+// findRoll finds the roll that is in force, and the last checkpoint record on the
+// devices that it does not list as out. It fails if the devices have diverged.
+func (r *Roster) findRoll() error {
 	var holder labelled
 	for _, o := range r.offers {
 		if o.confirmed.Generation > r.roll.Generation {
@@ -68,6 +68,8 @@ func diverged(a, b Member) error {
 		"decide which to keep, and give only that side to `dedupvol pool import --force`", a.Name, a.Path, b.Name, b.Path)
 }
 
+// isStale reports whether a device has missed writes: the roll lists it as out, or it
+// lacks the last checkpoint.
 func (r *Roster) isStale(o labelled) bool {
 	_, out := r.roll.Absence(o.Serial)
 	return out || !o.ring.Covers(r.last.Mark)
@@ -79,7 +81,7 @@ func (r *Roster) CheckWitness(w Witness) error {
 		return nil
 	}
 	return fault.Newf(ErrLeftBehind, "the pool has been written to without %s, which lacks those writes, and the devices that have them are missing%s; "+
-		"to go on from this older state and give them up, run `dedupvol pool import --force`", r.offers[0].Name, r.excuses())
+		"to go on from this older state and give them up, run `dedupvol pool import --force`", r.offers[0].Name, r.unusableReasons())
 }
 
 // RecordAbsences makes durable which devices take no writes. It is the
@@ -141,16 +143,16 @@ func (s *Set) HasAbsences() bool {
 	return len(s.roll.Absences) > 0
 }
 
-// Returning returns the devices that have come back, each with the age from which
-// it may lack segments.
+// Returning returns the devices that have come back and take no writes yet. With each
+// goes an age of the log: it may lack the segments born at that age or later.
 func (s *Set) Returning() map[allocator.DeviceID]uint64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return maps.Clone(s.returning)
 }
 
-// Returned ends the absence of a device, once a checkpoint knows what it lacks.
-// The next sync records that.
+// Returned ends the absence of a device. It is called once a checkpoint has recorded
+// which copies the device lacks. The next sync writes a roll without it.
 func (s *Set) Returned(id allocator.DeviceID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -158,7 +160,8 @@ func (s *Set) Returned(id allocator.DeviceID) {
 	s.media.RecordSoon()
 }
 
-// noteReturn is called with mu held, or before the Set is shared.
+// noteReturn attaches a device that has missed writes as Returning. It is called with mu
+// held, or before the Set is shared.
 func (s *Set) noteReturn(o labelled) {
 	age := o.ring.Last.Age
 	if absence, out := s.roll.Absence(o.Serial); out {
@@ -169,13 +172,14 @@ func (s *Set) noteReturn(o labelled) {
 	s.media.AttachAs(o.ID, o.Name, o.Device, media.Returning)
 }
 
-// Candidates returns the paths at which a device that is out may come back.
+// Candidates closes the devices that are out, and returns the paths at which they may
+// come back: their own, and those that gave no usable device at opening.
 func (s *Set) Candidates() (paths []string) {
 	l := s.Layout()
 	for _, m := range l.Members {
 		if s.media.State(m.ID) == media.Absent {
 			_ = s.media.Close(m.ID) // it is lost anyway
-			paths = append(append(paths, s.strays...), m.Path)
+			paths = append(append(paths, s.unusablePaths...), m.Path)
 		}
 	}
 	slices.Sort(paths)
@@ -184,8 +188,9 @@ func (s *Set) Candidates() (paths []string) {
 	})
 }
 
-// Welcome takes an offer in as Returning if it is one of the devices that are
-// out. The caller keeps checkpoints out, and puts the result into the layout.
+// Welcome attaches an offered device as Returning, if it is one of those that are out
+// and has not diverged. The caller must keep checkpoints from running, and must put the
+// returned Member into the layout.
 func (s *Set) Welcome(offer Offer) (Member, error) {
 	l, err := label.Read(offer.Device)
 	if err != nil {

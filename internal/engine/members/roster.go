@@ -16,8 +16,8 @@ import (
 // Offer is a device that is given to a pool.
 type Offer struct {
 	Path   string        // for messages and listings only
-	Device device.Device // nil if it could not be opened,
-	Err    error         // and then why
+	Device device.Device // nil if it could not be opened
+	Err    error         // why it could not be opened
 }
 
 // labelled is an offered device that has a label.
@@ -27,13 +27,14 @@ type labelled struct {
 	proposed, confirmed label.Roll
 }
 
-// Roster sorts out the devices that a pool is opened on.
+// Roster is what the label areas of the offered devices say, before the manifest is
+// read: which devices are usable, which are out, and which checkpoint is the last.
 type Roster struct {
-	offers   []labelled
-	unusable []string // why each of the others is
-	strays   []string // their paths
-	roll     label.Roll
-	last     label.Record // of the devices that are not out
+	offers        []labelled
+	unusable      []string // for each offer that cannot be used, its path and why
+	unusablePaths []string // the paths of those offers
+	roll          label.Roll
+	last          label.Record // the newest on any device that is not out
 }
 
 // NewRoster reads the label areas of some devices.
@@ -53,7 +54,7 @@ func NewRoster(offers []Offer) (*Roster, error) {
 		}
 		if m.Device == nil || err != nil {
 			r.unusable = append(r.unusable, fmt.Sprintf("%s: %v", m.Path, err))
-			r.strays = append(r.strays, m.Path)
+			r.unusablePaths = append(r.unusablePaths, m.Path)
 			continue
 		}
 		for _, o := range r.offers {
@@ -69,9 +70,9 @@ func NewRoster(offers []Offer) (*Roster, error) {
 	// A device that was removed may share its ID with a later one.
 	slices.SortStableFunc(r.offers, func(a, b labelled) int { return int(a.ring.Mark.Sequence - b.ring.Mark.Sequence) })
 	if len(r.offers) == 0 {
-		return nil, fault.Newf(label.ErrNone, "no device of a pool was found%s", r.excuses())
+		return nil, fault.Newf(label.ErrNone, "no device of a pool was found%s", r.unusableReasons())
 	}
-	if err := r.callRoll(); err != nil {
+	if err := r.findRoll(); err != nil {
 		return nil, err
 	}
 	for _, o := range r.offers {
@@ -85,12 +86,13 @@ func NewRoster(offers []Offer) (*Roster, error) {
 	}
 	if r.last.Sequence == 0 {
 		return nil, fault.Newf(wire.ErrDamaged, "%s has a label but no checkpoint: the pool was never finished, or both ends of its devices are damaged%s",
-			r.offers[0].Path, r.excuses())
+			r.offers[0].Path, r.unusableReasons())
 	}
 	return r, nil
 }
 
-func (r *Roster) excuses() string {
+// unusableReasons returns, for the end of an error message, why some offers could not be used.
+func (r *Roster) unusableReasons() string {
 	if len(r.unusable) == 0 {
 		return ""
 	}
@@ -103,7 +105,7 @@ func (r *Roster) match(l label.Label) (labelled, error) {
 	missing := labelled{Member: Member{Label: l}}
 	i := slices.IndexFunc(r.offers, func(o labelled) bool { return o.Serial == l.Serial })
 	if i < 0 {
-		return missing, fault.Newf(fault.ErrNotFound, "device %s is missing%s", l.Name, r.excuses())
+		return missing, fault.Newf(fault.ErrNotFound, "device %s is missing%s", l.Name, r.unusableReasons())
 	}
 	o := r.offers[i]
 	o.Label = l
@@ -123,7 +125,8 @@ func (r *Roster) match(l label.Label) (labelled, error) {
 	return o, nil
 }
 
-// Blame explains a manifest that cannot be read by the devices it lies on, if it can.
+// Blame explains why the manifest cannot be read. If a device that holds it is missing
+// or stale, the error names that device. Otherwise it wraps cause.
 func (r *Roster) Blame(cause error) error {
 	var faults error
 	for _, l := range r.last.Holders {
@@ -133,7 +136,7 @@ func (r *Roster) Blame(cause error) error {
 	if faults != nil {
 		return fmt.Errorf("%w; the pool's manifest is there, so nothing can be read without it: put it back, or give every device with `dedupvol pool import`", faults)
 	}
-	return fmt.Errorf("cannot read the manifest%s: %w", r.excuses(), cause)
+	return fmt.Errorf("cannot read the manifest%s: %w", r.unusableReasons(), cause)
 }
 
 // First returns the label of one of the devices.

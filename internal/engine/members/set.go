@@ -17,18 +17,19 @@ import (
 // Set is the devices of an open pool. Layout may be called at any time. The
 // other methods belong to whoever takes the checkpoints.
 type Set struct {
-	media   *media.Set
-	logger  *slog.Logger
-	random  func() uint64
-	layout  atomic.Pointer[Layout]
-	witness Witness
-	strays  []string // the paths that gave no device when the pool was opened
-	mark    label.Mark
+	media         *media.Set
+	logger        *slog.Logger
+	random        func() uint64
+	layout        atomic.Pointer[Layout]
+	witness       Witness
+	unusablePaths []string // the paths that gave no device when the pool was opened
+	mark          label.Mark
 
 	mu   sync.Mutex
 	roll label.Roll
 	age  uint64 // of the last checkpoint
-	// returning has the devices that are back and still out by the roll.
+	// returning has the devices that are back, but that the roll still lists as out. See
+	// Returning for the values.
 	returning map[allocator.DeviceID]uint64
 }
 
@@ -45,15 +46,16 @@ func (s *Set) Layout() *Layout { return s.layout.Load() }
 // Publish makes l the layout.
 func (s *Set) Publish(l *Layout) { s.layout.Store(l) }
 
-// Assemble gives the layout that the manifest lists the devices of a roster,
-// and publishes it. settled says that each that is current has all copies of its
-// label and of the last record, and faults what is wrong with the others.
+// Assemble matches the devices of a roster to the layout that the manifest lists,
+// attaches them, and publishes the layout. settled says that every current device has
+// all copies of its label and of the last record. faults says what is wrong with the
+// devices that are missing, stale or truncated.
 //
-// If the pool has several copies, or had when it went on without the device, a
-// stale device is Returning.
+// A stale device is attached as Returning if the pool keeps several copies, or if
+// the roll lists it as out.
 func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, faults error) {
-	// The next record must take the other slot than the last.
-	s.mark.Sequence, s.roll, s.age, s.strays = r.last.Sequence, r.roll, r.last.Age, r.strays
+	// The next record must not overwrite the last, so its sequence needs the other parity.
+	s.mark.Sequence, s.roll, s.age, s.unusablePaths = r.last.Sequence, r.roll, r.last.Age, r.unusablePaths
 	for _, o := range r.offers {
 		s.media.Detach(o.ID)
 		s.skipTo(o.ring.Mark.Sequence)
@@ -81,14 +83,15 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 		}
 		m.Path, m.Device = o.Path, o.Device
 	}
-	if len(unplaced) == 1 && len(r.strays) == 1 {
-		unplaced[0].Path = r.strays[0]
+	if len(unplaced) == 1 && len(r.unusablePaths) == 1 {
+		unplaced[0].Path = r.unusablePaths[0]
 	}
 	s.Publish(layout)
 	return settled, faults
 }
 
-// skipTo makes the next mark later than a sequence, and keeps its parity.
+// skipTo raises the sequence so that the next mark is later than the given one. It goes
+// in steps of two, since the parity chooses the page that a record is written to.
 func (s *Set) skipTo(sequence uint64) {
 	if sequence > s.mark.Sequence {
 		s.mark.Sequence += (sequence - s.mark.Sequence + 1) &^ 1

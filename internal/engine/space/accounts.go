@@ -25,13 +25,13 @@ type Accounts struct {
 
 	reserves     atomic.Pointer[Reserves]
 	catalogBytes atomic.Int64
-	// pending weighs what the next checkpoint has to take in, and trimmed is
-	// the trims' share of that.
+	// pending measures, in changed blocks, what the next checkpoint has to write.
+	// trimmed is the part of it that comes from trims.
 	pending, trimmed atomic.Int64
 	changes          atomic.Uint64
 
 	mu          sync.Mutex
-	history     History            // but for its Changes
+	history     History            // its Changes is unused: changes holds that
 	undiscarded []allocator.Extent // freed segments that still hold host storage
 	unswept     []*unswept
 
@@ -43,13 +43,14 @@ func NewAccounts(a *allocator.Allocator, segments *segment.Table, blobs *blob.St
 	return &Accounts{allocator: a, segments: segments, blobs: blobs, storeLimit: storeLimit, sweeping: make(chan struct{}, 1)}
 }
 
-// Pending returns the weight of what the next checkpoint has to take in.
+// Pending returns what the next checkpoint has to write, measured in changed blocks.
 func (a *Accounts) Pending() int64 { return a.pending.Load() }
 
 // Trimmed returns the trims' share of Pending.
 func (a *Accounts) Trimmed() int64 { return a.trimmed.Load() }
 
-// AddPending notes something to store that changes no figure.
+// AddPending asks for a checkpoint for something that leaves the pool's content as it
+// is, and so does not make the space figures out of date.
 func (a *Accounts) AddPending(weight int64) { a.pending.Add(weight) }
 
 // AddTrimmed notes that some of what is pending comes from a trim.
@@ -64,7 +65,8 @@ func (a *Accounts) Changed(weight int64) {
 // CheckpointDue reports whether enough is pending for a checkpoint.
 func (a *Accounts) CheckpointDue() bool { return a.pending.Load() >= a.Reserves().StoreLimit }
 
-// Freeze ends the count for a checkpoint, and returns what that is to store.
+// Freeze resets the pending count as a checkpoint begins, and returns the History for
+// that checkpoint to store.
 func (a *Accounts) Freeze() History {
 	a.pending.Store(0)
 	a.trimmed.Store(0)
@@ -76,8 +78,8 @@ func (a *Accounts) Freeze() History {
 
 // History counts events, so that a survey can tell what it has covered.
 type History struct {
-	Changes, surveyedChanges  uint64 // of any kind
-	Deletions, sweptDeletions uint64 // of versions, which leave no To records
+	Changes, surveyedChanges  uint64 // changes to the content: all, and those that a survey has seen
+	Deletions, sweptDeletions uint64 // deletions of versions: all, and those that Sweep has handled
 	// Frozen is what Changes was at the last checkpoint.
 	Frozen uint64
 	Moves  uint64
@@ -117,7 +119,8 @@ func (a *Accounts) History() History {
 	return h
 }
 
-// Deleted notes that a version is gone.
+// Deleted counts the deletion of a version. That makes no To records, so only Sweep
+// finds the segments that it affects.
 func (a *Accounts) Deleted() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -127,7 +130,8 @@ func (a *Accounts) Deleted() {
 // maxUndiscarded bounds the list of freed segments; gc finds the rest.
 const maxUndiscarded = 64 << 10
 
-// Moved notes that a move has ended, and gives up the segments that it emptied.
+// Moved counts a move that has ended. The segments that it emptied become free once the
+// next checkpoint is durable.
 func (a *Accounts) Moved(freed []allocator.Extent) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

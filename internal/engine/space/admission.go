@@ -1,6 +1,6 @@
 package space
 
-// Purpose says why the log is to grow, which decides how deep that may dig.
+// Purpose says why the log is to grow. It decides how much of the reserves may be used.
 type Purpose uint8
 
 // The purposes.
@@ -18,15 +18,17 @@ func (r *Reserves) Floor(why Purpose) int {
 	return LogSegments + r.CleanerSegments/2
 }
 
-// StoreFull gives trims only half of the write stores, so that a long trim
-// cannot hold up writes.
+// StoreFull reports whether a change must wait for a checkpoint to empty the write
+// stores. Trims get only half of them, so that a long trim cannot hold up writes. A
+// deletion never waits.
 func (a *Accounts) StoreFull(why Purpose) bool {
 	limit := a.Reserves().StoreLimit
 	return why != Deleting && a.pending.Load() >= 2*limit || why == Trimming && a.trimmed.Load() >= limit
 }
 
-// mayOverdraw says what may still go on when cleaning can win nothing: a
-// deletion always, and a trim as long as its records can be checkpointed.
+// mayOverdraw reports whether a change may go below its floor once cleaning can free
+// nothing. A deletion always may, and a trim may as long as there is room to checkpoint
+// its records.
 func (a *Accounts) mayOverdraw(why Purpose) bool {
 	return why == Deleting || why == Trimming && a.allocator.Available() > 1
 }
@@ -36,8 +38,8 @@ func (a *Accounts) AboveFloor(why Purpose) bool {
 	return a.allocator.Available() > a.Reserves().Floor(why)
 }
 
-// HasRoom reports whether the log may grow now. overdraft says that cleaning
-// has won nothing.
+// HasRoom reports whether the log may grow now. overdraft says that the caller has tried
+// cleaning, and that it did not free enough.
 func (a *Accounts) HasRoom(why Purpose, overdraft bool) bool {
 	return !a.StoreFull(why) && (a.AboveFloor(why) || overdraft && a.mayOverdraw(why))
 }

@@ -40,7 +40,8 @@ type OwnerQuery struct {
 	devices map[allocator.DeviceID]string
 }
 
-// NewOwnerQuery takes a view over, and copies the names.
+// NewOwnerQuery copies the names of the volumes, snapshots and devices. The query owns
+// view, and closes it in Close.
 func NewOwnerQuery(view *backlog.View, c *catalog.Catalog, l *members.Layout) *OwnerQuery {
 	q := &OwnerQuery{view, map[snapshot.Version][2]string{}, map[allocator.DeviceID]string{}}
 	for _, m := range l.Members {
@@ -54,10 +55,11 @@ func NewOwnerQuery(view *backlog.View, c *catalog.Catalog, l *members.Layout) *O
 	return q
 }
 
-// Close lets go of the view.
+// Close closes the query's view of the Backlog.
 func (q *OwnerQuery) Close() { q.view.Close() }
 
-// stretch is blocks that follow each other on a device and in some versions.
+// stretch is a sequence of blocks that are consecutive both on a device and in the disk,
+// and that the same versions of one line see.
 type stretch struct {
 	backlog.Owner
 	end    allocator.Address
@@ -76,6 +78,8 @@ func keyOf(o *backlog.Owner, blocks block.Offset, at allocator.Address) stretchK
 	return stretchKey{o.Line, o.Versions[0], o.Versions[len(o.Versions)-1], o.Offset + blocks, at}
 }
 
+// stretches joins the owners of the blocks that start in from into stretches. It leaves
+// out the blocks that end at or before notBefore.
 func (q *OwnerQuery) stretches(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[*stretch, error] {
 	return func(yield func(*stretch, error) bool) {
 		var open []*stretch
@@ -127,8 +131,9 @@ func (q *OwnerQuery) stretches(ctx context.Context, from allocator.Extent, notBe
 
 // owners yields who uses the blocks that start in from and end after notBefore.
 //
-// Stretches keep the work per block independent of the number of snapshots. They
-// end wherever any one version's does, so the pieces are joined again here.
+// A stretch covers many versions at once, so the work per block does not grow with the
+// number of snapshots. But it ends as soon as one of them differs, so the pieces that
+// are consecutive for a single version are joined again here.
 func (q *OwnerQuery) owners(ctx context.Context, from allocator.Extent, notBefore allocator.Address) iter.Seq2[Owner, error] {
 	return func(yield func(Owner, error) bool) {
 		var open []Owner

@@ -63,11 +63,13 @@ func (a *Accounts) MetadataRoom() int64 {
 	return a.allocator.MetadataRoom() - a.Reserves().CheckpointBytes
 }
 
-// MinWaste returns the least dead space for which a segment is ever cleaned.
-// A full survivor wastes less, which is why cleaning ends.
+// MinWaste returns the least dead space for which a segment is ever cleaned. A full
+// survivor has less unused space than this, so it is not cleaned again and cleaning
+// ends.
 func MinWaste(segmentBytes int64) int64 { return max(3*allocator.PageBytes, segmentBytes/100) }
 
-// ForClients returns how much data fits so many bytes, beside its metadata.
+// ForClients estimates how much client data fits into some raw space, once the metadata
+// of each block is allowed for.
 func ForClients(bytes int64) int64 {
 	return max(0, bytes) / (block.Size + blockMetadataBytes) * block.Size
 }
@@ -82,12 +84,12 @@ func (a *Accounts) SizeReserves(l *members.Layout, catalogBytes int64) {
 	r := a.reservesFor(allocator.Replicable(l.OpenByDevice(l.Fences, nil), a.allocator.Spread().Wanted))
 	a.reserves.Store(r)
 	a.allocator.SetReserve(r.MetadataBytes)
-	a.allocator.SetPlenty(r.Plenty())
+	a.allocator.SetPlenty(r.plenty())
 }
 
-// Plenty is the number of available segments above which a pool makes more
-// copies than it must.
-func (r *Reserves) Plenty() int { return r.Floor(Writing) + r.CleanerSegments/2 + 1 }
+// plenty is the number of available segments above which new data gets the wanted number
+// of copies, and not just the least.
+func (r *Reserves) plenty() int { return r.Floor(Writing) + r.CleanerSegments/2 + 1 }
 
 // MetadataBytes returns what the tables and the manifest take for each copy of the data.
 func (a *Accounts) MetadataBytes() int64 {

@@ -123,7 +123,7 @@ func (s *Surveyor) Survey(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if a.surveyed(before) {
+	if a.endSurvey(before) {
 		delete(used, 0)
 		s.source.WithCatalog(func(c *catalog.Catalog) {
 			for version, image := range c.Images() {
@@ -136,9 +136,10 @@ func (s *Surveyor) Survey(ctx context.Context) (err error) {
 	return nil
 }
 
-// surveyed notes the end of a survey, and reports whether its figures by
-// version count. Blocks that moved meanwhile may have been missed.
-func (a *Accounts) surveyed(before History) bool {
+// endSurvey records the end of a survey that began at before, and reports whether its
+// figures for volumes and snapshots may be used. They may not if blocks were moved
+// meanwhile, since it may have missed those, or if a later survey has ended first.
+func (a *Accounts) endSurvey(before History) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	h := &a.history

@@ -10,19 +10,21 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// maxUnswept bounds the checkpoints whose runs are kept for the sake of deletions.
+// maxUnswept bounds how many checkpoints may have deletions waiting for Sweep. Each
+// keeps the block map's runs of its time from being freed.
 const maxUnswept = 8
 
-// unswept is the deletions of one checkpoint, with a map that still has the
-// entries of the deleted versions.
+// unswept is the deletions of one checkpoint that Sweep has yet to go through, with a
+// view of the block map that still has the entries of the deleted versions.
 type unswept struct {
 	departures []catalog.Departure
 	entries    *lsm.View
 	upTo       uint64 // in History.Deletions
 }
 
-// Departed takes in the deletions of a checkpoint, whose block map no merge may
-// have purged of them yet.
+// Departed queues the versions that a checkpoint deletes, for Sweep. It must be called
+// before any merge can purge their entries from table, the block map. If there are too
+// many to queue, it marks every segment stale instead.
 func (a *Accounts) Departed(d catalog.Departures, table *lsm.Table, h History) {
 	if len(d.List) == 0 {
 		return
@@ -41,7 +43,8 @@ func (a *Accounts) Departed(d catalog.Departures, table *lsm.Table, h History) {
 	a.unswept = append(a.unswept, &unswept{d.List, table.View(), h.Deletions})
 }
 
-// MarkAllStale is for when it is not known what a deletion has touched.
+// MarkAllStale makes every segment be counted again. It is for when it is not known
+// which segments a deletion has touched.
 func (a *Accounts) MarkAllStale() {
 	for at := range a.segments.All() {
 		a.segments.Update(at, func(i *segment.Info) {
@@ -53,9 +56,9 @@ func (a *Accounts) MarkAllStale() {
 	}
 }
 
-// Sweep marks stale the segments that the deletions up to the last checkpoint
-// can have taken blocks from. Its cost follows what the deleted versions had
-// to themselves.
+// Sweep marks stale the segments in which blocks may have died through the deletions up
+// to the last checkpoint. Its cost follows how much the deleted versions differed from
+// their neighbours.
 func (a *Accounts) Sweep(ctx context.Context) error {
 	select {
 	case a.sweeping <- struct{}{}:

@@ -6,7 +6,8 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// Tally tells the segment table what a checkpoint's references touched.
+// Tally adds up by segment the references that one checkpoint adds and removes. It marks
+// those segments stale, and estimates how many of their bytes have died.
 type Tally struct {
 	table     *segment.Table
 	segment   allocator.Extent
@@ -16,13 +17,13 @@ type Tally struct {
 	addedTo   map[allocator.Address]uint32 // by segment
 }
 
-// NewTally begins on a checkpoint.
+// NewTally returns the Tally for one checkpoint.
 func (a *Accounts) NewTally() *Tally { return &Tally{table: a.segments} }
 
-// Note takes the references that began or ended, in address order.
+// Note counts a reference that began or ended. Calls must come in address order.
 func (t *Tally) Note(r backlog.Reference, added bool) {
 	if !t.segment.Contains(r.Address) {
-		t.settle()
+		t.endSegment()
 		t.segment = t.table.Extent(r.Address)
 	}
 	switch {
@@ -34,7 +35,8 @@ func (t *Tally) Note(r backlog.Reference, added bool) {
 	}
 }
 
-func (t *Tally) settle() {
+// endSegment enters the figures of the current segment into the table.
+func (t *Tally) endSegment() {
 	if t.segment.Start == 0 {
 		t.addedTo = map[allocator.Address]uint32{}
 		return
@@ -47,9 +49,11 @@ func (t *Tally) drop(at allocator.Address, bytes uint32) {
 	t.table.Update(at, func(i *segment.Info) { i.Drop(bytes) })
 }
 
-// Finish counts as dropped the new blocks whose references all cancelled.
+// Finish ends the tally. A block that was written and overwritten within one consistency
+// point has no records, so whatever a segment has grown by beyond the blocks that gained
+// a reference counts as dropped.
 func (t *Tally) Finish(growth []segment.Growth) {
-	t.settle()
+	t.endSegment()
 	for _, g := range growth {
 		if added := t.addedTo[g.Segment]; added < g.Bytes {
 			t.drop(g.Segment, g.Bytes-added)

@@ -1,7 +1,13 @@
-// Package blob stores immutable metadata, runs and manifest parts, as lists of
-// extents. A blob may have several copies, whose pages lie on different devices
-// where possible.
-// Checksums are the business of whoever fills it.
+// Package blob stores immutable metadata, namely runs and parts of the manifest, as
+// lists of extents. A blob may have several copies, whose pages lie on different devices
+// where possible. It has no checksums: whoever fills it adds them.
+//
+// Invariants:
+//   - All copies of a blob have the same length, in whole pages, and no extent spans
+//     two segments.
+//   - A blob only grows at its end. A page is written again only to mend it, with the
+//     same content.
+//   - The space of a released blob is not reused before the next checkpoint is durable.
 package blob
 
 import (
@@ -23,7 +29,8 @@ var ErrNoSpace = fmt.Errorf("no room for metadata: %w", syscall.ENOSPC)
 
 const maxCopies = allocator.MaxCopies + 1
 
-// Store makes blobs and knows all that hold space. It is safe for concurrent use.
+// Store makes blobs, and keeps track of every blob that holds space. It is safe for
+// concurrent use.
 type Store struct {
 	media *media.Set
 	space *allocator.Allocator
@@ -52,14 +59,15 @@ type Blob struct {
 	copies [][]piece
 }
 
-// Worth says how many copies a blob deserves.
+// Worth says how many copies a blob gets, compared with the pool's data.
 type Worth uint8
 
 const (
 	// Plain gets as many copies as the data.
 	Plain Worth = iota
-	// Useful gets one more if the data has several, and there is a device for it.
-	// It can then tell what was lost with all of those.
+	// Useful gets one copy more than the data, if the data has several and there is a
+	// device for it. If every copy of some data is lost, the blob then survives to tell
+	// what that was.
 	Useful
 	// Vital is Useful, and never has fewer than two.
 	Vital
@@ -181,7 +189,7 @@ func (b *Blob) Touches(ranges []allocator.Extent) bool {
 	})
 }
 
-// Release gives b's space up for after the next checkpoint.
+// Release frees b's space once the next checkpoint is durable.
 func (b *Blob) Release() { b.drop(b.store.space.Defer) }
 
 // Abandon frees at once a blob that no checkpoint has ever named.

@@ -29,8 +29,8 @@ func (b *Blob) Preferred(off int64) int {
 	return b.store.media.Prefer(room[:len(b.copies)], 0)
 }
 
-// Expected reports whether one copy of a page should be right: its device is
-// there, and has missed no write.
+// Expected reports whether copy c of a page ought to be intact, because its device is
+// present and has missed no write.
 func (b *Blob) Expected(off int64, c int) bool {
 	return b.store.media.State(b.place(off, c).Device()) == media.Current
 }
@@ -44,7 +44,8 @@ func (b *Blob) Mend(page []byte, off int64, c int) { b.store.media.Mend(page, b.
 // Replicated reports whether the pool keeps several copies of everything.
 func (b *Blob) Replicated() bool { return b.store.space.Spread().Wanted > 1 }
 
-// Spread returns on how many different devices, of those that count, every page of b lies.
+// Spread returns the fewest different devices that any page of b lies on. Only the
+// devices that counts accepts are counted.
 func (b *Blob) Spread(counts func(allocator.DeviceID) bool) int {
 	least := maxCopies
 	for _, pieces := range b.copies {
@@ -62,7 +63,7 @@ func (b *Blob) Spread(counts func(allocator.DeviceID) bool) int {
 	return least
 }
 
-// BytesBelow returns the size of the blobs whose Spread is less than some number.
+// BytesBelow returns the total size of the blobs whose Spread is less than spread.
 func (s *Store) BytesBelow(spread int, counts func(allocator.DeviceID) bool) (bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -74,8 +75,9 @@ func (s *Store) BytesBelow(spread int, counts func(allocator.DeviceID) bool) (by
 	return bytes
 }
 
-// ReadAvoiding returns each page from a copy that can be read and is not on some
-// device, preferring those that should be right. A page that has none is zeroes.
+// ReadAvoiding reads the whole blob without using the avoided device. Each page comes
+// from any copy that can be read, the Expected ones first. A page that has no such copy
+// is left as zeroes. Nothing is verified.
 func (b *Blob) ReadAvoiding(avoided allocator.DeviceID) []byte {
 	data, copies := make([]byte, b.Size()), len(b.copies)
 	for off := int64(0); off < b.Size(); off += allocator.PageBytes {
@@ -100,7 +102,8 @@ func (b *Blob) Recall(page []byte, off int64) bool {
 	return cache != nil && cache.Get(b.place(off, 0), page)
 }
 
-// Remember puts a verified page into the cache, if copy c is on a device that needs that.
+// Remember puts a verified page into the cache, if copy c, which it was read from, is on
+// a device without a page cache.
 func (b *Blob) Remember(page []byte, off int64, c int) {
 	if cache := b.store.Cache.Load(); cache != nil && !b.store.media.Cached(b.place(off, c)) {
 		cache.Put(b.place(off, 0), page, datacache.Asked)

@@ -14,7 +14,11 @@
 //
 //	"dedupvol" | format version u32 | body length u32 | body | checksum u64 (XXH3 of all before it)
 //
-// A label or a mark fits one sector, so it cannot be torn.
+// Invariants:
+//   - A label or a mark fits one sector, so it cannot be torn.
+//   - Every page is written to both ends of the device, and either end is enough.
+//   - The checksums of records, marks and rolls are seeded with the pool and the
+//     device's serial, so those left by an earlier use of the device are ignored.
 package label
 
 import (
@@ -118,7 +122,8 @@ func unseal(page []byte, seed uint64) (version uint32, body []byte, ok bool) {
 	return binary.LittleEndian.Uint32(page[len(magic):]), page[envelopeHead:][:n], true
 }
 
-// readPage tries twice, so that a fault on the way is not taken for damage.
+// readPage reads and unseals a page. It tries twice, so that a passing read fault is not
+// taken for damage.
 func readPage(d device.Device, off int64, seed uint64) (version uint32, body []byte, err error) {
 	page := make([]byte, pageBytes)
 	for range 2 {

@@ -17,10 +17,9 @@ const (
 	MaxHolders = 4
 )
 
-// Mark identifies a checkpoint. It is written to every device, and synced with
-// the checkpoint's content, before the Record is written to any. A device whose
-// mark is behind the last Record is therefore an old copy, and not the victim
-// of a crash.
+// Mark identifies a checkpoint. It is written to every device, and synced with the
+// checkpoint's content, before the Record is written to any. So a crash cannot leave a
+// device with a mark older than the last Record: such a device is an old copy.
 type Mark struct{ Sequence, Nonce uint64 }
 
 // Record commits a checkpoint.
@@ -34,8 +33,8 @@ type Record struct {
 	Clean bool
 	// Root leads to the manifest.
 	Root []byte
-	// Holders are devices that the manifest lies on. If they are missing,
-	// nothing else is left to name them.
+	// Holders are devices that the manifest lies on. The list of devices is in the
+	// manifest, so without this no error could name them when they are missing.
 	Holders []Label
 	// Age is that of the log's head. Every segment born earlier is complete.
 	Age uint64
@@ -80,7 +79,7 @@ func (l Label) WriteRecord(m *media.Set, r Record) error {
 	return l.writeRing(m, firstRecordPage+int64(r.Sequence%2), r)
 }
 
-// Ring is what a device's rings hold.
+// Ring is what the record and mark pages at both ends of a device hold.
 type Ring struct {
 	Last   Record // the newest; its sequence is 0 if there is none
 	Copies int    // of Last
@@ -108,6 +107,8 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 	return ring
 }
 
+// note takes one page into account. committed says that it holds a record and not a
+// mark.
 func (ring *Ring) note(r *wire.Reader, committed bool) {
 	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil, 0, r.Format}
 	for range min(r.Count(), MaxHolders) {

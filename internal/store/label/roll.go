@@ -19,10 +19,10 @@ const (
 // RollID tells rolls apart. The zero value is that of a pool that never had one.
 type RollID struct{ Generation, Nonce uint64 }
 
-// Roll lists the devices that a pool has gone on without. It is written to all
-// the others twice: first as proposed, and then as confirmed. Nothing is
-// answered without a device before that, so a roll that is confirmed anywhere is
-// known to every device that it does not list.
+// Roll lists the devices that a pool has gone on without. It is written to all the other
+// devices twice: first as proposed, and then as confirmed. No flush is answered without
+// a device until both rounds are durable. So if any device has confirmed a roll, every
+// device that the roll does not list has at least its proposal.
 //
 //	body  generation | nonce | count; per absence: serial, generation, nonce, age
 type Roll struct {
@@ -33,10 +33,11 @@ type Roll struct {
 // Absence is a device that is out.
 type Absence struct {
 	Serial uint64
-	// Since is the roll that it can have had at most. If it has confirmed a
-	// later one, it has gone on by itself.
+	// Since is the roll that was in force when the device went out. If the device has
+	// confirmed a later one, it has been used without the others.
 	Since RollID
-	// Age is that of the last checkpoint that it can have taken part in.
+	// Age is the log's age at the last checkpoint that the device can have taken part
+	// in.
 	Age uint64
 }
 
@@ -48,7 +49,8 @@ func (r Roll) Absence(serial uint64) (Absence, bool) {
 	return Absence{}, false
 }
 
-// Within reports whether id can be o or one of the rolls that led to it.
+// Within reports whether id is o, or is of an earlier generation and so may have led to
+// o.
 func (id RollID) Within(o RollID) bool { return id == o || id.Generation < o.Generation }
 
 // WriteRoll writes a roll to both ends of l's device.
@@ -64,7 +66,7 @@ func (l Label) WriteRoll(m *media.Set, r Roll, confirmed bool) error {
 	return l.writePage(m, proposedRollPage, w.Data)
 }
 
-// ReadRolls returns the newest of each kind on l's device.
+// ReadRolls returns the newest proposed and the newest confirmed roll on l's device.
 func (l Label) ReadRolls(d device.Device) (proposed, confirmed Roll, err error) {
 	proposed, proposedErr := l.readRoll(d, proposedRollPage)
 	confirmed, err = l.readRoll(d, confirmedRollPage)
@@ -74,7 +76,8 @@ func (l Label) ReadRolls(d device.Device) (proposed, confirmed Roll, err error) 
 	return proposed, confirmed, err
 }
 
-// readRoll fails if neither end can be read.
+// readRoll returns the newer of a page's two copies. It fails only if neither can be
+// read.
 func (l Label) readRoll(d device.Device, page int64) (newest Roll, failure error) {
 	failures := 0
 	for _, area := range areas(l.SizeBytes) {

@@ -1,6 +1,10 @@
 // Package manifest stores the state that a checkpoint commits, as parts: byte
 // strings kept in two copies or more, whose checksum is held by what points at them.
 // A part that has not changed is carried over from one checkpoint to the next.
+//
+// Invariants:
+//   - A part is never changed. New content goes into a new part.
+//   - Read returns only bytes that match the checksum.
 package manifest
 
 import (
@@ -40,7 +44,7 @@ func (p *Part) Holds(data []byte) bool {
 	return p != nil && p.bytes == int64(len(data)) && p.sum == xxh3.Hash(data)
 }
 
-// Release gives up p, which may be nil, for after the next checkpoint.
+// Release frees p's space once the next checkpoint is durable. p may be nil.
 func (p *Part) Release() {
 	if p != nil {
 		p.Blob.Release()
@@ -73,8 +77,9 @@ func (p *Part) Read() (data []byte, err error) {
 	return nil, err
 }
 
-// assemble takes the pages from any copy, leaving out each device in turn. A copy
-// can span several devices, so one that gives wrong bytes can spoil them all.
+// assemble puts the content together page by page when no single copy is whole, or
+// returns nil. One device that gives wrong bytes can hold pages of every copy, so it
+// tries without each device in turn.
 func (p *Part) assemble() []byte {
 	suspects := []allocator.DeviceID{0}
 	for _, e := range p.Blob.Extents() {
@@ -89,7 +94,8 @@ func (p *Part) assemble() []byte {
 	return nil
 }
 
-// Verify returns the faults of all copies that should be right.
+// Verify reads every copy whose devices are present and up to date, and returns their
+// errors.
 func (p *Part) Verify() (faults error) {
 	for c := range p.Blob.Copies() {
 		expected := true

@@ -20,9 +20,9 @@ type Device interface {
 
 var _ Device = (*claim)(nil)
 
-// claim is a device that bears our mark. It holds changes back while its lease
-// has run out, and keeps them off the mark's pages. Every method of
-// device.Device that changes storage must go through awaitLease.
+// claim is a device that bears our mark. It makes writes wait while its lease has run
+// out, and keeps them off the mark's pages. Every method of device.Device that changes
+// storage must go through awaitLease.
 type claim struct {
 	device.Device
 	owner *Owner
@@ -34,9 +34,9 @@ type claim struct {
 	wasFree bool          // no other owner's mark was replaced
 	stopped chan struct{} // closed when the renewals have ended
 
-	life context.Context // ends with Abort or Close; its cause fails every call
-	end  context.CancelCauseFunc
-	wake chan struct{}
+	life     context.Context // ends with Abort or Close; its cause fails every call
+	end      context.CancelCauseFunc
+	renewNow chan struct{}
 
 	markMu   sync.Mutex // held to write a mark, or to change pages
 	counter  uint64
@@ -58,7 +58,8 @@ func (c *claim) usable() error {
 	return c.explain(context.Cause(c.life))
 }
 
-// explain puts a takeover in the place of the errors that follow from it.
+// explain returns the takeover instead of err if the pool was taken over, since that is
+// then the cause.
 func (c *claim) explain(err error) error {
 	if lost := c.owner.takenOver(); err != nil && lost != nil {
 		return lost
@@ -66,6 +67,7 @@ func (c *claim) explain(err error) error {
 	return err
 }
 
+// awaitLease returns once the lease is valid, or fails if it cannot be renewed.
 func (c *claim) awaitLease() error {
 	if isAhead(c.expiry.Load()) {
 		return c.usable()
@@ -92,8 +94,8 @@ func (c *claim) TryReadAt(p []byte, off int64) bool {
 	return c.usable() == nil && c.Device.TryReadAt(p, off)
 }
 
-// aroundMarks calls change for the parts of a range that hold no mark, and
-// spared for the others.
+// aroundMarks splits a range at the mark's pages. It calls change for the parts outside
+// them, and spared for the parts inside.
 func (c *claim) aroundMarks(off, length int64, change func(start, end int64) error, spared func(p *page, start, end int64)) error {
 	end := off + length
 	for _, p := range *c.pages.Load() {
@@ -144,8 +146,8 @@ func (c *claim) Sync() error {
 	return c.explain(c.Device.Sync())
 }
 
-// Size gives the back page up if the device has changed its size, since the
-// caller may now put data where that page is.
+// Size returns the device's size. If that has changed, the claim stops using its back
+// page, since the caller may now put data there.
 func (c *claim) Size() (int64, error) {
 	if err := c.usable(); err != nil {
 		return 0, err
@@ -159,7 +161,8 @@ func (c *claim) Size() (int64, error) {
 	return size, c.explain(err)
 }
 
-// keepFrontPage needs markMu.
+// keepFrontPage stops using the back page, and notes the device's new size. The caller
+// holds markMu.
 func (c *claim) keepFrontPage(deviceBytes int64) (front *page) {
 	front = (*c.pages.Load())[0]
 	c.pages.Store(&[]*page{front})
@@ -178,7 +181,7 @@ func (c *claim) Resize(size int64) error {
 		return c.explain(err)
 	}
 	front := c.keepFrontPage(size)
-	// One page is enough, so a failure from here on is none of the caller's.
+	// One page is enough, so a failure from here on is not reported.
 	if actual, err := c.Device.Size(); err == nil && backPage(actual) == backPage(size) && isAhead(c.expiry.Load()) {
 		if back := (&page{off: backPage(size), former: make([]byte, pageBytes)}); c.write(back, c.mine.state) == nil {
 			c.pages.Store(&[]*page{front, back})
@@ -199,8 +202,8 @@ func (c *claim) Stalled() (stalled time.Duration) {
 	return 0
 }
 
-// Abort makes all later calls fail with device.ErrUnreachable, and all waiting
-// ones but those that are inside a system call on a file or block device.
+// Abort makes all later calls fail with device.ErrUnreachable. Calls that are waiting
+// fail too, except those inside a system call on a file or block device.
 func (c *claim) Abort() {
 	c.end(fault.Newf(device.ErrUnreachable, "%s is unreachable, and is no longer waited for", c.path))
 	if r, ok := c.Device.(device.Remote); ok {

@@ -65,10 +65,10 @@ func isAhead(t *time.Time) bool {
 	return t != nil && now.Before(*t) && now.UnixNano() < t.UnixNano()
 }
 
-// Owned returns nil if nobody can have taken the pool over. Normally it only
-// reads the clock. After a pause or an outage it waits until the marks have been
-// checked. An error that matches device.ErrInUse says that the pool was taken
-// over, and is final. Any other says that no device could be asked.
+// Owned returns nil if nobody can have taken the pool over. Normally it only reads the
+// clock. After a pause or an outage it waits until the marks have been checked. An error
+// that matches device.ErrInUse says that the pool was taken over, and is final. Any
+// other error says that no device could be checked.
 func (o *Owner) Owned() error {
 	if isAhead(o.expiry.Load()) {
 		return nil
@@ -80,7 +80,7 @@ func (o *Owner) Owned() error {
 		}
 	}
 	for pause := time.Millisecond; ; pause = min(2*pause, maxPollPause) {
-		if decided, err := o.review(began); decided {
+		if decided, err := o.checkLeases(began); decided {
 			return err
 		}
 		time.Sleep(pause)
@@ -90,9 +90,10 @@ func (o *Owner) Owned() error {
 // maxPollPause bounds the delay that waiting for a renewal adds to a pause.
 const maxPollPause = 20 * time.Millisecond
 
-// review decides once every device that answers has been checked. One that
-// holds our mark is then enough, since a pool with copies runs on without others.
-func (o *Owner) review(since time.Time) (decided bool, err error) {
+// checkLeases looks at the lease of every claim. decided is false while a device that still
+// answers has yet to renew its lease. After that, one valid lease is enough, since a
+// pool with copies runs on without the other devices.
+func (o *Owner) checkLeases(since time.Time) (decided bool, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if err := o.takenOver(); err != nil || len(o.claims) == 0 {
@@ -134,7 +135,8 @@ func (o *Owner) takenOver() error {
 	return nil
 }
 
-// lose stops the pool, because another's mark was found on a device.
+// lose records that another process's mark was found on a device, and makes every
+// further call to any of the devices fail.
 func (o *Owner) lose(path string, successor process) error {
 	// To the pool the devices are out of reach, and not damaged.
 	err := fault.Newf(errors.Join(device.ErrInUse, device.ErrUnreachable), "the pool was taken over by %v, whose mark is on %s", successor, path)

@@ -20,7 +20,7 @@ import (
 type page struct {
 	off     int64
 	written atomic.Uint64 // the counter of the last write that was answered
-	former  []byte        // what it would hold but for the mark; guarded by the claim's formerMu
+	former  []byte        // what the page would hold without the mark; guarded by the claim's formerMu
 }
 
 // failedRenewal is why and when a renewal failed.
@@ -29,7 +29,8 @@ type failedRenewal struct {
 	at  time.Time
 }
 
-// read fails only if no page can be read, or the store does not answer.
+// read reads the claim's pages. It fails only if none can be read, or the device does
+// not answer.
 func (c *claim) read(from device.Reader) ([]reading, error) { return readPages(from, *c.pages.Load()) }
 
 func readPages(from device.Reader, pages []*page) ([]reading, error) {
@@ -45,7 +46,8 @@ func readPages(from device.Reader, pages []*page) ([]reading, error) {
 	return readings, nil
 }
 
-// write needs markMu, once the claim has started.
+// write puts our mark, with the next counter, on a page. Once the claim has started, the
+// caller must hold markMu.
 func (c *claim) write(p *page, s state) error {
 	c.counter++
 	m := c.mine
@@ -57,7 +59,8 @@ func (c *claim) write(p *page, s state) error {
 	return nil
 }
 
-// start makes a device that was marked at some time part of the pool's claims.
+// start adds the claim to its owner's and begins the renewals. The first lease runs from
+// marked, the time just before the mark was written.
 func (c *claim) start(marked time.Time) {
 	c.extendLease(marked)
 	c.stopped = make(chan struct{})
@@ -88,7 +91,7 @@ func (c *claim) keepRenewing() {
 		select {
 		case <-c.life.Done():
 			return
-		case <-c.wake:
+		case <-c.renewNow:
 		case <-time.After(c.owner.beat):
 		}
 		began := time.Now()
@@ -102,7 +105,7 @@ func (c *claim) keepRenewing() {
 
 func (c *claim) renewSoon() {
 	select {
-	case c.wake <- struct{}{}:
+	case c.renewNow <- struct{}{}:
 	default:
 	}
 }
@@ -121,9 +124,10 @@ func (c *claim) renew() error {
 	defer c.markMu.Unlock()
 	began := time.Now()
 	err := c.advance()
-	// A local file's lock is its guard, so only another's mark counts against it.
+	// A local file is protected by its lock, so its lease is extended even if the
+	// mark cannot be read or written. Only a takeover or a close ends it.
 	if err != nil && (!c.view.Local() || c.usable() != nil) {
-		if errors.Is(err, errMarkGone) { // so an opener would not wait
+		if errors.Is(err, errMarkGone) { // an opener would take the device without waiting
 			c.endLease()
 		}
 		return err
@@ -132,7 +136,8 @@ func (c *claim) renew() error {
 	return nil
 }
 
-// advance checks the mark and moves its counter. It needs markMu.
+// advance checks that the mark is still ours, and writes it with the next counter. The
+// caller holds markMu.
 func (c *claim) advance() error {
 	pages := *c.pages.Load()
 	readings, err := c.check(c.view, pages)
@@ -156,8 +161,8 @@ func (c *claim) advance() error {
 
 var errMarkGone = errors.New("its mark is gone, so it was wiped or is another disk")
 
-// check reads the pages, and fails unless the device is still ours. The mark of
-// an earlier generation is a late write by the owner whom we displaced.
+// check reads the pages, and fails unless the device is still ours. A foreign mark of an
+// earlier generation is ignored: it is a late write by the owner that we replaced.
 func (c *claim) check(from device.Reader, pages []*page) ([]reading, error) {
 	readings, err := readPages(from, pages)
 	if err != nil {
@@ -203,8 +208,9 @@ func (c *claim) release() error {
 	if err != nil {
 		return err
 	}
-	// A device that is in no pool keeps no trace of us, nor does a local file or a
-	// device that was only read. But an owner whom we displaced must still find out.
+	// The pages get their former bytes back if the device is in no pool, is a local file,
+	// or was only read. But in a pool, a mark that replaced another owner's stays, as
+	// released, so that the other owner still learns of the takeover.
 	_, labelErr := label.Read(c.Device)
 	restore := errors.Is(labelErr, label.ErrNone) || c.wasFree && (c.view.Local() || !c.wrote.Load())
 	c.formerMu.Lock()

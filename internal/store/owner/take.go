@@ -59,8 +59,9 @@ type bid struct {
 	*Member
 	claim *claim
 	seen  []reading
-	// outwaited says that the last owner is only presumed dead.
-	outwaited bool
+	// presumedDead says that the last owner's mark stood still for the whole watch, so that
+	// it is presumed dead but not proved so.
+	presumedDead bool
 }
 
 func (o *Owner) take(ctx context.Context, members []Member, purpose purpose) error {
@@ -130,7 +131,8 @@ func (b *bid) drop(cause error) {
 	b.Device, b.Err = nil, cause
 }
 
-// look returns nil once a device is free to be claimed.
+// look reads a device's marks, and returns nil once it is free to be claimed. If it has
+// an owner, that may take as long as the watch.
 func (o *Owner) look(ctx context.Context, b *bid, purpose purpose) (err error) {
 	if b.claim, err = o.newClaim(*b.Member, purpose); err != nil {
 		return err
@@ -168,7 +170,7 @@ func (o *Owner) newClaim(m Member, purpose purpose) (*claim, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &claim{Device: m.Device, owner: o, path: m.Path, view: view, wake: make(chan struct{}, 1)}
+	c := &claim{Device: m.Device, owner: o, path: m.Path, view: view, renewNow: make(chan struct{}, 1)}
 	c.life, c.end = context.WithCancelCause(context.Background())
 	c.size.Store(size)
 	pages := []*page{{off: frontPage}}
@@ -195,7 +197,7 @@ func (o *Owner) watchHolder(ctx context.Context, b *bid, holder mark) error {
 		case newest(b.seen).state == released:
 			return nil
 		case waited > o.watch:
-			b.outwaited = true
+			b.presumedDead = true
 			return nil
 		case waited < o.beat/2: // a process that was killed takes a moment to end
 		case canSee:
@@ -220,7 +222,8 @@ func sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// readAnew takes in any last renewal of the holder, and refuses anybody else's mark.
+// readAnew reads the marks again. It accepts a renewal by the owner that was seen
+// before, and refuses the device if another process has claimed it since.
 func (b *bid) readAnew() error {
 	now, err := b.claim.read(b.claim.view)
 	if err != nil {
@@ -233,7 +236,8 @@ func (b *bid) readAnew() error {
 	return nil
 }
 
-// lookAgain refuses a device on which a mark has moved, unless to release it.
+// lookAgain reads the marks again, and refuses the device if one has changed, unless the
+// change is a release.
 func (b *bid) lookAgain() error {
 	before := b.seen
 	if err := b.readAnew(); err != nil {
@@ -282,7 +286,7 @@ func (b *bid) mark(ctx context.Context) error {
 		return fmt.Errorf("marking it as in use: %w", failure)
 	}
 	var wait time.Duration
-	if b.outwaited {
+	if b.presumedDead {
 		wait = o.settle // an owner that was only slow finds our mark meanwhile
 	} else if marked < 2 && !c.view.Local() {
 		wait = o.beat / 10
@@ -296,7 +300,8 @@ func (b *bid) mark(ctx context.Context) error {
 	return nil
 }
 
-// checkUncontested wants each page to be ours, or as it was seen.
+// checkUncontested refuses the device unless each page holds our mark, or still holds
+// what it did before we wrote.
 func (b *bid) checkUncontested() error {
 	now, err := b.claim.read(b.claim.view)
 	for i, r := range now {

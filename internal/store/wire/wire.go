@@ -1,5 +1,9 @@
 // Package wire reads and writes the variable-length fields of the on-disk
 // format: unsigned LEB128 integers and length-prefixed bytes.
+//
+// Invariants:
+//   - A Reader never reads past its data or panics, whatever the bytes are.
+//   - Once a Reader has failed it stays failed, and every further read returns zero.
 package wire
 
 import (
@@ -81,8 +85,8 @@ func Get[T integer](r *Reader) T {
 // Bool reads what Writer.Bool wrote.
 func (r *Reader) Bool() bool { return Get[uint8](r) != 0 }
 
-// Count reads the length of a list. Each element takes a byte at least, so a
-// count that lies cannot cause a large allocation.
+// Count reads the length of a list. Each element takes a byte at least, so a count above
+// the bytes left is refused, and damage cannot cause a large allocation.
 func (r *Reader) Count() int {
 	if n := Get[int](r); r.Require(n <= len(r.data)) {
 		return n
@@ -114,7 +118,8 @@ func (r *Reader) Uint32() uint32 {
 // More reports whether bytes are left.
 func (r *Reader) More() bool { return len(r.data) > 0 }
 
-// Require records a fault unless ok, and reports whether all is well so far.
+// Require makes the Reader fail unless ok is true, and reports whether it has not failed
+// so far.
 func (r *Reader) Require(ok bool) bool {
 	if !ok {
 		r.failed, r.data = true, nil
