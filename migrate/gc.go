@@ -3,12 +3,9 @@ package migrate
 import (
 	"cmp"
 	"errors"
-	"slices"
 	"syscall"
 
-	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
-	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/segment"
 )
@@ -66,56 +63,4 @@ func (c *Cleaner) GC(job *jobs.Job, recompress bool) (report GCReport, err error
 	}
 	job.Complete()
 	return report, c.discard(job, c.Space.Census().Free)
-}
-
-// maxDiscardBytes is how much one step gives back.
-const maxDiscardBytes = 256 << 20
-
-// discard gives free segments back to the host. Those that have been taken
-// again are skipped.
-func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
-	size := c.Segments.SegmentBytes()
-	for _, e := range extents {
-		for e.Start < e.End && job.Err() == nil {
-			// A piece is taken from the allocator while it is discarded. It is kept
-			// small enough that writers do not find the pool full meanwhile.
-			borrow := int64(max(1, (c.Space.Available()-c.Accounts.Reserves().Floor(space.Writing))/2)) * size
-			piece := allocator.Span(e.Start, min(e.Bytes(), borrow, maxDiscardBytes))
-			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
-				return err
-			}
-			e.Start = piece.End
-		}
-	}
-	return job.Err()
-}
-
-func (c *Cleaner) discardPiece(e allocator.Extent) error {
-	if err := c.core.Writable(); err != nil {
-		return err
-	}
-	if c.Space.Available() <= 0 || c.Space.ClaimSegments(e) != nil {
-		return nil //nolint:nilerr // it is in use again
-	}
-	defer c.Space.Free(e)
-	return c.Media.Discard(e)
-}
-
-// discardFreed discards the segments that moves have freed since the last call.
-func (c *Cleaner) discardFreed(job *jobs.Job) error {
-	freed := c.Accounts.TakeUndiscarded()
-	// They are free only once the checkpoint that dropped them is durable. Taking a
-	// view waits for any checkpoint that is under way.
-	c.core.View().Close()
-	// Each discard costs a call to the device, so neighbours go together.
-	slices.SortFunc(freed, func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) })
-	var joined []allocator.Extent
-	for _, e := range freed {
-		if n := len(joined); n > 0 && joined[n-1].End == e.Start && c.Space.IsFree(allocator.Extent{Start: joined[n-1].Start, End: e.End}) {
-			joined[n-1].End = e.End
-		} else {
-			joined = append(joined, e)
-		}
-	}
-	return c.discard(job, joined)
 }

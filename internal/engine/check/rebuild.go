@@ -1,0 +1,159 @@
+package check
+
+import (
+	"errors"
+
+	"dedupvol/allocator"
+	"dedupvol/backlog"
+	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// RebuildBacklog makes the Backlog anew from the block map.
+func (k *Checker) RebuildBacklog(tree *snapshot.Tree) error {
+	return k.fillBacklog(k.core.Backlog, tree)
+}
+
+// OwnerQuery returns the core's OwnerQuery, unless a degraded pool has lost metadata
+// with a device. The Backlog may have fewer copies than the block map, so the owners are
+// then derived from the map, in memory.
+func (k *Checker) OwnerQuery() (*space.OwnerQuery, error) {
+	c := k.core
+	if c.Degraded() && c.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) > 0 {
+		if q, err := c.DerivedOwnerQuery(k.fillBacklog); err == nil {
+			return q, nil
+		}
+	}
+	return c.OwnerQuery()
+}
+
+// fillBacklog replaces the content of b with the records that the block map implies.
+func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
+	entries, rewrite := k.core.MapTable.View(), b.NewRewrite()
+	defer entries.Release()
+	defer rewrite.Abandon()
+	rewrite.Replace()
+	for record, err := range transposed(entries, tree) {
+		if err != nil {
+			return err
+		}
+		rewrite.Put(record)
+	}
+	return rewrite.Apply()
+}
+
+// rebuildMap makes the block map anew from the Backlog, in two passes. The first writes
+// a hole wherever a reference ended. The second writes the references, which replace
+// those holes wherever one reference began as another ended.
+func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
+	view, batch := k.core.Backlog.View(tree), k.core.MapTable.NewBatch()
+	defer view.Close()
+	defer batch.Abandon()
+	batch.Replace()
+	everywhere := allocator.Extent{End: ^allocator.Address(0)}
+	for r, err := range view.Records(everywhere) {
+		if err != nil {
+			return err
+		}
+		if r.To != snapshot.Forever {
+			batch.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.To}.Record())
+		}
+	}
+	if err := batch.Barrier(); err != nil {
+		return err
+	}
+	sums := checksummer{stores: &k.core.Stores}
+	for r, err := range view.Records(everywhere) {
+		if err != nil {
+			return err
+		}
+		if r.From != 0 {
+			batch.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.From, Ref: sums.ref(r.Reference)}.Record())
+		}
+		if errors.Is(sums.err, device.ErrUnreachable) {
+			return sums.err
+		}
+	}
+	defer k.core.Map.DropCache()
+	return batch.Apply()
+}
+
+// checksummer finds the checksums of blocks that come in address order.
+type checksummer struct {
+	stores        *core.Stores
+	segment       allocator.Extent
+	summary       []segment.Location
+	last          block.Ref
+	err           error // of the last reads
+	hasher        block.Hasher
+	stored, plain [block.Size]byte
+}
+
+// ref returns the map's entry for a block, with a checksum computed from its content. If
+// the content does not match the fingerprint in the summary, the block is listed as bad
+// and gets a wrong checksum on purpose, so that reading it fails.
+func (c *checksummer) ref(r backlog.Reference) block.Ref {
+	if r.Address == c.last.Address {
+		return c.last
+	}
+	if !c.segment.Contains(r.Address) {
+		c.segment = c.stores.Segments.Extent(r.Address)
+		c.summary, c.err = c.stores.Log.Summary(c.segment.Start) // a damaged page proves nothing
+	}
+	stored := c.stored[:r.Length]
+	verify := func() error {
+		if block.Unpack(c.plain[:], stored) != nil || segment.FingerprintAt(c.summary, r.Address) != c.hasher.Fingerprint(c.plain[:]) {
+			return wire.ErrDamaged
+		}
+		return nil
+	}
+	proved := c.stores.Log.ReadAt(stored, r.Address) == nil && verify() == nil
+	if !proved {
+		err := c.stores.Log.Recover(stored, r.Address, verify)
+		if proved, c.err = err == nil, errors.Join(c.err, err); errors.Is(c.err, device.ErrUnreachable) {
+			return block.Ref{}
+		}
+	}
+	if c.last = (block.Ref{Address: r.Address, Sum: block.Sum(c.plain[:]), Length: r.Length}); !proved {
+		c.last.Sum = ^c.last.Sum
+		c.stores.Bad.Add(r.Address, wire.ErrDamaged)
+	}
+	return c.last
+}
+
+// RebuildIndex makes the index anew from the summaries. Of a Vacated segment it lists
+// only the live blocks, since the others may have been copied elsewhere.
+func (k *Checker) RebuildIndex(tree *snapshot.Tree) error {
+	view, rewrite := k.core.Backlog.View(tree), k.core.Index.NewRewrite()
+	defer view.Close()
+	defer rewrite.Abandon()
+	rewrite.Replace()
+	for at, info := range k.core.Segments.All() {
+		if info.State == segment.Fresh {
+			continue
+		}
+		live := map[allocator.Address]bool{}
+		if info.Flags&segment.Vacated != 0 {
+			for b, err := range view.Blocks(k.core.Segments.Extent(at)) {
+				if err != nil {
+					return err
+				}
+				live[b.Address] = b.Live
+			}
+		}
+		summary, _ := k.core.Log.Summary(at) // a damaged page costs only its own entries
+		for n := range summary {
+			if info.Flags&segment.Vacated == 0 || live[summary[n].Address] {
+				rewrite.Insert(&summary[n])
+			}
+		}
+	}
+	return rewrite.Apply()
+}
