@@ -11,14 +11,31 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
+// maxRecompressRounds ends a recompression beside clients whose writes keep the cleaner at work.
+const maxRecompressRounds = 4
+
 // recompress moves the segments whose blocks zstd can shrink, and returns how
 // many bytes it wrote. The segment table records which are done, so it resumes.
 // The survivors are left partly empty, for the cleaner to gather.
+//
+// Meanwhile the cleaner may move blocks whose turn has not come, as it must in a
+// full pool. A further round finds those in its survivors.
 func (c *Cleaner) recompress(job *jobs.Job) (moved int64, err error) {
 	age := c.Log.Age()
 	due := func(_ allocator.Address, i segment.Info) bool {
-		return i.State == segment.Sealed && i.Flags&(segment.Recompressed|segment.Unreadable) == 0 && i.Born <= age
+		survivor := i.FrameBytes == 0 // may hold old blocks, however young it is
+		return i.State == segment.Sealed && i.Flags&(segment.Recompressed|segment.Unreadable) == 0 && (i.Born <= age || survivor)
 	}
+	for round := 0; err == nil && round < maxRecompressRounds && len(c.segmentsWhere(due)) > 0; round++ {
+		var bytes int64
+		bytes, err = c.recompressRound(job, due)
+		moved += bytes
+	}
+	return moved, err
+}
+
+// recompressRound deals with the segments that are due when it begins.
+func (c *Cleaner) recompressRound(job *jobs.Job, due func(allocator.Address, segment.Info) bool) (moved int64, err error) {
 	for _, at := range c.segmentsWhere(due) {
 		if err := job.Step(func() error { return c.markIfIncompressible(job, at) }); err != nil {
 			return 0, err
