@@ -2,7 +2,7 @@ version: "2"
 
 run:
   build-tags: [root]
-  timeout: 10m
+  timeout: 20m
 
 linters:
   default: standard

@@ -47,8 +47,8 @@ test-unit:
 	$(GO) test -tags root $(AS_ROOT) ./cmd/dedupvol -run 'TestRoot|TestOwner'
 
 test-race:
-	$(GO) test -race $(RACE_PACKAGES)
-	$(GO) test -race -short -run '$(RACE_TESTS)' ./internal/pool
+	CGO_ENABLED=1 $(GO) test -race $(RACE_PACKAGES)
+	CGO_ENABLED=1 $(GO) test -race -short -run '$(RACE_TESTS)' ./internal/pool
 
 # Go's test cache cannot see that these depend on the binary.
 test-integration:
