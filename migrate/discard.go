@@ -9,22 +9,27 @@ import (
 	"dedupvol/internal/engine/space"
 )
 
-// maxDiscardBytes is how much one step gives back.
-const maxDiscardBytes = 256 << 20
+// One step gives back maxDiscardBytes, or busyDiscardBytes while clients are
+// active: their reads of a file wait until the hole is punched.
+const maxDiscardBytes, busyDiscardBytes = 256 << 20, 4 << 20
 
 // discard gives free segments back to the host. Those that have been taken
 // again are skipped.
 func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
-	size := c.Segments.SegmentBytes()
+	size, pace := c.Segments.SegmentBytes(), job.Pacer()
 	for _, e := range extents {
 		for e.Start < e.End && job.Err() == nil {
 			// A piece is taken from the allocator while it is discarded. It is kept
 			// small enough that writers do not find the pool full meanwhile.
 			borrow := int64(max(1, (c.Space.Available()-c.Accounts.Reserves().Floor(space.Writing))/2)) * size
 			piece := allocator.Span(e.Start, min(e.Bytes(), borrow, maxDiscardBytes))
+			if c.Jobs.Busy() {
+				piece = allocator.Span(e.Start, min(piece.Bytes(), busyDiscardBytes))
+			}
 			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
 				return err
 			}
+			pace()
 			e.Start = piece.End
 		}
 	}
