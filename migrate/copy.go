@@ -64,6 +64,7 @@ func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*ite
 	defer search.Close()
 	v := mv.mover.newVerifier(to.Pace)
 	defer v.close()
+	v.moving = true
 	added = make([]segment.Location, 0, len(load))
 	var scratch [block.ScratchBytes]byte
 	// A survivor is arranged if some of its blocks were, and recompressed if all were.

@@ -178,7 +178,8 @@ func (v *verifier) verifyDeadBlocks(ctx context.Context, s *source) (good bool, 
 			if err := ctx.Err(); err != nil {
 				return false, err
 			}
-			v.load(batch)
+			v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Copy: v.copy})
+			v.hash(v.gather.Stored)
 			for i, it := range batch {
 				b := verified{stored: v.gather.Stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
 				if err := v.prove(it, s, &b); errors.Is(err, device.ErrUnreachable) {

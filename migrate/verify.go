@@ -15,12 +15,14 @@ import (
 )
 
 const (
-	// batchBlocks is how many blocks are read and hashed together. It is also
-	// the step of pacing and of cancelling.
+	// batchBlocks is how many blocks are hashed together. It is also the step of
+	// pacing and of cancelling.
 	batchBlocks = 64
-	// pacedBlocks takes its place while clients are active.
+	// pacedBlocks is how many are read together, and hashed, while clients are active.
 	pacedBlocks = 32
-	// aheadBlocks is how far ahead of those the kernel is asked to read.
+	// movedBlocks is how many a move reads together. With gaps they fit in a huge page.
+	movedBlocks = 448
+	// aheadBlocks is how far ahead the kernel is asked to read for other work.
 	aheadBlocks = 512
 )
 
@@ -36,9 +38,11 @@ type verifier struct {
 	mover   *Mover
 	pace    func()
 	copy    segment.Copy
+	moving  bool    // the blocks will not be read from these places again
 	of      *source // whose summary is loaded
 	summary []segment.Location
 
+	block        verified // the one being visited
 	hasher       block.Hasher
 	gather       segment.Gather
 	refs         [aheadBlocks]block.Ref
@@ -52,7 +56,7 @@ var verifiers = sync.Pool{New: func() any { return new(verifier) }}
 
 func (m *Mover) newVerifier(pace func()) *verifier {
 	v := verifiers.Get().(*verifier)
-	v.mover, v.pace, v.copy = m, pace, segment.Preferred
+	v.mover, v.pace, v.copy, v.moving = m, pace, segment.Preferred, false
 	return v
 }
 
@@ -69,52 +73,69 @@ func (v *verifier) refsOf(items []*item) []block.Ref {
 }
 
 // each calls visit for every item that proves right, and lists the others as bad.
-func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(allocator.Address) *source, visit func(*item, *source, *verified) error) error {
+func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(allocator.Address) *source, visit visitor) error {
 	m, step := v.mover, batchBlocks
 	if v.pace != nil && m.Jobs.Busy() {
 		step = pacedBlocks
+	} else if v.moving {
+		step = movedBlocks
 	}
 	for ahead := 0; len(items) > 0; {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
 		if ahead <= aheadBlocks/2 && step == batchBlocks {
 			next := items[ahead:min(len(items), ahead+aheadBlocks)]
 			m.Log.PrefetchAll(&v.gather, v.refsOf(next), v.copy)
 			ahead += len(next)
 		}
-		batch := items[:min(len(items), step)]
-		v.load(batch)
-		for i, it := range batch {
-			s := sourceOf(it.from.Address)
-			b := verified{stored: v.gather.Stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
-			err := v.prove(it, s, &b)
-			if errors.Is(err, device.ErrUnreachable) {
-				return err
-			} else if err != nil {
-				m.Bad.Add(it.from.Address, err)
-			} else if err := visit(it, s, &b); err != nil {
+		n := min(len(items), step)
+		m.Log.Gather(&v.gather, v.refsOf(items[:n]), segment.Fetch{Copy: v.copy, Once: v.moving})
+		for i := 0; i < n; i += batchBlocks {
+			if err := ctx.Err(); err != nil {
 				return err
 			}
+			end := min(n, i+batchBlocks)
+			if err := v.eachOfBatch(items[i:end], v.gather.Stored[i:end], sourceOf, visit); err != nil {
+				return err
+			}
+			if v.pace != nil {
+				v.pace()
+			}
 		}
-		if items, ahead = items[len(batch):], max(0, ahead-len(batch)); v.pace != nil {
-			v.pace()
+		items, ahead = items[n:], max(0, ahead-n)
+	}
+	return nil
+}
+
+// visitor is given a block that has proved right, and the segment that it is from.
+type visitor func(*item, *source, *verified) error
+
+// eachOfBatch is each for one batch that has been read. A block that could not be has no stored bytes.
+func (v *verifier) eachOfBatch(batch []*item, stored [][]byte, sourceOf func(allocator.Address) *source, visit visitor) error {
+	v.hash(stored)
+	for i, it := range batch {
+		s := sourceOf(it.from.Address)
+		v.block = verified{stored: stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
+		err := v.prove(it, s, &v.block)
+		if errors.Is(err, device.ErrUnreachable) {
+			return err
+		} else if err != nil {
+			v.mover.Bad.Add(it.from.Address, err)
+		} else if err := visit(it, s, &v.block); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// load reads, unpacks and hashes a batch. What fails is left without stored bytes.
-func (v *verifier) load(batch []*item) {
-	v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Copy: v.copy})
-	for i, stored := range v.gather.Stored {
-		if v.plains[i] = stored; len(stored) != block.Size {
-			if v.plains[i] = v.unpacked[i][:]; stored == nil || block.Unpack(v.plains[i], stored) != nil {
-				v.gather.Stored[i] = nil
+// hash unpacks and hashes a batch. What does not unpack is left without stored bytes.
+func (v *verifier) hash(stored [][]byte) {
+	for i := range stored {
+		if v.plains[i] = stored[i]; len(stored[i]) != block.Size {
+			if v.plains[i] = v.unpacked[i][:]; stored[i] == nil || block.Unpack(v.plains[i], stored[i]) != nil {
+				stored[i] = nil
 			}
 		}
 	}
-	v.hasher.Fingerprints(v.fingerprints[:len(batch)], v.plains[:len(batch)])
+	v.hasher.Fingerprints(v.fingerprints[:len(stored)], v.plains[:len(stored)])
 }
 
 // prove checks a block as it was loaded and, if that fails, recovers it.

@@ -44,6 +44,7 @@ func (h *heap) from(off int64) []byte {
 }
 
 func (h *heap) ReadAt(p []byte, off int64) error   { copy(p, h.from(off)); return nil }
+func (h *heap) ReadOnce(p []byte, off int64) error { return h.ReadAt(p, off) }
 func (h *heap) TryReadAt(p []byte, off int64) bool { return h.ReadAt(p, off) == nil }
 func (h *heap) WriteAt(p []byte, off int64) error  { copy(h.from(off), p); return nil }
 func (h *heap) Size() (int64, error)               { return allocator.MaxDeviceBytes, nil }

@@ -13,6 +13,9 @@ var ErrUnreachable = errors.New("unreachable")
 type Device interface {
 	// ReadAt fills all of p or fails.
 	ReadAt(p []byte, off int64) error
+	// ReadOnce is ReadAt for bytes that will not be wanted again. Whole pages of
+	// an AlignedBuffer are read past the page cache, unless they are there already.
+	ReadOnce(p []byte, off int64) error
 	// TryReadAt fills all of p if that needs no waiting for storage, and
 	// reports whether it did.
 	TryReadAt(p []byte, off int64) bool

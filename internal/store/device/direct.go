@@ -31,16 +31,17 @@ func address(p []byte) int { return int(uintptr(unsafe.Pointer(unsafe.SliceData(
 
 var bounces = sync.Pool{New: func() any { return (*[bounceBytes]byte)(AlignedBuffer(bounceBytes)) }}
 
-// directWriter is a file's second descriptor, opened at its first write.
-type directWriter struct {
+// directAccess is a file's second descriptor, opened when it is first needed.
+type directAccess struct {
 	open    sync.Once
 	fd      int
 	opened  bool
 	refused atomic.Bool // by the file system
 }
 
-// write is called with the file's gate entered.
-func (f *file) write(p []byte, off int64) error {
+// mayGoDirect reports whether a range can go past the page cache. It is called
+// with the file's gate entered.
+func (f *file) mayGoDirect(off int64, length int) bool {
 	d := &f.direct
 	d.open.Do(func() {
 		var err error
@@ -48,7 +49,26 @@ func (f *file) write(p []byte, off int64) error {
 		d.opened = err == nil
 		d.refused.Store(!d.opened)
 	})
-	if (off|int64(len(p)))%directAlignment == 0 && !d.refused.Load() {
+	return (off|int64(length))%directAlignment == 0 && !d.refused.Load()
+}
+
+func (f *file) ReadOnce(p []byte, off int64) error {
+	pread := func(_ int, p []byte, off int64) (int, error) { return unix.Pread(f.direct.fd, p, off) }
+	done := false
+	_ = f.use(func() error { // ReadAt tries again, and names the failure
+		done = address(p)%directAlignment == 0 && f.mayGoDirect(off, len(p)) && !f.inPageCache(off, len(p)) && f.transfer(pread, p, off) == nil
+		return nil
+	})
+	if done {
+		return nil
+	}
+	return f.ReadAt(p, off)
+}
+
+// write is called with the file's gate entered.
+func (f *file) write(p []byte, off int64) error {
+	d := &f.direct
+	if f.mayGoDirect(off, len(p)) {
 		err := f.writeDirect(p, off)
 		if !errors.Is(err, unix.EINVAL) {
 			return err
@@ -79,8 +99,8 @@ func (f *file) writeDirect(p []byte, off int64) error {
 	return nil
 }
 
-// close is called once no write can be under way.
-func (d *directWriter) close() error {
+// close is called once no read or write can be under way.
+func (d *directAccess) close() error {
 	if !d.opened {
 		return nil
 	}

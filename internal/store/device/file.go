@@ -20,7 +20,7 @@ type file struct {
 	fd        int
 	block     bool
 	gate      gate
-	direct    directWriter
+	direct    directAccess
 	knownSize atomic.Int64 // as last seen; keeps writes from extending a file
 	mustWait  atomic.Bool  // the file system has no RWF_NOWAIT
 

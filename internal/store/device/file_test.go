@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -99,7 +100,8 @@ func checkContract(t *testing.T, path, backing string) {
 	d := mustOpen(t, path)
 	expect(t, openError(path), ErrInUse, path, "twice")
 	expectSize(t, d, 4*mib)
-	data := bytes.Repeat([]byte("0123456789abcdef"), 2*mib/16)
+	data := make([]byte, 2*mib)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // cannot fail
 	expect(t, d.WriteAt(data, mib), nil)
 	d.Writeback(mib, 2*mib)
 	expect(t, errors.Join(d.Reserve(mib, mib), d.Sync()), nil)
@@ -107,6 +109,14 @@ func checkContract(t *testing.T, path, backing string) {
 	if got := make([]byte, 100); d.TryReadAt(got, mib+5) && !bytes.Equal(got, data[5:105]) {
 		t.Error("TryReadAt returned the wrong bytes")
 	}
+	for _, c := range []struct{ skip, off, length int }{{0, 0, 2 * mib}, {0, 4096, 8192}, {16, 4096, 8192}, {0, 3, 4096}, {0, 0, 100}} {
+		got := AlignedBuffer(c.skip + c.length)[c.skip:]
+		d.Evict(mib, 2*mib)
+		if expect(t, d.ReadOnce(got, int64(mib+c.off)), nil); !bytes.Equal(got, data[c.off:][:c.length]) {
+			t.Errorf("ReadOnce returned the wrong bytes for %+v", c)
+		}
+	}
+	expectRefusal(t, d.ReadOnce(AlignedBuffer(8192), 4*mib-4096), "read", "offset", path)
 
 	for _, off := range []int64{-1, 4*mib - 1, 4 * mib, 1<<63 - 1} {
 		expectRefusal(t, d.ReadAt(make([]byte, 2), off), "read", "offset", path)

@@ -21,6 +21,15 @@ func (f *file) advise(off, length int64, advice int) {
 	}
 }
 
+// inPageCache reports whether all of some pages are cached. Linux tells from 6.5 on.
+func (f *file) inPageCache(off int64, length int) bool {
+	var stat unix.Cachestat_t
+	err := unix.Cachestat(uint(f.fd), &unix.CachestatRange{Off: uint64(off), Len: uint64(length)}, &stat, 0)
+	return err == nil && stat.Cache >= uint64(length/unix.Getpagesize())
+}
+
+func (r *remote) ReadOnce(p []byte, off int64) error { return r.ReadAt(p, off) }
+
 func (r *remote) Cached() bool { return false }
 
 func (r *remote) Prefetch(_, _ int64) {}

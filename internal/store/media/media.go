@@ -31,7 +31,7 @@ type member struct {
 	syncMu sync.Mutex
 	synced atomic.Uint64 // the value of writes that the last sync covered
 
-	latency, sampled atomic.Int64 // of reads, and when the last ended; in nanoseconds
+	latency latency
 }
 
 // Set is safe for concurrent use. Its zero value has no devices.
@@ -97,14 +97,23 @@ func (s *Set) Place(at allocator.Address) string {
 
 // ReadAt fills p or fails.
 func (s *Set) ReadAt(p []byte, at allocator.Address) error {
+	return s.read(device.Device.ReadAt, p, at)
+}
+
+// ReadOnce is ReadAt for bytes that will not be wanted again.
+func (s *Set) ReadOnce(p []byte, at allocator.Address) error {
+	return s.read(device.Device.ReadOnce, p, at)
+}
+
+func (s *Set) read(how func(device.Device, []byte, int64) error, p []byte, at allocator.Address) error {
 	m, err := s.find(at)
 	if err != nil {
 		return err
 	}
 	s.BytesRead.Add(uint64(len(p)))
 	began := time.Now()
-	if err = m.ReadAt(p, at.Offset()); err == nil {
-		m.sample(began, len(p))
+	if err = how(m.Device, p, at.Offset()); err == nil {
+		m.latency.add(began, time.Now(), len(p))
 	} else if m.health.read.Add(1); errors.Is(err, device.ErrUnreachable) {
 		s.lose(m, err)
 	}

@@ -1,6 +1,7 @@
 package media
 
 import (
+	"sync/atomic"
 	"time"
 
 	"dedupvol/allocator"
@@ -10,31 +11,36 @@ const (
 	// A device is passed over if its reads take slowerFactor times as long as
 	// another's, and slowerMargin more. Anything less is noise, or a page cache.
 	slowerFactor, slowerMargin = 3, 300 * time.Microsecond
-	// remoteLatency is assumed of a device without a page cache, until it is known.
-	remoteLatency = time.Millisecond
+	// These are assumed of devices with and without a page cache, until they are known.
+	localLatency, remoteLatency = 200 * time.Microsecond, time.Millisecond
 	// latencyLife is how long a measurement counts.
 	latencyLife = time.Minute
 	// sampleBytes is the size of read that latencies are scaled to.
 	sampleBytes = 128 << 10
+	// A device is judged by the mean of at least fewestSamples reads, and of about
+	// the last mostSamples. A run of hits or misses in the page cache must not
+	// turn reads to another copy, which would then be cached a second time.
+	fewestSamples, mostSamples = 64, 2048
 )
 
-func (m *member) sample(began time.Time, bytes int) {
-	now := time.Now()
-	took := int64(now.Sub(began)) / int64(1+bytes/sampleBytes)
-	if now.UnixNano()-m.sampled.Swap(now.UnixNano()) < int64(latencyLife) {
-		took = (7*m.latency.Load() + took) / 8
-	}
-	m.latency.Store(took)
+// latency is how long a device's reads take. Of concurrent samples some may be lost.
+type latency struct {
+	mean, sampledAt atomic.Int64 // in nanoseconds
+	samples         atomic.Int64
 }
 
-func (m *member) expectedLatency() time.Duration {
-	switch {
-	case time.Now().UnixNano()-m.sampled.Load() < int64(latencyLife):
-		return time.Duration(m.latency.Load()) + m.stalled()
-	case m.Cached():
-		return 0
+func (l *latency) add(began, ended time.Time, bytes int) {
+	took, samples := int64(ended.Sub(began))/int64(1+bytes/sampleBytes), int64(1)
+	if ended.UnixNano()-l.sampledAt.Swap(ended.UnixNano()) < int64(latencyLife) {
+		samples = min(l.samples.Load()+1, mostSamples)
 	}
-	return remoteLatency + m.stalled()
+	l.samples.Store(samples)
+	l.mean.Add((took - l.mean.Load()) / samples)
+}
+
+// known returns the mean, if enough recent reads stand behind it.
+func (l *latency) known(now time.Time) (time.Duration, bool) {
+	return time.Duration(l.mean.Load()), l.samples.Load() >= fewestSamples && now.UnixNano()-l.sampledAt.Load() < int64(latencyLife)
 }
 
 // Prefer returns which of some copies to read. Among devices that are about as
@@ -44,7 +50,11 @@ func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
 	if len(places) == 1 {
 		return 0
 	}
-	first := int(turn * 0x9e3779b97f4a7c15 >> 33 % uint64(len(places)))
+	return s.preferAt(time.Now(), places, turn)
+}
+
+func (s *Set) preferAt(now time.Time, places []allocator.Address, turn uint64) int {
+	first := int(turn % uint64(len(places)))
 	best, bestLatency := -1, time.Duration(0)
 	for n := range places {
 		i := (first + n) % len(places)
@@ -55,31 +65,15 @@ func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
 		if s.Sequential {
 			return i
 		}
-		if latency := m.expectedLatency(); best < 0 || bestLatency > slowerFactor*latency+slowerMargin {
+		latency, known := m.latency.known(now)
+		if !known && !m.Cached() {
+			latency = remoteLatency
+		} else if !known {
+			latency = localLatency
+		}
+		if latency += m.stalled(); best < 0 || bestLatency > slowerFactor*latency+slowerMargin {
 			best, bestLatency = i, latency
 		}
 	}
 	return max(best, 0)
-}
-
-// Mend puts good bytes, which were read from another copy, in the place of bad
-// ones. It writes whole pages, and keeps what it can read of the rest of them.
-// A failure only leaves the copy bad.
-func (s *Set) Mend(good []byte, bad, from allocator.Address) {
-	const sectorBytes = 512
-	skip := int64(bad % allocator.PageBytes)
-	pages := make([]byte, (skip+int64(len(good))+allocator.PageBytes-1)&^(allocator.PageBytes-1))
-	s.mending.Lock() // two blocks can share a page
-	defer s.mending.Unlock()
-	if len(good) != len(pages) && s.ReadAt(pages, bad.Add(-skip)) != nil {
-		for off := int64(0); off < int64(len(pages)); off += sectorBytes {
-			if sector := pages[off:][:sectorBytes]; s.ReadAt(sector, bad.Add(off-skip)) != nil && s.ReadAt(sector, from.Add(off-skip)) != nil {
-				clear(sector)
-			}
-		}
-	}
-	copy(pages[skip:], good)
-	if done, _ := s.write(pages, bad.Add(-skip)); done {
-		s.Mended.Add(1)
-	}
 }

@@ -90,6 +90,13 @@ func (c *claim) ReadAt(p []byte, off int64) error {
 	return c.explain(c.Device.ReadAt(p, off))
 }
 
+func (c *claim) ReadOnce(p []byte, off int64) error {
+	if err := c.usable(); err != nil {
+		return err
+	}
+	return c.explain(c.Device.ReadOnce(p, off))
+}
+
 func (c *claim) TryReadAt(p []byte, off int64) bool {
 	return c.usable() == nil && c.Device.TryReadAt(p, off)
 }

@@ -52,10 +52,14 @@ type Copy uint8
 // Preferred is the copy that is best to read.
 const Preferred Copy = 0
 
+// stripeSegments is how many neighbouring segments are read from the same copy.
+// The kernel reads ahead past the end of each stripe, and that is wasted.
+const stripeSegments = 32
+
 func (l *Log) placeOf(at allocator.Address, c Copy) allocator.Address {
 	p := l.placesOf(at, media.Returning)
 	if c == Preferred {
-		return p.at[l.Media.Prefer(p.all(), uint64(l.Table.Extent(at).Start))]
+		return p.at[l.Media.Prefer(p.all(), uint64(at)/uint64(l.Table.segmentBytes*stripeSegments))]
 	}
 	return p.at[min(int(c), p.n)-1]
 }

@@ -8,6 +8,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 )
 
 const (
@@ -15,6 +16,8 @@ const (
 	cachedGapBytes, remoteGapBytes = 12 << 10, 32 << 10
 	// maxGapBytes bounds all the gaps of one Gather.
 	maxGapBytes = 1 << 20
+	// longRunBytes is the shortest run that is worth a request past the page cache.
+	longRunBytes = 96 << 10
 	// maxParallelReads is how many requests one Gather has under way on
 	// devices without a page cache.
 	maxParallelReads = 64
@@ -41,8 +44,10 @@ type run struct {
 	// inPlace says that they are plain and in order, so they can be read
 	// straight to where they are wanted.
 	inPlace bool
-	data    []byte
-	ok      bool
+	// direct says that the extent is widened to whole pages, for ReadOnce.
+	direct bool
+	data   []byte
+	ok     bool
 }
 
 // Fetch says how to gather.
@@ -52,6 +57,9 @@ type Fetch struct {
 	Out []byte
 	// NoWait makes the gathering fail rather than wait for a device.
 	NoWait bool
+	// Once says that the blocks will not be read from there again. Long runs then
+	// go past the page cache, which is cheaper and leaves it to the clients.
+	Once bool
 	// Copy is the one to read.
 	Copy Copy
 	// Parallel, unless 0, bounds the requests under way on devices without a page cache.
@@ -61,23 +69,15 @@ type Fetch struct {
 // Gather fills g with the blocks of some refs. It reports false only for NoWait.
 func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
 	g.plan(l, refs, f.Out != nil)
-	bytes := 0
-	for i := range g.runs {
-		if r := &g.runs[i]; !r.inPlace {
-			bytes += int(r.Bytes())
-		}
+	if f.Once {
+		g.chooseDirect(l)
 	}
-	g.buffer = slices.Grow(g.buffer[:0], bytes)
-	rest, missing := g.buffer[:bytes], 0
+	g.placeRuns(f)
+	missing := 0
 	for i := range g.runs {
 		r := &g.runs[i]
-		if r.inPlace {
-			r.data = f.Out[int(r.blocks[0])*block.Size:][:r.Bytes()]
-		} else {
-			r.data, rest = rest[:r.Bytes()], rest[r.Bytes():]
-		}
 		// After one miss, the others are probably not cached either.
-		if r.ok = missing == 0 && f.Copy == Preferred && l.TryReadAt(r.data, r.Start); !r.ok {
+		if r.ok = missing == 0 && f.Copy == Preferred && !r.direct && l.TryReadAt(r.data, r.Start); !r.ok {
 			if missing++; f.NoWait {
 				return false
 			}
@@ -94,6 +94,49 @@ func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
 	return true
 }
 
+// chooseDirect marks the long runs that lie wholly on the devices, and puts them first.
+func (g *Gather) chooseDirect(l *Log) {
+	n := 0
+	for i := range g.runs {
+		if r := &g.runs[i]; r.Bytes() >= longRunBytes && !r.inPlace && l.isWritten(r.Start) {
+			r.direct, r.Start, r.End = true, r.Start&^(pageBytes-1), (r.End+pageBytes-1)&^(pageBytes-1)
+			g.runs[n], g.runs[i] = g.runs[i], g.runs[n]
+			n++
+		}
+	}
+}
+
+// placeRuns gives each run its memory. The direct ones are aligned, since they come first.
+func (g *Gather) placeRuns(f Fetch) {
+	bytes := 0
+	for i := range g.runs {
+		if r := &g.runs[i]; !r.inPlace {
+			bytes += int(r.Bytes())
+		}
+	}
+	if bytes > len(g.buffer) && f.Once && bytes <= device.HugePageBytes {
+		g.buffer = device.HugeBuffer()[:]
+	} else if bytes > len(g.buffer) {
+		g.buffer = device.AlignedBuffer(bytes + bytes/4)
+	}
+	rest := g.buffer
+	for i := range g.runs {
+		if r := &g.runs[i]; r.inPlace {
+			r.data = f.Out[int(r.blocks[0])*block.Size:][:r.Bytes()]
+		} else {
+			r.data, rest = rest[:r.Bytes()], rest[r.Bytes():]
+		}
+	}
+}
+
+func (l *Log) readRun(r *run, c Copy) {
+	if r.direct {
+		r.ok = l.Media.ReadOnce(r.data, l.placeOf(r.Start, c)) == nil
+	} else {
+		r.ok = l.readCopy(r.data, r.Start, c) == nil
+	}
+}
+
 // PrefetchAll starts reading some blocks into the page cache. It uses g as scratch.
 func (l *Log) PrefetchAll(g *Gather, refs []block.Ref, c Copy) {
 	g.plan(l, refs, false)
@@ -105,10 +148,9 @@ func (l *Log) PrefetchAll(g *Gather, refs []block.Ref, c Copy) {
 // PrefetchScattered is PrefetchAll, but leaves long runs to the kernel's own
 // readahead, which does them more cheaply.
 func (l *Log) PrefetchScattered(g *Gather, refs []block.Ref) {
-	const longRunBytes = 192 << 10
 	g.plan(l, refs, false)
 	for i := range g.runs {
-		if e := g.runs[i].Extent; e.Bytes() < longRunBytes {
+		if e := g.runs[i].Extent; e.Bytes() < 2*longRunBytes {
 			l.Prefetch(e)
 		}
 	}
@@ -151,9 +193,11 @@ func (g *Gather) plan(l *Log, refs []block.Ref, mayBeInPlace bool) {
 // mayBridge reports whether a read should go through a gap in a segment. It
 // cannot while some of the segment is only in memory.
 func (l *Log) mayBridge(at allocator.Address, gap int64) bool {
-	if gap > cachedGapBytes && l.Cached(at) {
-		return false
-	}
+	return (gap <= cachedGapBytes || !l.Cached(at)) && l.isWritten(at)
+}
+
+// isWritten reports whether all of the segment at an address is on the devices.
+func (l *Log) isWritten(at allocator.Address) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.summaries[l.Table.Extent(at).Start] == nil
@@ -164,7 +208,7 @@ func (l *Log) mayBridge(at allocator.Address, gap int64) bool {
 func (l *Log) await(runs []run, c Copy, parallel int) {
 	if len(runs) <= 1 || l.Media.Sequential {
 		for i := range runs {
-			runs[i].ok = l.readCopy(runs[i].data, runs[i].Start, c) == nil
+			l.readRun(&runs[i], c)
 		}
 		return
 	}
@@ -173,17 +217,18 @@ func (l *Log) await(runs []run, c Copy, parallel int) {
 	var local []*run
 	for i := range runs {
 		if r := &runs[i]; l.Media.Cached(l.placeOf(r.Start, c)) {
-			l.prefetch(r.Extent, c)
-			local = append(local, r)
+			if local = append(local, r); !r.direct {
+				l.prefetch(r.Extent, c)
+			}
 		} else {
 			group.Go(func() error {
-				r.ok = l.readCopy(r.data, r.Start, c) == nil
+				l.readRun(r, c)
 				return nil
 			})
 		}
 	}
 	for _, r := range local {
-		r.ok = l.readCopy(r.data, r.Start, c) == nil
+		l.readRun(r, c)
 	}
 	_ = group.Wait() // failures are in the runs
 }

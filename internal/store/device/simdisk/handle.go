@@ -69,6 +69,8 @@ func (h *handle) ReadAt(p []byte, off int64) error {
 	})
 }
 
+func (h *handle) ReadOnce(p []byte, off int64) error { return h.ReadAt(p, off) }
+
 func (h *handle) TryReadAt(p []byte, off int64) bool {
 	err := h.use(off, int64(len(p)), func(m *Machine, d *Disk) error {
 		// While reads can fail, all of them go to ReadAt, which can say so.
