@@ -3,6 +3,12 @@
 // The index maps a short prefix of the fingerprint to the summary page that
 // lists the block. It is only a hint. A hit counts once all 256 bits match the
 // summary, so a lost, stale or colliding entry costs space and never data.
+//
+// Invariants:
+//   - The index may lack a block or list a dead one, but Find returns only a block
+//     whose summary has the whole fingerprint.
+//   - An inserted block can be found at every moment: Thaw drops it from memory only
+//     after Flush has put it into the table.
 package dedup
 
 import (
@@ -48,6 +54,8 @@ func New(table *lsm.Table, log *segment.Log, prefixBits int) *Index {
 	return &Index{table: table, log: log, shift: 64 - prefixBits, active: new(writeStore), frozen: new(writeStore)}
 }
 
+// word returns the first 64 bits of a fingerprint, from which its prefix and its slot in
+// the write store are taken.
 func word(f *block.Fingerprint) uint64 { return binary.LittleEndian.Uint64(f[:]) }
 
 func (x *Index) key(l *segment.Location) lsm.Key {
@@ -114,7 +122,7 @@ func (x *Index) Flush() error {
 	return batch.Apply()
 }
 
-// Thaw forgets the frozen blocks.
+// Thaw drops the frozen blocks from memory, once Flush has put them into the table.
 func (x *Index) Thaw() {
 	x.mu.Lock()
 	defer x.mu.Unlock()

@@ -103,6 +103,8 @@ func (s *Search) Find(f *block.Fingerprint, found *segment.Location) bool {
 	return false
 }
 
+// follow looks for f in the summary of the last hit: at the entry after that hit, and
+// then in the rest of the page.
 func (s *Search) follow(f *block.Fingerprint, found *segment.Location) bool {
 	if len(s.entries) == 0 {
 		return false

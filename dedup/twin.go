@@ -7,8 +7,9 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
-// Twin looks for another copy of a bad block's content, given its segment's summary. If it finds one that
-// proves right, it leaves the content in plain. No segment may be freed meanwhile.
+// Twin looks for a good block with the same content as the bad one at an address, whose
+// fingerprint it takes from summary. If it finds and verifies one, it leaves the content
+// in plain. No segment may be freed meanwhile.
 func (x *Index) Twin(at allocator.Address, summary []segment.Location, bad *segment.BadBlocks, plain []byte) (twin block.Ref, ok bool) {
 	fingerprint := segment.FingerprintAt(summary, at)
 	if fingerprint == (block.Fingerprint{}) {

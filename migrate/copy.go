@@ -11,7 +11,8 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// copy is step 2. It fills one survivor for each load and returns the rest.
+// copy is step 2. It fills one survivor for each load, frees the survivors that stay
+// empty, syncs, and returns how many bytes it copied.
 func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
 	p := mv.mover.Stores
 	var indexMu sync.Mutex

@@ -52,8 +52,8 @@ func (mv *move) addSource(at allocator.Address, whole bool) *source {
 	return s
 }
 
-// end lets go of all that the move holds. If its checkpoint has failed it stays
-// in force, and nothing is written again.
+// end releases what the move holds. If its checkpoint has failed, the move stays
+// registered so that addresses are still translated; the pool is read-only by then.
 func (mv *move) end() {
 	mv.index.Abandon()
 	if mv.phase == switching {

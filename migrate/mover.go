@@ -20,6 +20,13 @@
 // it only cleans other segments.
 //
 // The package serves the pool; it is not meant to be used alone.
+//
+// Invariants:
+//   - A block is verified before its copy is used. One that cannot be read stays where
+//     it is.
+//   - A segment is freed only by the checkpoint that rewrites its last record.
+//   - Blocks are moved only inside a job's step, and no two moves take from one
+//     segment.
 package migrate
 
 import (
@@ -117,8 +124,8 @@ func (m *Mover) ownersOf(ctx context.Context, ranges []allocator.Extent) (owners
 	return q.List(ctx, ranges)
 }
 
-// beginStep begins a step in which no move is open. Unless it fails, the
-// job's EndStep must follow.
+// beginStep begins a step after finishing every move that has portions left, each
+// portion in a step of its own. Unless it fails, the job's EndStep must follow.
 func (m *Mover) beginStep(job *jobs.Job) error {
 	for {
 		if err := job.BeginStep(); err != nil || len(m.open) == 0 {

@@ -62,7 +62,8 @@ func resolve(l *members.Layout, request Migration) (*members.Migration, error) {
 	return m, nil
 }
 
-// weigh counts what m has to move and the room that there is for it.
+// weigh sets m's TotalBytes and RoomBytes, and returns by how many bytes the room falls
+// short. Zero or less means that the data fits.
 func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64) {
 	size := r.Segments.SegmentBytes()
 	fences := m.AllFences(size)

@@ -20,8 +20,8 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// misfit reports whether something with so many copies should be written again.
-// Copies on a device that is out count, since it may come back.
+// misfit reports whether something with that many copies has too few or too many, and so
+// should be written again. Copies on a device that is out count, since it may come back.
 func misfit(copies int, l *members.Layout, s allocator.Spread) bool {
 	return copies < s.Wanted || copies > l.Copies
 }
@@ -123,8 +123,9 @@ func (r *Drainer) protectMetadata(job *jobs.Job) error {
 	return r.markCaughtUp(job, behind)
 }
 
-// markCaughtUp takes two steps, because no device may be lost in favour of one
-// that the durable manifest still lists as behind.
+// markCaughtUp clears Behind in the manifest, and only once that is durable makes the
+// devices Current. Otherwise the pool could drop another device and rely on one that the
+// manifest still lists as behind.
 func (r *Drainer) markCaughtUp(job *jobs.Job, behind []members.Member) error {
 	err := r.core.ChangeLayout(job, func(l *members.Layout) error {
 		for i, m := range l.Members {

@@ -28,7 +28,7 @@ const (
 
 var errNoRoom = fmt.Errorf("no room to relocate to: %w", syscall.ENOSPC)
 
-// placement says where and how gently a move may write.
+// placement says where a move may write, and how it gives way to clients.
 type placement struct {
 	// Devices accepts the devices for the first copy of a survivor. Nil accepts all.
 	Devices func(allocator.DeviceID) bool

@@ -38,7 +38,8 @@ func (mv *move) Rewrite(tree *snapshot.Tree) error {
 	return nil
 }
 
-// patchCache looks at every cached ref, so it first sifts them by a bitmap.
+// patchCache gives the block map's cached pages the new addresses. It has to look at
+// every cached ref, so a bitmap of the moved addresses rules most of them out first.
 func (mv *move) patchCache() {
 	const bits, granule = 1 << 16, 16
 	var sieve [bits / 64]uint64

@@ -35,7 +35,8 @@ type item struct {
 	to   block.Ref // a hole until it is copied, and if it is unreadable
 }
 
-// find looks at no item's to, which the copy may be setting.
+// find returns the item at an address, or nil. It reads only from, since the copy may be
+// setting to at the same time.
 func (s *source) find(at allocator.Address) *item {
 	i := sort.Search(len(s.items), func(i int) bool { return s.items[i].from.Address >= at })
 	if i == len(s.items) || s.items[i].from.Address != at {

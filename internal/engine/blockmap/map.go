@@ -134,8 +134,9 @@ func (m *Map) Read(a Ancestry, first block.Offset, refs []block.Ref) error {
 	})
 }
 
-// consistently calls read on the runs without the lock, and then finish with
-// it, at a moment when the write stores hold all that the runs lacked.
+// consistently calls read on the runs without the lock, and then finish with the lock
+// held. If a checkpoint or a move changed the runs in between it reads again, so the
+// write stores that finish sees hold exactly what the runs lacked.
 func (m *Map) consistently(read func(*lsm.View) error, finish func()) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()

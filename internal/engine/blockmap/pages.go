@@ -36,8 +36,8 @@ func (m *Map) Diverged(a, b Ancestry, first, end Page) iter.Seq2[Page, error] {
 	return m.pagesIn(append(notIn(b, a), notIn(a, b)...), first, end)
 }
 
-// Folded says that the table now has, in one line, entries that merges will drop
-// from others. It must be called before any merge can.
+// Folded tells running scans that a fold has copied entries from some lines to another,
+// so that they start again. It must be called before a merge can drop the originals.
 func (m *Map) Folded() { m.folds.Add(1) }
 
 // pagesIn scans the present map. What it has looked ahead at is void after a
@@ -79,8 +79,8 @@ func notIn(a, b Ancestry) (windows []window) {
 // since a caller may want no more, and each further scan twice as many.
 const maxLookAhead = 256
 
-// looker returns in order the first pages in [first, end) with an entry in a
-// window: at least so many, if there are.
+// looker returns, in order, the first pages in [first, end) that have an entry in a
+// window. It returns fewer than wanted only if there are no more.
 type looker func(w window, first, end Page, wanted int) ([]Page, error)
 
 // pagesIn yields in order the pages in [first, end) with an entry in any window.
@@ -149,8 +149,8 @@ func lookIn(v *lsm.View) looker {
 	}
 }
 
-// ReadBoth materialises one page of two versions at the same instant and past
-// the cache, so that a block being relocated has one address in both.
+// ReadBoth materialises one page of two versions at the same instant, without using the
+// cache, so that a block being relocated has the same address in both.
 func (m *Map) ReadBoth(a, b Ancestry, page Page) (*Refs, *Refs, error) {
 	var x, y pageBuilder
 	err := m.consistently(func(v *lsm.View) error {

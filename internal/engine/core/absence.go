@@ -82,8 +82,9 @@ func (c *Core) voidReturning() {
 	}
 }
 
-// readmit lets the returning devices take writes again. Each stays out by the
-// roll until a checkpoint knows what it lacks. The caller keeps all else out.
+// readmit lets the returning devices take writes again. The roll lists each as out until
+// a checkpoint has recorded which copies it lacks. The caller keeps moves, merges and
+// checkpoints from running.
 func (c *Core) readmit() error {
 	c.Media.RecordSoon()
 	if err := c.Media.Sync(); err != nil {
@@ -149,7 +150,8 @@ func (c *Core) LookForDevices(job *jobs.Job) error {
 	return nil
 }
 
-// reopen stops waiting when the job ends, since a store that hangs takes long to be given up.
+// reopen opens a path again. It returns as soon as the job ends, since opening a remote
+// store that hangs can take long to time out.
 func (c *Core) reopen(job *jobs.Job, path string) (device.Device, error) {
 	opened := make(chan members.Offer)
 	go func() {

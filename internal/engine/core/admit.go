@@ -19,6 +19,8 @@ func (c *Core) hasRoom(why space.Purpose, overdraft bool) bool {
 	return !c.closedCleanly.Load() && c.Media.Err() == nil && c.Accounts.HasRoom(why, overdraft)
 }
 
+// mergeDebt returns by how many runs the deepest partition is over the limit at which
+// writers slow down.
 func (c *Core) mergeDebt() int {
 	return max(c.MapTable.Depth(), c.BacklogTable.Depth(), c.IndexTable.Depth()) - mergeBacklog
 }
@@ -27,8 +29,9 @@ func (c *Core) mustWait(why space.Purpose) bool {
 	return !c.hasRoom(why, false) || c.Log.Congested() || c.mergeDebt() > 0
 }
 
-// admit waits until the log may grow by some blocks, doing the needed work
-// itself. overdraft says that there is no more room to be won.
+// admit waits until the log may grow by some blocks, and does any checkpoint or cleaning
+// that this needs. overdraft says that cleaning could not free enough, and that the
+// change goes ahead out of the reserves.
 func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) {
 	if debt := c.mergeDebt(); debt > 0 && c.options.Background && why != space.Deleting {
 		time.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)

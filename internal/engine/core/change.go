@@ -12,8 +12,8 @@ import (
 	"dedupvol/internal/fault"
 )
 
-// opWeight is how many changed blocks an Op counts as. The image that it may
-// add to the catalog is stored twice, and reserved twice more.
+// opWeight is how many changed blocks an Op counts as towards a checkpoint. An Op may
+// add an image to the catalog, which takes two copies and as much again of the reserve.
 const opWeight = 8
 
 // Change carries out an Op and makes it durable: one journal record and one

@@ -89,7 +89,9 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 	return nil
 }
 
-// noteMovedOn tells the witness of an opening's first checkpoint.
+// noteMovedOn tells the witness, after an opening's first checkpoint, that the one at
+// which the pool was opened is superseded. A restored backup of the devices can then be
+// recognised.
 func (c *Core) noteMovedOn() {
 	if w := c.options.Witness; w != nil && c.openedAt != 0 {
 		if err := w.Supersede(c.poolID, c.openedAt); err != nil {

@@ -163,14 +163,15 @@ type Core struct {
 	stored      storedManifest
 	format      wire.Format                   // of the last checkpoint
 	tree        atomic.Pointer[snapshot.Tree] // as of the last checkpoint
-	// closedCleanly says that the last checkpoint record has the clean flag.
-	// That must be cleared on the devices before the log grows.
+	// closedCleanly says that the last checkpoint record has the clean flag, which tells
+	// an opening that there is no journal to replay. It must be cleared on the devices
+	// before the log grows.
 	closedCleanly atomic.Bool
 
 	writers sync.Mutex
 	moves   moves
-	// generation changes, under writers, when a lookup in the index that was
-	// made before may no longer hold.
+	// generation is incremented, under writers, whenever an earlier lookup in the index
+	// may have become wrong. A write that sees it change looks up again.
 	generation atomic.Uint64
 
 	// names guards the catalog. Its tree changes under writers too, so either
@@ -222,8 +223,8 @@ func (c *Core) owned() error {
 	return err
 }
 
-// Continuity is the same in two openings of a pool exactly when no write that
-// was answered has been lost in between.
+// Continuity returns a token that stays the same from one opening of a pool to the next,
+// unless a write that was answered may have been lost in between.
 func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.continuity) }
 
 // PoolID tells this pool from all others.
@@ -265,7 +266,8 @@ func (c *Core) Close() error {
 	return errors.Join(err, c.Members.Close())
 }
 
-// sweepBriefly spares the next opening a count of every segment, if that is quickly done.
+// sweepBriefly spends up to half a second on finding the segments that deletions have
+// affected. If it does not finish, the next opening has to count every segment.
 func (c *Core) sweepBriefly() {
 	if c.Accounts.History().DeletionsPending() && !c.options.Degraded && c.CatchUp() == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
@@ -274,8 +276,8 @@ func (c *Core) sweepBriefly() {
 	}
 }
 
-// Abandon ends all jobs and frees the memory outside the heap, and writes
-// nothing. It is what a test does in place of dying.
+// Abandon ends all jobs and frees the memory outside the heap, and writes nothing. Tests
+// use it to simulate the death of the process.
 func (c *Core) Abandon() {
 	c.Jobs.Stop()
 	if cache := c.dataCache(); cache != nil {

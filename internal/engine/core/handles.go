@@ -153,8 +153,8 @@ func (d *Disk) Close() error {
 	return nil
 }
 
-// ScanUntil makes d's scans of its block map fail soon after ctx ends. It is
-// called before d is shared.
+// ScanUntil makes Mapped and Changed fail soon after ctx ends. It must be called before
+// other goroutines use d.
 func (d *Disk) ScanUntil(ctx context.Context) { d.scanning = ctx }
 
 // Name returns the export name that d had when it was opened.

@@ -16,18 +16,19 @@ func (c *Core) ChangeLayout(job *jobs.Job, change func(*members.Layout) error) e
 		}
 		before := c.Members.Layout()
 		l := before.Copy()
-		// More devices must not demand more copies than there is room for, before those are made.
+		// Keep the least number of copies as it is. Otherwise adding a device would raise
+		// it at once, before there is room for that many.
 		l.Assured = c.Space.Spread().Least
 		if err := change(l); err != nil {
 			return err
 		}
-		c.writers.Lock() // a write that was admitted still finds its segment
+		c.writers.Lock() // so that no write is between its check for room and its append
 		c.Space.SetFences(l.Fences)
 		l.Fences = c.Space.Fences()
 		c.publish(l)
 		c.writers.Unlock()
 		if len(l.Members) > len(before.Members) && c.Members.HasRoll() {
-			c.Media.RecordSoon() // a new device may outlive all that have it
+			c.Media.RecordSoon() // the new device needs the roll too, in case the others are lost
 		}
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return err

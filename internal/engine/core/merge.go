@@ -13,8 +13,9 @@ import (
 	"dedupvol/internal/store/manifest"
 )
 
-// mergeOptions are in the order of tables. They purge by the versions of the
-// last checkpoint, since any manifest that names the result will too.
+// mergeOptions returns the options for each table, in the order of Tables. A merge
+// purges only what the last checkpoint's versions do not need, since no later checkpoint
+// can need that either.
 func (c *Core) mergeOptions() (options [3]lsm.MergeOptions) {
 	tree := c.tree.Load()
 	for i, reduce := range []lsm.Reducer{blockmap.Reducer(tree), backlog.Reducer(tree), c.Index.Reducer()} {
@@ -53,7 +54,8 @@ func (c *Core) MergeAll(ctx context.Context) {
 	}
 }
 
-// compact merges whole the partitions that have a run that wanted accepts, or all.
+// Compact merges into one run each partition that has a run that wanted accepts, or
+// every partition if wanted is nil.
 func (c *Core) Compact(ctx context.Context, wanted func(*blob.Blob) bool) (err error) {
 	for i, table := range c.Tables() {
 		for from := new(lsm.Key); from != nil && ctx.Err() == nil; {

@@ -56,8 +56,9 @@ func (c *Core) View() *backlog.View {
 	return c.Backlog.View(c.tree.Load())
 }
 
-// Enlist returns what View does, and shows m every reference that has been or
-// will be added after that, until Dismiss.
+// Enlist registers m with the writers, and returns the Backlog as of the last
+// checkpoint. m.Admit is called for every reference added since then, and for every
+// later deduplication hit, until Dismiss.
 func (c *Core) Enlist(m Move) *backlog.View {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()

@@ -91,7 +91,8 @@ func (d *Disk) noteWrite(off, length int64) {
 	}
 }
 
-// TakeZone returns the first zone, if it has not been used for some time.
+// TakeZone removes and returns the first noted zone that no client has used for at least
+// quiet.
 func (c *Core) TakeZone(quiet time.Duration) (Zone, bool) {
 	z := &c.zones
 	z.mu.Lock()

@@ -304,7 +304,7 @@ func (c *Core) changed(weight int64) {
 // hitFilter says which stored copies a write may share.
 type hitFilter struct {
 	core   *Core
-	open   segment.PageID // its segment was last found to take hits
+	open   segment.PageID // the last page whose segment was found open to deduplication
 	sawBad bool
 }
 

@@ -77,7 +77,8 @@ func (t *Table) partitionLimit(o MergeOptions) int {
 	return max(o.PartitionRecords, records(t.view.runs)/maxPartitions, 2)
 }
 
-// claim is called with t.mu held.
+// claim marks a partition as being merged, and holds the present view for the merge. The
+// caller holds t.mu.
 func (t *Table) claim(part, first, limit int) *merge {
 	t.view.holders.Add(1)
 	t.merging[t.view.partitions[part].start] = true

@@ -147,8 +147,8 @@ func (t *Table) Stats() Stats {
 	return s
 }
 
-// MayHold reports whether the Bloom filters leave room for a record in the
-// unit of k. It reads no data page of a run whose footer is loaded.
+// MayHold reports false if the Bloom filters prove that there is no record in the unit
+// of k. It does no I/O: a run whose footer is not loaded may hold anything.
 func (v *View) MayHold(k Key) bool {
 	hash := v.schema.Unit(k).hash()
 	for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
@@ -159,8 +159,9 @@ func (v *View) MayHold(k Key) bool {
 	return false
 }
 
-// TouchFilters loads the filter lines that MayHold will test for keys of one
-// column. The result means nothing.
+// TouchFilters brings into the processor's cache the filter lines that MayHold will
+// test, for keys of one column. The result only keeps the compiler from dropping the
+// loads.
 func (v *View) TouchFilters(columns []uint64) (sum uint64) {
 	for _, column := range columns {
 		k := Key{column}

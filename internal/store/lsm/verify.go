@@ -13,7 +13,8 @@ type Damage struct {
 	Lost bool
 }
 
-// suspects yields the pages of a run of which some copy that should be right is not.
+// suspects yields the pages of a run that have no intact copy, or a bad copy on a device
+// that is up to date.
 func (r *run) suspects(ctx context.Context) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		buf := make([]byte, min(maxReadPages, r.totalPages())*pageBytes)

@@ -20,7 +20,7 @@ const (
 	Behind                 // it takes writes again, but some of its metadata may be old
 	Current
 
-	judged // it has failed, and whether the pool can do without it is being decided
+	deciding // it has failed, and whether the pool can do without it is being decided
 )
 
 // Guard decides whether the pool can do without a device.
@@ -69,13 +69,13 @@ func (s *Set) Errors(id allocator.DeviceID) (counts Errors, lost error) {
 // NoteWrong counts bytes that were read from an address and failed their checksum.
 func (s *Set) NoteWrong(at allocator.Address) { s.healthOf(at.Device()).checksum.Add(1) }
 
-// State never waits. A device that is being judged counts as Returning.
+// State never waits. A device about which lose is still deciding counts as Returning.
 func (s *Set) State(id allocator.DeviceID) State {
 	m := s.member(id)
 	if m == nil {
 		return Absent
 	}
-	if state := State(m.state.Load()); state != judged {
+	if state := State(m.state.Load()); state != deciding {
 		return state
 	}
 	return Returning
@@ -87,9 +87,9 @@ func (s *Set) Writable(id allocator.DeviceID) bool {
 	return m != nil && s.settled(m) >= Behind
 }
 
-// settled returns m's state once no judgement is under way.
+// settled returns m's state. If lose is deciding about m, it waits for the decision.
 func (s *Set) settled(m *member) State {
-	if state := State(m.state.Load()); state != judged {
+	if state := State(m.state.Load()); state != deciding {
 		return state
 	}
 	s.judging.Lock()
@@ -111,8 +111,8 @@ func (s *Set) RecordSoon() { s.changes.Add(1) }
 
 // lose takes a device out if the pool can do without it, and reports whether it is out.
 //
-// Writers wait for the verdict before they count a write to it. So whatever was
-// placed on it alone is either seen by the Guard, or fails.
+// A write to the device does not count as done until this has been decided. So data
+// that went to it alone either makes the Guard keep the device, or fails to be written.
 func (s *Set) lose(m *member, cause error) bool {
 	if s.Guard == nil || errors.Is(cause, device.ErrInUse) || s.Err() != nil {
 		return false
@@ -123,7 +123,7 @@ func (s *Set) lose(m *member, cause error) bool {
 	if before == Absent {
 		return true
 	}
-	if m.state.Store(uint32(judged)); !s.Guard.CanLose(m.id) {
+	if m.state.Store(uint32(deciding)); !s.Guard.CanLose(m.id) {
 		m.state.Store(uint32(before))
 		return false
 	}

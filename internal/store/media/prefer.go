@@ -43,9 +43,9 @@ func (l *latency) known(now time.Time) (time.Duration, bool) {
 	return time.Duration(l.mean.Load()), l.samples.Load() >= fewestSamples && now.UnixNano()-l.sampledAt.Load() < int64(latencyLife)
 }
 
-// Prefer returns which of some copies to read. Among devices that are about as
-// fast, the same turn always gives the same, so that the page cache holds one
-// copy; different turns spread the reads.
+// Prefer returns the index of the copy to read. Among devices that are about as fast it
+// chooses by turn: one value always gives one copy, so that the page cache holds only
+// that, and different values spread the reads over the devices.
 func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
 	if len(places) == 1 {
 		return 0

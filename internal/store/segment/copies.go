@@ -17,8 +17,9 @@ type places struct {
 
 func (p *places) all() []allocator.Address { return p.at[:p.n] }
 
-// placesOf leaves out the void copies, and those on devices in a state below
-// least. If that leaves none it gives one that fails.
+// placesOf returns where the copies of an address are, without the void ones and those
+// on devices in a state below least. If none is left, it returns one address that cannot
+// be read, so that the caller's read reports the error.
 func (l *Log) placesOf(at allocator.Address, least media.State) (p places) {
 	if !l.Table.Mirrored() {
 		return places{[allocator.MaxCopies]allocator.Address{at}, 1}
@@ -46,7 +47,7 @@ func (l *Log) Has(at allocator.Address) bool {
 // Readable returns how many copies of an address there are to read.
 func (l *Log) Readable(at allocator.Address) int { return l.placesOf(at, media.Returning).n }
 
-// Copy selects one of those, from 1.
+// Copy selects one of the copies that Readable counts, from 1.
 type Copy uint8
 
 // Preferred is the copy that is best to read.

@@ -42,8 +42,8 @@ type Salt uint64
 // Tag is the part of a salt that the index keeps.
 func (s Salt) Tag() uint8 { return uint8(s) }
 
-// Age is a clock that ticks with each segment of the log. A survivor is born
-// when it is written: with the age of its data, the cleaner would copy it again
+// Age is a clock that ticks with each segment of the log. A survivor gets the age at
+// which it is written. If it kept the age of its data, the cleaner would copy it again
 // while it is still nearly full.
 type Age uint64
 
@@ -67,7 +67,8 @@ type Info struct {
 	SummaryPages uint16
 	State        State
 	Flags        Flags
-	// Void has a bit for each copy that its device has missed writes of.
+	// Void has a bit set for each copy that must not be read, because its device was out
+	// while the segment was written.
 	Void uint8
 }
 

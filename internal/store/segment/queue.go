@@ -15,7 +15,8 @@ const (
 	// maxQueued is how many closed frames may wait before appenders do too.
 	maxQueued = tailSlots - 4
 
-	// See prepare.
+	// After smallFlushes flushes in a row of at most smallFlushBytes each, the log
+	// writes prepareBytes of zeroes ahead of its head. See prepare.
 	smallFlushBytes = 32 << 10
 	smallFlushes    = 16
 	prepareBytes    = 512 << 10
@@ -181,7 +182,8 @@ func (l *Log) prepare() {
 	}
 }
 
-// readUnwritten relies on blocks that touch being in one frame.
+// readUnwritten fills p from the open frame or a queued write, and reports whether the
+// bytes were there. Adjacent blocks are always in one frame, so p never spans two.
 func (l *Log) readUnwritten(p []byte, at allocator.Address) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

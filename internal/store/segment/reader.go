@@ -191,8 +191,9 @@ func (r *reader) next() (f frame, ok bool, err error) {
 		}
 		cause = errors.New("wrong checksum")
 	}
-	// What cannot be read might be the frame, or the proof. A flushed frame is on
-	// every copy, so one that can be read settles it.
+	// An unreadable page might hold this frame, or a later one that proves it was
+	// synced. A flushed frame is on every copy, so if the rest of any one copy can be
+	// read, the journal really ends here.
 	off := r.reach(at.Address)
 	if cause == nil && !slices.ContainsFunc(r.images, func(m image) bool { return m.failureFrom(off) == nil }) {
 		cause = r.images[0].failureFrom(off)

@@ -46,11 +46,11 @@ func Resume(env Env, at Position, summary []byte) (*Log, error) {
 	return l, nil
 }
 
-// Replay reads the frames after the checkpoint, up to the first that a crash
-// tore. It makes their copies equal, and queues those that only the tail has.
-// complete says that the tail
-// proves nothing to be missing. The log is usable even after ErrJournalDamaged,
-// which is how a caller accepts the loss of the rest.
+// Replay reads the frames after the checkpoint, up to the first that a crash tore. It
+// makes their copies equal, and queues those that only the tail has. complete says that
+// replay reached the end of the tail, so that no answered write is missing. The log is
+// usable even after ErrJournalDamaged, which is how a caller accepts the loss of the
+// rest.
 func (l *Log) Replay(to Replayer) (complete bool, err error) {
 	r := reader{Log: l}
 	if to.Tail != nil && to.TailID != 0 {

@@ -8,9 +8,9 @@ import (
 	"dedupvol/internal/store/device"
 )
 
-// A survivor is written so much at a time: little if a client's request may have
-// to wait behind it, and otherwise what its buffer holds.
-const gentleWriteBytes, fullWriteBytes = 512 << 10, device.HugePageBytes - 2*block.Size
+// A survivor is written in small pieces while clients are active, since their requests
+// may have to wait behind each write. Otherwise it is written a whole buffer at a time.
+const smallWriteBytes, fullWriteBytes = 512 << 10, device.HugePageBytes - 2*block.Size
 
 type survivorBuffer = [device.HugePageBytes]byte
 
@@ -32,12 +32,13 @@ func (l *Log) TakeSurvivor(r allocator.Request) (allocator.Address, bool) {
 	return at, err == nil
 }
 
-// NewSurvivor starts on a segment that TakeSurvivor returned. gently says that clients are using the devices.
-func (l *Log) NewSurvivor(segment allocator.Address, gently bool) (*Survivor, error) {
+// NewSurvivor starts to fill a segment that TakeSurvivor returned. smallWrites is for
+// when clients are using the devices.
+func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) (*Survivor, error) {
 	extent := l.Table.Extent(segment)
 	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment, writeBytes: fullWriteBytes}
-	if gently {
-		s.writeBytes = gentleWriteBytes
+	if smallWrites {
+		s.writeBytes = smallWriteBytes
 	}
 	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
 	return s, l.reserve(segment)

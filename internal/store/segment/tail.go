@@ -33,7 +33,7 @@ const (
 	MaxTailBytes = tailSlotsAt + tailSlots*maxFrameBytes
 )
 
-// TailID ties a tail to the checkpoints of the opening that wrote it. 0 is none's.
+// TailID ties a tail to the checkpoints of the opening that wrote it. 0 means no tail.
 type TailID uint64
 
 type tailHead struct {
@@ -70,7 +70,8 @@ func (t *tail) lengths() []byte { return t.memory[pageBytes:][:0:tailLengthsByte
 
 func (t *tail) records() []byte { return t.memory[pageBytes+tailLengthsBytes:][:0:tailRecordsBytes] }
 
-// publish is given the fold of the open frame's blocks, which also vouches for their lengths.
+// publish records how much of the open frame is complete, so that recovery can use that
+// much. fold is the combined checksum of its blocks, which also covers their lengths.
 func (t *tail) publish(payload, lengths, records int, fold uint64) {
 	t.recordsCRC, t.summedBytes = crc32.Update(t.recordsCRC, castagnoli, t.records()[t.summedBytes:records]), records
 	t.sums[t.nextSum].Store(fold ^ uint64(t.recordsCRC))
