@@ -20,8 +20,9 @@ type DeviceInfo struct {
 }
 
 // Devices lists the devices.
-func (p *Pool) Devices() []DeviceInfo {
-	l := p.core.Members.Layout()
+func (p *Pool) Devices() []DeviceInfo { return p.devicesOf(p.core.Members.Layout()) }
+
+func (p *Pool) devicesOf(l *members.Layout) []DeviceInfo {
 	infos := make([]DeviceInfo, len(l.Members))
 	for i, m := range l.Members {
 		infos[i] = p.deviceInfo(l, m)

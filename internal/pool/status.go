@@ -44,7 +44,7 @@ func (p *Pool) Status() Status {
 	s := Status{
 		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil,
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
-		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.Devices(), Jobs: p.core.Jobs.List(), Warnings: []string{},
+		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
 	p.fillSpaceFigures(&s, l, usage)
 
