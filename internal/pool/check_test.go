@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"testing"
@@ -210,5 +211,20 @@ func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
 	r.volume("w", noise(0, 3000))
 	if s := r.gc(); s.UniqueBytes != 3000*BlockSize {
 		t.Fatalf("%d blocks are stored", s.UniqueBytes/BlockSize)
+	}
+}
+
+func TestACancelledRebuildKeepsTheOldTable(t *testing.T) {
+	r := newRig(t, Options{}, 64*mib)
+	r.volume("v", noise(0, 500))
+	cancelled, cancel := context.WithCancel(t.Context())
+	cancel()
+	for _, build := range []func(context.Context, *snapshot.Tree) error{r.checker.RebuildBacklog, r.checker.RebuildIndex} {
+		if err := r.rebuild(func(_ context.Context, tree *snapshot.Tree) error { return build(cancelled, tree) }); !errors.Is(err, context.Canceled) {
+			t.Errorf("the rebuild ended with %v", err)
+		}
+	}
+	if r.volume("w", noise(0, 500)); r.gc().UniqueBytes != 500*BlockSize {
+		t.Errorf("the index no longer finds the blocks: %+v", r.Status())
 	}
 }

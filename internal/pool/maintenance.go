@@ -53,7 +53,7 @@ func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Own
 			e, err = r.On(m)
 		}
 		if err == nil {
-			q, err = p.checker.OwnerQuery()
+			q, err = p.checker.OwnerQuery(ctx)
 		}
 		if err != nil {
 			yield(Owner{}, err)

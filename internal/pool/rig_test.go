@@ -182,6 +182,6 @@ func (p *Pool) inJob(work func(*jobs.Job) error) error {
 	return err
 }
 
-func (p *Pool) rebuild(build func(*snapshot.Tree) error) error {
+func (p *Pool) rebuild(build func(context.Context, *snapshot.Tree) error) error {
 	return p.inJob(func(job *jobs.Job) error { return p.core.Rebuild(job, build) })
 }

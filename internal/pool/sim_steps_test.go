@@ -200,7 +200,7 @@ func (s *sim) maintain() {
 		}
 	case n == 13:
 		s.logf("rebuild")
-		err = p.rebuild(pick(s, []func(*snapshot.Tree) error{p.checker.RebuildBacklog, p.checker.RebuildIndex}))
+		err = p.rebuild(pick(s, []func(context.Context, *snapshot.Tree) error{p.checker.RebuildBacklog, p.checker.RebuildIndex}))
 	default:
 		s.protected = false
 		if err = s.changeDevices(ctx); errors.Is(err, ErrBusy) || len(s.dead) > 0 && errors.Is(err, syscall.EIO) || errors.Is(err, ErrInvalid) && strings.Contains(err.Error(), "copies") {

@@ -1,6 +1,8 @@
 package check
 
 import (
+	"cmp"
+	"context"
 	"errors"
 
 	"dedupvol/allocator"
@@ -17,31 +19,32 @@ import (
 )
 
 // RebuildBacklog makes the Backlog anew from the block map.
-func (k *Checker) RebuildBacklog(tree *snapshot.Tree) error {
-	return k.fillBacklog(k.core.Backlog, tree)
+func (k *Checker) RebuildBacklog(ctx context.Context, tree *snapshot.Tree) error {
+	return k.fillBacklog(ctx, k.core.Backlog, tree)
 }
 
 // OwnerQuery returns the core's OwnerQuery, unless a degraded pool has lost metadata
 // with a device. The Backlog may have fewer copies than the block map, so the owners are
 // then derived from the map, in memory.
-func (k *Checker) OwnerQuery() (*space.OwnerQuery, error) {
+func (k *Checker) OwnerQuery(ctx context.Context) (*space.OwnerQuery, error) {
 	c := k.core
 	if c.Degraded() && c.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) > 0 {
-		if q, err := c.DerivedOwnerQuery(k.fillBacklog); err == nil {
-			return q, nil
+		fill := func(b *backlog.Backlog, tree *snapshot.Tree) error { return k.fillBacklog(ctx, b, tree) }
+		if q, err := c.DerivedOwnerQuery(fill); err == nil || ctx.Err() != nil {
+			return q, err
 		}
 	}
 	return c.OwnerQuery()
 }
 
 // fillBacklog replaces the content of b with the records that the block map implies.
-func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
+func (k *Checker) fillBacklog(ctx context.Context, b *backlog.Backlog, tree *snapshot.Tree) error {
 	entries, rewrite := k.core.MapTable.View(), b.NewRewrite()
 	defer entries.Release()
 	defer rewrite.Abandon()
 	rewrite.Replace()
 	for record, err := range transposed(entries, tree) {
-		if err != nil {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
 		rewrite.Put(record)
@@ -52,14 +55,14 @@ func (k *Checker) fillBacklog(b *backlog.Backlog, tree *snapshot.Tree) error {
 // rebuildMap makes the block map anew from the Backlog, in two passes. The first writes
 // a hole wherever a reference ended. The second writes the references, which replace
 // those holes wherever one reference began as another ended.
-func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
+func (k *Checker) rebuildMap(ctx context.Context, tree *snapshot.Tree) error {
 	view, batch := k.core.Backlog.View(tree), k.core.MapTable.NewBatch()
 	defer view.Close()
 	defer batch.Abandon()
 	batch.Replace()
 	everywhere := allocator.Extent{End: ^allocator.Address(0)}
 	for r, err := range view.Records(everywhere) {
-		if err != nil {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
 		if r.To != snapshot.Forever {
@@ -71,7 +74,7 @@ func (k *Checker) rebuildMap(tree *snapshot.Tree) error {
 	}
 	sums := checksummer{stores: &k.core.Stores}
 	for r, err := range view.Records(everywhere) {
-		if err != nil {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
 		if r.From != 0 {
@@ -130,12 +133,15 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 
 // RebuildIndex makes the index anew from the summaries. Of a Vacated segment it lists
 // only the live blocks, since the others may have been copied elsewhere.
-func (k *Checker) RebuildIndex(tree *snapshot.Tree) error {
+func (k *Checker) RebuildIndex(ctx context.Context, tree *snapshot.Tree) error {
 	view, rewrite := k.core.Backlog.View(tree), k.core.Index.NewRewrite()
 	defer view.Close()
 	defer rewrite.Abandon()
 	rewrite.Replace()
 	for at, info := range k.core.Segments.All() {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
 		if info.State == segment.Fresh {
 			continue
 		}

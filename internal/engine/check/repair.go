@@ -2,6 +2,7 @@ package check
 
 import (
 	"cmp"
+	"context"
 	"errors"
 
 	"dedupvol/internal/engine/jobs"
@@ -15,7 +16,7 @@ import (
 func (k *Checker) repair(job *jobs.Job, i *inspection) error {
 	found := i.findings.Has
 	var steps []func() error
-	rebuild := func(amend func(*snapshot.Tree) error) {
+	rebuild := func(amend func(context.Context, *snapshot.Tree) error) {
 		steps = append(steps, func() error { return k.core.Rebuild(job, amend) })
 	}
 	switch {

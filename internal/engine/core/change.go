@@ -45,6 +45,9 @@ func (c *Core) changeWith(choose func() ([]catalog.Op, error), done func()) erro
 func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admitted, overdraft bool) (space.Purpose, error) {
 	c.writers.Lock()
 	defer c.writers.Unlock()
+	if admitted {
+		c.Log.AwaitRoom() // so that listings do not wait behind a slow device
+	}
 	c.names.Lock()
 	defer c.names.Unlock()
 	ops, err := choose()

@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"context"
 	"slices"
 
 	"dedupvol/allocator"
@@ -128,10 +129,10 @@ func (c *Core) SealHead(wanted func(head allocator.Address, hasBlocks bool) bool
 
 // Rebuild replaces a table inside a checkpoint, as a step of a job. Writers go
 // on until the write stores are full. If the table cannot be built, the old one stays.
-func (c *Core) Rebuild(job *jobs.Job, build func(*snapshot.Tree) error) (err error) {
+func (c *Core) Rebuild(job *jobs.Job, build func(context.Context, *snapshot.Tree) error) (err error) {
 	commitErr := c.exclusively(job, func() error {
 		return c.checkpointLocked(checkpointPlan{amend: func(f *frozen) error {
-			err = build(f.tree)
+			err = build(job, f.tree)
 			return nil
 		}})
 	})

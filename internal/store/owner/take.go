@@ -108,7 +108,7 @@ func runStep(ctx context.Context, bids []*bid, step func(context.Context, *bid) 
 		}
 		group.Go(func() error {
 			err := step(ctx, b)
-			if errors.Is(err, device.ErrInUse) || errors.Is(err, context.Canceled) {
+			if errors.Is(err, device.ErrInUse) || err != nil && ctx.Err() != nil {
 				return err
 			}
 			if err != nil {

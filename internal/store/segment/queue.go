@@ -71,7 +71,7 @@ func (l *Log) WriteOut(more func()) {
 	}
 }
 
-// AwaitRoom returns once the log is not congested. Appenders call it while they hold no lock.
+// AwaitRoom returns once the log is not congested. The next append then waits for no device.
 func (l *Log) AwaitRoom() {
 	if !l.Congested() {
 		return
