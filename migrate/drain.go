@@ -16,8 +16,32 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
+// errLeftOver reports segments that one pass over a migration's ranges has not emptied.
+var errLeftOver = errors.New("some segments could not be emptied; run `dedupvol check`, and repeat")
+
 // empty moves all data and then all metadata out of d's ranges.
 func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err error) {
+	const passes = 100 // two are rarely needed
+	for range passes {
+		if damage, err = r.emptyOnce(job, d); !errors.Is(err, errLeftOver) {
+			break
+		}
+	}
+	return damage, err
+}
+
+// countMoved sets d's progress by what is still in its ranges.
+func (r *Drainer) countMoved(d *migration) {
+	moved := d.TotalBytes
+	for at, info := range r.Segments.All() {
+		if r.Segments.Touches(at, info, d.Ranges) {
+			moved -= int64(info.LiveBytes)
+		}
+	}
+	d.moved.Store(max(0, moved))
+}
+
+func (r *Drainer) emptyOnce(job *jobs.Job, d *migration) (damage []space.Owner, err error) {
 	inside := r.inside(d.Ranges)
 	if err := job.Err(); err != nil {
 		return nil, err
@@ -28,13 +52,7 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 	if _, err := r.Heal(job); err != nil {
 		return nil, err
 	}
-	left := int64(0)
-	for at, info := range r.Segments.All() {
-		if inside(at, info) {
-			left += int64(info.LiveBytes)
-		}
-	}
-	d.moved.Store(max(0, d.TotalBytes-left))
+	r.countMoved(d)
 	job.Restart(d.moved.Load(), d.TotalBytes)
 	if err := r.moveData(job, d); err != nil {
 		return nil, err
@@ -58,7 +76,7 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 		if r.Space.Available() <= 0 {
 			return nil, fault.Newf(syscall.ENOSPC, "the pool filled up during the migration; add a device, and repeat")
 		}
-		return r.empty(job, d)
+		return nil, errLeftOver
 	}
 	return nil, nil
 }

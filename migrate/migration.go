@@ -50,7 +50,9 @@ type Drainer struct {
 func NewDrainer(c *Cleaner) *Drainer {
 	r := &Drainer{Cleaner: c, protecting: make(chan struct{}, 1)}
 	if m := c.Members.Layout().Migration; m != nil {
-		r.current.Store(newMigration(m))
+		d := newMigration(m)
+		r.countMoved(d)
+		r.current.Store(d)
 	}
 	return r
 }

@@ -1,12 +1,14 @@
 package pool
 
 import (
+	"context"
 	"errors"
 	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -157,5 +159,46 @@ func TestOwnersJoinsBlocksAndTakesAnyRange(t *testing.T) {
 	slices.SortStableFunc(got, func(a, b Owner) int { return len(a.Snapshot) - len(b.Snapshot) })
 	if want := []Owner{owner("", 1, 3), owner("", 5, 3), owner("s", 1, 7)}; !slices.Equal(got, want) {
 		t.Fatalf("got %+v\nwant %+v", got, want)
+	}
+}
+
+func TestStatusIsConsistentWhileDevicesComeAndGoAtOnce(t *testing.T) {
+	r := newRig(t, Options{}, 64*mib)
+	ctx, stop := context.WithCancel(t.Context())
+	var group sync.WaitGroup
+	for range 8 {
+		group.Go(func() {
+			for ctx.Err() == nil {
+				if devices := r.Status().Devices; len(devices) > 2 || devices[0].Name != "dev1" {
+					t.Errorf("the devices are %+v", devices)
+				}
+			}
+		})
+	}
+	defer group.Wait()
+	defer stop()
+	for range 100 {
+		_, err := r.AddDevice(membersOf(r.machine.NewDisk(16 * mib))[0], "passing")
+		r.must(err)
+		_, err = r.RemoveDevices(r.ctx(), []string{"passing"}, nil)
+		r.must(err)
+	}
+}
+
+func TestAPausedMigrationShowsWhatHasMoved(t *testing.T) {
+	r := newRig(t, Options{}, 64*mib, 64*mib)
+	r.volume("v", noise(0, 5000))
+	_, err := r.StartMigration(r.ctx(), Migration{From: []string{"dev1"}, RateBytes: 4 * mib})
+	r.must(err)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	before, _ := r.WaitMigration(ctx, func(done, _ int64) {
+		if done > 0 {
+			stop()
+		}
+	})
+	r.restart()
+	if s := r.MigrationStatus(); s.State != "paused" || before.MovedBytes == 0 || s.MovedBytes < before.MovedBytes {
+		t.Errorf("the migration was %+v, and after a restart is %+v", before, s)
 	}
 }
