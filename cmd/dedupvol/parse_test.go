@@ -59,6 +59,7 @@ func TestWrongUsageTouchesNothing(t *testing.T) {
 		"check --accept-loss":                 "--repair",
 		"serve --tls-verify-peer":             "--tls-certificates",
 		"serve --data-cache 4K":               "at least 128 KiB",
+		"serve --data-cache 100T":             "at most 4",
 		"serve --data-cache lots":             "lots",
 		"serve --log-level loud":              "loud",
 		"attach vm --block-size 8K":           "512",

@@ -77,7 +77,14 @@ func setPool(in *invocation) error {
 	return emit(in, status, func(w io.Writer, s pool.Status) {
 		row(w, "Copies", strconv.Itoa(s.Copies))
 		row(w, "Compression", s.Compression)
-		row(w, "Automatic defragmentation", yesOrNo(s.AutoDefrag))
+		row(w, "Automatic defragmentation", onOrOff(s.AutoDefrag))
 		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))
 	})
+}
+
+func onOrOff(on bool) string {
+	if on {
+		return "on"
+	}
+	return "off"
 }

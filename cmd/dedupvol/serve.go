@@ -45,7 +45,7 @@ func serveCommand() *command {
 			textFlag("socket-mode", "give the NBD socket the octal `MODE` (default: 600, or 660 with --socket-group)"),
 			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
 			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
-			textFlag("data-cache", "cache `SIZE|0` of the blocks of remote devices in memory (default: "+bytesText(pool.DefaultDataCacheBytes)+", if there is one)"),
+			textFlag("data-cache", "cache `SIZE` of the blocks of remote devices in memory, or 0 for none (default: "+bytesText(pool.DefaultDataCacheBytes)+", if there is one)"),
 			textFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
 			textFlag("metrics", "serve Prometheus metrics at `ADDR`: HOST:PORT, HOST for port 9809, or PORT for loopback"),
 			textFlag("tls-certificates", "demand TLS at --listen, or without that at the socket, with server-cert.pem and server-key.pem from `DIR`"),
@@ -116,6 +116,8 @@ func dataCacheBytes(in *invocation) (int64, error) {
 		return pool.NoDataCache, nil
 	case size > 0 && size < pool.MinDataCacheBytes:
 		return 0, usagef("--data-cache: %s is too small: give at least %s, or 0 for no cache", bytesText(size), bytesText(pool.MinDataCacheBytes))
+	case size > pool.MaxDataCacheBytes:
+		return 0, usagef("--data-cache: %s is too large: give at most %s", bytesText(size), bytesText(pool.MaxDataCacheBytes))
 	default:
 		return size, nil
 	}

@@ -72,6 +72,9 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
 	}
 	row(w, "Metadata", bytesText(s.MetadataBytes))
+	if !s.AutoDefrag {
+		row(w, "Defragmentation", "only when asked for")
+	}
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)
 	printClients(w, s.Clients)

@@ -21,6 +21,7 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
@@ -54,6 +55,8 @@ const (
 	NoDataCache = -1
 	// MinDataCacheBytes is the smallest cache that works.
 	MinDataCacheBytes = 128 << 10
+	// MaxDataCacheBytes is the largest.
+	MaxDataCacheBytes = datacache.MaxBytes
 	// MaxCopies is the most that a pool can keep.
 	MaxCopies = allocator.MaxCopies
 	// TailBytes is the memory that Options.Tail needs.
