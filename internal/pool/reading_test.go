@@ -2,9 +2,15 @@ package pool
 
 import (
 	"bytes"
+	"fmt"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
+
+	"dedupvol/internal/store/device"
 )
 
 // writeShuffled writes data one block at a time, in an order that a seed decides.
@@ -231,4 +237,69 @@ func TestFragmentationDoesNotDependOnWhereTheScatteredPartLies(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestAScanInRequestsOfAnySizeGetsAScatteredVolumeLaidOut(t *testing.T) {
+	for _, requestBytes := range []int{512, BlockSize, 12 << 10, 64 << 10} {
+		r, data := newRig(t, Options{}, 256*mib), noise(0, 2048)
+		r.volume("v", nil)
+		r.writeShuffled("v", data, 1)
+		if r.readInOrder("v", 0, data, requestBytes); r.arrange() != int64(len(data)) {
+			t.Errorf("after a scan in requests of %d bytes, %d%% is fragmented", requestBytes, r.fragmentation())
+		}
+	}
+}
+
+func TestReadaheadDoesNotOverrunASmallCache(t *testing.T) {
+	data := noise(0, 2048)
+	for _, cacheBytes := range []int64{MinDataCacheBytes, mib, 4 * mib, 8 * mib} {
+		r := newRemoteRig(t, cacheBytes, data)
+		if read := r.bytesRead(func() { r.readInOrder("v", 0, data, 64<<10) }); read > int64(len(data))*21/20 {
+			t.Errorf("with a cache of %d, a scan of %d bytes read %d", cacheBytes, len(data), read)
+		}
+	}
+}
+
+// slowDevice takes a while over each read.
+type slowDevice struct{ device.Device }
+
+func (d slowDevice) ReadAt(p []byte, off int64) error {
+	time.Sleep(time.Millisecond)
+	return d.Device.ReadAt(p, off)
+}
+
+func TestClonesThatReadAtOnceFetchEachSharedBlockOnce(t *testing.T) {
+	const clones, blocks, requestBlocks = 10, 256, 4
+	synctest.Test(t, func(t *testing.T) {
+		r := newRemoteRig(t, 0, noise(0, blocks))
+		r.snapshot("v", "s")
+		for n := range clones {
+			r.must(r.Clone("v", "s", fmt.Sprint("clone", n)))
+		}
+		r.must(r.Close())
+		var err error
+		r.Pool, err = Open([]Member{{Path: "disk0", Device: slowDevice{r.disks[0].Open()}}}, r.options)
+		r.must(err)
+		for n := range clones {
+			r.expect(fmt.Sprint("clone", n), 0, noise(0, 1)) // loads its map
+		}
+		read := r.bytesRead(func() {
+			var group sync.WaitGroup
+			for n := range clones {
+				group.Go(func() {
+					// They go backwards, and their requests overlap in part.
+					for at := blocks - requestBlocks - n%requestBlocks; at >= 0; at -= requestBlocks {
+						got, err := r.tryRead(fmt.Sprint("clone", n), int64(at)*BlockSize, requestBlocks*BlockSize)
+						if err != nil || !bytes.Equal(got, noise(at, requestBlocks)) {
+							t.Errorf("clone %d differs at block %d (%v)", n, at, err)
+						}
+					}
+				})
+			}
+			group.Wait()
+		})
+		if read > blocks*BlockSize*21/20 {
+			t.Errorf("%d clones read %d bytes from the device, for %d that they share", clones, read, blocks*BlockSize)
+		}
+	})
 }

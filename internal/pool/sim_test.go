@@ -121,7 +121,7 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 
 func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
-	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 1 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
+	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 8 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
 		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave, Stepping: s.stepping,
 	}}

@@ -182,6 +182,7 @@ type Core struct {
 	scans        atomic.Int32  // that are being read ahead of
 	readingAhead chan struct{} // has a token for each chunk under way
 	zones        zones
+	fetches      fetches
 	lastWriter   atomic.Uint32 // the line of the last write in sequence
 	noAutoDefrag atomic.Bool
 

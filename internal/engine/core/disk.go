@@ -93,10 +93,7 @@ func (d *Disk) read(p []byte, off int64, noWait bool) error {
 		if err != nil {
 			return err
 		}
-		if got.scattered {
-			d.noteScattered(at)
-		}
-		d.afterRead(at, n, got.waited)
+		d.afterRead(at, n, got)
 		p, at = p[n:], at+n
 	}
 	return nil

@@ -32,6 +32,7 @@ func newCore(o Options, segmentBytes int64) *Core {
 	}
 	c := &Core{options: o, catalog: catalog.New(), format: wire.Latest}
 	c.readingAhead, c.zones.noted = make(chan struct{}, aheadChunks), map[Zone]time.Time{}
+	c.fetches.blocks = map[allocator.Address]chan struct{}{}
 	c.badBlocksLogged.First, c.badBlocksLogged.Interval = 10, 10*time.Second
 	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
 	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave, Stepping: o.Stepping})

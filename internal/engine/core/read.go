@@ -20,10 +20,10 @@ const readBlocksAtOnce = blockmap.PageBlocks
 
 // read is the scratch state of one read.
 type read struct {
-	refs    [readBlocksAtOnce]block.Ref
-	missing [readBlocksAtOnce]block.Ref // refs, with holes for what is already there
-	gather  segment.Gather
-	stored  [block.Size]byte
+	refs   [readBlocksAtOnce]block.Ref
+	own    [readBlocksAtOnce]block.Ref // those of refs that no other read is fetching
+	gather segment.Gather
+	stored [block.Size]byte
 }
 
 var reads = sync.Pool{New: func() any { return new(read) }}
@@ -36,10 +36,9 @@ type fetching struct {
 
 // fetched says how a read went.
 type fetched struct {
-	first  block.Ref
-	waited bool // for a device
-	// scattered says that the blocks lie in many short fragments.
-	scattered bool
+	first     block.Ref
+	waited    bool      // for a device
+	fragments fragments // only for a scan
 }
 
 // mapBlocks fills refs with what consecutive blocks are mapped to.
@@ -63,9 +62,10 @@ func (d *Disk) mapBlocks(first block.Offset, refs []block.Ref, noWait bool) erro
 //
 //  1. Look all their addresses up.
 //  2. Take what the data cache has.
-//  3. Gather the rest from the devices.
+//  3. Gather the rest from the devices, except what others are fetching.
 //  4. Verify each block, wherever it came from. Recover one that fails.
-func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (fetched, error) {
+//  5. Wait for those others, and go through steps 2 to 4 for their blocks.
+func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (got fetched, err error) {
 	c, r := d.core, reads.Get().(*read)
 	defer reads.Put(r)
 	defer c.readers.enter().RUnlock()
@@ -74,20 +74,46 @@ func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (fetched
 		if !errors.Is(err, errWouldWait) {
 			c.counters.readErrors.Add(1)
 		}
-		return fetched{}, err
+		return got, err
 	}
-	missing, cache := refs, c.dataCache()
+	for i, ref := range refs {
+		if ref.IsHole() {
+			clear(out[i*block.Size:][:block.Size])
+		}
+	}
+	if got.first = refs[0]; how.sequential {
+		got.fragments = fragmentsOf(refs)
+	}
+	cache := c.dataCache()
 	if cache != nil {
-		missing = r.takeCached(cache, refs, out)
+		r.takeCached(cache, refs, out)
 	}
-	if !c.Log.Gather(&r.gather, missing, segment.Fetch{Out: out, NoWait: how.noWait}) {
-		return fetched{}, errWouldWait
+	if cache != nil && !how.noWait {
+		own := r.own[:len(refs)]
+		claim := c.fetches.claim(c.Log, cache, refs, own)
+		err = d.fetch(r, first, own, out, how)
+		if claim.release(own); err != nil || !claim.leftSome {
+			got.waited = r.gather.Waited
+			return got, err
+		}
+		claim.awaitOthers()
+		r.takeCached(cache, refs, out)
+		got.waited = true
 	}
-	for i, ref := range missing {
+	err = d.fetch(r, first, refs, out, how)
+	got.waited = got.waited || r.gather.Waited
+	return got, err
+}
+
+// fetch reads and verifies the blocks of refs, and leaves out as it is for each hole.
+func (d *Disk) fetch(r *read, first block.Offset, refs []block.Ref, out []byte, how fetching) error {
+	c, cache := d.core, d.core.dataCache()
+	if !c.Log.Gather(&r.gather, refs, segment.Fetch{Out: out, NoWait: how.noWait}) {
+		return errWouldWait
+	}
+	for i, ref := range refs {
 		plain, stored := out[i*block.Size:][:block.Size], r.gather.Stored[i]
 		switch {
-		case refs[i].IsHole():
-			clear(plain)
 		case ref.IsHole():
 		case stored != nil && block.Verify(plain, stored, ref.Sum) == nil:
 			if cache != nil && !c.Log.Cached(ref.Address) {
@@ -97,14 +123,14 @@ func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (fetched
 				c.Accounts.AddPending(1) // it is well again
 			}
 		case how.noWait:
-			return fetched{}, errWouldWait
+			return errWouldWait
 		default:
 			if err := c.salvage(ref, r.stored[:ref.Length], plain); err != nil {
-				return fetched{}, fmt.Errorf("reading %s at byte %d: %w", d.name, (first + block.Offset(i)).Bytes(), err)
+				return fmt.Errorf("reading %s at byte %d: %w", d.name, (first + block.Offset(i)).Bytes(), err)
 			}
 		}
 	}
-	return fetched{refs[0], r.gather.Waited, how.sequential && isScattered(refs)}, nil
+	return nil
 }
 
 func (how fetching) reason() datacache.Reason {
@@ -114,9 +140,8 @@ func (how fetching) reason() datacache.Reason {
 	return datacache.Asked
 }
 
-// takeCached unpacks into out the blocks that the cache has, and returns refs without those.
-func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) []block.Ref {
-	missing := r.missing[:copy(r.missing[:], refs)]
+// takeCached unpacks into out the blocks that the cache has, and makes holes of their refs.
+func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) {
 	for i, ref := range refs {
 		plain, stored := out[i*block.Size:][:block.Size], r.stored[:ref.Length]
 		if ref.Length == block.Size {
@@ -126,12 +151,11 @@ func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) 
 			continue
 		}
 		if block.Verify(plain, stored, ref.Sum) == nil {
-			missing[i] = block.Ref{}
+			refs[i] = block.Ref{}
 		} else {
 			cache.Forget(allocator.Span(ref.Address, 1))
 		}
 	}
-	return missing
 }
 
 // salvage reads one block from each of its copies, and failing that from any

@@ -32,6 +32,9 @@ type scan struct {
 	active bool
 	ahead  int64   // how far that has been started
 	chunks []chunk // in order, from the one that the client is in
+
+	fragments     fragments // of the last unjudgedBytes
+	unjudgedBytes int64
 }
 
 // chunk is a range that is being read ahead.
@@ -69,13 +72,14 @@ func isClosed(done chan struct{}) bool {
 }
 
 // afterRead notes a read, and starts on what should follow it.
-func (d *Disk) afterRead(off, length int64, waited bool) {
+func (d *Disk) afterRead(off, length int64, got fetched) {
 	s, c := &d.scan, d.core
 	s.mu.Lock()
 	if !s.continues(off, length) {
 		d.endScan()
 	}
-	if s.next, s.length = max(s.next, off+length), s.length+length; waited && !s.active && s.length >= scanBytes && s.length > length {
+	scattered := s.judge(off, length, got.fragments)
+	if s.next, s.length = max(s.next, off+length), s.length+length; got.waited && !s.active && s.length >= scanBytes && s.length > length {
 		s.active, s.ahead = true, s.next&^(aheadChunkBytes-1)
 		c.scans.Add(1)
 	}
@@ -89,11 +93,29 @@ func (d *Disk) afterRead(off, length int64, waited bool) {
 		s.chunks = append(s.chunks, started...)
 	}
 	s.mu.Unlock()
+	if scattered {
+		d.noteScattered(off)
+	}
 	for _, next := range started {
 		if work := func() { d.readAhead(next) }; c.Jobs.Sequential() || !c.Jobs.Go(work) {
 			work()
 		}
 	}
+}
+
+// judge adds a read to what is known of the layout. Each time that covers scanBytes,
+// it reports whether they lie scattered. It is called with the scan's lock held.
+func (s *scan) judge(off, length int64, read fragments) (scattered bool) {
+	if off != s.next { // the read came out of order, so what lies before it is unknown
+		s.fragments.last = read.first
+	}
+	s.fragments.extend(read)
+	if s.unjudgedBytes += length; s.unjudgedBytes < scanBytes {
+		return false
+	}
+	scattered = s.fragments.areShort()
+	s.fragments, s.unjudgedBytes = fragments{}, 0
+	return scattered
 }
 
 // endScan is called with the scan's lock held.
@@ -103,6 +125,7 @@ func (d *Disk) endScan() {
 		d.core.scans.Add(-1)
 	}
 	s.next, s.length, s.active, s.chunks = 0, 0, false, nil
+	s.fragments, s.unjudgedBytes = fragments{}, 0
 }
 
 // aheadBytes shares among the scans what the data cache can keep for them.
@@ -132,19 +155,23 @@ func (d *Disk) readAhead(next chunk) {
 		c.Log.PrefetchScattered(&r.gather, r.refs[:])
 		return
 	}
-	clear(r.missing[:])
+	var remote [readBlocksAtOnce]block.Ref
 	for i, ref := range &r.refs {
 		if !ref.IsHole() && !c.Log.Cached(ref.Address) {
-			if r.refs[i] = (block.Ref{}); !cache.Has(ref.Address) {
-				r.missing[i] = ref
-			}
+			remote[i], r.refs[i] = ref, block.Ref{}
 		}
 	}
 	c.Log.PrefetchScattered(&r.gather, r.refs[:])
-	c.Log.Gather(&r.gather, r.missing[:], segment.Fetch{Parallel: aheadRequests})
+	if c.aheadBytes() < aheadChunkBytes {
+		return // the cache would drop the blocks before they are used
+	}
+	own := r.own[:]
+	claim := c.fetches.claim(c.Log, cache, remote[:], own)
+	defer claim.release(own)
+	c.Log.Gather(&r.gather, own, segment.Fetch{Parallel: aheadRequests})
 	for i, stored := range r.gather.Stored {
 		if stored != nil { // it is verified when it is used
-			cache.Put(r.missing[i].Address, stored, datacache.Scanned)
+			cache.Put(own[i].Address, stored, datacache.Scanned)
 		}
 	}
 }

@@ -37,25 +37,38 @@ type zones struct {
 	noted map[Zone]time.Time // last
 }
 
-// breaks counts the stored blocks among some, and those that do not lie just
-// after the one before.
-func breaks(refs []block.Ref) (blocks, broken int) {
-	var before block.Ref
-	for _, ref := range refs {
-		if ref.IsHole() || ref == before {
-			continue
-		}
-		if blocks++; !before.IsHole() && ref.Address-before.End() > nearBytes {
-			broken++
-		}
-		before = ref
-	}
-	return blocks, broken
+// fragments says how some consecutive blocks of a volume lie on the devices.
+type fragments struct {
+	first, last block.Ref // of those that are stored
+	// blocks counts those, and broken the ones that do not lie just after the one before.
+	blocks, broken int
 }
 
-func isScattered(refs []block.Ref) bool {
-	blocks, broken := breaks(refs)
-	return broken > 0 && blocks*block.Size/broken < shortFragmentBytes
+func fragmentsOf(refs []block.Ref) (f fragments) {
+	for _, ref := range refs {
+		if !ref.IsHole() && ref != f.last {
+			f.extend(fragments{first: ref, last: ref, blocks: 1})
+		}
+	}
+	return f
+}
+
+// extend adds the blocks that come next in the volume.
+func (f *fragments) extend(next fragments) {
+	switch {
+	case next.blocks == 0:
+		return
+	case f.blocks == 0:
+		f.first = next.first
+	case next.first != f.last && next.first.Address-f.last.End() > nearBytes:
+		f.broken++
+	}
+	f.last, f.blocks, f.broken = next.last, f.blocks+next.blocks, f.broken+next.broken
+}
+
+// areShort reports whether the fragments are so short that they slow a read down.
+func (f *fragments) areShort() bool {
+	return f.broken > 0 && f.blocks*block.Size/f.broken < shortFragmentBytes
 }
 
 // noteScattered asks for the zone of an offset to be laid out. A snapshot's
@@ -190,8 +203,8 @@ func (c *Core) fragmentation(ctx context.Context, a blockmap.Ancestry, sizeBytes
 			}
 			samples, stride = samples[:most/2], 2*stride
 		}
-		blocks, broken := breaks(refs[:])
-		samples, from = append(samples, sample{max(0, blocks-1), broken}), page+stride
+		f := fragmentsOf(refs[:])
+		samples, from = append(samples, sample{max(0, f.blocks-1), f.broken}), page+stride
 	}
 	var all sample
 	for _, s := range samples {
