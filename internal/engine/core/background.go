@@ -16,17 +16,13 @@ func (c *Core) startBackground() {
 	for range segment.Writers {
 		c.Repeat(c.signals.write, func(context.Context, bool) error {
 			c.Log.WriteOut(c.signals.write.Raise)
+			c.Media.SyncEarly()
 			return nil
 		})
 	}
 	c.Repeat(c.signals.checkpoint, c.checkpointer())
 	for range min(max(runtime.NumCPU()/2, 1), 4) {
-		c.Repeat(c.signals.merge, func(ctx context.Context, _ bool) error {
-			for ctx.Err() == nil && c.mergeOnce(ctx) {
-				c.signals.merge.Raise() // another partition may be due too
-			}
-			return nil
-		})
+		c.Repeat(c.signals.merge, c.mergeInBackground)
 	}
 }
 

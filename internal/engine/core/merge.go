@@ -29,11 +29,12 @@ func (c *Core) mergeOptions() (options [3]lsm.MergeOptions) {
 
 // mergeOnce does the most pressing merge of each table, and reports whether
 // it finished any.
-func (c *Core) mergeOnce(ctx context.Context) (merged bool) {
+func (c *Core) mergeOnce(ctx context.Context, leastRuns int) (merged bool) {
 	c.merging.RLock()
 	defer c.merging.RUnlock()
 	options := c.mergeOptions()
 	for i, table := range c.Tables() {
+		options[i].LeastRuns = leastRuns
 		switch due, err := table.Merge(ctx, options[i]); {
 		case due && err == nil:
 			merged = true
@@ -49,7 +50,7 @@ func (c *Core) mergeOnce(ctx context.Context) (merged bool) {
 
 // MergeAll merges until nothing is due that can be done.
 func (c *Core) MergeAll(ctx context.Context) {
-	for ctx.Err() == nil && c.mergeOnce(ctx) {
+	for ctx.Err() == nil && c.mergeOnce(ctx, 0) {
 		c.Jobs.Interleave()
 	}
 }
@@ -101,4 +102,23 @@ func (c *Core) MendMetadata(ctx context.Context) error {
 		return c.checkpointLocked(checkpointPlan{})
 	}
 	return cmp.Or(ctx.Err(), c.Media.Sync())
+}
+
+// busyMergeRuns is how many runs a partition may gather while clients are active.
+// A burst of writes then meets no merge, and a long stream fewer and wider ones.
+const busyMergeRuns = 8
+
+// mergeInBackground is MergeAll, but puts off what it can while clients are active.
+func (c *Core) mergeInBackground(ctx context.Context, _ bool) error {
+	for ctx.Err() == nil {
+		leastRuns := 0
+		if c.Jobs.Busy() && !c.Accounts.Low() {
+			leastRuns = busyMergeRuns
+		}
+		if !c.mergeOnce(ctx, leastRuns) {
+			break
+		}
+		c.signals.merge.Raise() // another partition may be due too
+	}
+	return nil
 }

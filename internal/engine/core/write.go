@@ -178,9 +178,7 @@ func (w *write) lookUp() error {
 	w.hits = hitFilter{core: c}
 	search := c.Index.NewSearch(w.usable)
 	defer search.Close()
-	if len(w.blocks) > 1 {
-		search.Prefetch(w.fingerprints[:len(w.blocks)])
-	}
+	prefetched := false
 	for i := range w.blocks {
 		b := &w.blocks[i]
 		if b.zero {
@@ -189,9 +187,15 @@ func (w *write) lookUp() error {
 		if w.noWait && search.MayRead(&w.fingerprints[i]) {
 			return errWouldWait
 		}
-		if b.found = search.Find(&w.fingerprints[i], &b.copy); !b.found {
-			w.pack(i)
+		if b.found = search.Find(&w.fingerprints[i], &b.copy); b.found {
+			continue
 		}
+		// A run of duplicates needs no filters, so they are fetched from the first miss on.
+		if rest := w.fingerprints[i+1 : len(w.blocks)]; !prefetched && len(rest) > 0 {
+			search.Prefetch(rest)
+			prefetched = true
+		}
+		w.pack(i)
 	}
 	return nil
 }

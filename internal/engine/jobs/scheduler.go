@@ -51,9 +51,10 @@ type Scheduler struct {
 	waiting  []*Job // by priority, and then by arrival
 
 	requests atomic.Uint64
-	busy     atomic.Bool
-	urgent   atomic.Int32 // how many jobs are Urgent
-	warnings rate.Sometimes
+	// requestsBefore is that count at the tick before the last.
+	requestsBefore atomic.Uint64
+	urgent         atomic.Int32 // how many jobs are Urgent
+	warnings       rate.Sometimes
 }
 
 // New returns a Scheduler, which must be stopped.
@@ -63,9 +64,8 @@ func New(o Options) *Scheduler {
 	if o.Background {
 		var seen uint64
 		s.Repeat(nil, func(context.Context, bool) error {
-			now := s.requests.Load()
-			s.busy.Store(now != seen)
-			seen = now
+			s.requestsBefore.Store(seen)
+			seen = s.requests.Load()
 			return nil
 		})
 	}
@@ -106,8 +106,10 @@ func (s *Scheduler) Together(work ...func() error) error {
 // NoteRequest tells the scheduler that a client is active.
 func (s *Scheduler) NoteRequest() { s.requests.Add(1) }
 
-// Busy reports whether clients made requests during the last tick.
-func (s *Scheduler) Busy() bool { return s.busy.Load() }
+// Busy reports whether clients made requests during the last tick, or since.
+func (s *Scheduler) Busy() bool {
+	return s.options.Background && s.requests.Load() != s.requestsBefore.Load()
+}
 
 // WarnRarely logs a warning, unless it has logged any in the last ten seconds.
 func (s *Scheduler) WarnRarely(what string, cause error) {

@@ -28,6 +28,8 @@ type MergeOptions struct {
 	Reduce Reducer
 	// PartitionRecords is the size at which a partition is split.
 	PartitionRecords int
+	// LeastRuns makes Merge pass over the partitions that have fewer.
+	LeastRuns int
 	// Room, if set, is asked whether a merge may write about this many bytes.
 	Room func(bytes int64) bool
 }
@@ -89,7 +91,7 @@ func (t *Table) claim(part, first, limit int) *merge {
 // may run in parallel: each takes another partition.
 func (t *Table) Merge(ctx context.Context, o MergeOptions) (bool, error) {
 	t.mu.Lock()
-	best, bestFirst, most, limit := -1, 0, 0, t.partitionLimit(o)
+	best, bestFirst, most, limit := -1, 0, o.LeastRuns-1, t.partitionLimit(o)
 	for i, p := range t.view.partitions {
 		if len(p.runs) > most && !t.merging[p.start] && t.stuck[p.start] == nil {
 			if first := t.view.due(i, limit); first >= 0 {

@@ -32,6 +32,7 @@ type member struct {
 	synced atomic.Uint64 // the value of writes that the last sync covered
 
 	latency latency
+	cost    syncCost
 }
 
 // Set is safe for concurrent use. Its zero value has no devices.

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
@@ -41,6 +42,7 @@ func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
 	return s.change(at.Device(), func(m *member) error {
 		defer m.writes.Add(1)
 		s.BytesWritten.Add(uint64(len(p)))
+		m.cost.unsyncedBytes.Add(int64(len(p)))
 		return m.WriteAt(p, at.Offset())
 	})
 }
@@ -139,16 +141,22 @@ func (s *Set) sync(m *member) error {
 	wanted := m.writes.Load()
 	m.syncMu.Lock()
 	defer m.syncMu.Unlock()
+	return s.syncLocked(m, wanted)
+}
+
+// syncLocked makes m's first so many writes durable. The caller holds m.syncMu.
+func (s *Set) syncLocked(m *member, wanted uint64) error {
 	if m.synced.Load() >= wanted || s.Err() != nil {
 		return nil
 	}
-	covered := m.writes.Load()
+	covered, bytes, began := m.writes.Load(), m.cost.unsyncedBytes.Swap(0), time.Now()
 	s.Syncs.Add(1)
 	done, err := s.change(m.id, func(m *member) error { return m.Sync() })
 	if err != nil {
 		s.Fail(err)
 	} else if done {
 		m.synced.Store(covered)
+		m.cost.note(bytes, time.Since(began))
 	}
 	return err
 }
