@@ -252,3 +252,32 @@ func TestTheWriteStoreKeepsTheLastOfEachFingerprint(t *testing.T) {
 		s.reset()
 	}
 }
+
+func TestASearchThatMayNotWaitNeverMissesSilently(t *testing.T) {
+	const blocks = 2000
+	r := newRig(t, PrefixBits)
+	var stored [blocks]allocator.Address
+	for n := range stored {
+		stored[n] = r.store(n).Address
+	}
+	r.seal()
+	hits, waits := 0, 0
+	for n, want := range stored {
+		search := r.NewSearch(anyCopy)
+		search.NoWait = true
+		_, fingerprint := numbered(n)
+		var l segment.Location
+		switch found := search.Find(fingerprint, &l); {
+		case found && l.Address == want:
+			hits++
+		case !found && search.GaveUp: // the simulated page cache misses at random
+			waits++
+		default:
+			t.Fatalf("block %d is found at %v (%v), want %v", n, l.Address, found, want)
+		}
+		search.Close()
+	}
+	if hits < blocks/2 || waits == 0 {
+		t.Errorf("%d hits, and %d searches gave up", hits, waits)
+	}
+}

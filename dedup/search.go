@@ -19,13 +19,18 @@ type summaryPage struct {
 	entries []segment.Entry
 }
 
-func (x *Index) summary(id segment.PageID) []segment.Entry {
+func (s *Search) summary(id segment.PageID) []segment.Entry {
+	x := s.index
 	slot := &x.pages[(uint64(id.Salt)+uint64(id.Number))%cachedPages]
 	if p := slot.Load(); p != nil && p.id == id {
 		return p.entries
 	}
-	entries, growing, err := x.log.Page(id)
-	if err == nil && !growing {
+	read := x.log.Page
+	if s.NoWait {
+		read = x.log.TryPage
+	}
+	entries, growing, err := read(id)
+	if s.noteFailure(err); err == nil && !growing {
 		slot.Store(&summaryPage{id, entries})
 	}
 	return entries
@@ -35,6 +40,9 @@ func (x *Index) summary(id segment.PageID) []segment.Entry {
 // order in which they were first stored, so after a hit it reads on in that
 // summary and leaves the table alone.
 type Search struct {
+	// NoWait makes Find miss rather than wait for a device. GaveUp is then set.
+	NoWait, GaveUp bool
+
 	index  *Index
 	view   *lsm.View
 	usable func(*segment.Location) bool
@@ -70,28 +78,28 @@ func (s *Search) Prefetch(fingerprints []block.Fingerprint) {
 	}
 }
 
-// MayRead reports whether Find might have to read from a device.
-func (s *Search) MayRead(f *block.Fingerprint) bool {
-	return s.view.MayHold(lsm.Key{word(f) >> s.index.shift})
-}
+func (s *Search) noteFailure(err error) { s.GaveUp = s.GaveUp || s.NoWait && err != nil }
 
 // Find looks for a usable copy of a block.
 func (s *Search) Find(f *block.Fingerprint, found *segment.Location) bool {
 	if s.follow(f, found) || s.index.Recent(f, found) && s.usable(found) {
 		return true
 	}
-	if !s.MayRead(f) {
+	prefix := word(f) >> s.index.shift
+	if !s.view.MayHold(lsm.Key{prefix}) {
 		return false
 	}
-	prefix := word(f) >> s.index.shift
 	c := s.view.Scan(lsm.Key{prefix}, lsm.Key{prefix, math.MaxUint64})
-	defer func() { _ = c.Close() }() // a damaged run is a miss; check reports it
+	if s.NoWait {
+		c.NoWait()
+	}
+	defer func() { s.noteFailure(c.Close()) }() // a damaged run is a miss; check reports it
 	for c.Next() {
 		id, current := s.index.page(&c.Record.Key)
 		if !current {
 			continue
 		}
-		s.page, s.entries = id, s.index.summary(id)
+		s.page, s.entries = id, s.summary(id)
 		hit := s.scan(f, found)
 		if !hit || s.index.log.Table.Get(id.Segment).Flags&segment.Vacated != 0 {
 			s.entries = nil
@@ -111,7 +119,7 @@ func (s *Search) follow(f *block.Fingerprint, found *segment.Location) bool {
 	}
 	if s.next == len(s.entries) {
 		s.page.Number++
-		s.entries, s.next = s.index.summary(s.page), 0
+		s.entries, s.next = s.summary(s.page), 0
 	}
 	return s.next < len(s.entries) && s.try(s.next, f, found) || s.scan(f, found)
 }

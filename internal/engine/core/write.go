@@ -178,17 +178,18 @@ func (w *write) lookUp() error {
 	w.hits = hitFilter{core: c}
 	search := c.Index.NewSearch(w.usable)
 	defer search.Close()
+	search.NoWait = w.noWait
 	prefetched := false
 	for i := range w.blocks {
 		b := &w.blocks[i]
 		if b.zero {
 			continue
 		}
-		if w.noWait && search.MayRead(&w.fingerprints[i]) {
-			return errWouldWait
-		}
 		if b.found = search.Find(&w.fingerprints[i], &b.copy); b.found {
 			continue
+		}
+		if search.GaveUp {
+			return errWouldWait
 		}
 		// A run of duplicates needs no filters, so they are fetched from the first miss on.
 		if rest := w.fingerprints[i+1 : len(w.blocks)]; !prefetched && len(rest) > 0 {

@@ -95,6 +95,11 @@ func (b *Blob) Evict(off int64, c int) {
 	b.store.media.Evict(allocator.Span(b.place(off, c), allocator.PageBytes))
 }
 
+// TryReadPage fills a page from the preferred copy if that needs no waiting, and reports whether it did.
+func (b *Blob) TryReadPage(page []byte, off int64) bool {
+	return b.store.media.TryReadAt(page, b.place(off, b.Preferred(off)))
+}
+
 // Recall fills a page from the cache, and reports whether it could. The bytes may
 // be those of a blob that lay there before, so the caller must verify them.
 func (b *Blob) Recall(page []byte, off int64) bool {

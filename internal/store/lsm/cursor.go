@@ -1,6 +1,12 @@
 package lsm
 
-import "sync"
+import (
+	"errors"
+	"sync"
+)
+
+// errWouldWait ends a scan that was asked not to wait.
+var errWouldWait = errors.New("a page is not in memory")
 
 // Cursor walks a key range of a view in order, giving the newest record of
 // each key. It must be closed before the view is released.
@@ -14,6 +20,7 @@ type Cursor struct {
 	part       int          // the next partition to open
 	sources    []*runCursor // by key, then newest first
 	tombstones bool         // give them too
+	noWait     bool
 	err        error
 }
 
@@ -23,7 +30,7 @@ var cursors = sync.Pool{New: func() any { return new(Cursor) }}
 func (v *View) Scan(low, high Key) *Cursor {
 	c := cursors.Get().(*Cursor)
 	c.view, c.low, c.high, c.tombstones, c.err = v, low, high, false, nil
-	c.stamps = anyStamp
+	c.stamps, c.noWait = anyStamp, false
 	c.part = findPartition(v.partitions, &c.low)
 	return c
 }
@@ -32,6 +39,12 @@ func (v *View) Scan(low, high Key) *Cursor {
 // a range. It may still give records outside of it.
 func (c *Cursor) Stamped(s Stamps) *Cursor {
 	c.stamps = s
+	return c
+}
+
+// NoWait makes a new cursor fail rather than wait for a device.
+func (c *Cursor) NoWait() *Cursor {
+	c.noWait = true
 	return c
 }
 
@@ -65,6 +78,10 @@ func (c *Cursor) open(runs []*run) {
 		if !r.overlaps(&low, &high) || !r.stamps.overlaps(c.stamps) {
 			continue
 		}
+		if c.noWait && r.footer.Load() == nil {
+			c.err = errWouldWait
+			return
+		}
 		f, err := r.load(v.schema)
 		if err != nil {
 			c.err = err
@@ -74,7 +91,7 @@ func (c *Cursor) open(runs []*run) {
 			continue
 		}
 		s := newRunCursor(r, f, v.hidden.from(low[0]), &high)
-		s.age, s.stamps = age, c.stamps
+		s.age, s.stamps, s.noWait = age, c.stamps, c.noWait
 		c.sources = append(c.sources, nil)
 		copy(c.sources[1:], c.sources)
 		c.sources[0] = s

@@ -142,6 +142,12 @@ func (r *run) read(buf []byte, first int) error {
 	return nil
 }
 
+// tryRead fills one page if that needs no waiting, and reports whether it did.
+func (r *run) tryRead(page []byte, number int) bool {
+	off := int64(number) * pageBytes
+	return (r.blob.Recall(page, off) || r.blob.TryReadPage(page, off)) && pageIntact(page, r.id, number)
+}
+
 // recover reads every copy of a page, and fills page with a right one. If asked,
 // it writes the others again.
 func (r *run) recover(page []byte, number int, mend bool) (err error) {

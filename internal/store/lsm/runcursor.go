@@ -14,6 +14,7 @@ type runCursor struct {
 	footer   *footer
 	high     Key
 	stamps   Stamps
+	noWait   bool
 	lastPage int
 	hidden   deletionVector // what is left of it ahead of record
 
@@ -52,7 +53,12 @@ func (c *runCursor) turnTo(number int) bool {
 	if number < c.bufferPage || number >= c.bufferPage+len(c.buffer)/pageBytes {
 		c.buffer, c.bufferPage = c.buffer[:min(c.readPages, c.lastPage-number+1)*pageBytes], number
 		c.readPages = min(2*c.readPages, maxReadPages)
-		if c.err = c.run.read(c.buffer, number); c.err != nil {
+		if !c.noWait {
+			c.err = c.run.read(c.buffer, number)
+		} else if c.buffer = c.buffer[:pageBytes]; !c.run.tryRead(c.buffer, number) {
+			c.err = errWouldWait
+		}
+		if c.err != nil {
 			return false
 		}
 	}

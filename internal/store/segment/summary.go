@@ -121,18 +121,36 @@ func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, boo
 
 // Page returns a summary page, and whether it can still grow. A page past the
 // summary's end is empty. The caller must not change the entries.
-func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) { return l.page(id, false) }
+func (l *Log) Page(id PageID) (entries []Entry, growing bool, err error) {
+	return l.page(id, readingPage)
+}
+
+// TryPage is Page, but fails rather than wait for a device.
+func (l *Log) TryPage(id PageID) (entries []Entry, growing bool, err error) {
+	return l.page(id, tryingPage)
+}
+
+// pageAccess says how much is done to get a summary page.
+type pageAccess uint8
+
+const (
+	tryingPage  pageAccess = iota // it is taken only from memory
+	readingPage                   // the copies are read until one is right
+	mendingPage                   // all are read, and the wrong ones mended
+)
+
+var errNotInMemory = errors.New("the summary page is not in memory")
 
 // MendSummary reads every copy of a segment's summary, and mends the bad ones.
 // The segment must not be freed meanwhile.
 func (l *Log) MendSummary(segment allocator.Address) {
 	info := l.Table.Get(segment)
 	for n := range info.SummaryPages {
-		_, _, _ = l.page(PageID{segment, info.Salt, n}, true) // a check reports what is lost
+		_, _, _ = l.page(PageID{segment, info.Salt, n}, mendingPage) // a check reports what is lost
 	}
 }
 
-func (l *Log) page(id PageID, mend bool) (entries []Entry, growing bool, err error) {
+func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool, err error) {
 	l.mu.Lock()
 	if s := l.summaries[id.Segment]; s != nil && s.salt == id.Salt {
 		defer l.mu.Unlock()
@@ -151,7 +169,11 @@ func (l *Log) page(id PageID, mend bool) (entries []Entry, growing bool, err err
 		}
 		return nil
 	}
-	if mend || l.ReadAt(page, at) != nil || decode() != nil {
+	if access == tryingPage {
+		if !l.TryReadAt(page, at) || decode() != nil {
+			return nil, false, errNotInMemory
+		}
+	} else if mend := access == mendingPage; mend || l.ReadAt(page, at) != nil || decode() != nil {
 		err = l.recover(page, at, decode, mend)
 	}
 	if err != nil && !errors.Is(err, device.ErrUnreachable) {
