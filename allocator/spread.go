@@ -78,9 +78,24 @@ type Request struct {
 
 // TakeCopies takes one segment for each copy, on different devices and on the emptiest
 // first. If there is no room for the least number of copies, it takes nothing.
-func (a *Allocator) TakeCopies(r Request) (taken []Address) {
+func (a *Allocator) TakeCopies(r Request) []Address {
 	a.mu.Lock()
 	defer a.unlock()
+	taken := a.chooseCopies(r)
+	for _, at := range taken {
+		a.free.remove(a.Segment(at))
+	}
+	return taken
+}
+
+// NextCopies returns what TakeCopies would take now.
+func (a *Allocator) NextCopies(r Request) []Address {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.chooseCopies(r)
+}
+
+func (a *Allocator) chooseCopies(r Request) (taken []Address) {
 	if a.Available() <= r.Keep {
 		return nil
 	}
@@ -98,9 +113,6 @@ func (a *Allocator) TakeCopies(r Request) (taken []Address) {
 	}
 	if len(taken) < least {
 		return nil
-	}
-	for _, at := range taken {
-		a.free.remove(a.Segment(at))
 	}
 	return taken
 }

@@ -15,6 +15,9 @@ import (
 // empty, syncs, and returns how many bytes it copied.
 func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
 	p := mv.mover.Stores
+	if err := p.Log.ReserveSurvivors(mv.survivors[:len(loads)]); err != nil {
+		return 0, err
+	}
 	var indexMu sync.Mutex
 	group, ctx := errgroup.WithContext(ctx)
 	if group.SetLimit(mv.mover.workers); to.Serial {
@@ -56,10 +59,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 // segments stay in use.
 func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item, to placement) (added, replaced []segment.Location, err error) {
 	p := mv.mover.Stores
-	out, err := p.Log.NewSurvivor(survivor.Segment, to.Serial)
-	if err != nil {
-		return nil, nil, err
-	}
+	out := p.Log.NewSurvivor(survivor.Segment, to.Serial)
 	var wanted block.Ref
 	search := p.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
 	defer search.Close()

@@ -15,6 +15,7 @@ func (c *Core) startBackground() {
 	c.watchDevices()
 	for range segment.Writers {
 		c.Repeat(c.signals.write, func(context.Context, bool) error {
+			c.Log.ReserveAhead()
 			c.Log.WriteOut(c.signals.write.Raise)
 			c.Media.SyncEarly()
 			return nil

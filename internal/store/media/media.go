@@ -31,8 +31,9 @@ type member struct {
 	syncMu sync.Mutex
 	synced atomic.Uint64 // the value of writes that the last sync covered
 
-	latency latency
-	cost    syncCost
+	latency   latency
+	cost      syncCost
+	provision provision
 }
 
 // Set is safe for concurrent use. Its zero value has no devices.

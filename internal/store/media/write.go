@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"dedupvol/allocator"
@@ -85,23 +84,6 @@ func (s *Set) Each(n int, do func(i int) error) error {
 	}
 	group.Wait()
 	return cmp.Or(errs...)
-}
-
-// Reserve makes sure that the storage under a sparse device can hold e.
-func (s *Set) Reserve(e allocator.Extent) (full error) {
-	_, err := s.change(e.Start.Device(), func(m *member) error {
-		err := m.Reserve(e.Start.Offset(), e.Bytes())
-		if errors.Is(err, syscall.ENOSPC) { // the device is sound
-			full, err = m.named(err), nil
-		}
-		return err
-	})
-	return cmp.Or(full, err)
-}
-
-// Discard gives e back to the storage under its device.
-func (s *Set) Discard(e allocator.Extent) error {
-	return s.Use(e.Start.Device(), func(d device.Device) error { return d.Discard(e.Start.Offset(), e.Bytes()) })
 }
 
 // Sync makes every write that has returned durable. Callers who wait for the

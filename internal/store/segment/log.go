@@ -62,6 +62,7 @@ type Log struct {
 	written sync.Cond    // on mu: one of them has been written, or has failed
 	waiting atomic.Int32 // those that nobody is writing yet
 	queued  atomic.Int32
+	rolled  atomic.Bool   // the log has entered a segment since the last ReserveAhead
 	synced  atomic.Uint64 // every frame below this sequence is durable
 }
 
@@ -85,10 +86,22 @@ func Start(env Env) (*Log, error) {
 
 func (l *Log) key(at allocator.Address) uint64 { return l.Secret + uint64(at) }
 
+var headRequest = allocator.Request{Keep: math.MinInt, Least: 1}
+
+// ReserveAhead sets storage aside for the segment that the log is likely to enter next,
+// once for each head.
+func (l *Log) ReserveAhead() {
+	if l.rolled.Swap(false) {
+		for _, at := range l.Space.NextCopies(headRequest) {
+			l.Media.ReserveAhead(l.Table.Extent(at))
+		}
+	}
+}
+
 // takeHead may use the reserves, since callers have been admitted already. It
 // takes fewer copies rather than none.
 func (l *Log) takeHead() (allocator.Address, Info, error) {
-	segment, info, err := l.take(allocator.Request{Keep: math.MinInt, Least: 1})
+	segment, info, err := l.take(headRequest)
 	if err == nil {
 		if err = l.reserve(segment); err != nil {
 			l.Drop(segment)
@@ -183,6 +196,7 @@ func (l *Log) roll() error {
 	l.closeFrame(next)
 	l.leave()
 	l.enter(next, info)
+	l.rolled.Store(true)
 	return nil
 }
 

@@ -1,6 +1,8 @@
 package segment
 
 import (
+	"cmp"
+	"slices"
 	"sync"
 
 	"dedupvol/allocator"
@@ -32,16 +34,36 @@ func (l *Log) TakeSurvivor(r allocator.Request) (allocator.Address, bool) {
 	return at, err == nil
 }
 
+// ReserveSurvivors sets storage aside under some survivors, before any is filled. Each
+// call to a file system would wait for the writes under way, so neighbours go together.
+func (l *Log) ReserveSurvivors(survivors []Entered) error {
+	var extents []allocator.Extent
+	for _, s := range survivors {
+		extents = append(extents, l.Table.Extents(s.Segment, l.Table.Get(s.Segment))...)
+	}
+	slices.SortFunc(extents, func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) })
+	for len(extents) > 0 {
+		joined := extents[0]
+		for extents = extents[1:]; len(extents) > 0 && extents[0].Start == joined.End; extents = extents[1:] {
+			joined.End = extents[0].End
+		}
+		if err := l.Media.Reserve(joined); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // NewSurvivor starts to fill a segment that TakeSurvivor returned. smallWrites is for
 // when clients are using the devices.
-func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) (*Survivor, error) {
+func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) *Survivor {
 	extent := l.Table.Extent(segment)
 	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment, writeBytes: fullWriteBytes}
 	if smallWrites {
 		s.writeBytes = smallWriteBytes
 	}
 	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
-	return s, l.reserve(segment)
+	return s
 }
 
 // Fits reports whether a survivor can hold so many blocks of so many bytes in all.

@@ -1,0 +1,66 @@
+package media
+
+import (
+	"cmp"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"dedupvol/allocator"
+)
+
+// provision is what is known of the storage under a sparse device.
+type provision struct {
+	mu    sync.Mutex // keeps a discard from undoing ReserveAhead unnoticed
+	ahead atomic.Pointer[allocator.Extent]
+}
+
+// Reserve makes sure that the storage under a sparse device can hold e.
+func (s *Set) Reserve(e allocator.Extent) error {
+	if m := s.member(e.Start.Device()); m != nil {
+		if ahead := m.provision.ahead.Swap(nil); ahead != nil && *ahead == e {
+			return nil
+		}
+	}
+	_, err := s.reserve(e)
+	return err
+}
+
+func (s *Set) reserve(e allocator.Extent) (done bool, err error) {
+	var full error
+	done, err = s.change(e.Start.Device(), func(m *member) error {
+		err := m.Reserve(e.Start.Offset(), e.Bytes())
+		if errors.Is(err, syscall.ENOSPC) { // the device is sound
+			full, err = m.named(err), nil
+		}
+		return err
+	})
+	return done && full == nil, cmp.Or(full, err)
+}
+
+// ReserveAhead does the work of the device's next Reserve, if that turns out to be of e.
+// A file system reserves only once all writes to the file have ended, and a client
+// should not wait for that. A failure is left for Reserve to meet.
+func (s *Set) ReserveAhead(e allocator.Extent) {
+	m := s.member(e.Start.Device())
+	if m == nil {
+		return
+	}
+	m.provision.mu.Lock()
+	defer m.provision.mu.Unlock()
+	if done, _ := s.reserve(e); done {
+		m.provision.ahead.Store(&e)
+	}
+}
+
+// Discard gives e back to the storage under its device.
+func (s *Set) Discard(e allocator.Extent) error {
+	_, err := s.change(e.Start.Device(), func(m *member) error {
+		m.provision.mu.Lock()
+		defer m.provision.mu.Unlock()
+		m.provision.ahead.Store(nil)
+		return m.Discard(e.Start.Offset(), e.Bytes())
+	})
+	return err
+}
