@@ -111,7 +111,7 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 func (c *Core) writeOut() {
 	if !c.options.Background {
 		c.Log.WriteOut(nil)
-	} else if c.Log.Waiting() {
+	} else if c.Log.NeedsWriter() {
 		c.signals.write.Raise()
 	}
 }

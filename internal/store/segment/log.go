@@ -62,6 +62,7 @@ type Log struct {
 	written sync.Cond    // on mu: one of them has been written, or has failed
 	waiting atomic.Int32 // those that nobody is writing yet
 	queued  atomic.Int32
+	pushed  atomic.Bool   // the queue has grown since the last NeedsWriter
 	rolled  atomic.Bool   // the log has entered a segment since the last ReserveAhead
 	synced  atomic.Uint64 // every frame below this sequence is durable
 }

@@ -49,10 +49,13 @@ func (l *Log) push(p *pending) {
 	l.queue = append(l.queue, p)
 	l.queued.Store(int32(len(l.queue)))
 	l.waiting.Add(1)
+	l.pushed.Store(true)
 }
 
-// Waiting reports whether WriteOut has anything to write.
-func (l *Log) Waiting() bool { return l.waiting.Load() > 0 }
+// NeedsWriter reports whether WriteOut has got something to write since this was last asked.
+func (l *Log) NeedsWriter() bool {
+	return l.pushed.Load() && l.pushed.Swap(false) && l.waiting.Load() > 0
+}
 
 // Congested reports whether appenders should wait for the devices.
 func (l *Log) Congested() bool { return l.queued.Load() > maxQueued }
@@ -61,7 +64,7 @@ func (l *Log) Congested() bool { return l.queued.Load() > maxQueued }
 // writing. more, if set, is called when another goroutine could help. A failure
 // stops all writing.
 func (l *Log) WriteOut(more func()) {
-	if !l.Waiting() {
+	if l.waiting.Load() == 0 {
 		return
 	}
 	l.mu.Lock()
