@@ -11,9 +11,19 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// copy is step 2. It fills one survivor for each load, frees the survivors that stay
-// empty, syncs, and returns how many bytes it copied.
+// copy is step 2. It returns how many bytes it copied.
 func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
+	if bytes, err = mv.fillAll(ctx, loads, to); err != nil {
+		return 0, err
+	}
+	return bytes, mv.sync()
+}
+
+// sync ends step 2: it makes the survivors durable, and writes their index entries meanwhile.
+func (mv *move) sync() error { return mv.mover.Jobs.Together(mv.index.Barrier, mv.mover.Media.Sync) }
+
+// fillAll fills one survivor for each load, and frees those that stay empty.
+func (mv *move) fillAll(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
 	p := mv.mover.Stores
 	if err := p.Log.ReserveSurvivors(mv.survivors[:len(loads)]); err != nil {
 		return 0, err
@@ -49,10 +59,7 @@ func (mv *move) copy(ctx context.Context, loads [][]*item, to placement) (bytes 
 		}
 		return s.Info.LiveBlocks == 0
 	})
-	if err := mv.index.Barrier(); err != nil {
-		return 0, err
-	}
-	return bytes, p.Media.Sync()
+	return bytes, nil
 }
 
 // fill writes one survivor. It returns the new copies, and the old ones whose

@@ -16,6 +16,13 @@ const maxDiscardBytes, busyDiscardBytes = 256 << 20, 4 << 20
 // discard gives free segments back to the host. Those that have been taken
 // again are skipped.
 func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
+	return c.discardEach(job, extents, func(piece allocator.Extent) error {
+		return job.Step(func() error { return c.discardPiece(piece) })
+	})
+}
+
+// discardEach cuts extents into pieces for discard.
+func (c *Cleaner) discardEach(job *jobs.Job, extents []allocator.Extent, discard func(allocator.Extent) error) error {
 	size, pace := c.Segments.SegmentBytes(), job.Pacer()
 	for _, e := range extents {
 		for e.Start < e.End && job.Err() == nil {
@@ -26,7 +33,7 @@ func (c *Cleaner) discard(job *jobs.Job, extents []allocator.Extent) error {
 			if c.Jobs.Busy() {
 				piece = allocator.Span(e.Start, min(piece.Bytes(), busyDiscardBytes))
 			}
-			if err := job.Step(func() error { return c.discardPiece(piece) }); err != nil {
+			if err := discard(piece); err != nil {
 				return err
 			}
 			pace()
@@ -48,7 +55,14 @@ func (c *Cleaner) discardPiece(e allocator.Extent) error {
 }
 
 // discardFreed discards the segments that moves have freed since the last call.
-func (c *Cleaner) discardFreed(job *jobs.Job) error {
+func (c *Cleaner) discardFreed(job *jobs.Job) error { return c.discard(job, c.takeFreed()) }
+
+// discardFreedInStep is discardFreed for a job that is in a step.
+func (c *Cleaner) discardFreedInStep(job *jobs.Job) error {
+	return c.discardEach(job, c.takeFreed(), c.discardPiece)
+}
+
+func (c *Cleaner) takeFreed() []allocator.Extent {
 	freed := c.Accounts.TakeUndiscarded()
 	// They are free only once the checkpoint that dropped them is durable. Taking a
 	// view waits for any checkpoint that is under way.
@@ -63,5 +77,5 @@ func (c *Cleaner) discardFreed(job *jobs.Job) error {
 			joined = append(joined, e)
 		}
 	}
-	return c.discard(job, joined)
+	return joined
 }

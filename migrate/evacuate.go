@@ -18,6 +18,8 @@ const (
 	batchTime = time.Second / 2
 	// stepBatches is how many batches a step has if no other job waits.
 	stepBatches = 16
+	// leastAmpleBytes is the least free space of a host that counts as ample.
+	leastAmpleBytes = 8 << 30
 )
 
 // evacuation empties a list of segments, a batch at a time.
@@ -48,9 +50,7 @@ func (e *evacuation) run(job *jobs.Job) error {
 		if err := c.withRoom(job, e.to, func(to placement) error { return e.step(job, to) }); err != nil {
 			return err
 		}
-		// The host then needs no room for both copies. A discard stalls reads of
-		// its device, so it waits for a quiet pool.
-		if !c.Jobs.Busy() && len(e.left) > 0 {
+		if e.shouldDiscard() {
 			_ = c.discardFreed(job) // gc tries again
 		}
 		if err := job.Throttle(e.total, e.rateBytes); err != nil {
@@ -58,6 +58,15 @@ func (e *evacuation) run(job *jobs.Job) error {
 		}
 	}
 	return c.settle(job)
+}
+
+// shouldDiscard reports whether to give freed segments back now, so that the host needs
+// no room for both the old and the new data. That takes a device's time, and stalls its
+// reads. So a server leaves it for when it is idle, if clients are active or the host has ample room.
+func (e *evacuation) shouldDiscard() bool {
+	c := e.cleaner
+	ample := 4 * int64(len(e.left)) * c.Segments.SegmentBytes() * int64(c.Members.Layout().Copies)
+	return len(e.left) > 0 && !c.Jobs.Busy() && (!c.Jobs.Background() || !c.Media.HostsHaveRoom(max(ample, leastAmpleBytes)))
 }
 
 func (e *evacuation) sealedAndWanted(at allocator.Address, info segment.Info) bool {
@@ -92,24 +101,45 @@ func (e *evacuation) step(job *jobs.Job, to placement) (err error) {
 	var copiedBytes int64
 	for n := 0; ; n++ {
 		began := time.Now()
-		var next *move
+		var next, unsynced *move
 		var loads [][]*item
-		alone := e.rateBytes == 0 && !to.Serial && !job.Contended()
-		if batch := e.batch(); len(batch) > 0 && (n == 0 || n < stepBatches && alone) {
-			if next, loads, err = m.prepare(job, batch, to); err == nil {
-				e.left = e.left[len(next.sources):]
-			} else if n > 0 && errors.Is(err, errNoRoom) {
-				err = nil // the commit frees some
-			}
-		}
 		var bytes int64
-		commit := func() error { return e.commit(job, copied, copiedBytes) }
-		copyNext := func() (err error) {
-			if next != nil {
-				bytes, err = next.copy(job, loads, to)
+		alone := e.rateBytes == 0 && !to.Serial && !job.Contended()
+		sync := func() error {
+			if copied == nil {
+				return nil
+			}
+			err := copied.sync()
+			if err != nil {
+				unsynced, copied = copied, nil
 			}
 			return err
 		}
+		planNext := func() (err error) {
+			if batch := e.batch(); len(batch) > 0 && (n == 0 || n < stepBatches && alone) {
+				if next, loads, err = m.prepare(job, batch, to); err == nil {
+					e.left = e.left[len(next.sources):]
+				} else if n > 0 && errors.Is(err, errNoRoom) {
+					return nil // the commit frees some
+				}
+			}
+			return err
+		}
+		commit := func() error {
+			err := e.commit(job, copied, copiedBytes)
+			if err == nil && next != nil && e.shouldDiscard() {
+				_ = e.cleaner.discardFreedInStep(job) // gc tries again
+			}
+			return err
+		}
+		copyNext := func() (err error) {
+			if next != nil {
+				bytes, err = next.fillAll(job, loads, to)
+			}
+			return err
+		}
+		err = m.Jobs.Together(sync, planNext)
+		e.giveUp(unsynced)
 		if err = cmp.Or(err, m.Jobs.Together(commit, copyNext)); err != nil || next == nil || len(m.open) > 0 {
 			e.giveUp(next)
 			return err

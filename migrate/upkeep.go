@@ -78,7 +78,7 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 			err = cmp.Or(err, c.Survey(job))
 			lastSurvey, nextSurvey = time.Now(), time.Now().Add(countShare*time.Since(start))
 		}
-		if idle && (first || now != cleaned) {
+		if idle && l.Migration == nil && (first || now != cleaned) {
 			err, cleaned, first = cmp.Or(err, c.cleanWhileIdle(job)), now, false
 		}
 		return err

@@ -108,11 +108,11 @@ func (c *Core) MendMetadata(ctx context.Context) error {
 // A burst of writes then meets no merge, and a long stream fewer and wider ones.
 const busyMergeRuns = 8
 
-// mergeInBackground is MergeAll, but puts off what it can while clients are active.
+// mergeInBackground is MergeAll, but puts off what it can while clients are active or blocks move.
 func (c *Core) mergeInBackground(ctx context.Context, _ bool) error {
 	for ctx.Err() == nil {
 		leastRuns := 0
-		if c.Jobs.Busy() && !c.Accounts.Low() {
+		if (c.Jobs.Busy() || c.isMoving()) && !c.Accounts.Low() {
 			leastRuns = busyMergeRuns
 		}
 		if !c.mergeOnce(ctx, leastRuns) {

@@ -72,6 +72,12 @@ func (c *Core) Enlist(m Move) *backlog.View {
 	return c.Backlog.View(c.tree.Load())
 }
 
+func (c *Core) isMoving() bool {
+	c.writers.Lock()
+	defer c.writers.Unlock()
+	return len(c.moves) > 0
+}
+
 // Dismiss makes writers stop consulting m.
 func (c *Core) Dismiss(m Move) {
 	c.writers.Lock()

@@ -48,6 +48,7 @@ func (h *heap) ReadOnce(p []byte, off int64) error { return h.ReadAt(p, off) }
 func (h *heap) TryReadAt(p []byte, off int64) bool { return h.ReadAt(p, off) == nil }
 func (h *heap) WriteAt(p []byte, off int64) error  { copy(h.from(off), p); return nil }
 func (h *heap) Size() (int64, error)               { return allocator.MaxDeviceBytes, nil }
+func (*heap) HostFreeBytes() int64                 { return 0 }
 func (*heap) Sync() error                          { return nil }
 func (*heap) Writeback(_, _ int64)                 {}
 func (*heap) Reserve(_, _ int64) error             { return nil }

@@ -190,6 +190,14 @@ func (f *file) discardSectors(off, length int64) error {
 	return nil
 }
 
+func (f *file) HostFreeBytes() int64 {
+	var stat unix.Statfs_t
+	if f.block || f.use(func() error { return unix.Fstatfs(f.fd, &stat) }) != nil {
+		return 0
+	}
+	return int64(stat.Bavail) * stat.Frsize
+}
+
 func (f *file) Size() (int64, error) {
 	var size int64
 	err := f.use(func() (err error) {

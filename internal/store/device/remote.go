@@ -146,6 +146,8 @@ func (r *remote) ReadAt(p []byte, off int64) error {
 	return r.named(r.do(func(c *nbdclient.Client) error { return c.ReadAt(p, off) }))
 }
 
+func (r *remote) HostFreeBytes() int64 { return 0 }
+
 // TryReadAt always fails, since every read waits for the server.
 func (r *remote) TryReadAt([]byte, int64) bool { return false }
 

@@ -62,16 +62,6 @@ func (b *Batch) Barrier() error {
 	return b.err
 }
 
-// order returns the indexes of records, by key.
-func order(records []Record) []int32 {
-	indexes := make([]int32, len(records))
-	for i := range indexes {
-		indexes[i] = int32(i)
-	}
-	slices.SortFunc(indexes, func(a, b int32) int { return records[a].Key.Compare(&records[b].Key) })
-	return indexes
-}
-
 // Hide adds to the deletion vector: it hides every record so far, this
 // batch's too, whose first key column is in [start, end).
 func (b *Batch) Hide(start, end uint64) { b.hide = append(b.hide, hiddenRange{start: start, end: end}) }

@@ -3,6 +3,7 @@ package media
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -63,4 +64,11 @@ func (s *Set) Discard(e allocator.Extent) error {
 		return m.Discard(e.Start.Offset(), e.Bytes())
 	})
 	return err
+}
+
+// HostsHaveRoom reports whether every device is known to be a file in a file system with so much free space.
+func (s *Set) HostsHaveRoom(bytes int64) bool {
+	return !slices.ContainsFunc(s.all(), func(m *member) bool {
+		return m != nil && State(m.state.Load()) != Absent && m.HostFreeBytes() < bytes
+	})
 }

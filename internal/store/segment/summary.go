@@ -194,6 +194,7 @@ func (l *Log) Summary(segment allocator.Address) (all []Location, err error) {
 	if len(pages) == 0 || info.State != Sealed || l.ReadAt(pages, l.Table.Extent(segment).End.Add(-int64(len(pages)))) != nil {
 		pages = nil
 	}
+	all = make([]Location, 0, int(info.SummaryPages)*pageEntries)
 	for id := (PageID{Segment: segment, Salt: info.Salt}); ; id.Number++ {
 		var entries []Entry
 		var pageErr error

@@ -62,6 +62,7 @@ func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) *Survivor
 	if smallWrites {
 		s.writeBytes = smallWriteBytes
 	}
+	s.summary.entries = make([]Entry, 0, l.Table.segmentBytes/block.Size)
 	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
 	return s
 }

@@ -158,6 +158,8 @@ func (h *handle) Reserve(off, length int64) error {
 	})
 }
 
+func (h *handle) HostFreeBytes() int64 { return 0 }
+
 func (h *handle) Discard(off, length int64) error {
 	return h.mutate(off, length, func(_ *Machine, d *Disk, _ bool) error {
 		d.punch(off, length)
