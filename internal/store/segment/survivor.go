@@ -12,7 +12,7 @@ import (
 
 // A survivor is written in small pieces while clients are active, since their requests
 // may have to wait behind each write. Otherwise it is written a whole buffer at a time.
-const smallWriteBytes, fullWriteBytes = 512 << 10, device.HugePageBytes - 2*block.Size
+const smallWriteBytes, fullWriteBytes = 64 << 10, device.HugePageBytes - 2*block.Size
 
 type survivorBuffer = [device.HugePageBytes]byte
 
