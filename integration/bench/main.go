@@ -56,7 +56,7 @@ func main() {
 	flags.StringVar(&b.dir, "dir", "/var/tmp", "a directory on the disk to measure on")
 	flags.StringVar(&b.plots, "plots", "docs/plots", "where plots go")
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
-	flags.StringVar(&b.store, "store", "", "for read: the NBD URI of a store to overwrite, in place of nbdkit with a delay")
+	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
 	_ = flags.Parse(os.Args[2:]) // exits on an error
 	if err := b.run(suites[os.Args[1]]); err != nil {

@@ -36,6 +36,9 @@ func size(bytes int64) string { return fmt.Sprint(" --size=", bytes) }
 // read measures sequential reads of fresh and aged volumes, with cold caches.
 func (b *bench) read() {
 	f := figures{}
+	if b.store == "ceph" {
+		b.store = b.cephStore()
+	}
 	for range b.rounds {
 		if b.wants("local") {
 			b.readLocal(f)
