@@ -10,8 +10,10 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"dedupvol/internal/store/device/simdisk"
@@ -27,10 +29,26 @@ const fixtureVolumeBytes = 16*mib + 512
 type fixtureContent struct {
 	SHA256      map[string]string // by export
 	UniqueBytes int64
+	Settings    []string // from version 2 on
+}
+
+// settings lists what a pool keeps besides its content.
+func (r *rig) settings() []string {
+	s := r.Status()
+	list := []string{fmt.Sprintf("pool %s: %d copies, %s, automatic defragmentation %v", s.PoolID, s.Copies, s.Compression, s.AutoDefrag)}
+	for _, v := range r.Volumes() {
+		list = append(list, fmt.Sprintf("%s: id %s, exclusive %v", v.Name, v.ID, v.Exclusive))
+		snapshots, err := r.Snapshots(v.Name)
+		r.must(err)
+		for _, s := range snapshots {
+			list = append(list, fmt.Sprintf("%s@%s: id %s, held %v", v.Name, s.Name, s.ID, s.Held))
+		}
+	}
+	return list
 }
 
 func (r *rig) fixtureContent() fixtureContent {
-	c := fixtureContent{SHA256: map[string]string{}}
+	c := fixtureContent{SHA256: map[string]string{}, Settings: r.settings()}
 	for _, image := range maps.Clone(r.catalog().Images()) {
 		data, err := r.tryRead(image.Export(), 0, int(image.SizeBytes))
 		r.must(err)
@@ -50,14 +68,17 @@ func numbered(first, blocks int) []byte {
 
 // writeFixture leaves in a pool every structure that the format has.
 func writeFixture(t *testing.T, dir string) {
-	r := newRig(t, Options{}, 24*mib, 24*mib)
+	r := newRig(t, Options{}, 24*mib, 24*mib, 24*mib)
+	r.must(r.SetCopies(r.ctx(), 2, nil))
 	r.must(r.CreateVolume("base", fixtureVolumeBytes))
 	r.must(errors.Join(r.tryWrite("base", 0, numbered(0, 1200)), r.tryWrite("base", 16*mib-3*BlockSize, noise(0, 4)[:3*BlockSize+512])))
 	r.snapshot("base", "first")
 	r.must(errors.Join(r.Clone("base", "first", "clone"), r.tryWrite("clone", 0, numbered(5000, 20)), r.tryWrite("clone", mib, make([]byte, 8*BlockSize))))
 	r.snapshot("clone", "zombie")
 	r.must(errors.Join(r.Clone("clone", "zombie", "grandchild"), r.DeleteSnapshot("clone", "zombie")))
-	r.gc()
+	r.must(r.tryWrite("base", 10*mib, bytes.Repeat([]byte(fmt.Sprint(rand.New(rand.NewPCG(1, 0)).Perm(5000))), 2)))
+	_, err := r.Recompress(r.ctx(), nil)
+	r.must(err)
 	for i := range 8 {
 		r.must(r.tryWrite("base", int64(8-i)*7*BlockSize, numbered(6000+i, 1)))
 	}
@@ -65,10 +86,22 @@ func writeFixture(t *testing.T, dir string) {
 	_, errDrain := r.migrate(Migration{From: []string{r.core.Members.Layout().Members[at.Device()-1].Name}, Range: &Range{Start: at.Offset(), End: at.Offset() + 1}})
 	_, errDefrag := r.Defrag(r.ctx(), []string{"base"}, nil)
 	r.must(errors.Join(errDrain, errDefrag, r.tryWrite("base", 8*mib, numbered(7000, 5)), r.core.Checkpoint()))
+	r.must(errors.Join(r.SetAutoDefrag(false), r.HoldSnapshot("base", "first", true), r.SetExclusive("clone", true)))
+
+	// One device misses some writes, and comes back.
+	r.must(r.Close())
+	all := r.disks
+	r.disks = all[:2]
+	r.open()
+	r.must(errors.Join(r.tryWrite("clone", 4*mib, numbered(7500, 5)), r.Close()))
+	r.disks = all
+	r.open()
+	r.must(r.SetCompression("zstd"))
 
 	// The rest stays in the journal, which goes on into another segment.
 	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.core.Log.Seal(segment.HasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
-	r.snapshot("base", "second")
+	_, err = r.CreateSnapshots([]SnapshotName{{Volume: "base", Name: "second"}, {Volume: "clone", Name: "second"}})
+	r.must(errors.Join(err, r.ResizeVolume(r.ctx(), "clone", 3*mib+512), r.HoldSnapshot("clone", "second", true), r.SetExclusive("grandchild", true)))
 	r.must(errors.Join(r.Rollback("base", "first"), r.RenameVolume("grandchild", "renamed"), r.tryWrite("base", 0, noise(9, 1))))
 
 	r.must(os.MkdirAll(dir, 0o755))
@@ -86,8 +119,10 @@ func writeFixture(t *testing.T, dir string) {
 
 func openFixture(t *testing.T, dir string) *rig {
 	r := &rig{T: t, machine: simdisk.NewMachine(1)}
-	for _, name := range []string{"dev2.gz", "dev1.gz"} {
-		packed, err := os.ReadFile(filepath.Join(dir, name))
+	paths, err := filepath.Glob(filepath.Join(dir, "dev*.gz"))
+	r.must(err)
+	for _, path := range slices.Backward(paths) {
+		packed, err := os.ReadFile(path)
 		r.must(err)
 		unpacked, err := gzip.NewReader(bytes.NewReader(packed))
 		r.must(err)
@@ -103,7 +138,7 @@ func openFixture(t *testing.T, dir string) *rig {
 
 // TestFixtures opens a pool of every format version there has been.
 func TestFixtures(t *testing.T) {
-	for version := uint32(1); version < label.FormatVersion; version++ {
+	for version := uint32(1); version <= label.FormatVersion; version++ {
 		dir := filepath.Join("testdata", fmt.Sprint("format-", version))
 		if _, err := os.Stat(dir); err != nil && *writeFixtureFlag && version == label.FormatVersion {
 			writeFixture(t, dir)
@@ -119,7 +154,8 @@ func TestFixtures(t *testing.T) {
 		if r.must(r.tryWrite("base", 2*mib, numbered(512, 100))); r.Counters().BlocksDeduplicated != 100 {
 			t.Errorf("version %d: the index found %d of 100 blocks", version, r.Counters().BlocksDeduplicated)
 		}
-		if got := r.fixtureContent(); !maps.Equal(got.SHA256, want.SHA256) || got.UniqueBytes != want.UniqueBytes {
+		if got := r.fixtureContent(); !maps.Equal(got.SHA256, want.SHA256) || got.UniqueBytes != want.UniqueBytes ||
+			version > 1 && !slices.Equal(got.Settings, want.Settings) {
 			t.Errorf("version %d reads as %+v; want %+v", version, got, want)
 		}
 		r.must(r.Close())
