@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -46,7 +47,7 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	if rateBytes > 0 || m.Jobs.Busy() {
 		width = 1
 	}
-	for segments := range slices.Chunk(m.segmentsWhere(func(_ allocator.Address, i segment.Info) bool { return i.State >= segment.Head }), width) {
+	for segments := range m.toScrub(width) {
 		sources, err := m.verifyAll(job, segments)
 		for _, s := range sources {
 			for _, it := range s.items {
@@ -76,6 +77,33 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	report.Damage, report.DamageCut, err = m.ownersOf(job, bad)
 	report.DamageCut = report.DamageCut || len(bad) == maxBadListed
 	return report, err
+}
+
+// toScrub yields all segments, so many at a time, and then the survivors that moves have
+// made meanwhile. It gives up on those after a few rounds, since a move may outrun it.
+func (m *Mover) toScrub(width int) iter.Seq[[]allocator.Address] {
+	const rounds = 8
+	return func(yield func([]allocator.Address) bool) {
+		began, listed := m.Log.Age(), map[segment.Salt]bool{}
+		for round := range rounds {
+			list := m.segmentsWhere(func(_ allocator.Address, i segment.Info) bool {
+				if i.State != segment.Sealed || i.Born < began || i.FrameBytes > 0 { // only the log has frames
+					return round == 0 && i.State >= segment.Head
+				}
+				fresh := !listed[i.Salt]
+				listed[i.Salt] = true
+				return fresh
+			})
+			for segments := range slices.Chunk(list, width) {
+				if !yield(segments) {
+					return
+				}
+			}
+			if len(list) == 0 {
+				return
+			}
+		}
+	}
 }
 
 // verifyAll verifies some segments concurrently, as one step. In the result, item.to is
