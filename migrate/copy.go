@@ -25,7 +25,7 @@ func (mv *move) sync() error { return mv.mover.Jobs.Together(mv.index.Barrier, m
 // fillAll fills one survivor for each load, and frees those that stay empty.
 func (mv *move) fillAll(ctx context.Context, loads [][]*item, to placement) (bytes int64, err error) {
 	p := mv.mover.Stores
-	if err := p.Log.ReserveSurvivors(mv.survivors[:len(loads)]); err != nil {
+	if err := mv.reserve(mv.survivors[:len(loads)]); err != nil {
 		return 0, err
 	}
 	var indexMu sync.Mutex

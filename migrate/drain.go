@@ -88,7 +88,7 @@ func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
 	}}
 	absent := r.Space.Spread().Absent
 	err := e.run(job)
-	if errors.Is(err, syscall.ENOSPC) && r.core.Writable() == nil {
+	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errHostFull) && r.core.Writable() == nil {
 		lost := func(id allocator.DeviceID) bool { return !r.Media.Writable(id) && !slices.Contains(absent, id) }
 		if names := r.Members.Layout().Names(lost); len(names) > 0 {
 			return fault.Newf(syscall.ENOSPC, "%s failed during the migration, and the others cannot take its place; bring it back or add a device, and repeat", names[0])

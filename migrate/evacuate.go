@@ -66,7 +66,8 @@ func (e *evacuation) run(job *jobs.Job) error {
 func (e *evacuation) shouldDiscard() bool {
 	c := e.cleaner
 	ample := 4 * int64(len(e.left)) * c.Segments.SegmentBytes() * int64(c.Members.Layout().Copies)
-	return len(e.left) > 0 && !c.Jobs.Busy() && (!c.Jobs.Background() || !c.Media.HostsHaveRoom(max(ample, leastAmpleBytes)))
+	free, allFiles := c.Media.HostFreeBytes()
+	return len(e.left) > 0 && !c.Jobs.Busy() && (!c.Jobs.Background() || !allFiles || free < max(ample, leastAmpleBytes))
 }
 
 func (e *evacuation) sealedAndWanted(at allocator.Address, info segment.Info) bool {

@@ -234,7 +234,7 @@ func (d *layoutPlan) step(job *jobs.Job, windows []window, to placement) (outcom
 	defer job.EndStep()
 	mv := m.newMove()
 	if m.budget() > 0 {
-		mv.takeSurvivors(len(windows), to)
+		mv.takeSurvivors(job, len(windows), to)
 	}
 	done := outcome{sources: len(mv.survivors)}
 	loads, err := d.choose(mv, windows[:done.sources])

@@ -91,7 +91,7 @@ func (r *Drainer) protectOnce(job *jobs.Job) error {
 	if spread.Least < spread.Wanted {
 		e.to.Keep = r.Accounts.Reserves().Floor(space.Writing) // clients come before further copies
 	}
-	if err := e.run(job); errors.Is(err, syscall.ENOSPC) && r.core.Writable() == nil {
+	if err := e.run(job); errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errHostFull) && r.core.Writable() == nil {
 		return fmt.Errorf("space ran out before everything had %d copies; add a device, or delete snapshots or volumes: %w", spread.Wanted, err)
 	} else if err != nil {
 		return err

@@ -78,10 +78,10 @@ func (m *Mover) relocate(job *jobs.Job, segments []allocator.Address, to placeme
 }
 
 // prepare plans a move and takes its survivors. It returns what goes into each.
-func (m *Mover) prepare(ctx context.Context, segments []allocator.Address, to placement) (mv *move, loads [][]*item, err error) {
+func (m *Mover) prepare(job *jobs.Job, segments []allocator.Address, to placement) (mv *move, loads [][]*item, err error) {
 	mv = m.newMove()
-	if err = mv.plan(ctx, segments); err == nil {
-		mv.takeSurvivors(len(mv.pack(mv.inOrder())), to)
+	if err = mv.plan(job, segments); err == nil {
+		mv.takeSurvivors(job, len(mv.pack(mv.inOrder())), to)
 		var packer packer
 		mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
 			for _, it := range s.items {
@@ -191,15 +191,4 @@ func (mv *move) pack(items []*item) (loads [][]*item) {
 		loads[len(loads)-1] = items[start : i+1]
 	}
 	return loads
-}
-
-// takeSurvivors takes up to n segments.
-func (mv *move) takeSurvivors(n int, to placement) {
-	for range min(n, maxSurvivors-len(mv.survivors)) {
-		at, ok := mv.mover.Log.TakeSurvivor(allocator.Request{Keep: to.keep(), Least: to.Copies, First: to.Devices})
-		if !ok {
-			break
-		}
-		mv.survivors = append(mv.survivors, segment.Entered{Segment: at})
-	}
 }

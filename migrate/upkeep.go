@@ -3,8 +3,10 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 )
@@ -62,6 +64,7 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 	var (
 		nextCount, nextSurvey time.Time
 		counted, cleaned      space.History
+		discarded             []allocator.Extent // the fences at the last discardDrained
 	)
 	lastSurvey, first := time.Now(), true
 	return func(ctx context.Context, _ bool) error {
@@ -80,6 +83,9 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 		}
 		if idle && l.Migration == nil && (first || now != cleaned) {
 			err, cleaned, first = cmp.Or(err, c.cleanWhileIdle(job)), now, false
+		}
+		if idle && l.Migration == nil && !slices.Equal(l.Fences, discarded) {
+			err, discarded = cmp.Or(err, c.discardDrained(job)), l.Fences
 		}
 		return err
 	}

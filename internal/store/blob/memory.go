@@ -43,18 +43,18 @@ func (h *heap) from(off int64) []byte {
 	return h.chunks[n][off%memorySegmentBytes:]
 }
 
-func (h *heap) ReadAt(p []byte, off int64) error   { copy(p, h.from(off)); return nil }
-func (h *heap) ReadOnce(p []byte, off int64) error { return h.ReadAt(p, off) }
-func (h *heap) TryReadAt(p []byte, off int64) bool { return h.ReadAt(p, off) == nil }
-func (h *heap) WriteAt(p []byte, off int64) error  { copy(h.from(off), p); return nil }
-func (h *heap) Size() (int64, error)               { return allocator.MaxDeviceBytes, nil }
-func (*heap) HostFreeBytes() int64                 { return 0 }
-func (*heap) Sync() error                          { return nil }
-func (*heap) Writeback(_, _ int64)                 {}
-func (*heap) Reserve(_, _ int64) error             { return nil }
-func (*heap) Discard(_, _ int64) error             { return nil }
-func (*heap) Resize(int64) error                   { return nil }
-func (*heap) Close() error                         { return nil }
-func (h *heap) Cached() bool                       { return true }
-func (h *heap) Prefetch(_, _ int64)                {}
-func (h *heap) Evict(_, _ int64)                   {}
+func (h *heap) ReadAt(p []byte, off int64) error       { copy(p, h.from(off)); return nil }
+func (h *heap) ReadOnce(p []byte, off int64) error     { return h.ReadAt(p, off) }
+func (h *heap) TryReadAt(p []byte, off int64) bool     { return h.ReadAt(p, off) == nil }
+func (h *heap) WriteAt(p []byte, off int64) error      { copy(h.from(off), p); return nil }
+func (h *heap) Size() (int64, error)                   { return allocator.MaxDeviceBytes, nil }
+func (*heap) HostFreeBytes() (bytes int64, known bool) { return 0, false }
+func (*heap) Sync() error                              { return nil }
+func (*heap) Writeback(_, _ int64)                     {}
+func (*heap) Reserve(_, _ int64) error                 { return nil }
+func (*heap) Discard(_, _ int64) error                 { return nil }
+func (*heap) Resize(int64) error                       { return nil }
+func (*heap) Close() error                             { return nil }
+func (h *heap) Cached() bool                           { return true }
+func (h *heap) Prefetch(_, _ int64)                    {}
+func (h *heap) Evict(_, _ int64)                       {}

@@ -40,9 +40,8 @@ type Device interface {
 	// Discard gives a range's storage back and leaves its content undefined.
 	// It does nothing where it is not supported.
 	Discard(off, length int64) error
-	// HostFreeBytes is the free space of the file system that the device is a file in,
-	// or 0 if it is none or that is unknown.
-	HostFreeBytes() int64
+	// HostFreeBytes is the free space of the file system that the device is a file in, if it is one.
+	HostFreeBytes() (bytes int64, known bool)
 	// Size is the number of bytes that the device holds now.
 	Size() (int64, error)
 	// Resize sets a file's length. A device whose size is decided elsewhere

@@ -190,12 +190,12 @@ func (f *file) discardSectors(off, length int64) error {
 	return nil
 }
 
-func (f *file) HostFreeBytes() int64 {
+func (f *file) HostFreeBytes() (bytes int64, known bool) {
 	var stat unix.Statfs_t
 	if f.block || f.use(func() error { return unix.Fstatfs(f.fd, &stat) }) != nil {
-		return 0
+		return 0, false
 	}
-	return int64(stat.Bavail) * stat.Frsize
+	return int64(stat.Bavail) * stat.Frsize, stat.Blocks > 0
 }
 
 func (f *file) Size() (int64, error) {

@@ -146,7 +146,7 @@ func (r *remote) ReadAt(p []byte, off int64) error {
 	return r.named(r.do(func(c *nbdclient.Client) error { return c.ReadAt(p, off) }))
 }
 
-func (r *remote) HostFreeBytes() int64 { return 0 }
+func (r *remote) HostFreeBytes() (bytes int64, known bool) { return 0, false }
 
 // TryReadAt always fails, since every read waits for the server.
 func (r *remote) TryReadAt([]byte, int64) bool { return false }

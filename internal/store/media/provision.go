@@ -3,7 +3,7 @@ package media
 import (
 	"cmp"
 	"errors"
-	"slices"
+	"math"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -66,9 +66,27 @@ func (s *Set) Discard(e allocator.Extent) error {
 	return err
 }
 
-// HostsHaveRoom reports whether every device is known to be a file in a file system with so much free space.
-func (s *Set) HostsHaveRoom(bytes int64) bool {
-	return !slices.ContainsFunc(s.all(), func(m *member) bool {
-		return m != nil && State(m.state.Load()) != Absent && m.HostFreeBytes() < bytes
-	})
+// HostFreeBytes returns the least free space of the file systems that devices are files in,
+// or the greatest number if there is none. allFiles says that there is no other kind of device.
+func (s *Set) HostFreeBytes() (least int64, allFiles bool) {
+	least, allFiles = math.MaxInt64, true
+	for _, m := range s.all() {
+		if m == nil || State(m.state.Load()) == Absent {
+			continue
+		}
+		if bytes, known := m.HostFreeBytes(); known {
+			least = min(least, bytes)
+		} else {
+			allFiles = false
+		}
+	}
+	return least, allFiles
+}
+
+// IsFile reports whether a device is a file in some file system.
+func (s *Set) IsFile(id allocator.DeviceID) (known bool) {
+	if m := s.member(id); m != nil {
+		_, known = m.HostFreeBytes()
+	}
+	return known
 }

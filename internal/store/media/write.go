@@ -128,8 +128,8 @@ func (s *Set) sync(m *member) error {
 
 // syncLocked makes m's first so many writes durable. The caller holds m.syncMu.
 func (s *Set) syncLocked(m *member, wanted uint64) error {
-	if m.synced.Load() >= wanted || s.Err() != nil {
-		return nil
+	if err := s.Err(); err != nil || m.synced.Load() >= wanted {
+		return err
 	}
 	covered, bytes, began := m.writes.Load(), m.cost.unsyncedBytes.Swap(0), time.Now()
 	s.Syncs.Add(1)

@@ -158,7 +158,12 @@ func (h *handle) Reserve(off, length int64) error {
 	})
 }
 
-func (h *handle) HostFreeBytes() int64 { return 0 }
+func (h *handle) HostFreeBytes() (bytes int64, known bool) {
+	d := h.disk
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	return max(0, d.hostLimit-d.allocatedPages*pageBytes), d.hostLimit > 0
+}
 
 func (h *handle) Discard(off, length int64) error {
 	return h.mutate(off, length, func(_ *Machine, d *Disk, _ bool) error {
