@@ -20,6 +20,7 @@ import (
 var (
 	crashesFlag = flag.Int("crashes", 2000, "crash points for TestSimulation")
 	seedFlag    = flag.Uint64("seed", 1, "first seed for TestSimulation; with -crashes=1, the only one")
+	traceFlag   = flag.Int("trace", 25, "how many steps TestSimulation prints before a failure")
 )
 
 const (
@@ -85,7 +86,7 @@ func (s *simStats) fields() map[string]*int {
 
 func (s *sim) failf(format string, args ...any) {
 	if s.failure == nil {
-		s.failure = fmt.Errorf(format+"\nafter:\n  %s", append(args, strings.Join(s.trace[max(0, len(s.trace)-25):], "\n  "))...)
+		s.failure = fmt.Errorf(format+"\nafter:\n  %s", append(args, strings.Join(s.trace[max(0, len(s.trace)-*traceFlag):], "\n  "))...)
 	}
 }
 
