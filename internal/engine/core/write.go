@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
@@ -164,10 +165,22 @@ func (w *write) attempt() error {
 	}
 	c.writers.Lock()
 	defer c.writers.Unlock()
-	if generation != c.generation.Load() || !c.hasRoom(w.purpose(), overdraft) {
+	if generation != c.generation.Load() || !c.hasRoom(w.purpose(), overdraft) || w.noteRefusedHits() {
 		return errAgain
 	}
 	return w.commit()
+}
+
+// noteRefusedHits reports whether the lookups found blocks that a move is leaving behind.
+// The next lookups pass over those, and may find another copy. The caller holds writers.
+func (w *write) noteRefusedHits() (found bool) {
+	moves := w.disk.core.moves
+	for i := 0; i < len(w.blocks) && len(moves) > 0; i++ {
+		if b := &w.blocks[i]; b.found && !moves.admit(b.ref()) {
+			w.hits.refused, found = append(w.hits.refused, b.copy.Address), true
+		}
+	}
+	return found
 }
 
 func (w *write) lookUp() error {
@@ -175,7 +188,7 @@ func (w *write) lookUp() error {
 		return nil
 	}
 	c := w.disk.core
-	w.hits = hitFilter{core: c}
+	w.hits = hitFilter{core: c, refused: w.hits.refused}
 	search := c.Index.NewSearch(w.usable)
 	defer search.Close()
 	search.NoWait = w.noWait
@@ -308,14 +321,18 @@ func (c *Core) changed(weight int64) {
 
 // hitFilter says which stored copies a write may share.
 type hitFilter struct {
-	core   *Core
-	open   segment.PageID // the last page whose segment was found open to deduplication
-	sawBad bool
+	core    *Core
+	open    segment.PageID      // the last page whose segment was found open to deduplication
+	refused []allocator.Address // by a move
+	sawBad  bool
 }
 
 func (h *hitFilter) usable(l *segment.Location) bool {
 	if h.core.Bad.Has(l.Address) {
 		h.sawBad = true
+		return false
+	}
+	if slices.Contains(h.refused, l.Address) {
 		return false
 	}
 	if l.Page.Segment != h.open.Segment || l.Page.Salt != h.open.Salt {
