@@ -3,7 +3,9 @@ package lsm
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"syscall"
 
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/wire"
@@ -21,7 +23,7 @@ const (
 )
 
 // ErrNoRoom reports a merge that was not begun for lack of spare space.
-var ErrNoRoom = errors.New("no room to merge")
+var ErrNoRoom = fmt.Errorf("the pool is too full to write its metadata again; delete snapshots or volumes, or add a device: %w", syscall.ENOSPC)
 
 // MergeOptions steer a merge.
 type MergeOptions struct {
