@@ -192,3 +192,47 @@ func TestLookingForAHungDeviceEndsWithItsJob(t *testing.T) {
 		t.Errorf("it ended with %v", err)
 	}
 }
+
+func TestACheckpointThatOnlyAMissingDeviceHasDoesNotReturnWithIt(t *testing.T) {
+	base := newRig(t, Options{}, 24*mib, 24*mib, 24*mib, 24*mib)
+	base.must(base.SetCopies(base.ctx(), 2, nil))
+	base.volume("v", noise(0, 300))
+	base.must(base.core.Checkpoint())
+	base.must(base.tryWrite("v", 300*BlockSize, noise(300, 300)))
+	// The next record reaches only the first device.
+	const recordsAt, recordsBytes = BlockSize, 2 * BlockSize
+	var before [4][2][recordsBytes]byte
+	areas := [2]int64{recordsAt, 24*mib - 64<<10 + recordsAt}
+	for i, disk := range base.disks {
+		for end, off := range areas {
+			disk.Peek(before[i][end][:], off)
+		}
+	}
+	base.must(base.core.Checkpoint())
+	base.cutPower()
+	base.damaged = true
+	for i, disk := range base.disks[1:] {
+		for end, off := range areas {
+			disk.Overwrite(before[i+1][end][:], off)
+		}
+	}
+
+	for point, finished := 1, false; !finished; point++ {
+		r := &rig{T: t, machine: base.machine}
+		for _, disk := range base.disks {
+			r.disks = append(r.disks, disk.Copy())
+		}
+		others := membersOf(r.disks[1:]...)
+		r.machine.KillAfter(point)
+		if p, err := Open(others, r.options); err == nil {
+			p.core.Jobs.Stop()
+		}
+		finished = !r.machine.Down()
+		r.machine.Kill()
+		r.machine.CutAfter(0)
+		r.open()
+		r.expect("v", 0, noise(0, 600))
+		r.expectFindings(false)
+		r.core.Jobs.Stop()
+	}
+}

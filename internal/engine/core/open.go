@@ -102,6 +102,13 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 		return c, err
 	}
 	c.assemble(log)
+	// Such a checkpoint lies in space that counts as free here. So the missing devices are
+	// recorded as out before anything is written, or one could bring it back, overwritten.
+	if !o.Degraded && r.MayLackRecord() {
+		if err := c.Media.Sync(); err != nil {
+			return c, err
+		}
+	}
 	complete := false
 	if !r.Last().Clean {
 		if complete, err = c.replay(); err != nil {

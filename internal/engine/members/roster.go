@@ -145,6 +145,12 @@ func (r *Roster) First() label.Label { return r.offers[0].Label }
 // Last returns the record of the last checkpoint.
 func (r *Roster) Last() label.Record { return r.last }
 
+// MayLackRecord reports whether a checkpoint was begun after the last. Its record may
+// then be on a device that is missing.
+func (r *Roster) MayLackRecord() bool {
+	return slices.ContainsFunc(r.offers, func(o labelled) bool { return o.ring.Mark.Sequence > r.last.Sequence })
+}
+
 // Attach makes every offered device readable, so that the manifest can be found.
 func (r *Roster) Attach(m *media.Set) {
 	for _, o := range r.offers {

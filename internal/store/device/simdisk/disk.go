@@ -91,6 +91,13 @@ func (d *Disk) SetUnreadable(off, length int64) {
 	}
 }
 
+// MakeReadable undoes every SetUnreadable.
+func (d *Disk) MakeReadable() {
+	d.machine.mu.Lock()
+	defer d.machine.mu.Unlock()
+	d.unreadable = nil
+}
+
 // Garble makes reads return a range of bytes inverted, until it is written or
 // another is given. What is stored does not change.
 func (d *Disk) Garble(off, length int64) {
