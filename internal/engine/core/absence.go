@@ -33,12 +33,12 @@ func (g guard) CanLose(id allocator.DeviceID) bool {
 	others := func(least media.State) func(allocator.DeviceID) bool {
 		return func(other allocator.DeviceID) bool { return other != id && g.Media.State(other) >= least }
 	}
-	return g.Members.Layout().Copies > 1 && g.Log != nil && g.holdsAll(others(media.Behind), others(media.Current))
+	return g.Members.Layout().Copies > 1 && g.Log != nil && g.holdsAllData(others(media.Behind)) && g.Blobs.BytesBelow(1, others(media.Current)) == 0
 }
 
-// holdsAll reports whether some devices have a copy of all data, and some of all metadata.
-func (c *Core) holdsAll(data, metadata func(allocator.DeviceID) bool) bool {
-	return c.Segments.UsageWhere(data, func(copies int) bool { return copies == 0 }).Segments == 0 && c.Blobs.BytesBelow(1, metadata) == 0
+// holdsAllData reports whether some devices have a copy of every data segment.
+func (c *Core) holdsAllData(devices func(allocator.DeviceID) bool) bool {
+	return c.Segments.UsageWhere(devices, func(copies int) bool { return copies == 0 }).Segments == 0
 }
 
 // Lost implements media.Guard.
@@ -66,13 +66,17 @@ func (c *Core) respread() {
 
 // isWhole reports whether the devices that are there hold all that the manifest lists.
 func (c *Core) isWhole(r *members.Roster) bool {
-	all := c.Members.Layout().Members
-	noneMissing := !slices.ContainsFunc(all, func(m members.Member) bool { return m.Device == nil })
+	var missing []allocator.Extent
 	complete := map[allocator.DeviceID]bool{}
-	for _, m := range all {
-		complete[m.ID] = noneMissing || m.Device != nil && r.HasLastCheckpoint(m)
+	for _, m := range c.Members.Layout().Members {
+		if m.Device == nil {
+			missing = append(missing, allocator.Whole(m.ID))
+		} else {
+			complete[m.ID] = r.HasLastCheckpoint(m)
+		}
 	}
-	return c.holdsAll(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }, func(id allocator.DeviceID) bool { return complete[id] })
+	return c.holdsAllData(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) &&
+		!c.Blobs.MayLack(missing, func(id allocator.DeviceID) bool { return complete[id] })
 }
 
 // voidReturning marks the copies that the returning devices may lack.
