@@ -57,10 +57,6 @@ func (s *sim) killDisk() {
 	disk := pick(s, s.disks)
 	if !slices.Contains(s.dead, disk) {
 		s.logf("disk%d dies", slices.Index(s.disks, disk))
-		// A bad sector where the journal would go on is a second fault, and is rightly refused.
-		for _, other := range s.disks {
-			other.MakeReadable()
-		}
 		disk.Die()
 		s.dead, s.protected = append(s.dead, disk), false
 		s.stats.deaths++

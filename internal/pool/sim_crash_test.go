@@ -59,6 +59,10 @@ func (s *sim) crash() {
 	} else if s.chance(2) {
 		s.reviveDisks()
 	}
+	// A pool rightly refuses to open if it cannot read the journal's end on any copy.
+	for i := 0; i < len(s.disks) && !s.protected; i++ {
+		s.disks[i].MakeReadable()
+	}
 	s.protected = false
 	if s.pool != nil {
 		s.scribble()
