@@ -119,7 +119,7 @@ func (m *Mover) clean(job *jobs.Job, c cleaning) (bool, error) {
 		return gained, err
 	}
 	if err := m.beginStep(job); err != nil {
-		return false, err
+		return false, unlessNoRoom(err)
 	}
 	defer job.EndStep()
 	return m.cleanStep(job, c)

@@ -3,7 +3,6 @@ package migrate
 import (
 	"cmp"
 	"context"
-	"errors"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
@@ -19,7 +18,7 @@ const healBlocks = 1024
 // checkpoint.
 func (m *Mover) heal(job *jobs.Job, bad []allocator.Address) (int, error) {
 	if err := m.beginStep(job); err != nil {
-		return 0, err
+		return 0, unlessNoRoom(err)
 	}
 	defer job.EndStep()
 	mv := m.newMove()
@@ -28,10 +27,8 @@ func (m *Mover) heal(job *jobs.Job, bad []allocator.Address) (int, error) {
 		return 0, err
 	}
 	mv.announce()
-	if err := m.commit(job, mv); errors.Is(err, errNoRoom) {
-		return 0, nil
-	} else if err != nil {
-		return 0, err
+	if err := m.commit(job, mv); err != nil {
+		return 0, unlessNoRoom(err)
 	}
 	return len(mv.inOrder()), nil
 }
@@ -105,7 +102,7 @@ func (m *Mover) Heal(job *jobs.Job) (healed int, err error) {
 		healed += n
 	}
 	if healed > 0 {
-		err = cmp.Or(err, m.settle(job))
+		err = cmp.Or(err, unlessNoRoom(m.settle(job)))
 		m.Accounts.Changed(1)
 		m.Logger.Info("healed bad blocks from copies written since", "blocks", healed)
 	}

@@ -18,7 +18,7 @@ func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
 		return false, nil
 	}
 	if err := c.beginStep(job); err != nil {
-		return false, err
+		return false, unlessNoRoom(err)
 	}
 	defer job.EndStep()
 	excluded := append(c.Space.Fences(), allocator.Whole(target))

@@ -2,6 +2,7 @@ package migrate
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"syscall"
@@ -27,6 +28,15 @@ const (
 )
 
 var errNoRoom = fmt.Errorf("no room to relocate to: %w", syscall.ENOSPC)
+
+// unlessNoRoom is for work that does what it can. A move that has found no room has
+// ended, and both copies of its blocks are valid.
+func unlessNoRoom(err error) error {
+	if errors.Is(err, errNoRoom) {
+		return nil
+	}
+	return err
+}
 
 // placement says where a move may write, and how it gives way to clients.
 type placement struct {

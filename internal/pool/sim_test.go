@@ -265,9 +265,10 @@ func TestSeedReplaysExactly(t *testing.T) {
 // TestSeedsThatFoundFaults replays histories that a long soak came upon.
 func TestSeedsThatFoundFaults(t *testing.T) {
 	for seed, fault := range map[uint64]string{
-		171:  "content was stored twice while its dead copy was being left behind",
-		372:  "a repair failed in a pool too full to merge",
-		3276: "a pool with a dead device refused metadata that lay only on devices that were behind",
+		171:   "content was stored twice while its dead copy was being left behind",
+		372:   "a repair failed in a pool too full to merge",
+		10251: "gc failed in a full pool when a move in several portions ran out of room",
+		3276:  "a pool with a dead device refused metadata that lay only on devices that were behind",
 	} {
 		if s := simulate(seed, crashesPerSeed); s.failure != nil {
 			t.Errorf("seed %d, with which %s: %v", seed, fault, s.failure)
