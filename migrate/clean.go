@@ -64,10 +64,17 @@ func better(a, b candidate) int {
 // score.
 func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, err error) {
 	log := m.Log
-	size, now, fences := log.Table.SegmentBytes(), log.Age(), append(log.Space.Fences(), c.Leave...)
+	size, now, fences := log.Table.SegmentBytes(), log.Age(), log.Space.Fences()
+	// A segment behind a fence is left to the drain, unless it is dead and has a copy
+	// elsewhere, which holds space that clients could use.
+	rate := func(at allocator.Address, info segment.Info) (candidate, bool) {
+		k, ok := c.rate(at, info, size, now)
+		return k, ok && !log.Table.Touches(at, info, c.Leave) && (!log.Table.Touches(at, info, fences) ||
+			k.footprint == 0 && slices.ContainsFunc(log.Table.Extents(at, info), func(e allocator.Extent) bool { return !slices.ContainsFunc(fences, e.Overlaps) }))
+	}
 	var queue []candidate
 	for at, info := range log.Table.All() {
-		if k, ok := c.rate(at, info, size, now); ok && !log.Table.Touches(at, info, fences) {
+		if k, ok := rate(at, info); ok {
 			queue = append(queue, k)
 		}
 	}
@@ -85,7 +92,7 @@ func (m *Mover) choose(ctx context.Context, c *cleaning) (chosen []candidate, er
 		}
 		info, countErr := m.surveyor.Count(ctx, k.at)
 		err = cmp.Or(err, countErr)
-		k, ok := c.rate(k.at, info, size, now)
+		k, ok := rate(k.at, info)
 		if !ok {
 			queue = queue[1:]
 			continue
