@@ -184,7 +184,8 @@ func (s *sim) verifyFigures() {
 	if !status.Exact || status.LogicalBytes != logical || status.StoredBytes != stored || status.UniqueBytes != int64(len(owners))*BlockSize {
 		s.failf("status %+v; want logical %d, stored %d, %d blocks", status, logical, stored, len(owners))
 	}
-	if !s.duplicates {
+	// A move in several portions that runs out of room leaves both copies in use.
+	if !s.duplicates && s.pool.cleaner.SplitMoves.Load() == 0 {
 		if s.stats.exactCounts++; len(owners) != len(contents) {
 			s.failf("%d distinct contents are stored in %d blocks", len(contents), len(owners))
 		}
