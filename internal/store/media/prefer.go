@@ -68,6 +68,8 @@ func (s *Set) preferAt(now time.Time, places []allocator.Address, turn uint64) i
 		latency, known := m.latency.known(now)
 		if !known && !m.Cached() {
 			latency = remoteLatency
+		} else if !known && best >= 0 && s.Cached(places[best]) {
+			continue // its own turns will show whether it is faster
 		} else if !known {
 			latency = localLatency
 		}
