@@ -51,7 +51,7 @@ func (c *Core) ResidentBytes() int64 {
 
 // workingBytes covers the write stores, a move, a merge and the log's buffers,
 // with some slack for the garbage collector.
-const workingBytes = 104 << 20
+const workingBytes = 88 << 20
 
 // MemoryBudget returns what the pool's heap needs at present.
 func (c *Core) MemoryBudget() int64 {
