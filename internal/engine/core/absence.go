@@ -11,6 +11,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
@@ -75,8 +76,18 @@ func (c *Core) isWhole(r *members.Roster) bool {
 			complete[m.ID] = r.HasLastCheckpoint(m)
 		}
 	}
-	return c.holdsAllData(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) &&
-		!c.Blobs.MayLack(missing, func(id allocator.DeviceID) bool { return complete[id] })
+	// A device that is behind may or may not have its copy of a run, so that is tried.
+	// The manifest's own parts have just been read.
+	doubted := func(b *blob.Blob) bool {
+		return b.Touches(missing) && b.Spread(func(id allocator.DeviceID) bool { return complete[id] }) == 0
+	}
+	whole := c.holdsAllData(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent })
+	for _, table := range c.Tables() {
+		view := table.View()
+		whole = whole && view.CanRead(doubted)
+		view.Release()
+	}
+	return whole
 }
 
 // voidReturning marks the copies that the returning devices may lack.

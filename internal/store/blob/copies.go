@@ -75,19 +75,6 @@ func (s *Store) BytesBelow(spread int, counts func(allocator.DeviceID) bool) (by
 	return bytes
 }
 
-// MayLack reports whether some blob may have its only good copy in the missing ranges: it
-// has one there, and none on a device that is known to be complete.
-func (s *Store) MayLack(missing []allocator.Extent, complete func(allocator.DeviceID) bool) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for b := range s.blobs {
-		if b.Touches(missing) && b.Spread(complete) == 0 {
-			return true
-		}
-	}
-	return false
-}
-
 // ReadAvoiding reads the whole blob without using the avoided device. Each page comes
 // from any copy that can be read, the Expected ones first. A page that has no such copy
 // is left as zeroes. Nothing is verified.

@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"context"
+	"dedupvol/internal/store/blob"
 	"iter"
 )
 
@@ -70,4 +71,20 @@ func (v *View) Mend(ctx context.Context) {
 			_ = r.recover(page, n, true) // Verify reports what is lost
 		}
 	}
+}
+
+// CanRead reports whether each run that doubted accepts has a right copy of every data page.
+func (v *View) CanRead(doubted func(*blob.Blob) bool) bool {
+	page := make([]byte, pageBytes)
+	for _, r := range v.runs {
+		if !doubted(r.blob) {
+			continue
+		}
+		for n := range r.pages {
+			if r.recover(page, n, false) != nil {
+				return false
+			}
+		}
+	}
+	return true
 }
