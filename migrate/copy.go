@@ -67,6 +67,7 @@ func (mv *move) fillAll(ctx context.Context, loads [][]*item, to placement) (byt
 func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item, to placement) (added, replaced []segment.Location, err error) {
 	p := mv.mover.Stores
 	out := p.Log.NewSurvivor(survivor.Segment, to.Serial)
+	defer out.Close()
 	var wanted block.Ref
 	search := p.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
 	defer search.Close()

@@ -62,6 +62,7 @@ func (m *Mover) newVerifier(pace func()) *verifier {
 
 func (v *verifier) close() {
 	v.mover, v.pace, v.of, v.summary = nil, nil, nil, nil
+	v.gather.Release()
 	verifiers.Put(v)
 }
 

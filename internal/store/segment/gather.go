@@ -35,6 +35,15 @@ type Gather struct {
 	order  []int32 // of the blocks, by address
 	runs   []run
 	buffer []byte
+	huge   *device.HugeBuffer
+}
+
+// Release must follow the last use of a Gather that has fetched with Once. It ends the life of Stored.
+func (g *Gather) Release() {
+	if g.huge != nil {
+		g.huge.Release()
+		g.huge = nil
+	}
 }
 
 // run is blocks that one request fetches.
@@ -114,12 +123,16 @@ func (g *Gather) placeRuns(f Fetch) {
 			bytes += int(r.Bytes())
 		}
 	}
-	if bytes > len(g.buffer) && f.Once && bytes <= device.HugePageBytes {
-		g.buffer = device.HugeBuffer()[:]
-	} else if bytes > len(g.buffer) {
-		g.buffer = device.AlignedBuffer(bytes + bytes/4)
-	}
 	rest := g.buffer
+	if f.Once && bytes <= device.HugePageBytes {
+		if g.huge == nil {
+			g.huge = device.TakeHugeBuffer()
+		}
+		rest = g.huge[:]
+	} else if bytes > len(rest) {
+		g.buffer = device.AlignedBuffer(bytes + bytes/4)
+		rest = g.buffer
+	}
 	for i := range g.runs {
 		if r := &g.runs[i]; r.inPlace {
 			r.data = f.Out[int(r.blocks[0])*block.Size:][:r.Bytes()]

@@ -3,7 +3,6 @@ package segment
 import (
 	"cmp"
 	"slices"
-	"sync"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
@@ -14,15 +13,12 @@ import (
 // may have to wait behind each write. Otherwise it is written a whole buffer at a time.
 const smallWriteBytes, fullWriteBytes = 64 << 10, device.HugePageBytes - 2*block.Size
 
-type survivorBuffer = [device.HugePageBytes]byte
-
-var survivorBuffers = sync.Pool{New: func() any { return device.HugeBuffer() }}
-
 // Survivor fills one segment with relocated blocks. It has no frames: the
 // checkpoint that lists it is what makes it count.
 type Survivor struct {
 	log        *Log
 	summary    summary
+	memory     *device.HugeBuffer
 	buffer     []byte // not yet written; it begins at written
 	written    allocator.Address
 	writeBytes int
@@ -63,9 +59,13 @@ func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) *Survivor
 		s.writeBytes = smallWriteBytes
 	}
 	s.summary.entries = make([]Entry, 0, l.Table.segmentBytes/block.Size)
-	s.buffer = survivorBuffers.Get().(*survivorBuffer)[:0]
+	s.memory = device.TakeHugeBuffer()
+	s.buffer = s.memory[:0]
 	return s
 }
+
+// Close gives the survivor's memory back, whether or not it was finished.
+func (s *Survivor) Close() { s.memory.Release() }
 
 // Fits reports whether a survivor can hold so many blocks of so many bytes in all.
 func Fits(segmentBytes int64, blocks int, bytes int64) bool {
@@ -99,7 +99,6 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 	}
 	s.buffer = padded(s.buffer)
 	err := s.write(len(s.buffer))
-	survivorBuffers.Put((*survivorBuffer)(s.buffer[:cap(s.buffer)]))
 	if err != nil {
 		return info, err
 	}
