@@ -28,7 +28,7 @@ func TestReadsSpreadUnlessOneDeviceIsSlower(t *testing.T) {
 		"one has to seek":         {history: [2][]reads{{{100, seek}}, {{100, miss}}}, want: second},
 		"it had to, long ago":     {history: [2][]reads{{{100, seek}}, {{100, miss}}}, since: 2 * latencyLife, want: spread},
 		"the remote one is quick": {secondIsRemote: true, history: [2][]reads{{{100, seek}}, {{100, miss}}}, want: second},
-		"one is not known yet": {history: [2][]reads{{{100, seek}}, nil}, want: spread},
+		"one is not known yet":    {history: [2][]reads{{{100, seek}}, nil}, want: spread},
 		"a few slow reads":        {history: [2][]reads{{{3, seek}}, {{100, miss}}}, want: spread},
 		"a run of hits on one":    {history: [2][]reads{{{1000, miss}}, {{1000, miss}, {100, hit}}}, want: spread},
 		"one becomes very slow":   {history: [2][]reads{{{5000, miss}}, {{5000, miss}, {3, time.Second}}}, want: first},
