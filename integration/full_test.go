@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -89,14 +90,21 @@ func inMountNamespace(t *testing.T) bool {
 	return false
 }
 
+// smallHost mounts a file system of some size, and returns its directory. It needs inMountNamespace.
+func smallHost(t *testing.T, bytes int64) string {
+	t.Helper()
+	host := scratch(t)
+	must(t, syscall.Mount("tmpfs", host, "tmpfs", 0, fmt.Sprint("size=", bytes)))
+	t.Cleanup(func() { must(t, syscall.Unmount(host, syscall.MNT_DETACH)) })
+	return host
+}
+
 func TestHostFileSystemFills(t *testing.T) {
 	t.Parallel()
 	if !inMountNamespace(t) {
 		return
 	}
-	host := scratch(t)
-	must(t, syscall.Mount("tmpfs", host, "tmpfs", 0, "size=192m"))
-	t.Cleanup(func() { must(t, syscall.Unmount(host, syscall.MNT_DETACH)) })
+	host := smallHost(t, 192*mib)
 	ballast := writeFile(t, filepath.Join(host, "ballast"), make([]byte, 96*mib))
 
 	p := poolDirectory(t)

@@ -2,7 +2,6 @@ package integration
 
 import (
 	"path/filepath"
-	"syscall"
 	"testing"
 )
 
@@ -11,9 +10,7 @@ func TestBlocksMoveOnANearlyFullHost(t *testing.T) {
 	if !inMountNamespace(t) {
 		return
 	}
-	host := scratch(t)
-	must(t, syscall.Mount("tmpfs", host, "tmpfs", 0, "size=180m"))
-	t.Cleanup(func() { must(t, syscall.Unmount(host, syscall.MNT_DETACH)) })
+	host := smallHost(t, 180*mib)
 	p := poolDirectory(t)
 	p.run("pool", "create", "--size", "400M", filepath.Join(host, "first"))
 	p.serve()
