@@ -96,8 +96,9 @@ func (x *Index) Freeze() {
 
 // Flush writes the frozen blocks as runs. Recent finds them until Thaw.
 func (x *Index) Flush() error {
-	// Sorting plain integers, the top of the prefix above the entry's number,
-	// is several times quicker than sorting keys. Only ties need those.
+	// Batch.Put would sort them too, but would hold a whole record for each, and cut a full
+	// store into two runs. Here the top of each prefix is put above the entry's number, and
+	// those integers are sorted. Only ties need keys.
 	entries := x.frozen.entries
 	low := uint64(1)<<max(bits.Len(uint(len(entries))), x.shift) - 1
 	order := make([]uint64, len(entries))

@@ -3,7 +3,6 @@ package migrate
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 
 	"dedupvol/allocator"
@@ -159,8 +158,5 @@ func (m *Mover) cleanStep(job *jobs.Job, c cleaning) (bool, error) {
 		}
 		return survivors < len(mv.sources) || survivors == len(mv.sources) && wasteful > 1
 	})
-	if errors.Is(err, errNoRoom) {
-		return false, nil
-	}
-	return done.sources > 0, err
+	return done.sources > 0, unlessNoRoom(err)
 }

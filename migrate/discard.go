@@ -88,7 +88,7 @@ func (m *Mover) discardDrained(job *jobs.Job) error {
 	for _, fence := range m.Space.Fences() {
 		for _, e := range free {
 			if e.Overlaps(fence) && m.Media.IsFile(e.Start.Device()) {
-				drained = append(drained, allocator.Extent{Start: max(e.Start, fence.Start), End: min(e.End, fence.End)})
+				drained = append(drained, e.Clip(fence))
 			}
 		}
 	}

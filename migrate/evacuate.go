@@ -2,8 +2,6 @@ package migrate
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"time"
 
 	"dedupvol/allocator"
@@ -35,6 +33,13 @@ type evacuation struct {
 	left       []allocator.Address
 	batchBytes int64
 	total      int64
+}
+
+// batch is a move on its way through an evacuation.
+type batch struct {
+	move  *move
+	loads [][]*item
+	bytes int64 // copied
 }
 
 // run gives every sealed segment that is wanted its turn. One with an unreadable
@@ -74,8 +79,8 @@ func (e *evacuation) sealedAndWanted(at allocator.Address, info segment.Info) bo
 	return info.State == segment.Sealed && e.wanted(at, info)
 }
 
-// batch returns the next segments, without taking them off the list.
-func (e *evacuation) batch() []allocator.Address {
+// nextSegments returns those of the next batch, without taking them off the list.
+func (e *evacuation) nextSegments() []allocator.Address {
 	bytes, n := e.batchBytes, 0
 	if e.rateBytes > 0 {
 		bytes = min(bytes, e.rateBytes/4+1)
@@ -91,90 +96,104 @@ func (e *evacuation) batch() []allocator.Address {
 	return e.left[:n]
 }
 
-// step moves some batches. Each is copied while the one before is committed.
-func (e *evacuation) step(job *jobs.Job, to placement) (err error) {
+// step moves some batches. Each is planned while the one before is synced, and
+// copied while that is committed.
+func (e *evacuation) step(job *jobs.Job, to placement) error {
 	m := e.cleaner.Mover
 	if err := m.beginStep(job); err != nil {
 		return err
 	}
 	defer job.EndStep()
-	var copied *move
-	var copiedBytes int64
+	var copied *batch
 	for n := 0; ; n++ {
 		began := time.Now()
-		var next, unsynced *move
-		var loads [][]*item
-		var bytes int64
 		alone := e.rateBytes == 0 && !to.Serial && !job.Contended()
-		sync := func() error {
-			if copied == nil {
-				return nil
-			}
-			err := copied.sync()
-			if err != nil {
-				unsynced, copied = copied, nil
-			}
-			return err
-		}
-		planNext := func() (err error) {
-			if batch := e.batch(); len(batch) > 0 && (n == 0 || n < stepBatches && alone) {
-				if next, loads, err = m.prepare(job, batch, to); err == nil {
-					e.left = e.left[len(next.sources):]
-				} else if n > 0 && errors.Is(err, errNoRoom) {
-					return nil // the commit frees some
-				}
-			}
-			return err
-		}
-		commit := func() error {
-			err := e.commit(job, copied, copiedBytes)
-			if err == nil && next != nil && e.shouldDiscard() {
-				_ = e.cleaner.discardFreedInStep(job) // gc tries again
-			}
-			return err
-		}
-		copyNext := func() (err error) {
-			if next != nil {
-				bytes, err = next.fillAll(job, loads, to)
-			}
-			return err
-		}
-		err = m.Jobs.Together(sync, planNext)
-		e.giveUp(unsynced)
-		if err = cmp.Or(err, m.Jobs.Together(commit, copyNext)); err != nil || next == nil || len(m.open) > 0 {
+		synced, next, err := e.syncAndPlan(job, copied, to, n == 0 || n < stepBatches && alone)
+		if err = cmp.Or(err, e.commitAndCopy(job, synced, next, to)); err != nil || next == nil || len(m.open) > 0 {
 			e.giveUp(next)
 			return err
 		}
-		copied, copiedBytes = next, bytes
+		copied = next
 		if e.batchBytes = min(2*e.batchBytes, maxBatchBytes); !m.Jobs.Sequential() && time.Since(began) > batchTime {
-			e.batchBytes = max(1, min(bytes/2, e.batchBytes))
+			e.batchBytes = max(1, min(next.bytes/2, e.batchBytes))
 		}
 	}
 }
 
-func (e *evacuation) commit(ctx context.Context, mv *move, bytes int64) error {
-	if mv == nil {
+// syncAndPlan syncs the batch that was copied last, if any, and plans another if more is set.
+// Either result may be set even if it fails.
+func (e *evacuation) syncAndPlan(job *jobs.Job, copied *batch, to placement, more bool) (synced, next *batch, err error) {
+	err = e.cleaner.Jobs.Together(func() (err error) {
+		if copied != nil {
+			if err = copied.move.sync(); err == nil {
+				synced = copied
+			}
+		}
+		return err
+	}, func() (err error) {
+		if segments := e.nextSegments(); len(segments) > 0 && more {
+			next, err = e.plan(job, segments, to)
+		}
+		if copied != nil {
+			return unlessNoRoom(err) // its commit frees some
+		}
+		return err
+	})
+	if synced == nil {
+		e.giveUp(copied)
+	}
+	return synced, next, err
+}
+
+// plan makes a batch of as many segments as there is room for, and takes them off the list.
+func (e *evacuation) plan(job *jobs.Job, segments []allocator.Address, to placement) (*batch, error) {
+	mv, loads, err := e.cleaner.prepare(job, segments, to)
+	if err != nil {
+		return nil, err
+	}
+	e.left = e.left[len(mv.sources):]
+	return &batch{move: mv, loads: loads}, nil
+}
+
+// commitAndCopy commits one batch and copies the next. Either may be nil.
+func (e *evacuation) commitAndCopy(job *jobs.Job, synced, next *batch, to placement) error {
+	return e.cleaner.Jobs.Together(func() error {
+		err := e.commit(job, synced)
+		if err == nil && next != nil && e.shouldDiscard() {
+			_ = e.cleaner.discardFreedInStep(job) // gc tries again
+		}
+		return err
+	}, func() (err error) {
+		if next != nil {
+			next.bytes, err = next.move.fillAll(job, next.loads, to)
+		}
+		return err
+	})
+}
+
+func (e *evacuation) commit(job *jobs.Job, b *batch) error {
+	if b == nil {
 		return nil
 	}
-	if err := e.cleaner.commit(ctx, mv); err != nil {
-		e.requeue(mv)
+	if err := e.cleaner.commit(job, b.move); err != nil {
+		e.requeue(b)
 		return err
 	}
-	e.total += bytes
-	e.moved(bytes)
+	e.total += b.bytes
+	e.moved(b.bytes)
 	return nil
 }
 
-// giveUp ends a move that will not be committed.
-func (e *evacuation) giveUp(mv *move) {
-	if mv != nil {
-		mv.end()
-		e.requeue(mv)
+// giveUp ends a batch that will not be committed.
+func (e *evacuation) giveUp(b *batch) {
+	if b != nil {
+		b.move.end()
+		e.requeue(b)
 	}
 }
 
-func (e *evacuation) requeue(mv *move) {
-	for _, s := range mv.sources {
+func (e *evacuation) requeue(b *batch) {
+	for _, s := range b.move.sources {
 		e.left = append(e.left, s.extent.Start)
 	}
 }

@@ -1,8 +1,6 @@
 package migrate
 
 import (
-	"errors"
-
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
@@ -34,10 +32,7 @@ func (c *Cleaner) rebalance(job *jobs.Job, copies int) (bool, error) {
 		return false, nil
 	}
 	done, err := c.relocate(job, segments, placement{Devices: func(id allocator.DeviceID) bool { return id == target }, Pace: job.Pacer()}, nil)
-	if errors.Is(err, errNoRoom) {
-		return false, nil
-	}
-	return done.sources > 0, err
+	return done.sources > 0, unlessNoRoom(err)
 }
 
 // freeOutside returns how many bytes, each stored copies times, fit into the free

@@ -2,8 +2,9 @@ package lsm
 
 import (
 	"context"
-	"dedupvol/internal/store/blob"
 	"iter"
+
+	"dedupvol/internal/store/blob"
 )
 
 // Damage is a page that failed verification.
