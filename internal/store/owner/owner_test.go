@@ -80,6 +80,16 @@ func TestOpening(t *testing.T) {
 		expect(t, b.Claim(ctx, b.members), context.Canceled)
 		b.expectNoWrites(t)
 	})
+	simulate(t, "a deadline ends the wait, and drops no device", func(t *testing.T) {
+		disks := labelledDisks(t, 1)
+		a, b := newHost(t, "a", disks...), newHost(t, "b", disks...)
+		a.claim(t)
+		a.routes[0].cut()
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
+		defer cancel()
+		expect(t, b.Claim(ctx, b.members), context.DeadlineExceeded)
+		b.expectNoWrites(t)
+	})
 	simulate(t, "unusable devices are passed on", func(t *testing.T) {
 		disks := append(labelledDisks(t, 3), simdisk.NewMachine(1).NewDisk(diskBytes))
 		disks[0].SetUnreadable(0, label.AreaBytes)
