@@ -62,6 +62,8 @@ func mapMemory(bytes int) (memory, error) {
 	if err != nil {
 		return memory{}, err
 	}
+	// Pages are first touched under the cache's lock, so few faults keep readers moving.
+	_ = unix.Madvise(mapping, unix.MADV_HUGEPAGE) // small pages work too
 	segmentShift := min(max(bits.Len(uint(bytes/64))-1, 13), 17)
 	m := memory{mapping: mapping, segmentBytes: 1 << segmentShift, segletShift: max(segmentShift-6, 9)}
 
