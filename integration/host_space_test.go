@@ -1,7 +1,10 @@
 package integration
 
 import (
+	"fmt"
 	"path/filepath"
+	"slices"
+	"syscall"
 	"testing"
 )
 
@@ -32,6 +35,62 @@ func TestBlocksMoveOnANearlyFullHost(t *testing.T) {
 	p.run("gc")
 	reader.kill()
 	p.wantContent("disk", data)
+}
+
+// onTightHost serves a volume from a pool of files, and leaves their host that much free space.
+// The pool's last device is empty.
+func onTightHost(t *testing.T, copies int, deviceSize string, data []byte, freeBytes int64) *pool {
+	host := smallHost(t, 300*mib)
+	p := poolDirectory(t)
+	create := []string{"pool", "create", "--size", deviceSize, "--copies", fmt.Sprint(copies)}
+	for n := range copies {
+		create = append(create, filepath.Join(host, fmt.Sprint("file", n)))
+	}
+	p.run(create...)
+	p.serve()
+	p.load("disk", data)
+	p.run("device", "add", "--size", deviceSize, filepath.Join(host, "spare"))
+	var stat syscall.Statfs_t
+	must(t, syscall.Statfs(host, &stat))
+	run(t, "fallocate", "--length", fmt.Sprint(int64(stat.Bavail)*stat.Frsize-freeBytes), filepath.Join(host, "ballast"))
+	return p
+}
+
+func TestADrainFitsIntoAFewSegmentsOfItsHost(t *testing.T) {
+	t.Parallel()
+	if !inMountNamespace(t) {
+		return
+	}
+	data := randomBytes(1, 64*mib)
+	for copies, freeBytes := range map[int]int64{1: 21 * mib, 2: 33 * mib} {
+		p := onTightHost(t, copies, "4G", data, freeBytes)
+		p.run("migrate", "--from", "dev1")
+		p.run("snapshot", "create", "disk@writable")
+		p.wantContent("disk", data)
+	}
+}
+
+func TestADrainLeavesItsHostRoomForCheckpoints(t *testing.T) {
+	t.Parallel()
+	if !inMountNamespace(t) {
+		return
+	}
+	data := randomBytes(1, 120*mib)
+	for copies, freeBytes := range map[int]int64{1: 3 * mib, 2: 4 * mib} {
+		p := onTightHost(t, copies, "300M", data, freeBytes)
+		for range 30 {
+			drain := p.launch("migrate", "--from", "dev1")
+			if drain.wait() == 0 {
+				break
+			}
+			wantWords(t, drain.printed(), "the file system under a device file is full")
+		}
+		if s := p.status(); slices.ContainsFunc(s.Devices, func(d deviceStatus) bool { return d.State == "missing" }) {
+			t.Errorf("with %d copies, a sound device was dropped: %+v", copies, s)
+		}
+		p.run("snapshot", "create", "disk@writable")
+		p.wantContent("disk", data)
+	}
 }
 
 func TestADrainedFileShrinksAfterARestart(t *testing.T) {

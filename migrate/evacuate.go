@@ -107,8 +107,8 @@ func (e *evacuation) step(job *jobs.Job, to placement) error {
 	var copied *batch
 	for n := 0; ; n++ {
 		began := time.Now()
-		alone := e.rateBytes == 0 && !to.Serial && !job.Contended()
-		synced, next, err := e.syncAndPlan(job, copied, to, n == 0 || n < stepBatches && alone)
+		overlap := n < stepBatches && e.rateBytes == 0 && !to.Serial && !job.Contended() && !m.hostIsShort(maxBatchBytes)
+		synced, next, err := e.syncAndPlan(job, copied, to, n == 0 || overlap)
 		if err = cmp.Or(err, e.commitAndCopy(job, synced, next, to)); err != nil || next == nil || len(m.open) > 0 {
 			e.giveUp(next)
 			return err

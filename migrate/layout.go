@@ -234,7 +234,10 @@ func (d *layoutPlan) step(job *jobs.Job, windows []window, to placement) (outcom
 	defer job.EndStep()
 	mv := m.newMove()
 	if m.budget() > 0 {
-		mv.takeSurvivors(job, len(windows), to)
+		if err := mv.takeSurvivors(job, len(windows), to); err != nil {
+			mv.end()
+			return outcome{}, err
+		}
 	}
 	done := outcome{sources: len(mv.survivors)}
 	loads, err := d.choose(mv, windows[:done.sources])

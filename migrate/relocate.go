@@ -91,7 +91,9 @@ func (m *Mover) relocate(job *jobs.Job, segments []allocator.Address, to placeme
 func (m *Mover) prepare(job *jobs.Job, segments []allocator.Address, to placement) (mv *move, loads [][]*item, err error) {
 	mv = m.newMove()
 	if err = mv.plan(job, segments); err == nil {
-		mv.takeSurvivors(job, len(mv.pack(mv.inOrder())), to)
+		err = mv.takeSurvivors(job, len(mv.pack(mv.inOrder())), to)
+	}
+	if err == nil {
 		var packer packer
 		mv.keep(slices.IndexFunc(mv.sources, func(s *source) bool {
 			for _, it := range s.items {
