@@ -40,7 +40,7 @@ func TestBlocksMoveOnANearlyFullHost(t *testing.T) {
 // onTightHost serves a volume from a pool of files, and leaves their host that much free space.
 // The pool's last device is empty.
 func onTightHost(t *testing.T, copies int, deviceSize string, data []byte, freeBytes int64) *pool {
-	host := smallHost(t, 300*mib)
+	host := smallHost(t, 400*mib)
 	p := poolDirectory(t)
 	create := []string{"pool", "create", "--size", deviceSize, "--copies", fmt.Sprint(copies)}
 	for n := range copies {
@@ -61,7 +61,7 @@ func TestADrainFitsIntoAFewSegmentsOfItsHost(t *testing.T) {
 	if !inMountNamespace(t) {
 		return
 	}
-	data := randomBytes(1, 64*mib)
+	data := randomBytes(1, 120*mib)
 	for copies, freeBytes := range map[int]int64{1: 21 * mib, 2: 33 * mib} {
 		p := onTightHost(t, copies, "4G", data, freeBytes)
 		p.run("migrate", "--from", "dev1")
