@@ -3,7 +3,6 @@ package migrate
 import (
 	"cmp"
 	"errors"
-	"syscall"
 
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/lsm"
@@ -19,10 +18,9 @@ type GCReport struct {
 // GC reclaims all that can be, and returns once the space figures are exact.
 // With recompress it first packs live blocks again with zstd.
 func (c *Cleaner) GC(job *jobs.Job, recompress bool) (report GCReport, err error) {
-	if err := c.core.EndShrinks(job); err != nil && !errors.Is(err, syscall.ENOSPC) {
-		return report, err
-	}
-	if err := c.core.SealHead(segment.HasBlocks); err != nil {
+	// A full pool or a bad last block leaves a shrink unfinished, which holds nothing else up.
+	_ = c.core.EndShrinks(job)
+	if err := cmp.Or(job.Err(), c.core.SealHead(segment.HasBlocks)); err != nil {
 		return report, err
 	}
 	if _, err := c.Heal(job); err != nil {

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device/simdisk"
@@ -274,5 +275,24 @@ func TestASnapshotKeepsNoTailOfACancelledShrink(t *testing.T) {
 	r.must(errors.Join(r.ResizeVolume(r.ctx(), "v", 8*mib), r.tryWrite("v", 2*mib, numbered(512, 1))))
 	if got := r.changed("v@small", "v"); len(got) != 1 || got[0] != (Extent{Offset: 2 * mib, Length: BlockSize}) {
 		t.Errorf("changed: %v", got)
+	}
+}
+
+func TestGCGoesOnPastAShrinkThatEndsInABadBlock(t *testing.T) {
+	for name, harm := range map[string]func(*rig, allocator.Address){
+		"wrong bytes":  (*rig).spoil,
+		"a bad sector": func(r *rig, at allocator.Address) { r.disks[0].SetUnreadable(at.Offset(), 1) },
+	} {
+		r := newRig(t, Options{}, 64*mib)
+		r.damaged = true
+		r.volume("v", noise(0, 1000))
+		r.gc()
+		harm(r, r.ref("v", 256).Address)
+		if err := r.ResizeVolume(r.ctx(), "v", mib+512); err == nil {
+			t.Fatalf("with %s, the shrink zeroed the rest of its last block", name)
+		}
+		if s := r.gc(); s.UniqueBytes != mib+BlockSize {
+			t.Errorf("with %s: %+v", name, s)
+		}
 	}
 }
