@@ -50,6 +50,7 @@ func onTightHost(t *testing.T, copies int, deviceSize string, data []byte, freeB
 	p.serve()
 	p.load("disk", data)
 	p.run("device", "add", "--size", deviceSize, filepath.Join(host, "spare"))
+	p.restart() // so that the pool counts as idle
 	var stat syscall.Statfs_t
 	must(t, syscall.Statfs(host, &stat))
 	run(t, "fallocate", "--length", fmt.Sprint(int64(stat.Bavail)*stat.Frsize-freeBytes), filepath.Join(host, "ballast"))
