@@ -49,9 +49,9 @@ func (c *Core) ResidentBytes() int64 {
 	return bytes
 }
 
-// workingBytes covers the write stores, a move, a merge and the log's buffers,
-// with some slack for the garbage collector.
-const workingBytes = 88 << 20
+// workingBytes covers the write stores, a move and a merge, with some slack for the
+// garbage collector. The buffers of the log and of moves lie outside the heap.
+const workingBytes = 72 << 20
 
 // MemoryBudget returns what the pool's heap needs at present.
 func (c *Core) MemoryBudget() int64 {
