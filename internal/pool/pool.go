@@ -122,6 +122,11 @@ func Create(devices []Member, c Config) error { return core.Create(devices, c) }
 // Open opens the pool that some devices, in any order, make up. The pool closes
 // them all, on failure too.
 func Open(devices []Member, o Options) (*Pool, error) {
+	return open(devices, o, func(m core.Maintenance) core.Maintenance { return m })
+}
+
+// open lets a simulation come between the core and its maintenance.
+func open(devices []Member, o Options, wrap func(core.Maintenance) core.Maintenance) (*Pool, error) {
 	c, err := core.Open(devices, o)
 	if err != nil {
 		return nil, err
@@ -129,7 +134,7 @@ func Open(devices []Member, o Options) (*Pool, error) {
 	p := &Pool{core: c, surveyor: space.NewSurveyor(c.Accounts, c)}
 	p.cleaner = migrate.NewCleaner(migrate.NewMover(c, &c.Stores, p.surveyor))
 	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, p.surveyor, p.cleaner)
-	if c.Start(p.cleaner); o.Background && c.Writable() == nil {
+	if c.Start(wrap(p.cleaner)); o.Background && c.Writable() == nil {
 		c.Repeat(p.cleaner.Supply())
 		c.Repeat(nil, p.cleaner.Upkeep())
 		c.Repeat(nil, p.fullnessWatch())

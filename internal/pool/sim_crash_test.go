@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/segment"
@@ -105,7 +106,7 @@ func (s *sim) recover() {
 			s.haltAfter(1 + s.random.IntN(20))
 		}
 		var err error
-		s.pool, err = Open(members, s.options)
+		s.pool, err = open(members, s.options, func(m core.Maintenance) core.Maintenance { return simMaintenance{m, s} })
 		s.machine.CutAfter(0)
 		s.machine.SetFaults(simdisk.Faults{})
 		if err == nil {

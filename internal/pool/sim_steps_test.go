@@ -12,6 +12,7 @@ import (
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/snapshot"
 )
 
@@ -52,8 +53,8 @@ func (s *sim) interleave() {
 	if !s.maintaining || len(s.model) == 0 || s.chance(2) {
 		return
 	}
-	s.maintaining = false
-	defer func() { s.maintaining = true }()
+	s.maintaining, s.interleaving = false, true
+	defer func() { s.maintaining, s.interleaving = true, false }()
 	for range 1 + s.random.IntN(3) {
 		r := p.core.Accounts.Reserves()
 		if s.stopped() || len(s.model) == 0 || p.core.WriteMustWait() ||
@@ -68,6 +69,22 @@ func (s *sim) interleave() {
 			s.useDisk()
 		}
 	}
+}
+
+// simMaintenance cuts the power if interleaved work has to wait for space after all. It would
+// wait for the maintenance that it has interrupted, which is on the same goroutine.
+type simMaintenance struct {
+	core.Maintenance
+	sim *sim
+}
+
+func (m simMaintenance) Reclaim(why space.Purpose) (bool, error) {
+	if !m.sim.interleaving {
+		return m.Maintenance.Reclaim(why)
+	}
+	m.sim.logf("  -> waits for space")
+	m.sim.machine.Cut()
+	return false, simdisk.ErrPowerCut
 }
 
 func (s *sim) name(prefix string) string {

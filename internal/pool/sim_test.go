@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/store/device/simdisk"
@@ -53,12 +54,13 @@ type sim struct {
 	doubt  model
 	before string
 
-	calm        bool // power cuts are the only faults before the end
-	monotonous  bool // a few blocks have most of the owners
-	troubled    bool // faults are being injected, so any call may fail
-	broken      bool // a call failed, and the pool needs a restart
-	maintaining bool // client work may be interleaved
-	duplicates  bool // some content may be stored twice
+	calm         bool // power cuts are the only faults before the end
+	monotonous   bool // a few blocks have most of the owners
+	troubled     bool // faults are being injected, so any call may fail
+	broken       bool // a call failed, and the pool needs a restart
+	maintaining  bool // client work may be interleaved
+	interleaving bool // and now is
+	duplicates   bool // some content may be stored twice
 
 	stepBegan int64 // the count of device calls then
 	stats     simStats
@@ -207,6 +209,11 @@ func (s *sim) injectFaults() {
 }
 
 func simulate(seed uint64, crashes int) *sim {
+	// A hang would otherwise stall one worker of a soak, and name no seed.
+	defer time.AfterFunc(5*time.Minute, func() {
+		debug.SetTraceback("all")
+		panic(fmt.Sprintf("seed %d: it hangs", seed))
+	}).Stop()
 	s := newSim(seed)
 	s.run(crashes)
 	injected := s.machine.Injected()
