@@ -276,6 +276,7 @@ func TestSeedsThatFoundFaults(t *testing.T) {
 		372:   "a repair failed in a pool too full to merge",
 		11213: "dead segments with one copy on a draining device kept a pool full",
 		13615: "a pool with a dead device refused a run whose other copy lay, whole, on one that was behind",
+		9569:  "the simulation hung when a device failed in the middle of an interleaved write",
 		10251: "gc failed in a full pool when a move in several portions ran out of room",
 		3276:  "a pool with a dead device refused metadata that lay only on devices that were behind",
 	} {
