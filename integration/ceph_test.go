@@ -45,8 +45,8 @@ func (c cephCluster) killOSD() {
 	must(c.t, syscall.Kill(pid, syscall.SIGKILL))
 }
 
-// underFio runs an event in the middle of verified writes, which go on until it is over.
-func (p *pool) underFio(event func()) {
+// amidVerifiedWrites runs an event in the middle of verified writes, which go on until it is over.
+func (p *pool) amidVerifiedWrites(event func()) {
 	p.t.Helper()
 	stop := p.path("stop")
 	must(p.t, os.RemoveAll(stop))
@@ -77,7 +77,7 @@ func TestPoolOnCeph(t *testing.T) {
 	p.createVolume("busy", 32*mib)
 	step := func(name string, event func()) {
 		t.Log(name)
-		p.underFio(event)
+		p.amidVerifiedWrites(event)
 		p.wantContents(exports)
 	}
 
