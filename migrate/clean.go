@@ -11,6 +11,10 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
+// MinWaste returns the least dead space, in bytes, for which a segment of the given
+// size is ever cleaned.
+func MinWaste(segmentBytes int64) int64 { return space.MinWaste(segmentBytes) }
+
 // cleaning describes one pass of the cleaner.
 type cleaning struct {
 	placement
@@ -50,7 +54,7 @@ func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 		return k, false
 	}
 	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Unreadable == 0 &&
-		segmentBytes-k.footprint >= max(c.WasteBytes, space.MinWaste(segmentBytes)) && (c.Devices == nil || i.Copies(at, c.Devices) > 0)
+		segmentBytes-k.footprint >= max(c.WasteBytes, MinWaste(segmentBytes)) && (c.Devices == nil || i.Copies(at, c.Devices) > 0)
 }
 
 // better orders dead segments first, and the rest by descending score.
@@ -152,7 +156,7 @@ func (m *Mover) cleanStep(job *jobs.Job, c cleaning) (bool, error) {
 			for _, it := range s.items {
 				bytes += int64(it.from.Length)
 			}
-			if size-segment.Footprint(int64(len(s.items)), bytes) >= space.MinWaste(size) {
+			if size-segment.Footprint(int64(len(s.items)), bytes) >= MinWaste(size) {
 				wasteful++
 			}
 		}
