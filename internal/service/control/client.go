@@ -57,7 +57,7 @@ func (c *Client) Release() error {
 // be. It waits for other commands, but not for a server that is running.
 func (c *Client) Claim(ctx context.Context) (lock *pooldir.Lock, err error) {
 	err = c.takeTurn(ctx, func() error {
-		if lock, err = c.Dir.TryClaim(); !errors.Is(err, pooldir.ErrLocked) {
+		if lock, err = c.Dir.TryClaim(ctx); !errors.Is(err, pooldir.ErrLocked) {
 			return err
 		}
 		conn, err := c.Dir.DialControl()
@@ -94,7 +94,7 @@ func (c *Client) takeTurn(ctx context.Context, try func() error) error {
 	return ctx.Err()
 }
 
-func (c *Client) connect() (*net.UnixConn, error) {
+func (c *Client) connect(ctx context.Context) (*net.UnixConn, error) {
 	if c.local == nil {
 		if conn, err := c.Dir.DialControl(); err == nil {
 			return conn, nil
@@ -102,7 +102,7 @@ func (c *Client) connect() (*net.UnixConn, error) {
 		if c.ServerOnly {
 			return nil, ErrNotServed
 		}
-		lock, err := c.Dir.TryLock()
+		lock, err := c.Dir.TryLock(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -142,7 +142,8 @@ func socketPair() (near, far *net.UnixConn, err error) {
 	return conns[0], conns[1], nil
 }
 
-// Call runs the operation. Ending ctx cancels it. Progress may be nil.
+// Call runs the operation. Ending ctx cancels it, and if the call opened the pool,
+// also limits all later waits for its devices. Progress may be nil.
 func (op Op[Q, R]) Call(ctx context.Context, c *Client, request Q, progress pool.Progress) (R, error) {
 	return op.stream(ctx, c, request, streams{progress: progress})
 }
@@ -156,7 +157,7 @@ type streams struct {
 
 func (op Op[Q, R]) stream(ctx context.Context, c *Client, request Q, s streams) (result R, err error) {
 	err = c.takeTurn(ctx, func() error {
-		conn, err := c.connect()
+		conn, err := c.connect(ctx)
 		if err != nil {
 			return err
 		}

@@ -28,7 +28,7 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 	listedByHand := containsFile(listed, path)
 	err = checkNoAlias(p, c.Member)
 	if err == nil {
-		err = claimCandidates(l.owner(), &c)
+		err = l.claimCandidates(l.owner(), &c)
 	}
 	if err == nil {
 		// The path is listed first: a pool opens with a path too many, but not

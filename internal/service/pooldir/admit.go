@@ -46,10 +46,10 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 	if containsFile(append(l.OwnFiles(), l.NBDSocket()), path) {
 		return candidate{}, fmt.Errorf("%s is kept for the pool directory's own use: choose another path", path)
 	}
-	d, err := openDevice(path)
+	d, err := l.openDevice(path)
 	if errors.Is(err, fs.ErrNotExist) && !device.IsURI(path) {
 		if d, err = createFile(path, a.SizeBytes); err == nil {
-			l.handOverPath(path)
+			l.handOverDevice(path)
 		}
 		return candidate{Member: pool.Member{Path: path, Device: d}, made: true}, err
 	}
@@ -68,12 +68,12 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 
 // claimCandidates makes admitted devices ready to be formatted. It refuses one
 // that has a live owner, with or without Force.
-func claimCandidates(o *owner.Owner, candidates ...*candidate) error {
+func (l *Lock) claimCandidates(o *owner.Owner, candidates ...*candidate) error {
 	members := make([]pool.Member, len(candidates))
 	for i, c := range candidates {
 		members[i] = c.Member
 	}
-	err := claimMembers(members, o.ClaimNew)
+	err := l.claimMembers(members, o.ClaimNew)
 	for i, c := range candidates {
 		c.Member, err = members[i], cmp.Or(err, members[i].Err)
 		if err == nil && c.used {

@@ -5,8 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"time"
+
+	"dedupvol/internal/store/statefile"
 )
 
 const (
@@ -31,7 +32,7 @@ type BootEntry struct {
 // BootEntries returns what is attached at every boot.
 func (d Dir) BootEntries() ([]BootEntry, error) {
 	var entries []BootEntry
-	text, err := os.ReadFile(d.file(bootName))
+	text, err := statefile.Read(string(d), bootName)
 	if err == nil {
 		err = json.Unmarshal(text, &entries)
 	}
@@ -45,10 +46,10 @@ func (d Dir) BootEntries() ([]BootEntry, error) {
 func (l *Lock) SetBootEntries(entries []BootEntry) error {
 	text, err := json.MarshalIndent(entries, "", "  ")
 	if err == nil {
-		err = l.replaceList(bootName, string(text)+"\n")
+		err = l.replace(bootName, string(text)+"\n", statefile.Options{})
 	}
 	if err != nil {
-		return fmt.Errorf("noting what to attach at boot: %w", errors.Unwrap(err))
+		return fmt.Errorf("noting what to attach at boot: %w", err)
 	}
 	return nil
 }

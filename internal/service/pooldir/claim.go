@@ -10,10 +10,8 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"os/signal"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"dedupvol/internal/pool"
@@ -34,26 +32,14 @@ func (l *Lock) owner() *owner.Owner {
 	return l.newOwner(nil)
 }
 
-// untilAskedToStop returns a context that ends at the signals on which the
-// program stops. The caller must call release then, so that a second one kills.
-func untilAskedToStop() (ctx context.Context, release context.CancelFunc) {
-	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}
-	if !signal.Ignored(syscall.SIGHUP) {
-		signals = append(signals, syscall.SIGHUP)
-	}
-	return signal.NotifyContext(context.Background(), signals...)
-}
-
 // openDevice is device.Open for a device that must not hold up a process which
 // is asked to stop.
-func openDevice(path string) (device.Device, error) {
+func (l *Lock) openDevice(path string) (device.Device, error) {
 	d, err := device.Open(path)
 	if remote, ok := d.(device.Remote); ok {
-		stopping, release := untilAskedToStop()
 		go func() {
-			defer release()
 			select {
-			case <-stopping.Done():
+			case <-l.running.Done():
 				remote.LimitWaiting()
 			case <-remote.Done():
 			}
@@ -63,7 +49,7 @@ func openDevice(path string) (device.Device, error) {
 }
 
 // openMembers opens devices side by side, and does not claim them.
-func openMembers(paths []string) []pool.Member {
+func (l *Lock) openMembers(paths []string) []pool.Member {
 	// A killed process can let go of the lock an instant before its devices.
 	deadline := time.Now().Add(time.Second)
 	members := make([]pool.Member, len(paths))
@@ -74,10 +60,10 @@ func openMembers(paths []string) []pool.Member {
 			continue
 		}
 		opening.Go(func() {
-			d, err := openDevice(path)
+			d, err := l.openDevice(path)
 			for errors.Is(err, device.ErrInUse) && time.Now().Before(deadline) {
 				time.Sleep(20 * time.Millisecond)
-				d, err = openDevice(path)
+				d, err = l.openDevice(path)
 			}
 			members[i] = pool.Member{Path: path, Device: d, Err: err}
 		})
@@ -95,15 +81,12 @@ func closeMembers(members []pool.Member) {
 }
 
 // claimMembers runs one of an owner's ways to claim, on a pool's members.
-func claimMembers(members []pool.Member, claim func(context.Context, []owner.Member) error) error {
-	ctx, release := untilAskedToStop()
-	defer release()
-	context.AfterFunc(ctx, release)
+func (l *Lock) claimMembers(members []pool.Member, claim func(context.Context, []owner.Member) error) error {
 	claimed := make([]owner.Member, len(members))
 	for i, m := range members {
 		claimed[i] = owner.Member{Path: m.Path, Device: m.Device, Err: m.Err}
 	}
-	err := claim(ctx, claimed)
+	err := claim(l.running, claimed)
 	for i, m := range claimed {
 		members[i].Device, members[i].Err = m.Device, m.Err
 	}
@@ -155,7 +138,7 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 	if !options.Degraded {
 		claim, options.Owned = o.Claim, o.Owned
 	}
-	if err := claimMembers(members, claim); err != nil {
+	if err := l.claimMembers(members, claim); err != nil {
 		return nil, err
 	}
 	if options.Reopen = l.reopen; options.Witness == nil {

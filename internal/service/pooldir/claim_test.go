@@ -15,7 +15,7 @@ import (
 // createdOnFile returns the locked directory of a new pool, and its one device.
 func createdOnFile(t *testing.T) (lock *Lock, path string) {
 	t.Helper()
-	lock, err := Dir(t.TempDir()).TryClaim()
+	lock, err := Dir(t.TempDir()).TryClaim(t.Context())
 	must(t, err)
 	t.Cleanup(lock.Release)
 	path = lock.file("disk")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
@@ -51,7 +52,7 @@ func (l *Lock) format(paths []string, a Admission, config pool.Config) (err erro
 			}
 		}()
 	}
-	if err := claimCandidates(l.newOwner(nil), candidates...); err != nil {
+	if err := l.claimCandidates(l.newOwner(nil), candidates...); err != nil {
 		return err
 	}
 	members := make([]pool.Member, len(candidates))
@@ -91,12 +92,12 @@ func (l *Lock) CreateDefault() error {
 		err = l.createVolume(paths, volumeBytes)
 	}
 	if err == nil {
-		err = os.Rename(l.file(pendingName), l.file(listName))
+		err = l.files.Rename(pendingName, listName)
 	}
 	if err != nil {
 		return errors.Join(fmt.Errorf("making the default pool: %w", err), l.clearUnfinished())
 	}
-	return l.sync()
+	return l.files.Sync()
 }
 
 // defaultSizes shares the host's free space between the two devices.
@@ -111,7 +112,7 @@ func defaultSizes(hostFreeBytes int64) (deviceBytes, volumeBytes int64) {
 }
 
 func (l *Lock) createVolume(paths []string, size int64) error {
-	p, err := l.openPool(openMembers(paths), pool.Options{})
+	p, err := l.openPool(l.openMembers(paths), pool.Options{})
 	if err != nil {
 		return err
 	}
@@ -120,14 +121,14 @@ func (l *Lock) createVolume(paths []string, size int64) error {
 
 // clearUnfinished removes what an interrupted CreateDefault left.
 func (l *Lock) clearUnfinished() error {
-	if info, _ := os.Lstat(l.file(pendingName)); info == nil {
+	if info, _ := l.files.Lstat(pendingName); info == nil {
 		return nil
 	}
 	for _, path := range append(l.defaultDevices(), l.file(pendingName)) {
-		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := l.files.Remove(filepath.Base(path)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return fmt.Errorf("clearing away an unfinished pool: %w", err)
 		}
-		if err := l.sync(); err != nil {
+		if err := l.files.Sync(); err != nil {
 			return err
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -17,6 +16,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/statefile"
 )
 
 const listHeader = `# The devices of this pool: one path or NBD URI on each line, in any order.
@@ -34,7 +34,7 @@ func (d Dir) readList() ([]string, error) {
 
 // readLines returns the device list, with its paths made absolute.
 func (d Dir) readLines() ([]listLine, error) {
-	raw, err := os.ReadFile(d.file(listName))
+	raw, err := statefile.Read(string(d), listName)
 	if err != nil {
 		return nil, fmt.Errorf("reading the device list: %w", err)
 	}
@@ -126,22 +126,7 @@ func (l *Lock) writeList(name string, paths []string) error {
 
 // replaceList replaces the named list atomically and durably.
 func (l *Lock) replaceList(name, text string) error {
-	temporary := l.file(listName + ".tmp")
-	os.Remove(temporary) // a crash may have left one, and of another user
-	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err == nil {
-		l.handOver(f)
-		_, err = f.WriteString(text)
-		err = errors.Join(err, f.Sync(), f.Close())
-	}
-	if err == nil {
-		err = os.Rename(temporary, l.file(name))
-	}
-	if err == nil {
-		err = l.sync()
-	}
-	if err != nil {
-		os.Remove(temporary)
+	if err := l.replace(name, text, statefile.Options{}); err != nil {
 		return fmt.Errorf("writing the device list: %w", err)
 	}
 	return nil

@@ -1,6 +1,7 @@
 package pooldir
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/store/owner"
+	"dedupvol/internal/store/statefile"
 )
 
 // ErrLocked means that another process has the pool.
@@ -22,19 +24,24 @@ var ErrLocked = errors.New("the pool is locked")
 // drops it when the process ends, so it is never stale.
 type Lock struct {
 	Dir
-	held *os.File
-	made []string // directories made for it, innermost first
+	files statefile.Dir
+	// running ends when the process is asked to stop. From then on the pool's
+	// devices are not waited for long.
+	running context.Context
+	held    *os.File
+	made    []string // directories made for it, innermost first
 	// lastOwner owns the pool that was opened last, and claims the devices that join it.
 	lastOwner atomic.Pointer[owner.Owner]
 }
 
-// TryLock locks the directory of an existing pool, or returns ErrLocked.
-func (d Dir) TryLock() (*Lock, error) {
+// TryLock locks the directory of an existing pool, or returns ErrLocked. The end
+// of ctx cuts short the waits for devices, for as long as the lock is held.
+func (d Dir) TryLock(ctx context.Context) (*Lock, error) {
 	// A lock file without a list means that a pool may be in the making.
 	if _, err := os.Lstat(d.file(lockName)); err != nil && !d.HasPool() {
 		return nil, d.errNoPool()
 	}
-	lock, err := d.lock()
+	lock, err := d.lock(ctx)
 	if err == nil && !d.HasPool() {
 		lock.Release()
 		return nil, d.errNoPool()
@@ -43,7 +50,7 @@ func (d Dir) TryLock() (*Lock, error) {
 }
 
 // TryClaim is TryLock for one who may make the pool. It makes the directory.
-func (d Dir) TryClaim() (*Lock, error) {
+func (d Dir) TryClaim(ctx context.Context) (*Lock, error) {
 	var made []string
 	for path := string(d); ; path = filepath.Dir(path) {
 		if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
@@ -63,46 +70,57 @@ func (d Dir) TryClaim() (*Lock, error) {
 	if err != nil {
 		return nil, fmt.Errorf("making the pool directory: %w; name another with --pool", err)
 	}
-	lock, err := d.lock()
+	lock, err := d.lock(ctx)
 	if err == nil {
 		lock.made = made
 	}
 	return lock, err
 }
 
-func (d Dir) lock() (*Lock, error) {
-	path := d.file(lockName)
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+func (d Dir) lock(ctx context.Context) (*Lock, error) {
+	files, err := statefile.OpenDir(string(d))
+	var held *os.File
+	if err == nil {
+		if held, err = lockFile(files); err != nil {
+			files.Close()
+		}
+	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, ErrLocked // the last holder has just removed the directory
-	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("%w: run this as the owner of the pool, or name another with --pool", err)
+	case errors.Is(err, unix.EWOULDBLOCK):
+		return nil, d.errHeld()
 	case err != nil:
-		return nil, fmt.Errorf("locking the pool: %w", err)
+		return nil, fmt.Errorf("locking the pool: %w", withRemedy(err))
+	}
+	files.RemoveLeftovers()
+	d.removeForeignSockets()
+	// The number only improves messages, and a full disk must not block the lock.
+	_, _ = held.WriteAt(fmt.Appendf(nil, "%10d\n", os.Getpid()), 0)
+	return &Lock{Dir: d, files: files, running: ctx, held: held}, nil
+}
+
+// lockFile opens the lock file and locks it, without waiting.
+func lockFile(files statefile.Dir) (*os.File, error) {
+	f, err := files.OpenRegular(lockName, os.O_RDWR|os.O_CREATE)
+	if err != nil {
+		return nil, err
 	}
 	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		f.Close()
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, d.errHeld()
-		}
-		return nil, fmt.Errorf("locking %s: %w", path, err)
+		return nil, fmt.Errorf("%s: %w", f.Name(), err)
 	}
 	locked, _ := f.Stat()
-	if current, _ := os.Stat(path); !os.SameFile(locked, current) {
+	if current, _ := files.Lstat(lockName); !os.SameFile(locked, current) {
 		f.Close()
-		return nil, ErrLocked
+		return nil, fs.ErrNotExist // the last holder has removed the file that was opened
 	}
-	d.handOver(f)
-	d.removeForeignSockets()
-	// The number only improves messages, and a full disk must not block the lock.
-	_, _ = f.WriteAt(fmt.Appendf(nil, "%10d\n", os.Getpid()), 0)
-	return &Lock{Dir: d, held: f}, nil
+	return f, nil
 }
 
 // Holder returns the id of the process that took the lock last, or 0.
 func (d Dir) Holder() int {
-	text, _ := os.ReadFile(d.file(lockName))
+	text, _ := statefile.Read(string(d), lockName)
 	pid, _ := strconv.Atoi(strings.TrimSpace(string(text)))
 	return pid
 }
@@ -110,7 +128,7 @@ func (d Dir) Holder() int {
 // Release gives the lock up. If no pool came of it, no trace of it stays.
 func (l *Lock) Release() {
 	if !l.HasPool() {
-		os.Remove(l.file(lockName))
+		_ = l.files.Remove(lockName)
 		for _, path := range l.made {
 			os.Remove(path)
 		}
@@ -118,4 +136,5 @@ func (l *Lock) Release() {
 	// Closing alone would leave it to a child that is between fork and exec.
 	_ = unix.Flock(int(l.held.Fd()), unix.LOCK_UN)
 	l.held.Close()
+	l.files.Close()
 }

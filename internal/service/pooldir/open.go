@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
@@ -16,7 +15,7 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, err := l.openPool(openMembers(paths), options)
+	p, err := l.openPool(l.openMembers(paths), options)
 	if errors.Is(err, pool.ErrIncomplete) {
 		err = fmt.Errorf("%w; put the device back, or correct its line in that list; if it is lost for good, "+
 			"`dedupvol serve --degraded` offers what is left, read-only, and `dedupvol volume export --salvage` copies it out", err)
@@ -24,7 +23,8 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
 	}
-	os.Remove(l.file(pendingName)) // if the list was written by hand, its devices are leftovers no more
+	_ = l.files.Remove(pendingName) // if the list was written by hand, its devices are leftovers no more
+	l.keepSpare()
 	// An interrupted `device add` or `device remove` leaves a path too many. That
 	// does no harm, so a full host file system does not keep the pool shut.
 	if err := l.Record(p); err != nil && options.Logger != nil {
@@ -38,8 +38,8 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 // device without a label, or with a live owner. Whether it is the right device,
 // and up to date, is for the pool to find out.
 func (l *Lock) reopen(path string) (device.Device, error) {
-	members := openMembers([]string{path})
-	if err := claimMembers(members, l.owner().Claim); err != nil {
+	members := l.openMembers([]string{path})
+	if err := l.claimMembers(members, l.owner().Claim); err != nil {
 		return nil, err
 	}
 	return members[0].Device, members[0].Err
@@ -52,7 +52,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 		return nil, err
 	}
 	listedID := l.listedPoolID()
-	members := openMembers(paths)
+	members := l.openMembers(paths)
 	for _, member := range members {
 		err := member.Err
 		if errors.Is(err, device.ErrInUse) {
@@ -78,7 +78,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 		return nil, err
 	}
 	if replace {
-		os.Remove(l.file(witnessName))
+		_ = l.files.Remove(witnessName)
 	}
 	var used []string
 	for _, info := range p.Devices() {
@@ -87,7 +87,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 		}
 	}
 	// The files of an unfinished default pool may be these very devices now.
-	os.Remove(l.file(pendingName))
+	_ = l.files.Remove(pendingName)
 	if err := l.writeList(listName, used); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -97,7 +97,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 // listedPoolID returns the pool that the present list leads to, or "".
 func (l *Lock) listedPoolID() string {
 	paths, _ := l.readList()
-	members := openMembers(paths)
+	members := l.openMembers(paths)
 	defer closeMembers(members)
 	for _, member := range members {
 		if member.Device != nil {

@@ -27,19 +27,20 @@ func (d Dir) otherOwner() (owner syscall.Credential, found bool) {
 	return syscall.Credential{Uid: dir.Uid, Gid: dir.Gid}, true
 }
 
-// handOver gives a file that root made to the pool's owner.
-func (d Dir) handOver(f *os.File) {
-	var file unix.Stat_t
-	// A second link could lead to a file that is not the pool's to give away.
-	if owner, found := d.otherOwner(); found && unix.Fstat(int(f.Fd()), &file) == nil && file.Nlink == 1 {
-		_ = f.Chown(int(owner.Uid), int(owner.Gid)) // some file systems have no owners
+// handOverDevice gives a device file that root has just made to the pool's owner.
+func (l *Lock) handOverDevice(path string) {
+	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return
 	}
-}
-
-func (d Dir) handOverPath(path string) {
-	if f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0); err == nil {
-		defer f.Close()
-		d.handOver(f)
+	defer f.Close()
+	// The owner may have made the path lead to another file since. The new one is
+	// known by the lock that its device holds, and by having no data.
+	var file unix.Stat_t
+	_, seekErr := unix.Seek(int(f.Fd()), 0, unix.SEEK_DATA)
+	empty := errors.Is(seekErr, unix.ENXIO) || unix.Fstat(int(f.Fd()), &file) == nil && file.Blocks == 0
+	if empty && errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK) {
+		l.files.HandOver(f)
 	}
 }
 

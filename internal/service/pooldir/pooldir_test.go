@@ -70,7 +70,7 @@ func TestListAsEditorsSaveIt(t *testing.T) {
 }
 
 func TestListKeepsOddPaths(t *testing.T) {
-	lock, err := Dir(t.TempDir()).TryClaim()
+	lock, err := Dir(t.TempDir()).TryClaim(t.Context())
 	must(t, err)
 	defer lock.Release()
 	paths := []string{lock.file("#one"), lock.file(`"two`), lock.file("sub/three"), "/line\nbreak", "/space ", "nbd://host/x#y"}
@@ -83,9 +83,9 @@ func TestListKeepsOddPaths(t *testing.T) {
 func TestLock(t *testing.T) {
 	root := t.TempDir()
 	dir := Dir(root + "/a/b")
-	lock, err := dir.TryClaim()
+	lock, err := dir.TryClaim(t.Context())
 	must(t, err)
-	if _, err := dir.TryLock(); !errors.Is(err, ErrLocked) || dir.Holder() != os.Getpid() {
+	if _, err := dir.TryLock(t.Context()); !errors.Is(err, ErrLocked) || dir.Holder() != os.Getpid() {
 		t.Errorf("while a pool is being made: %v, held by %d", err, dir.Holder())
 	}
 	lock.Release()

@@ -94,7 +94,7 @@ func (l *Lock) mapTail(path string, dirOwner uint32, boot []byte) (t *tailFile, 
 	if stat.Uid != dirOwner && int(stat.Uid) != os.Geteuid() || stat.Nlink != 1 || stat.Mode&(unix.S_IFMT|0o077) != unix.S_IFREG {
 		return nil, fmt.Errorf("%s is not a private file of the pool's owner", path)
 	}
-	l.handOver(f)
+	l.files.HandOver(f)
 	_ = f.Chmod(0o600) // it is no orphan
 	const size = tailHeadBytes + pool.TailBytes
 	// With all its space allocated, no store to the mapping can fail.

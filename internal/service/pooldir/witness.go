@@ -2,9 +2,9 @@ package pooldir
 
 import (
 	"fmt"
-	"os"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/statefile"
 )
 
 // witnessName is the file that names the pool and the last roll: which devices
@@ -14,7 +14,7 @@ const witnessName = "roll"
 type witness struct{ lock *Lock }
 
 func (w witness) Recall(id pool.PoolID) (roll pool.RollID) {
-	text, _ := os.ReadFile(w.lock.file(witnessName)) // without it, nothing is known
+	text, _ := w.lock.files.Read(witnessName) // without it, nothing is known
 	var of string
 	if _, err := fmt.Sscanf(string(text), "%s %d %x", &of, &roll.Generation, &roll.Nonce); err != nil || of != id.String() {
 		return pool.RollID{}
@@ -23,7 +23,7 @@ func (w witness) Recall(id pool.PoolID) (roll pool.RollID) {
 }
 
 func (w witness) Remember(id pool.PoolID, roll pool.RollID) error {
-	return w.lock.replaceList(witnessName, fmt.Sprintf("%v %d %x\n", id, roll.Generation, roll.Nonce))
+	return w.lock.replace(witnessName, fmt.Sprintf("%v %d %x\n", id, roll.Generation, roll.Nonce), statefile.Options{})
 }
 
 // forgetful is a witness whose memory the operator has overruled.
@@ -35,7 +35,7 @@ func (forgetful) Recall(pool.PoolID) pool.RollID { return pool.RollID{} }
 const supersededName = "superseded"
 
 func (w witness) Superseded(id pool.PoolID) (sequence uint64) {
-	text, _ := os.ReadFile(w.lock.file(supersededName)) // without it, nothing is known
+	text, _ := w.lock.files.Read(supersededName) // without it, nothing is known
 	var of string
 	if _, err := fmt.Sscanf(string(text), "%s %d", &of, &sequence); err != nil || of != id.String() {
 		return 0
@@ -44,5 +44,5 @@ func (w witness) Superseded(id pool.PoolID) (sequence uint64) {
 }
 
 func (w witness) Supersede(id pool.PoolID, sequence uint64) error {
-	return w.lock.replaceList(supersededName, fmt.Sprintf("%v %d\n", id, sequence))
+	return w.lock.replace(supersededName, fmt.Sprintf("%v %d\n", id, sequence), statefile.Options{})
 }
