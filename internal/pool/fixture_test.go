@@ -140,7 +140,10 @@ func openFixture(t *testing.T, dir string) *rig {
 func TestFixtures(t *testing.T) {
 	for version := uint32(1); version <= label.FormatVersion; version++ {
 		dir := filepath.Join("testdata", fmt.Sprint("format-", version))
-		if _, err := os.Stat(dir); err != nil && *writeFixtureFlag && version == label.FormatVersion {
+		if _, err := os.Stat(dir); err != nil && version == label.FormatVersion {
+			if !*writeFixtureFlag { // a format that is not released yet may still change
+				dir = t.TempDir()
+			}
 			writeFixture(t, dir)
 		}
 		r := openFixture(t, dir)

@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 )
@@ -17,8 +18,10 @@ func (p *Pool) SetCopies(ctx context.Context, copies int, progress Progress) err
 
 // SetCompression changes what new blocks get: "s2", "zstd" or "none".
 func (p *Pool) SetCompression(method string) error {
-	return p.core.SetCompression(block.Compression(method))
+	return p.core.ChangeSettings(func(s *core.Settings) { s.Compression = block.Compression(method) })
 }
 
 // SetAutoDefrag says whether a server lays out scattered ranges by itself.
-func (p *Pool) SetAutoDefrag(on bool) error { return p.core.SetAutoDefrag(on) }
+func (p *Pool) SetAutoDefrag(on bool) error {
+	return p.core.ChangeSettings(func(s *core.Settings) { s.NoAutoDefrag = !on })
+}

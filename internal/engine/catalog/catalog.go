@@ -19,6 +19,7 @@ import (
 	"unicode/utf8"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
 
@@ -46,6 +47,7 @@ type Image struct {
 	Overhang bool
 	// Clients counts the open disks of this image. It is not stored.
 	Clients int
+	unknown wire.Unknown
 }
 
 // MappedBlocks returns how many of the image's blocks are not holes.

@@ -10,7 +10,7 @@ import (
 // Encode returns the volumes for the manifest, which stores the tree apart.
 //
 //	volume count; per volume: image, staged, exclusive, shrinks, used bytes, fragmentation, snapshot count, image...
-//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held, overhang
+//	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held, overhang, fields
 //
 // Format 1 lacks exclusive, shrinks, used bytes, fragmentation, held and overhang.
 func (c *Catalog) Encode() []byte {
@@ -32,9 +32,10 @@ func (c *Catalog) Encode() []byte {
 func (i *Image) encode(w *wire.Writer) {
 	w.Text(i.Name)
 	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.mappedBlocks, i.ExclusiveBytes)
-	putTime(w, i.Created)
+	w.Time(i.Created)
 	w.Bool(i.Held)
 	w.Bool(i.Overhang)
+	w.Fields(i.unknown.Keep)
 }
 
 // Decode reads what Encode returned, over the tree of the same instant.
@@ -44,11 +45,12 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 	image := func(isSnapshot bool) Image {
 		i := Image{
 			Name: r.Text(), Version: snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: wire.Get[snapshot.CP](r)},
-			SizeBytes: wire.Get[int64](r), mappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: getTime(r),
+			SizeBytes: wire.Get[int64](r), mappedBlocks: wire.Get[int64](r), ExclusiveBytes: wire.Get[int64](r), Created: r.Time(),
 		}
 		if i.Overhang = true; r.Format >= wire.Format2 {
 			i.Held, i.Overhang = r.Bool(), r.Bool()
 		}
+		r.Fields(i.unknown.Keep)
 		r.Require(tree.Exists(i.Version) && c.images[i.Version] == nil && i.IsSnapshot() == isSnapshot && CheckSize(i.SizeBytes) == nil)
 		return i
 	}

@@ -44,21 +44,21 @@ type Op struct {
 	Time                        time.Time
 }
 
-// Encode writes the fields in the order of their declaration.
+// Encode writes the fields in the order of their declaration, and then tagged fields, of
+// which there are none so far.
 func (op Op) Encode(w *wire.Writer) {
 	wire.Put(w, op.Kind)
 	w.Text(op.Volume)
 	w.Text(op.Snapshot)
 	w.Text(op.NewVolume)
 	wire.Put(w, op.SizeBytes)
-	putTime(w, op.Time)
+	w.Time(op.Time)
+	w.Fields(new(wire.Unknown).Keep)
 }
 
 // DecodeOp reads what Encode wrote.
 func DecodeOp(r *wire.Reader) Op {
-	return Op{wire.Get[Kind](r), r.Text(), r.Text(), r.Text(), wire.Get[int64](r), getTime(r)}
+	op := Op{Kind: wire.Get[Kind](r), Volume: r.Text(), Snapshot: r.Text(), NewVolume: r.Text(), SizeBytes: wire.Get[int64](r), Time: r.Time()}
+	r.Fields(new(wire.Unknown).Keep) // an Op is replayed once, and never written again
+	return op
 }
-
-func putTime(w *wire.Writer, t time.Time) { wire.Put(w, uint64(t.UnixNano())) }
-
-func getTime(r *wire.Reader) time.Time { return time.Unix(0, int64(wire.Get[uint64](r))).UTC() }

@@ -1,7 +1,6 @@
 package core
 
 import (
-	"fmt"
 	"maps"
 
 	"dedupvol/allocator"
@@ -9,7 +8,6 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/lsm"
-	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
@@ -90,10 +88,8 @@ func (c *Core) Capture(job *jobs.Job) (*Capture, error) {
 	}
 	for _, m := range c.Members.Layout().Members {
 		k.Usable = append(k.Usable, m.Usable())
-		if c.Media.State(m.ID) >= media.Behind && (!m.Intact(m.Device) || m.ReadRing(m.Device).Copies < 2) {
-			k.Faults = append(k.Faults, fmt.Errorf("a copy of the label or the checkpoint record of %s is damaged", m.Name))
-		}
 	}
+	k.Faults = append(k.Faults, c.Members.Verify()...)
 	k.Backlog = c.Backlog.View(k.Tree)
 	for n, table := range c.Tables() {
 		k.Views[n] = table.View()

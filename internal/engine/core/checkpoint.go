@@ -7,7 +7,6 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
-	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
 
@@ -25,6 +24,7 @@ type frozen struct {
 	tree       *snapshot.Tree
 	catalog    []byte
 	history    space.History
+	settings   Settings
 	departures catalog.Departures
 }
 
@@ -60,7 +60,7 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 	if err := c.Writable(); err != nil {
 		return err
 	}
-	if err := c.upgrade(); err != nil {
+	if err := c.Members.Upgrade(); err != nil {
 		c.Media.Fail(err)
 		return c.Writable()
 	}
@@ -101,20 +101,6 @@ func (c *Core) noteMovedOn() {
 	c.openedAt = 0
 }
 
-// upgrade relabels the devices of a pool in an older format, so that older
-// builds refuse it before any record in the latest format exists.
-func (c *Core) upgrade() error {
-	if c.format == wire.Latest {
-		return nil
-	}
-	if err := c.Members.Relabel(); err != nil {
-		return err
-	}
-	c.Logger.Info("upgraded the on-disk format", "from", c.format, "to", wire.Latest)
-	c.format = wire.Latest
-	return nil
-}
-
 func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	c.writers.Lock()
 	defer c.writers.Unlock()
@@ -129,7 +115,7 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	if plan.closing {
 		c.closedCleanly.Store(true) // holds further writers back
 	}
-	f := new(frozen)
+	f := &frozen{settings: c.Settings()}
 	f.cut = c.Log.Cut()
 	c.Map.Freeze()
 	c.Backlog.Freeze()
@@ -183,7 +169,7 @@ func (c *Core) commit(f *frozen, clean bool) error {
 		return err
 	}
 	c.Jobs.Interleave()
-	if err := c.Members.WriteRecords(label.Record{Clean: clean, Root: root, Age: uint64(f.cut.Age)}, c.stored.root[0].Blob); err != nil {
+	if err := c.Members.WriteRecords(label.Record{Clean: clean, Root: root, Age: uint64(f.cut.Age), Features: f.settings.features()}, c.stored.root[0].Blob); err != nil {
 		return err
 	}
 	c.Space.Release(unneeded)

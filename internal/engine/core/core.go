@@ -35,7 +35,6 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
-	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/lsm"
@@ -147,7 +146,7 @@ type Core struct {
 	options     Options
 	maintenance Maintenance
 	poolID      label.PoolID
-	compression atomic.Pointer[block.Compression]
+	settings    atomic.Pointer[Settings]
 	secret      uint64
 	continuity  uint64
 	// openedAt is the checkpoint that the pool was opened at, until it takes another.
@@ -161,7 +160,7 @@ type Core struct {
 
 	checkpoints sync.Mutex
 	stored      storedManifest
-	format      wire.Format                   // of the last checkpoint
+	format      wire.Format                   // of the checkpoint that the pool was opened at
 	tree        atomic.Pointer[snapshot.Tree] // as of the last checkpoint
 	// closedCleanly says that the last checkpoint record has the clean flag, which tells
 	// an opening that there is no journal to replay. It must be cleared on the devices
@@ -184,7 +183,6 @@ type Core struct {
 	zones        zones
 	fetches      fetches
 	lastWriter   atomic.Uint32 // the line of the last write in sequence
-	noAutoDefrag atomic.Bool
 
 	// spreading orders the changes to the allocator's spread. It is taken last.
 	spreading sync.Mutex
@@ -230,9 +228,6 @@ func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.continuity) }
 
 // PoolID tells this pool from all others.
 func (c *Core) PoolID() label.PoolID { return c.poolID }
-
-// Compression returns what new blocks get.
-func (c *Core) Compression() block.Compression { return *c.compression.Load() }
 
 // Degraded reports whether the pool was opened read-only, with devices missing.
 func (c *Core) Degraded() bool { return c.options.Degraded }

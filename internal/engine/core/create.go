@@ -32,9 +32,9 @@ type Config struct {
 // Create makes a pool of devices, named dev1, dev2 and so on. It does not look
 // at what they held, and does not close them.
 func Create(offers []members.Offer, config Config) error {
-	compression := cmp.Or(block.Compression(config.Compression), block.S2)
-	if !compression.Valid() {
-		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", config.Compression)
+	settings := Settings{Compression: cmp.Or(block.Compression(config.Compression), block.S2)}
+	if err := settings.check(); err != nil {
+		return err
 	}
 	if len(offers) == 0 || len(offers) > int(allocator.MaxDevice) {
 		return fault.Newf(fault.ErrInvalid, "a pool has from 1 to %d devices", allocator.MaxDevice)
@@ -67,7 +67,7 @@ func Create(offers []members.Offer, config Config) error {
 	defer c.Jobs.Stop()
 	random := c.options.Random
 	id := label.PoolID{random(), random()}
-	c.compression.Store(&compression)
+	c.settings.Store(&settings)
 	c.secret, c.continuity = random(), random()
 	layout := &members.Layout{Copies: copies, Assured: copies}
 	for i, given := range offers {

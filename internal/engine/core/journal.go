@@ -73,7 +73,7 @@ func survivorsRecord(survivors []segment.Entered) []byte {
 	w := wire.Writer{Data: []byte{byte(survivorsKind)}}
 	for _, s := range survivors {
 		wire.Put(&w, s.Segment)
-		s.Info.Encode(&w)
+		s.Encode(&w)
 	}
 	return w.Data
 }
@@ -132,17 +132,17 @@ func (c *replayer) redo(record []byte) error {
 
 func (c *replayer) redoSurvivors(r *wire.Reader) error {
 	for r.More() {
-		at, info := wire.Get[allocator.Address](r), segment.DecodeInfo(r)
-		if err := r.Err(); err != nil {
-			return err
+		s := segment.Entered{Segment: wire.Get[allocator.Address](r)}
+		if s.Decode(r); r.Err() != nil {
+			return r.Err()
 		}
-		if err := c.Log.Claim(at, info); err != nil {
+		if err := c.Log.Claim(s.Segment, s.Info); err != nil {
 			return err
 		}
 		// The move never committed, so only later hits own anything here. The
 		// rest are dead copies, which a rebuilt index must not list.
-		info.DroppedBytes, info.Flags = info.LiveBytes, info.Flags|segment.Vacated
-		c.Segments.Set(at, info)
+		s.Info.DroppedBytes, s.Info.Flags = s.Info.LiveBytes, s.Info.Flags|segment.Vacated
+		c.Segments.Enter(s)
 	}
 	return nil
 }

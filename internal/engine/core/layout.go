@@ -3,8 +3,6 @@ package core
 import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
-	"dedupvol/internal/fault"
-	"dedupvol/internal/store/block"
 )
 
 // ChangeLayout makes a change durable, as a step of a job. No move, merge or
@@ -58,16 +56,4 @@ func (c *Core) publish(l *members.Layout) {
 	c.Members.Publish(l)
 	c.respread()
 	c.provideDataCache()
-}
-
-// SetCompression changes what new blocks get.
-func (c *Core) SetCompression(method block.Compression) error {
-	if !method.Valid() {
-		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", method)
-	}
-	if err := c.Writable(); err != nil {
-		return err
-	}
-	c.compression.Store(&method)
-	return c.Checkpoint()
 }

@@ -23,9 +23,11 @@ import (
 //	fences | whether a migration follows, migration | history
 //	part count; per part: key, pointer
 //	block map | Backlog | index
+//	the settings' tagged fields | the root's own tagged fields
 //
 // partKey names a part: one of these, or the first address of a chunk of the
-// segment table.
+// segment table. A key below the first device's addresses that is none of these is a later
+// build's, and its part is carried along.
 type partKey = allocator.Address
 
 const (
@@ -39,8 +41,11 @@ const (
 type storedManifest struct {
 	root  []*manifest.Part
 	parts map[partKey]*manifest.Part
+	// foreign has the content of the parts that this build does not know.
+	foreign map[partKey][]byte
 	// rewrite makes the next checkpoint write every part anew.
 	rewrite bool
+	unknown wire.Unknown // of the root
 }
 
 func (s *storedManifest) all() []*manifest.Part {
@@ -72,7 +77,8 @@ func (c *Core) writeParts(f *frozen) error {
 	}
 	fences := c.Space.Fences()
 	small := map[partKey][]byte{treePart: tree, catalogPart: f.catalog, badBlocksPart: c.Bad.Encode(), headPart: f.cut.Summary()}
-	for _, key := range append([]partKey{treePart, catalogPart, badBlocksPart, headPart}, c.Segments.Chunks()...) {
+	maps.Copy(small, c.stored.foreign)
+	for _, key := range append(slices.Sorted(maps.Keys(small)), c.Segments.Chunks()...) {
 		old := c.stored.parts[key]
 		stays := !c.stored.rewrite && (old == nil || !old.Blob.Touches(fences))
 		data, isSmall := small[key]
@@ -110,9 +116,9 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 
 	var w wire.Writer
 	c.Members.Layout().EncodeDevices(&w)
-	w.Text(string(c.Compression()))
+	w.Text(string(f.settings.Compression))
 	wire.Put(&w, c.secret, c.continuity, uint64(c.tailID))
-	w.Bool(c.noAutoDefrag.Load())
+	w.Bool(f.settings.NoAutoDefrag)
 	wire.Put(&w, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
 	c.Members.Layout().EncodeClosed(&w)
 	f.history.Encode(&w)
@@ -126,6 +132,8 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 		view.Encode(&w)
 		view.Release()
 	}
+	w.Fields(f.settings.fields)
+	w.Fields(c.stored.unknown.Keep)
 	root, c.stored.root, err = manifest.WriteRoot(c.Blobs, w.Data, label.MaxRootBytes)
 	return root, unneeded, err
 }
@@ -144,12 +152,12 @@ func (c *Core) readManifestRoot(pointer []byte) (rest *wire.Reader, layout *memb
 // readManifest reads the rest, takes from the allocator all that it lists, and
 // returns the log as it then was.
 func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
-	compression := block.Compression(r.Text())
-	c.compression.Store(&compression)
+	settings := Settings{Compression: block.Compression(r.Text())}
+	c.settings.Store(&settings)
 	c.secret = wire.Get[uint64](r)
 	if r.Format >= wire.Format2 {
 		c.continuity, c.tailID = wire.Get[uint64](r), wire.Get[segment.TailID](r)
-		c.noAutoDefrag.Store(r.Bool())
+		settings.NoAutoDefrag = r.Bool()
 	}
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),
@@ -158,7 +166,7 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	layout.DecodeClosed(r)
 	c.Members.Publish(layout)
 	deletionPending := c.Accounts.DecodeHistory(r)
-	c.stored.parts = map[partKey]*manifest.Part{}
+	c.stored.parts, c.stored.foreign = map[partKey]*manifest.Part{}, map[partKey][]byte{}
 	for range r.Count() {
 		key := wire.Get[partKey](r)
 		if part := manifest.Decode(c.Blobs, r); r.Err() == nil {
@@ -170,6 +178,8 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 			return nil, fmt.Errorf("reading the manifest: %w", err)
 		}
 	}
+	r.Fields(settings.fields)
+	r.Fields(c.stored.unknown.Keep)
 	if err := c.Blobs.ClaimAll(); err != nil {
 		return nil, err
 	}
@@ -187,7 +197,7 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 	}
 	c.Space.SetFences(c.Members.Layout().Fences)
 	inHead := c.options.Degraded || c.Segments.Get(position.Address).State == segment.Head
-	if !compression.Valid() || !inHead || position.Address%allocator.PageBytes != 0 {
+	if r.Err() != nil || settings.check() != nil || !inHead || position.Address%allocator.PageBytes != 0 {
 		return nil, fmt.Errorf("the manifest is %w", wire.ErrDamaged)
 	}
 	return segment.Resume(c.logEnv(), position, summary)
@@ -210,6 +220,8 @@ func (c *Core) readParts() (summary []byte, err error) {
 			err = c.Bad.Decode(data)
 		case key == headPart:
 			summary = data
+		case key.Device() == 0:
+			c.stored.foreign[key] = data
 		default:
 			err = c.Segments.DecodeChunk(key, c.format.NewReader(data))
 		}

@@ -121,16 +121,7 @@ func (c *Core) TakeZone(quiet time.Duration) (Zone, bool) {
 }
 
 // AutoDefrag reports whether scattered zones are to be laid out.
-func (c *Core) AutoDefrag() bool { return !c.noAutoDefrag.Load() }
-
-// SetAutoDefrag changes that, durably.
-func (c *Core) SetAutoDefrag(on bool) error {
-	if err := c.Writable(); err != nil {
-		return err
-	}
-	c.noAutoDefrag.Store(!on)
-	return c.Checkpoint()
-}
+func (c *Core) AutoDefrag() bool { return !c.Settings().NoAutoDefrag }
 
 // HeadOf returns the ancestry and size of the volume that is written in a line.
 func (c *Core) HeadOf(line snapshot.Line) (ancestry blockmap.Ancestry, sizeBytes int64, ok bool) {

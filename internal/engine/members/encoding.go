@@ -7,7 +7,7 @@ import (
 )
 
 // EncodeDevices writes the labels, and then what format 1 lacks: the copies, the
-// assured copies, and for each device whether it is behind.
+// assured copies, and for each device whether it is behind, and its tagged fields.
 func (l *Layout) EncodeDevices(w *wire.Writer) {
 	wire.Put(w, len(l.Members))
 	for _, m := range l.Members {
@@ -16,6 +16,7 @@ func (l *Layout) EncodeDevices(w *wire.Writer) {
 	wire.Put(w, l.Copies, l.Assured)
 	for _, m := range l.Members {
 		w.Bool(m.Behind)
+		w.Fields(m.unknown.Keep)
 	}
 }
 
@@ -33,6 +34,7 @@ func DecodeDevices(r *wire.Reader, segmentBytes int64) (*Layout, error) {
 		l.Copies, l.Assured = wire.Get[int](r), wire.Get[int](r)
 		for i := range l.Members {
 			l.Members[i].Behind = r.Bool()
+			r.Fields(l.Members[i].unknown.Keep)
 		}
 	}
 	r.Require(len(l.Members) > 0 && 1 <= l.Assured && l.Assured <= l.Copies && l.Copies <= allocator.MaxCopies)

@@ -13,6 +13,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/wire"
 )
 
 // MinDeviceBytes is the smallest device. A pool needs twice that in all.
@@ -24,7 +25,8 @@ type Member struct {
 	Path   string
 	Device device.Device // nil if it was missing when the pool was opened
 	// Behind says that the device has been out, and may still hold old copies of metadata.
-	Behind bool
+	Behind  bool
+	unknown wire.Unknown
 }
 
 // Layout is where the pool may put things.

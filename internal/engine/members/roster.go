@@ -88,6 +88,11 @@ func NewRoster(offers []Offer) (*Roster, error) {
 		return nil, fault.Newf(wire.ErrDamaged, "%s has a label but no checkpoint: the pool was never finished, or both ends of its devices are damaged%s",
 			r.offers[0].Path, r.unusableReasons())
 	}
+	for _, feature := range r.last.Features {
+		if !feature.Known() {
+			return nil, fault.Newf(fault.ErrInvalid, "the pool uses the feature %q, which this dedupvol lacks; upgrade dedupvol", feature)
+		}
+	}
 	return r, nil
 }
 

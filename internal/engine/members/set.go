@@ -12,6 +12,7 @@ import (
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/wire"
 )
 
 // Set is the devices of an open pool. Layout may be called at any time. The
@@ -24,6 +25,8 @@ type Set struct {
 	witness       Witness
 	unusablePaths []string // the paths that gave no device when the pool was opened
 	mark          label.Mark
+	format        wire.Format  // the least that every label must have
+	unknown       wire.Unknown // of the last record
 
 	mu   sync.Mutex
 	roll label.Roll
@@ -35,7 +38,7 @@ type Set struct {
 
 // NewSet returns a Set with no devices.
 func NewSet(m *media.Set, logger *slog.Logger, random func() uint64, w Witness) *Set {
-	s := &Set{media: m, logger: logger, random: random, witness: w, returning: map[allocator.DeviceID]uint64{}}
+	s := &Set{media: m, logger: logger, random: random, witness: w, format: wire.Latest, returning: map[allocator.DeviceID]uint64{}}
 	s.layout.Store(new(Layout))
 	return s
 }
@@ -56,6 +59,7 @@ func (s *Set) Publish(l *Layout) { s.layout.Store(l) }
 func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, faults error) {
 	// The next record must not overwrite the last, so its sequence needs the other parity.
 	s.mark.Sequence, s.roll, s.age, s.unusablePaths = r.last.Sequence, r.roll, r.last.Age, r.unusablePaths
+	s.format, s.unknown = r.last.Format, r.last.Unknown
 	for _, o := range r.offers {
 		s.media.Detach(o.ID)
 		s.skipTo(o.ring.Mark.Sequence)
@@ -74,7 +78,7 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 			if s.media.Attach(o.ID, o.Name, o.Device); m.Behind {
 				s.media.Promote(o.ID, media.Behind)
 			}
-			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.Device)
+			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.Device, s.format)
 		default:
 			if m.Path = o.Path; o.Path == "" {
 				unplaced = append(unplaced, m)
@@ -114,7 +118,7 @@ func (s *Set) WriteMarks() error {
 // WriteRecords commits the checkpoint that WriteMarks announced. root is where
 // the top of its manifest lies.
 func (s *Set) WriteRecords(record label.Record, root *blob.Blob) error {
-	record.Mark = s.mark
+	record.Mark, record.Unknown = s.mark, s.unknown
 	for _, m := range s.Layout().Members {
 		if len(record.Holders) < label.MaxHolders && root.Touches([]allocator.Extent{m.Usable()}) {
 			record.Holders = append(record.Holders, m.Label)
@@ -138,21 +142,38 @@ func (s *Set) writeAll(write func(Member) error) error {
 	return s.media.Sync()
 }
 
-// Relabel writes every label in the latest format.
-func (s *Set) Relabel() error {
+// Upgrade relabels the devices of a pool in an older format, so that older builds refuse
+// it before anything in the latest format is written.
+func (s *Set) Upgrade() error {
+	if s.format == wire.Latest {
+		return nil
+	}
 	for _, m := range s.Layout().Members {
 		if err := s.media.Use(m.ID, m.Write); err != nil {
 			return fmt.Errorf("writing the label of %s: %w", m.Name, err)
 		}
 	}
+	s.logger.Info("upgraded the on-disk format", "from", s.format, "to", wire.Latest)
+	s.format = wire.Latest
 	return nil
 }
 
-// MendLabels writes again the labels that are damaged.
+// Verify reads the label areas, and returns an error for each device whose area is damaged.
+func (s *Set) Verify() (faults []error) {
+	for _, m := range s.Layout().Members {
+		if s.media.State(m.ID) >= media.Behind && (!m.Intact(m.Device, s.format) || m.ReadRing(m.Device).Copies < 2) {
+			faults = append(faults, fmt.Errorf("a copy of the label or the checkpoint record of %s is damaged", m.Name))
+		}
+	}
+	return faults
+}
+
+// MendLabels writes again the labels that are damaged, or that missed an upgrade because
+// their device was out.
 func (s *Set) MendLabels() error {
 	for _, m := range s.Layout().Members {
-		if s.media.Writable(m.ID) && !m.Intact(m.Device) {
-			s.logger.Warn("writing a damaged label again", "device", m.Name)
+		if s.media.Writable(m.ID) && !m.Intact(m.Device, s.format) {
+			s.logger.Warn("writing a damaged or outdated label again", "device", m.Name)
 			if err := s.media.Use(m.ID, m.Write); err != nil {
 				return err
 			}

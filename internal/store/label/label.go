@@ -139,7 +139,8 @@ func readPage(d device.Device, off int64, seed uint64) (version uint32, body []b
 	return 0, nil, err
 }
 
-func readAt(d device.Device, off int64) (Label, error) {
+// readAt reads one copy of a label, which must be of the format least or a later one.
+func readAt(d device.Device, off int64, least wire.Format) (Label, error) {
 	version, body, err := readPage(d, off, 0)
 	if err != nil {
 		return Label{}, err
@@ -148,16 +149,16 @@ func readAt(d device.Device, off int64) (Label, error) {
 		return Label{}, NewerError{version}
 	}
 	r := wire.NewReader(body)
-	if l := Decode(r); r.Err() == nil {
+	if l := Decode(r); r.Err() == nil && wire.Format(version) >= least {
 		return l, nil
 	}
 	return Label{}, ErrNone
 }
 
 func readArea(d device.Device, area int64) (Label, error) {
-	l, err := readAt(d, area)
+	l, err := readAt(d, area, wire.Format1)
 	if err != nil && !errors.As(err, new(NewerError)) {
-		if spare, spareErr := readAt(d, area+spareLabelAt); !errors.Is(spareErr, ErrNone) {
+		if spare, spareErr := readAt(d, area+spareLabelAt, wire.Format1); !errors.Is(spareErr, ErrNone) {
 			return spare, spareErr
 		}
 	}
@@ -193,10 +194,11 @@ func Read(d device.Device) (Label, error) {
 	return Label{}, backErr
 }
 
-// Intact reports whether all copies of the label on a device are l.
-func (l Label) Intact(d device.Device) bool {
+// Intact reports whether all copies of the label on a device are l, and are not of an
+// older format than the pool. An older build would trust such a label, and misread the rest.
+func (l Label) Intact(d device.Device, pool wire.Format) bool {
 	for _, off := range l.places() {
-		if found, err := readAt(d, off); err != nil || found != l {
+		if found, err := readAt(d, off, pool); err != nil || found != l {
 			return false
 		}
 	}

@@ -33,7 +33,7 @@ func TestEitherEndSuffices(t *testing.T) {
 			}
 		}
 		disk.Overwrite(make([]byte, AreaBytes), lost)
-		if got, err := Read(d); got != testLabel || err != nil || testLabel.Intact(d) {
+		if got, err := Read(d); got != testLabel || err != nil || testLabel.Intact(d, wire.Latest) {
 			t.Errorf("without the area at %d: %+v, %v", lost, got, err)
 		}
 		if ring := testLabel.ReadRing(d); ring.Last.Sequence != 3 || ring.Copies != 1 || !ring.Covers(Mark{3, 9}) || ring.Covers(Mark{3, 8}) || ring.Covers(Mark{4, 9}) {

@@ -12,7 +12,7 @@ const (
 	markPage        = 3
 
 	// MaxRootBytes is the room in a Record for its Root.
-	MaxRootBytes = maxBodyBytes - 1024
+	MaxRootBytes = maxBodyBytes - 1536
 	// MaxHolders is how many Holders fit beside it.
 	MaxHolders = 4
 )
@@ -24,7 +24,7 @@ type Mark struct{ Sequence, Nonce uint64 }
 
 // Record commits a checkpoint.
 //
-//	body  sequence | nonce | clean | root | holder count | holders' labels | age (not in format 1)
+//	body  sequence | nonce | clean | root | holder count | holders' labels | age (not in format 1) | fields
 //
 // A mark is stored as a record without root and holders.
 type Record struct {
@@ -40,6 +40,14 @@ type Record struct {
 	Age uint64
 	// Format is that of the manifest and the journal. The envelope holds it.
 	Format wire.Format
+	// Features are those that the manifest and the journal after it use.
+	Features []wire.Feature
+	Unknown  wire.Unknown
+}
+
+func (r *Record) fields(f *wire.Fields) {
+	wire.List(f, 1, &r.Features, func(name *wire.Feature, f *wire.Fields) { wire.Text(f, 1, name) })
+	r.Unknown.Keep(f)
 }
 
 func (l Label) seed() uint64 { return l.Pool[0] ^ l.Serial }
@@ -54,6 +62,7 @@ func (l Label) writeRing(m *media.Set, page int64, r Record) error {
 		holder.Encode(&w)
 	}
 	wire.Put(&w, r.Age)
+	w.Fields(r.fields)
 	return l.writePage(m, page, w.Data)
 }
 
@@ -110,14 +119,14 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 // note takes one page into account. committed says that it holds a record and not a
 // mark.
 func (ring *Ring) note(r *wire.Reader, committed bool) {
-	record := Record{Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, r.Bool(), r.Bytes(), nil, 0, r.Format}
+	record := Record{Mark: Mark{wire.Get[uint64](r), wire.Get[uint64](r)}, Clean: r.Bool(), Root: r.Bytes(), Format: r.Format}
 	for range min(r.Count(), MaxHolders) {
 		record.Holders = append(record.Holders, Decode(r))
 	}
 	if r.Format >= wire.Format2 {
 		record.Age = wire.Get[uint64](r)
 	}
-	if r.Err() != nil {
+	if r.Fields(record.fields); r.Err() != nil {
 		return
 	}
 	if record.Sequence > ring.Mark.Sequence {

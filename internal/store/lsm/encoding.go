@@ -5,7 +5,7 @@ import "dedupvol/internal/store/wire"
 // Encode writes the view for the manifest, as uvarints:
 //
 //	sequence
-//	run count;       per run: id, sequence, records, data pages, first key, last key, blob, stamps (not in format 1)
+//	run count;       per run: id, sequence, records, data pages, first key, last key, blob, stamps (not in format 1), fields
 //	partition count; per partition: first key, run count, indexes of its runs, oldest first
 //	hidden count;    per range: start, length, sequence
 func (v *View) Encode(w *wire.Writer) {
@@ -18,6 +18,7 @@ func (v *View) Encode(w *wire.Writer) {
 		wire.Put(w, r.last[:]...)
 		r.blob.Encode(w)
 		r.stamps.encode(w)
+		w.Fields(r.unknown.Keep)
 	}
 	wire.Put(w, len(v.partitions))
 	for _, p := range v.partitions {
@@ -45,7 +46,7 @@ func (t *Table) Decode(r *wire.Reader) error {
 		if r.Format >= wire.Format2 {
 			x.stamps = getStamps(r)
 		}
-		if !r.Require(x.pages > 0 && x.pages <= x.totalPages()) {
+		if r.Fields(x.unknown.Keep); !r.Require(x.pages > 0 && x.pages <= x.totalPages()) {
 			break
 		}
 		runs = append(runs, x)

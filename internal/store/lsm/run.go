@@ -31,6 +31,7 @@ type run struct {
 	pages       int // data pages
 	first, last Key
 	stamps      Stamps
+	unknown     wire.Unknown
 
 	views  atomic.Int32
 	loadMu sync.Mutex

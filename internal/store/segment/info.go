@@ -107,16 +107,25 @@ func (i Info) Usage() Usage {
 	return u
 }
 
-// Encode writes the fields as uvarints. Format 1 ends after the flags.
-func (i Info) Encode(w *wire.Writer) {
+// Entered is a segment and what is known of it, as the manifest and the journal store that.
+type Entered struct {
+	Segment allocator.Address
+	Info    Info
+	unknown wire.Unknown
+}
+
+// Encode writes the Info as uvarints, and then tagged fields. Format 1 ends after the flags.
+func (e *Entered) Encode(w *wire.Writer) {
+	i := &e.Info
 	wire.Put(w, uint64(i.Salt), uint64(i.Born))
 	wire.Put(w, i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.FrameBytes, uint32(i.SummaryPages), uint32(i.State), uint32(i.Flags))
 	wire.Put(w, i.Repeats, int64(i.Void))
 	wire.Put(w, i.Mirrors[:]...)
+	w.Fields(e.unknown.Keep)
 }
 
-// DecodeInfo reads what Info.Encode wrote.
-func DecodeInfo(r *wire.Reader) Info {
+// Decode reads what Encode wrote.
+func (e *Entered) Decode(r *wire.Reader) {
 	i := Info{
 		Salt: wire.Get[Salt](r), Born: wire.Get[Age](r), LiveBlocks: wire.Get[uint32](r), LiveBytes: wire.Get[uint32](r),
 		DroppedBytes: wire.Get[uint32](r), FrameBytes: wire.Get[uint32](r), SummaryPages: wire.Get[uint16](r),
@@ -128,6 +137,7 @@ func DecodeInfo(r *wire.Reader) Info {
 	} else {
 		i.Flags |= Stale
 	}
+	r.Fields(e.unknown.Keep)
 	r.Require(i.State == Head || i.State == Sealed)
-	return i
+	e.Info = i
 }

@@ -104,9 +104,3 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 	}
 	return info, l.write(s.summary.encode(), s.summary.start(0))
 }
-
-// Entered is a survivor as the table and the journal are to know it.
-type Entered struct {
-	Segment allocator.Address
-	Info    Info
-}

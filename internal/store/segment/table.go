@@ -44,13 +44,15 @@ type Table struct {
 	chunks map[allocator.Address]*chunk // by first address
 	total  Usage
 	groups map[group]Usage
+	// unknown has the fields that a later build stored with some segments.
+	unknown map[allocator.Address]wire.Unknown
 	// mirrored says that some segment has, or has had, more than one copy.
 	mirrored atomic.Bool
 }
 
 // NewTable returns a table in which every segment is Free.
 func NewTable(segmentBytes int64) *Table {
-	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, groups: map[group]Usage{}}
+	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, groups: map[group]Usage{}, unknown: map[allocator.Address]wire.Unknown{}}
 }
 
 // SegmentBytes returns the size of every segment.
@@ -89,12 +91,24 @@ func (t *Table) Update(at allocator.Address, change func(*Info)) {
 	before := c.info[i]
 	change(&c.info[i])
 	c.dirty = c.dirty || c.info[i] != before
+	if c.info[i].State == Free {
+		delete(t.unknown, t.Extent(at).Start)
+	}
 	t.account(at, &before, -1)
 	t.account(at, &c.info[i], 1)
 }
 
 // Set replaces what is known of a segment.
 func (t *Table) Set(at allocator.Address, info Info) { t.Update(at, func(i *Info) { *i = info }) }
+
+// Enter is Set for a segment that was decoded.
+func (t *Table) Enter(e Entered) {
+	if t.Set(e.Segment, e.Info); e.unknown != "" {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.unknown[e.Segment] = e.unknown
+	}
+}
 
 // Remove makes a segment Free, and returns the space that it held.
 func (t *Table) Remove(at allocator.Address) []allocator.Extent {
@@ -153,7 +167,8 @@ func (t *Table) EncodeChunk(first allocator.Address) []byte {
 	for i, info := range &c.info {
 		if info.State >= Head {
 			wire.Put(&w, i)
-			info.Encode(&w)
+			at := first.Add(int64(i) * t.segmentBytes)
+			(&Entered{at, info, t.unknown[at]}).Encode(&w)
 		}
 	}
 	return w.Data
@@ -162,9 +177,10 @@ func (t *Table) EncodeChunk(first allocator.Address) []byte {
 // DecodeChunk reads what EncodeChunk wrote.
 func (t *Table) DecodeChunk(first allocator.Address, r *wire.Reader) error {
 	for r.More() {
-		i, info := wire.Get[int64](r), DecodeInfo(r)
-		if r.Require(i < chunkSegments) {
-			t.Set(first.Add(i*t.segmentBytes), info)
+		i := wire.Get[int64](r)
+		e := Entered{Segment: first.Add(i * t.segmentBytes)}
+		if e.Decode(r); r.Require(i < chunkSegments) {
+			t.Enter(e)
 		}
 	}
 	t.mu.Lock()

@@ -1,5 +1,5 @@
 // Package wire reads and writes the variable-length fields of the on-disk
-// format: unsigned LEB128 integers and length-prefixed bytes.
+// format: unsigned LEB128 integers, length-prefixed bytes, and tagged fields.
 //
 // Invariants:
 //   - A Reader never reads past its data or panics, whatever the bytes are.
@@ -9,21 +9,12 @@ package wire
 import (
 	"encoding/binary"
 	"errors"
+	"time"
 )
 
 // ErrDamaged is wrapped by every error that means "these stored bytes are not
 // what was written".
 var ErrDamaged = errors.New("damaged")
-
-// Format is a version of the on-disk format.
-type Format uint32
-
-// The formats that this build reads. It writes only the latest.
-const (
-	Format1 Format = iota + 1
-	Format2
-	Latest = Format2
-)
 
 type integer interface {
 	~int | ~int32 | ~int64 | ~uint8 | ~uint16 | ~uint32 | ~uint64
@@ -56,6 +47,9 @@ func (w *Writer) Bytes(b []byte) {
 
 // Text appends s after its length.
 func (w *Writer) Text(s string) { w.Bytes([]byte(s)) }
+
+// Time appends an instant in Unix nanoseconds.
+func (w *Writer) Time(t time.Time) { Put(w, uint64(t.UnixNano())) }
 
 // Reader takes fields off a buffer. After the first fault every read returns
 // zero, so a decoder asks for the error once, at its end.
@@ -104,6 +98,9 @@ func (r *Reader) Bytes() []byte {
 
 // Text reads what Writer.Text wrote.
 func (r *Reader) Text() string { return string(r.Bytes()) }
+
+// Time reads what Writer.Time wrote, in UTC.
+func (r *Reader) Time() time.Time { return time.Unix(0, int64(Get[uint64](r))).UTC() }
 
 // Uint32 reads four little-endian bytes.
 func (r *Reader) Uint32() uint32 {

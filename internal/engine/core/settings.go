@@ -1,0 +1,65 @@
+package core
+
+import (
+	"cmp"
+
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/wire"
+)
+
+// Settings are what an operator chooses for the whole pool. The manifest keeps them.
+type Settings struct {
+	// Compression is what new blocks get.
+	Compression block.Compression
+	// NoAutoDefrag keeps a server from laying out scattered ranges by itself.
+	NoAutoDefrag bool
+	// SingleHost says that no other host can reach the devices, so that an idle pool need
+	// not keep marking them as its own.
+	SingleHost bool
+	// VerifyDuplicates makes a write read a stored block before it shares that block.
+	VerifyDuplicates bool
+
+	unknown wire.Unknown
+}
+
+// fields lists the tagged ones. The others have fixed places in the manifest's root.
+func (s *Settings) fields(f *wire.Fields) {
+	wire.Flag(f, 1, &s.SingleHost)
+	wire.Flag(f, 2, &s.VerifyDuplicates)
+	s.unknown.Keep(f)
+}
+
+// features returns those that a build needs in order to honour the settings.
+func (s *Settings) features() []wire.Feature {
+	if s.VerifyDuplicates {
+		return []wire.Feature{wire.VerifiedDuplicates}
+	}
+	return nil
+}
+
+func (s *Settings) check() error {
+	if !s.Compression.Valid() {
+		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", s.Compression)
+	}
+	return nil
+}
+
+// Settings returns the present ones.
+func (c *Core) Settings() Settings { return *c.settings.Load() }
+
+// ChangeSettings lets change edit the settings, and makes the result durable.
+func (c *Core) ChangeSettings(change func(*Settings)) error {
+	c.checkpoints.Lock()
+	defer c.checkpoints.Unlock()
+	s := c.Settings()
+	change(&s)
+	if err := cmp.Or(s.check(), c.Writable()); err != nil {
+		return err
+	}
+	c.settings.Store(&s)
+	return c.checkpointLocked(checkpointPlan{})
+}
+
+// Compression returns what new blocks get.
+func (c *Core) Compression() block.Compression { return c.settings.Load().Compression }
