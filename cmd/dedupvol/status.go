@@ -55,8 +55,11 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	} else {
 		row(w, "Server", "not running")
 	}
-	fmt.Fprintf(w, "Space\t%s  %s free of %s\n",
-		fillBar(s.CapacityBytes-s.FreeBytes, s.CapacityBytes), bytesText(s.FreeBytes), bytesText(s.CapacityBytes))
+	space := fmt.Sprintf("%s  %s free of %s", fillBar(s.CapacityBytes-s.FreeBytes, s.CapacityBytes), bytesText(s.FreeBytes), bytesText(s.CapacityBytes))
+	if s.WritableBytes > s.FreeBytes {
+		space += " after a rebuild; until then writers can take " + bytesText(s.WritableBytes)
+	}
+	row(w, "Space", space)
 	data := bytesText(s.LogicalBytes) + " in volumes"
 	if s.Snapshots > 0 {
 		data += ", " + bytesText(s.ReferencedBytes) + " with their snapshots"

@@ -7,10 +7,8 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/members"
-	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/media"
-	"dedupvol/internal/store/segment"
 )
 
 // ErrLeftBehind is the ErrIncomplete of devices that the pool has gone on without.
@@ -20,27 +18,10 @@ var ErrLeftBehind = members.ErrLeftBehind
 // everything. A pool with background work does so without this call.
 func (p *Pool) WatchSilence() { p.core.WatchSilence() }
 
-// fillSpaceFigures fills in the figures of s that depend on the number of copies: the capacity,
-// the free space and the bytes that have too few copies.
-func (p *Pool) fillSpaceFigures(s *Status, l *members.Layout, usage segment.Usage) {
+// fillProtection fills in the number of copies, and the bytes that have too few.
+func (p *Pool) fillProtection(s *Status, l *members.Layout) {
 	c := p.core
-	open := l.OpenByDevice(l.Fences, nil)
-	room := c.Accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open)))))
-	free := room - usage.LiveBytes + usage.DroppedBytes - usage.MetadataBytes - c.Accounts.MetadataBytes()
-	if spread := c.Space.Spread(); len(spread.Absent) > 0 && l.Copies > 1 {
-		// The devices that are left may have less room than that.
-		var used int64
-		for _, id := range spread.Absent {
-			delete(open, id)
-		}
-		for _, d := range s.Devices {
-			if d.State != "missing" {
-				used += d.UsedBytes
-			}
-		}
-		free = min(free, c.Accounts.RoomIn(allocator.Replicable(open, spread.Least))-used/int64(spread.Least))
-	}
-	s.CapacityBytes, s.FreeBytes, s.Copies = space.ForClients(room), space.ForClients(free), l.Copies
+	s.Copies = l.Copies
 	atLeast := func(state media.State) func(allocator.DeviceID) bool {
 		return func(id allocator.DeviceID) bool { return c.Media.State(id) >= state }
 	}

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -117,11 +118,15 @@ func (s *sim) repairPool() {
 			missing = append(missing, d.Name)
 		}
 	}
+	if len(missing) > 0 {
+		s.verifyRebuildRoom(missing)
+	}
 	var err error
 	if len(missing) > 0 && s.chance(2) && len(p.Devices()) < 6 {
 		s.logf("replace %v", missing)
 		s.disks = append(s.disks, s.newDisk(int64(40+s.random.IntN(40))*simSegmentBytes))
 		if _, err = p.AddDevice(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()}, ""); err == nil {
+			s.verifyRebuildRoom(missing)
 			if _, err = p.RemoveDevices(ctx, missing, nil); err == nil {
 				s.stats.rebuilds++
 				s.disks, s.dead = s.withoutDead(), nil
@@ -147,6 +152,20 @@ func (s *sim) repairPool() {
 		if len(missing) > 0 {
 			s.verifyCopies()
 		}
+	}
+}
+
+// verifyRebuildRoom wants the status to foretell whether a rebuild will be accepted.
+func (s *sim) verifyRebuildRoom(missing []string) {
+	const slack = simSegmentBytes // the status and the plan estimate the summaries differently
+	plan, err := s.pool.PlanMigration(context.Background(), Migration{From: missing})
+	status := s.pool.Status()
+	if s.stopped() || s.troubled || !status.Exact || len(s.pool.core.Space.Spread().Absent) != len(missing) {
+		return
+	}
+	if err == nil && (status.RebuildShortfallBytes > slack || status.FreeBytes > plan.RoomBytes-plan.TotalBytes+slack) ||
+		errors.Is(err, ErrNoSpace) && status.FreeBytes > slack {
+		s.failf("the rebuild is planned as %+v (%v), but the status is %+v", plan, err, status)
 	}
 }
 

@@ -234,7 +234,7 @@ func (s *sim) verifyFull() {
 	if err := s.pool.surveyor.Survey(context.Background()); !s.succeeded(err) {
 		return
 	}
-	if status := s.pool.Status(); status.FreeBytes > 6*simSegmentBytes && s.pool.core.Space.Available() <= s.pool.core.Accounts.Reserves().Floor(space.Writing) {
-		s.failf("a write was refused with %d of %d bytes free", status.FreeBytes, status.CapacityBytes)
+	if status := s.pool.Status(); status.WritableBytes > 6*simSegmentBytes && s.pool.core.Space.Available() <= s.pool.core.Accounts.Reserves().Floor(space.Writing) {
+		s.failf("a write was refused with %d of %d bytes free", status.WritableBytes, status.CapacityBytes)
 	}
 }

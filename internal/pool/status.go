@@ -1,7 +1,6 @@
 package pool
 
 import (
-	"context"
 	"fmt"
 
 	"dedupvol/internal/engine/catalog"
@@ -23,6 +22,11 @@ type Status struct {
 	// DeduplicatedBytes is what sharing equal content saves, before compression.
 	// A snapshot or a clone alone adds nothing to it.
 	DeduplicatedBytes int64 `json:"deduplicated_bytes"`
+	// WritableBytes is what writers can take. While a device is missing it can be more than
+	// FreeBytes, which leaves room for the rebuild. RebuildShortfallBytes is the data that
+	// a rebuild would find no room for.
+	WritableBytes         int64 `json:"writable_bytes"`
+	RebuildShortfallBytes int64 `json:"rebuild_shortfall_bytes"`
 	// Copies is how many the pool wants, and UnderprotectedBytes what has fewer.
 	Copies              int          `json:"copies"`
 	UnderprotectedBytes int64        `json:"underprotected_bytes"`
@@ -36,8 +40,6 @@ type Status struct {
 	Warnings            []string     `json:"warnings"`
 }
 
-func (s *Status) nearlyFull() bool { return s.FreeBytes <= s.CapacityBytes/100*(100-nearlyFullPercent) }
-
 // Status returns the present figures and warnings. It reads from no device.
 func (p *Pool) Status() Status {
 	l, usage := p.core.Members.Layout(), p.core.Log.Usage(0)
@@ -46,7 +48,8 @@ func (p *Pool) Status() Status {
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
 		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
-	p.fillSpaceFigures(&s, l, usage)
+	p.fillFreeSpace(&s, l, usage)
+	p.fillProtection(&s, l)
 
 	s.Exact = p.core.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {
@@ -63,9 +66,8 @@ func (p *Pool) Status() Status {
 		s.Warnings = append(s.Warnings, err.Error())
 	}
 	s.Warnings = append(s.Warnings, p.protectionWarnings(&s, l)...)
-	if s.nearlyFull() {
-		s.Warnings = append(s.Warnings, fmt.Sprintf("the pool is nearly full (%d%%); delete snapshots or volumes, trim, or add a device",
-			100-s.FreeBytes/max(1, s.CapacityBytes/100)))
+	for _, w := range s.spaceWarnings() {
+		s.Warnings = append(s.Warnings, w.text)
 	}
 	if n := p.core.Bad.Count(); n > 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("%d block(s) are bad; `dedupvol scrub` names their owners", n))
@@ -76,22 +78,6 @@ func (p *Pool) Status() Status {
 		}
 	}
 	return s
-}
-
-// nearlyFullPercent is where the warnings begin.
-const nearlyFullPercent = 90
-
-// fullnessWatch returns work to repeat, which logs when the pool becomes nearly full.
-func (p *Pool) fullnessWatch() func(context.Context, bool) error {
-	warned := false
-	return func(context.Context, bool) error {
-		status := p.Status()
-		if status.nearlyFull() && !warned {
-			p.core.Logger.Warn("the pool is nearly full", "free_bytes", status.FreeBytes, "capacity_bytes", status.CapacityBytes)
-		}
-		warned = status.nearlyFull()
-		return nil
-	}
 }
 
 // Counters count since Open, except for the last four, which are levels.

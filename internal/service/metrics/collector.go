@@ -41,7 +41,9 @@ func (e emitter) space(s pool.Status) {
 		readOnly = 1
 	}
 	e.gauge("capacity_bytes", "What clients can fill.", s.CapacityBytes, nil)
-	e.gauge("free_bytes", "What is left of the capacity.", s.FreeBytes, nil)
+	e.gauge("free_bytes", "What is left of the capacity, once lost copies have been made again.", s.FreeBytes, nil)
+	e.gauge("writable_bytes", "What writers can take, including the room that a rebuild needs.", s.WritableBytes, nil)
+	e.gauge("rebuild_shortfall_bytes", "Data that a rebuild would find no room for.", s.RebuildShortfallBytes, nil)
 	e.gauge("logical_bytes", "Non-zero blocks mapped by the volumes.", s.LogicalBytes, nil)
 	e.gauge("referenced_bytes", "Non-zero blocks mapped by the volumes and the snapshots.", s.ReferencedBytes, nil)
 	e.gauge("deduplicated_bytes", "What sharing equal content saves, before compression.", s.DeduplicatedBytes, nil)
