@@ -12,18 +12,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
 	"sync"
 	"time"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/nbdclient"
 )
-
-// usualWait is how long a request may take before it counts as stalled.
-const usualWait = time.Second
 
 // Remote is a device behind a connection, which can be lost and made again.
 type Remote interface {
@@ -31,8 +28,11 @@ type Remote interface {
 	// Connected reports whether the device has a connection. It never blocks.
 	Connected() bool
 	// Stalled is how long the device has been without a connection, or has
-	// owed an answer. It is 0 normally, and never blocks.
+	// owed an answer, while this process ran. It is 0 normally, and never blocks.
 	Stalled() time.Duration
+	// Quarantine is how long after the end of its connection a write or discard
+	// that got no answer may still be carried out.
+	Quarantine() time.Duration
 	// Abort makes all waiting and later calls fail with ErrUnreachable.
 	Abort()
 	// Done is closed by Abort and by Close.
@@ -52,16 +52,19 @@ type Reader interface {
 
 // remote is an NBD export. Its locks are listed in the order they are taken.
 type remote struct {
-	uri     string
-	timeout time.Duration
-	claim   io.Closer
+	uri       string
+	timeout   time.Duration
+	transport nbdclient.Connector
+	unlock    func() error
 
 	life   context.Context // ends with Abort or Close; its cause fails every call
 	end    context.CancelCauseFunc
 	keeper sync.WaitGroup
+	// quarantineEnd is when a new connection may be used. Only the keeper touches it.
+	quarantineEnd time.Time
 
-	callMu    sync.RWMutex // shared by requests; held alone to change connections
-	syncMu    sync.Mutex   // lets one flush run at a time
+	callMu    sync.RWMutex  // shared by requests; held alone to change connections
+	flushing  chan struct{} // holds a token while a flush runs, so that one does at a time
 	unflushed unflushedWrites
 	heads     knownHeads
 
@@ -77,17 +80,27 @@ type remote struct {
 }
 
 func openRemote(uri string) (Device, error) {
-	claim, err := claimExport(uri)
+	unlock, err := lockExport(uri)
 	if err != nil {
 		return nil, err
 	}
-	client, err := dialExport(context.Background(), uri)
+	return newRemote(uri, nil, unlock)
+}
+
+// OpenOver opens an NBD export over the caller's transport, such as a simulated
+// network. It takes no lock on this host.
+func OpenOver(uri string, transport nbdclient.Connector) (Device, error) {
+	return newRemote(uri, transport, func() error { return nil })
+}
+
+func newRemote(uri string, transport nbdclient.Connector, unlock func() error) (Device, error) {
+	client, err := dialExport(context.Background(), uri, transport)
 	if err != nil {
-		return nil, errors.Join(err, claim.Close())
+		return nil, errors.Join(err, unlock())
 	}
 	r := &remote{
-		uri: uri, timeout: client.Timeout(), claim: claim, client: client,
-		replaced: make(chan struct{}), logger: slog.New(slog.DiscardHandler),
+		uri: uri, timeout: client.Timeout(), transport: transport, unlock: unlock, client: client,
+		flushing: make(chan struct{}, 1), replaced: make(chan struct{}), logger: slog.New(slog.DiscardHandler),
 	}
 	r.life, r.end = context.WithCancelCause(context.Background())
 	// What an earlier owner left unflushed must be durable before it is built on.
@@ -104,15 +117,17 @@ func openRemote(uri string) (Device, error) {
 
 // do runs call until it ends on a live connection, or the timeout has passed.
 func (r *remote) do(call func(*nbdclient.Client) error) error {
-	for began := time.Now(); ; {
-		if err := r.awaitConnection(began); err != nil {
+	waited := awake.Start()
+	defer waited.Stop()
+	for {
+		if err := r.awaitConnection(waited); err != nil {
 			return err
 		}
 		if ended, err := r.try(call); ended {
 			return err
 		}
 		// A request that brings down every connection must not be sent for ever.
-		if time.Since(began) >= r.timeout {
+		if waited.Elapsed() >= r.timeout {
 			return r.unreachable()
 		}
 	}
@@ -217,16 +232,16 @@ func (r *remote) syncFailure() error {
 // flush makes the writes up to a number durable. Callers who wait together
 // share one request.
 func (r *remote) flush(c *nbdclient.Client, through writeNumber) error {
-	r.syncMu.Lock()
-	defer r.syncMu.Unlock()
+	r.flushing <- struct{}{}
+	defer func() { <-r.flushing }()
 	if err := r.syncFailure(); err != nil || r.unflushed.isFlushed(through) {
 		return err
 	}
 	return r.sendFlush(c)
 }
 
-// sendFlush needs syncMu. A server that fails a flush may have dropped the
-// writes, and will not say so again, so that error sticks.
+// sendFlush needs the token in flushing. A server that fails a flush may have dropped
+// the writes, and will not say so again, so that error sticks.
 func (r *remote) sendFlush(c *nbdclient.Client) error {
 	covered, head := r.unflushed.last(), r.heads.settled()
 	err := c.Flush()
@@ -248,8 +263,8 @@ func (r *remote) writeThrough(p []byte, off int64) error {
 		if err := c.WriteAt(p, off); err != nil {
 			return err
 		}
-		r.syncMu.Lock()
-		defer r.syncMu.Unlock()
+		r.flushing <- struct{}{}
+		defer func() { <-r.flushing }()
 		return r.sendFlush(c)
 	}))
 }
@@ -271,7 +286,9 @@ func (r *remote) Size() (int64, error) {
 
 // Resize waits for a connection, since a server is often restarted to show growth.
 func (r *remote) Resize(size int64) error {
-	if err := r.awaitConnection(time.Now()); err != nil {
+	waited := awake.Start()
+	defer waited.Stop()
+	if err := r.awaitConnection(waited); err != nil {
 		return err
 	}
 	return checkHolds(r, r.uri, size)
@@ -299,5 +316,5 @@ func (r *remote) Close() error {
 	r.keeper.Wait()
 	r.callMu.Lock()
 	defer r.callMu.Unlock()
-	return errors.Join(err, r.unflushed.free(), r.claim.Close())
+	return errors.Join(err, r.unflushed.free(), r.unlock())
 }

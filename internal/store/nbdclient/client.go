@@ -5,15 +5,17 @@
 package nbdclient
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
 	"sync"
 	"syscall"
 	"time"
+
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -25,8 +27,9 @@ const (
 // Client is a connection to an export. An error from the server wraps its
 // syscall.Errno and leaves the connection usable; see Err for the others.
 type Client struct {
-	link   *link
-	export export
+	link       *link
+	export     export
+	quarantine time.Duration
 	// blockMu is held alone to read, modify and write one of the server's
 	// blocks, and shared by every other change.
 	blockMu sync.RWMutex
@@ -34,34 +37,40 @@ type Client struct {
 
 // Dial connects to an nbd, nbds, nbd+unix or nbds+unix URI. The context covers
 // only the connecting. The URI's parameters are socket, tls-certificates,
-// tls-hostname, tls-type (x509), tls-verify-peer and x-timeout, the time after
-// which an unanswered request ends the connection.
-func Dial(ctx context.Context, uri string) (*Client, error) {
+// tls-hostname, tls-type (x509), tls-verify-peer, x-timeout and x-quarantine; see
+// Timeout and Quarantine.
+func Dial(ctx context.Context, uri string) (*Client, error) { return DialOver(ctx, uri, nil) }
+
+// DialOver is Dial over the caller's own transport, or over a socket if that is nil.
+func DialOver(ctx context.Context, uri string, transport Connector) (*Client, error) {
 	t, err := parseURI(uri)
 	if err != nil {
 		return nil, err
 	}
+	if transport == nil {
+		transport = t.dialSocket
+	}
 	limit := min(t.timeout, handshakeTime)
-	ctx, cancel := context.WithTimeoutCause(ctx, limit,
+	ctx, cancel := awake.WithTimeoutCause(ctx, limit,
 		fmt.Errorf("no handshake within %v; the server may be hung, or busy with another client: %w", limit, syscall.ETIMEDOUT))
 	defer cancel()
-	c, err := t.connect(ctx)
+	c, err := t.connect(ctx, transport)
 	if err != nil {
 		return nil, fmt.Errorf("connect to %s: %w", uri, err)
 	}
 	return c, nil
 }
 
-func (t target) connect(ctx context.Context) (c *Client, err error) {
+func (t target) connect(ctx context.Context, transport Connector) (c *Client, err error) {
 	var config *tls.Config
 	if t.tls {
 		if config, err = t.tlsConfig(); err != nil {
 			return nil, err
 		}
 	}
-	socket, err := new(net.Dialer).DialContext(ctx, t.network, t.address)
+	socket, err := transport(ctx, t.network, t.address)
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	disarm := context.AfterFunc(ctx, func() { _ = socket.Close() })
 	stream, e, err := negotiate(socket, t.export, config)
@@ -72,7 +81,7 @@ func (t target) connect(ctx context.Context) (c *Client, err error) {
 		_ = socket.Close()
 		return nil, err
 	}
-	c = &Client{link: newLink(socket, stream, t.timeout), export: e}
+	c = &Client{link: newLink(socket, stream, t.timeout), export: e, quarantine: t.quarantine}
 	go c.link.receive()
 	return c, nil
 }
@@ -96,17 +105,27 @@ func (c *Client) Err() error { return c.link.failure() }
 // Done is closed once the connection has ended and no request is pending.
 func (c *Client) Done() <-chan struct{} { return c.link.ended }
 
-// Timeout is the URI's x-timeout.
+// Timeout is the URI's x-timeout, after which an unanswered request ends the
+// connection. Like Waiting, it counts only the time in which this process runs.
 func (c *Client) Timeout() time.Duration { return c.link.timeout }
+
+// Quarantine is the URI's x-quarantine: how long after the end of its connection a
+// request may still be carried out. Waiting for that is up to the caller.
+func (c *Client) Quarantine() time.Duration { return c.quarantine }
+
+// AbandonedAChange reports, once Done is closed, whether a write, trim or zeroing was
+// left without an answer.
+func (c *Client) AbandonedAChange() bool {
+	c.link.mu.Lock()
+	defer c.link.mu.Unlock()
+	return c.link.abandonedAChange
+}
 
 // Waiting is the age of the oldest request that has had no answer, or 0.
 func (c *Client) Waiting() time.Duration {
 	c.link.mu.Lock()
 	defer c.link.mu.Unlock()
-	if sent := c.link.oldestSent(); !sent.IsZero() {
-		return time.Since(sent)
-	}
-	return 0
+	return c.link.longestWait()
 }
 
 // Abort drops the connection without a word, which fails all calls at once.

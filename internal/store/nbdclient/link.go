@@ -14,6 +14,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -37,14 +39,17 @@ const (
 	commandWriteZeroes command = 6
 )
 
+func (c command) changesData() bool {
+	return c == commandWrite || c == commandTrim || c == commandWriteZeroes
+}
+
 type cookie uint64
 
 type request struct {
 	command     command
 	off, length int64
-	data        []byte // what a write sends or a read fills
-	sent        time.Time
-	limit       *time.Timer
+	data        []byte           // what a write sends or a read fills
+	waited      *awake.Stopwatch // ends the connection at the timeout
 	done        chan error
 }
 
@@ -62,8 +67,9 @@ type link struct {
 	pending map[cookie]*request
 	last    cookie
 	err     error // why no more requests are taken
-	// abandoned is when the oldest request was sent that the connection's end left unanswered.
-	abandoned time.Time
+	// These describe the requests that the connection's end left unanswered.
+	abandonedAfter   time.Duration // the age of the oldest
+	abandonedAChange bool
 }
 
 func newLink(socket, stream net.Conn, timeout time.Duration) *link {
@@ -98,9 +104,9 @@ func (l *link) admit(r *request) (cookie, error) {
 		return 0, l.err
 	}
 	l.last++
-	l.pending[l.last], r.sent = r, time.Now()
+	l.pending[l.last] = r
 	// The server may yet act on a late request, so the connection goes with it.
-	r.limit = time.AfterFunc(l.timeout, func() {
+	r.waited = awake.AfterFunc(l.timeout, func() {
 		l.lose(fmt.Errorf("no answer within %v (the URI parameter x-timeout sets this): %w", l.timeout, syscall.ETIMEDOUT))
 	})
 	return l.last, nil
@@ -131,8 +137,9 @@ func (l *link) receive() {
 	l.lose(err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.abandoned = l.oldestSent()
+	l.abandonedAfter = l.longestWait()
 	for id, r := range l.pending {
+		l.abandonedAChange = l.abandonedAChange || r.command.changesData()
 		l.finish(id, r, l.err)
 	}
 	close(l.ended)
@@ -175,20 +182,18 @@ func (l *link) receiveOne(replies io.Reader) error {
 // finish needs mu.
 func (l *link) finish(id cookie, r *request, outcome error) {
 	delete(l.pending, id)
-	r.limit.Stop()
+	r.waited.Stop()
 	<-l.window
 	r.done <- outcome
 }
 
-// oldestSent needs mu. It returns the zero time if every request was answered.
-func (l *link) oldestSent() time.Time {
-	oldest := l.abandoned
+// longestWait needs mu. It returns 0 if every request was answered.
+func (l *link) longestWait() time.Duration {
+	longest := l.abandonedAfter
 	for _, r := range l.pending {
-		if oldest.IsZero() || r.sent.Before(oldest) {
-			oldest = r.sent
-		}
+		longest = max(longest, r.waited.Elapsed())
 	}
-	return oldest
+	return longest
 }
 
 // refuse takes no more requests, and reports whether it took them until now.
@@ -215,7 +220,7 @@ func (l *link) lose(cause error) {
 
 func (l *link) close() {
 	if l.refuse(fs.ErrClosed) {
-		_ = l.socket.SetDeadline(time.Now().Add(goodbyeTime))
+		defer awake.AfterFunc(goodbyeTime, func() { _ = l.socket.Close() }).Stop()
 		l.sendMu.Lock()
 		_ = l.send(&request{command: commandDisconnect}, 0)
 		l.sendMu.Unlock()

@@ -15,7 +15,11 @@ import (
 const (
 	defaultPort = "10809"
 	// defaultTimeout leaves room for a flush of a large cache to slow disks.
-	defaultTimeout     = 2 * time.Minute
+	defaultTimeout = 2 * time.Minute
+	// defaultQuarantine is for TCP. A Unix socket has none, since nothing lies between
+	// it and its server.
+	defaultQuarantine  = 30 * time.Second
+	maxQuarantine      = 10 * time.Minute
 	maxNameBytes       = 4096
 	maxSocketPathBytes = 107
 )
@@ -25,6 +29,7 @@ type target struct {
 	network, address string
 	export           string
 	timeout          time.Duration
+	quarantine       time.Duration
 
 	tls          bool
 	certificates string
@@ -65,7 +70,7 @@ func (t *target) parse(uri string) error {
 	}
 	switch u.Scheme {
 	case "nbd", "nbds":
-		t.network = "tcp"
+		t.network, t.quarantine = "tcp", defaultQuarantine
 	case "nbd+unix", "nbds+unix":
 		t.network = "unix"
 	default:
@@ -129,8 +134,12 @@ func (t *target) set(key, value string) (err error) {
 		if t.timeout, err = time.ParseDuration(value); err != nil || t.timeout <= 0 {
 			return errors.New("it must be a positive time such as 30s")
 		}
+	case "x-quarantine":
+		if t.quarantine, err = time.ParseDuration(value); err != nil || t.quarantine < 0 || t.quarantine > maxQuarantine {
+			return errors.New("it must be a time from 0s to 10m")
+		}
 	default:
-		return errors.New("not one of socket, tls-certificates, tls-hostname, tls-type, tls-verify-peer and x-timeout")
+		return errors.New("not one of socket, tls-certificates, tls-hostname, tls-type, tls-verify-peer, x-timeout and x-quarantine")
 	}
 	return nil
 }

@@ -18,7 +18,9 @@ func TestParseURI(t *testing.T) {
 		"nbds://h?tls-certificates=/c&&":   {network: "tcp", address: "h:10809", hostname: "h", tls: true, certificates: "/c"},
 		"nbds+unix://name/?socket=/socket": {network: "unix", address: "/socket", hostname: "name", tls: true},
 	} {
-		want.timeout = 2 * time.Minute
+		if want.timeout = 2 * time.Minute; want.network == "tcp" {
+			want.quarantine = 30 * time.Second
+		}
 		if got, err := parseURI(uri); err != nil || got != want {
 			t.Errorf("%s: got %+v, error %v", uri, got, err)
 		}
@@ -38,6 +40,8 @@ func TestParseURI(t *testing.T) {
 		"nbds://h?tls-type=psk":       "x509",
 		"nbds://h?tls-verify-peer=no": "0 or 1",
 		"nbd://h?x-timeout=0s":        "positive",
+		"nbd://h?x-quarantine=-1s":    "from 0s to 10m",
+		"nbd://h?x-quarantine=1h":     "from 0s to 10m",
 		"nbd://h?sokcet=/s":           "not one of",
 
 		"nbd+unix:///?socket=/" + strings.Repeat("s", 107): "at most 107",

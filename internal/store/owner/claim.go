@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/device"
 )
 
@@ -44,10 +45,11 @@ type claim struct {
 	pages    atomic.Pointer[[]*page] // the front one first
 	size     atomic.Int64            // of the device, when the pages were placed
 
-	expiry   atomic.Pointer[time.Time] // of the lease
-	renewing atomic.Pointer[time.Time] // when the renewal under way began
+	expiry   atomic.Pointer[time.Time]       // of the lease
+	renewing atomic.Pointer[awake.Stopwatch] // times the renewal under way
 	failure  atomic.Pointer[failedRenewal]
-	wrote    atomic.Bool // ever or, for a local file, since the last renewal
+	changing atomic.Int64 // the writes and discards under way
+	wrote    atomic.Bool  // ever or, for a local file, since the last renewal
 }
 
 // usable returns why the device takes no more calls, or nil.
@@ -120,6 +122,8 @@ func (c *claim) aroundMarks(off, length int64, change func(start, end int64) err
 }
 
 func (c *claim) changeLeased(start, end int64, change func(start, end int64) error) error {
+	c.changing.Add(1)
+	defer c.changing.Add(-1)
 	if err := c.awaitLease(); err != nil || start == end {
 		return err
 	}
@@ -203,8 +207,8 @@ func (c *claim) Stalled() (stalled time.Duration) {
 	if r, ok := c.Device.(device.Remote); ok {
 		return r.Stalled()
 	}
-	if began := c.renewing.Load(); began != nil && time.Since(*began) > c.owner.beat {
-		return time.Since(*began)
+	if renewal := c.renewing.Load(); renewal != nil && renewal.Elapsed() > c.owner.beat {
+		return renewal.Elapsed()
 	}
 	return 0
 }
@@ -218,8 +222,22 @@ func (c *claim) Abort() {
 	}
 }
 
+// quarantine is how long after Close a write that got no answer may still land.
+func (c *claim) quarantine() time.Duration {
+	if r, ok := c.Device.(device.Remote); ok {
+		return r.Quarantine()
+	}
+	return 0
+}
+
 // Close releases the mark.
 func (c *claim) Close() error {
-	c.stop()
-	return errors.Join(c.view.Close(), c.Device.Close())
+	released := c.stop()
+	err := errors.Join(c.view.Close(), c.Device.Close())
+	if !released && c.mine.nonce != 0 {
+		c.owner.mu.Lock()
+		defer c.owner.mu.Unlock()
+		c.owner.abandoned[c.path] = abandonment{c.mine.nonce, time.Now().Add(c.mine.quarantine)}
+	}
+	return err
 }

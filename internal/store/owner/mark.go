@@ -4,12 +4,14 @@ package owner
 //
 //	"dvowner1" | body length u16 | body | checksum u64 (XXH3 of all before it)
 //	body  state | generation | nonce | counter | host | boot | PID namespace | PID | start time
+//	      | quarantine in milliseconds, which earlier builds leave out
 //
 // A later build may add fields at the end of the body.
 
 import (
 	"bytes"
 	"encoding/binary"
+	"time"
 
 	"github.com/zeebo/xxh3"
 
@@ -52,6 +54,8 @@ type mark struct {
 	nonce      uint64 // names one claim of one device; never 0
 	counter    uint64
 	process    process
+	// quarantine is that of the owner's route to the device. The next owner may take another.
+	quarantine time.Duration
 }
 
 func (m mark) encode() []byte {
@@ -59,7 +63,7 @@ func (m mark) encode() []byte {
 	wire.Put(&w, uint64(m.state), m.generation, m.nonce, m.counter)
 	w.Text(m.process.host)
 	w.Text(m.process.boot)
-	wire.Put(&w, m.process.namespace, uint64(m.process.pid), m.process.started)
+	wire.Put(&w, m.process.namespace, uint64(m.process.pid), m.process.started, uint64(m.quarantine.Milliseconds()))
 	page := append(make([]byte, 0, pageBytes), magic...)
 	page = append(binary.LittleEndian.AppendUint16(page, uint16(len(w.Data))), w.Data...)
 	return binary.LittleEndian.AppendUint64(page, xxh3.Hash(page))[:pageBytes]
@@ -74,7 +78,10 @@ func decode(page []byte) mark {
 	r := wire.NewReader(page[headerBytes:end])
 	m := mark{
 		wire.Get[state](r), wire.Get[uint64](r), wire.Get[uint64](r), wire.Get[uint64](r),
-		process{r.Text(), r.Text(), wire.Get[uint64](r), wire.Get[int](r), wire.Get[uint64](r)},
+		process{r.Text(), r.Text(), wire.Get[uint64](r), wire.Get[int](r), wire.Get[uint64](r)}, 0,
+	}
+	if r.More() {
+		m.quarantine = time.Duration(wire.Get[uint32](r)) * time.Millisecond
 	}
 	if r.Err() != nil {
 		return mark{}

@@ -11,6 +11,8 @@
 //     there. An opener watches for longer than a lease.
 //   - A renewal reads both pages and writes one. So a write that was delayed
 //     past a takeover cannot erase all trace of that.
+//   - A mark is released only when no write or discard can still land. Whoever
+//     replaces any other mark first waits for the device's quarantine.
 //   - A pool that was taken over stays so. Nothing more is written to any device.
 package owner
 
@@ -45,9 +47,15 @@ type Owner struct {
 	expiry atomic.Pointer[time.Time]
 	lost   atomic.Pointer[error]
 
-	mu     sync.Mutex
-	claims []*claim
-	closed []uint64 // the nonces of claims that could not be released
+	mu        sync.Mutex
+	claims    []*claim
+	abandoned map[string]abandonment // by path
+}
+
+// abandonment is the last claim of a device that was closed without being released.
+type abandonment struct {
+	nonce         uint64
+	quarantineEnd time.Time
 }
 
 // New returns an owner of no devices. The logger may be nil.
@@ -55,6 +63,7 @@ func New(logger *slog.Logger) *Owner {
 	return &Owner{
 		timing: timing{beat: 2 * time.Second, lease: 10 * time.Second, watch: 15 * time.Second, settle: 3 * time.Second},
 		self:   thisProcess(), logger: cmp.Or(logger, slog.New(slog.DiscardHandler)),
+		abandoned: map[string]abandonment{},
 	}
 }
 

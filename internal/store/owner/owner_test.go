@@ -310,7 +310,7 @@ func TestOnlyProofMakesAProcessDead(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	valid := mark{beating, 2, 3, 4, process{"host", "boot", 5, 6, 7}}
+	valid := mark{beating, 2, 3, 4, process{"host", "boot", 5, 6, 7}, time.Minute}
 	if got := decode(valid.encode()); got != valid {
 		f.Fatalf("%+v comes back as %+v", valid, got)
 	}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 )
@@ -94,12 +95,11 @@ func (c *claim) keepRenewing() {
 		case <-c.renewNow:
 		case <-time.After(c.owner.beat):
 		}
-		began := time.Now()
-		c.renewing.Store(&began)
+		c.renewing.Store(awake.Start())
 		if err := c.renew(); err != nil {
 			c.failure.Store(&failedRenewal{fault.Newf(device.ErrUnreachable, "cannot tell whether this process still owns %s: %w", c.path, err), time.Now()})
 		}
-		c.renewing.Store(nil)
+		c.renewing.Swap(nil).Stop()
 	}
 }
 
@@ -201,6 +201,9 @@ func (c *claim) checkConnection(from device.Reader) error {
 
 // release tells the next opener that it need not wait.
 func (c *claim) release() error {
+	for c.changing.Load() > 0 {
+		time.Sleep(maxPollPause)
+	}
 	c.markMu.Lock()
 	defer c.markMu.Unlock()
 	pages := *c.pages.Load()
@@ -230,7 +233,7 @@ func (c *claim) release() error {
 // stop ends the renewals and releases the mark. It waits only briefly for a
 // device that does not answer: a mark left behind costs the next opener a wait
 // at most.
-func (c *claim) stop() {
+func (c *claim) stop() (released bool) {
 	skip := c.mine.nonce == 0 || c.usable() != nil
 	if r, ok := c.Device.(device.Remote); ok && !r.Connected() {
 		skip = true
@@ -245,9 +248,11 @@ func (c *claim) stop() {
 			}
 			outcome <- c.release()
 		}()
+		patience, cancel := awake.WithTimeout(context.Background(), c.owner.settle)
+		defer cancel()
 		select {
 		case err = <-outcome:
-		case <-time.After(c.owner.settle):
+		case <-patience.Done():
 		}
 	}
 	o := c.owner
@@ -255,7 +260,5 @@ func (c *claim) stop() {
 	defer o.mu.Unlock()
 	o.claims = slices.DeleteFunc(o.claims, func(other *claim) bool { return other == c })
 	o.expiry.Store(nil)
-	if err != nil && c.mine.nonce != 0 {
-		o.closed = append(o.closed, c.mine.nonce)
-	}
+	return err == nil
 }

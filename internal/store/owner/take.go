@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -57,8 +56,9 @@ const (
 // A bid is one device on its way to being claimed.
 type bid struct {
 	*Member
-	claim *claim
-	seen  []reading
+	claim  *claim
+	seen   []reading
+	writes bool // the device is wanted for more than reading
 	// presumedDead says that the last owner's mark stood still for the whole watch, so that
 	// it is presumed dead but not proved so.
 	presumedDead bool
@@ -67,7 +67,7 @@ type bid struct {
 func (o *Owner) take(ctx context.Context, members []Member, purpose purpose) error {
 	bids := make([]*bid, len(members))
 	for i := range members {
-		bids[i] = &bid{Member: &members[i]}
+		bids[i] = &bid{Member: &members[i], writes: purpose != forReading}
 	}
 	steps := []func(context.Context, *bid) error{
 		func(ctx context.Context, b *bid) error { return o.look(ctx, b, purpose) },
@@ -132,20 +132,24 @@ func (b *bid) drop(cause error) {
 }
 
 // look reads a device's marks, and returns nil once it is free to be claimed. If it has
-// an owner, that may take as long as the watch.
+// an owner, that may take as long as the watch and the quarantine.
 func (o *Owner) look(ctx context.Context, b *bid, purpose purpose) (err error) {
 	if b.claim, err = o.newClaim(*b.Member, purpose); err != nil {
+		return err
+	}
+	o.mu.Lock()
+	ours := o.abandoned[b.Path]
+	o.mu.Unlock()
+	// Our own quarantine holds whatever the mark says, since the late write may be the mark.
+	if err := b.awaitQuarantine(ctx, time.Until(ours.quarantineEnd)); err != nil {
 		return err
 	}
 	if b.seen, err = b.claim.read(b.claim.view); err != nil {
 		return err
 	}
 	holder := newest(b.seen)
-	o.mu.Lock()
-	wasOurs := slices.Contains(o.closed, holder.nonce)
-	o.mu.Unlock()
 	// Whoever had this file's lock has lost it to us.
-	if wasOurs || holder.state == released || holder.state == locked && b.claim.view.Local() {
+	if holder.state == released || holder.nonce == ours.nonce || holder.state == locked && b.claim.view.Local() {
 		return nil
 	}
 	return o.watchHolder(ctx, b, holder)
@@ -183,8 +187,13 @@ func (o *Owner) newClaim(m Member, purpose purpose) (*claim, error) {
 	return c, nil
 }
 
-// watchHolder returns nil if the holder is dead, or has let its lease run out.
+// watchHolder returns nil if the holder is dead or has let its lease run out, and its
+// last writes can no longer land.
 func (o *Owner) watchHolder(ctx context.Context, b *bid, holder mark) error {
+	var quarantine time.Duration
+	if b.writes {
+		quarantine = max(holder.quarantine, b.claim.quarantine())
+	}
 	// The counter of a locked file may stand still, but here its owner can be seen.
 	canSee := holder.state == locked && holder.process.isVisibleTo(o.self)
 	announced := false
@@ -196,7 +205,7 @@ func (o *Owner) watchHolder(ctx context.Context, b *bid, holder mark) error {
 		switch {
 		case newest(b.seen).state == released:
 			return nil
-		case waited > o.watch:
+		case waited > o.watch+quarantine:
 			b.presumedDead = true
 			return nil
 		case waited < o.beat/2: // a process that was killed takes a moment to end
@@ -204,13 +213,28 @@ func (o *Owner) watchHolder(ctx context.Context, b *bid, holder mark) error {
 			return b.refuse(holder)
 		case !announced:
 			announced = true
-			o.logger.Warn("waiting to see whether a device's last owner still runs", "device", b.Path, "owner", holder.process.String(), "at_most", o.watch+o.settle)
+			o.logger.Warn("waiting to see whether a device's last owner still runs", "device", b.Path, "owner", holder.process.String(), "at_most", o.watch+quarantine+o.settle)
 		}
 		if err := sleep(ctx, o.beat/20); err != nil {
 			return fmt.Errorf("waiting to see whether %v still has %s: %w", holder.process, b.Path, err)
 		}
 	}
-	return b.readAnew() // it may have renewed its mark just before it died
+	if err := b.awaitQuarantine(ctx, quarantine); err != nil {
+		return err
+	}
+	return b.readAnew() // its last renewal may have landed since
+}
+
+func (b *bid) awaitQuarantine(ctx context.Context, left time.Duration) error {
+	if left <= 0 {
+		return nil
+	}
+	b.claim.owner.logger.Warn("a device was not closed cleanly; waiting in case a write that it never answered still lands",
+		"device", b.Path, "for", left.Round(time.Second))
+	if err := sleep(ctx, left); err != nil {
+		return fmt.Errorf("waiting for late writes to %s: %w", b.Path, err)
+	}
+	return nil
 }
 
 func sleep(ctx context.Context, d time.Duration) error {
@@ -263,7 +287,7 @@ func (b *bid) refuse(holder mark) error {
 // still ours. Of two openers at most one gets through, whatever their timing.
 func (b *bid) mark(ctx context.Context) error {
 	c, o, before := b.claim, b.claim.owner, newest(b.seen)
-	c.mine = mark{state: beating, generation: before.generation + 1, nonce: rand.Uint64() | 1, process: o.self}
+	c.mine = mark{state: beating, generation: before.generation + 1, nonce: rand.Uint64() | 1, process: o.self, quarantine: c.quarantine()}
 	if c.view.Local() {
 		c.mine.state = locked
 	}
