@@ -13,6 +13,7 @@ import (
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/owner"
+	"dedupvol/internal/store/probe"
 )
 
 // Admission says how paths become devices.
@@ -106,7 +107,7 @@ func (a Admission) checkUnused(path string, d device.Device) (blank bool, err er
 	if !errors.Is(err, pool.ErrNoLabel) {
 		return false, fmt.Errorf("%s may belong to a pool (%w): overwrite it with --force if you are sure", path, err)
 	}
-	switch content, err := device.Probe(path, d); {
+	switch content, err := probe.Look(path, d); {
 	case err != nil:
 		return false, fmt.Errorf("looking at what %s holds: %w; overwrite it with --force if you are sure", path, err)
 	case content.Name != "":
@@ -127,7 +128,7 @@ type usedDevice struct {
 
 func wipeBeforeWriting(path string, d owner.Device) usedDevice {
 	return usedDevice{d, sync.OnceValue(func() error {
-		if err := device.WipeSignatures(path, d); err != nil {
+		if err := probe.Wipe(path, d); err != nil {
 			return fmt.Errorf("wiping %s: %w", path, err)
 		}
 		return nil

@@ -13,6 +13,8 @@ import (
 	"dedupvol/internal/store/nbdclient/peertest"
 )
 
+const kib = 1 << 10
+
 var label = []byte("label")
 
 // labelledExport returns a device with all its writes flushed.

@@ -1,4 +1,4 @@
-package device
+package probe
 
 import (
 	"cmp"
@@ -11,6 +11,9 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/store/awake"
+	"dedupvol/internal/store/device"
 )
 
 const (
@@ -38,7 +41,7 @@ func askBlkid(path string, e ends) (string, error) {
 		return "", nil
 	}
 	open := os.Open
-	if IsURI(path) {
+	if device.IsURI(path) {
 		open = func(string) (*os.File, error) { return e.sparseCopy() }
 	}
 	f, err := open(path)
@@ -46,7 +49,7 @@ func askBlkid(path string, e ends) (string, error) {
 		return "", err
 	}
 	defer f.Close()
-	ctx, cancel := context.WithTimeout(context.Background(), blkidTimeout)
+	ctx, cancel := awake.WithTimeout(context.Background(), blkidTimeout)
 	defer cancel()
 	command := exec.CommandContext(ctx, blkid, "-p", "-o", "export", "/proc/self/fd/0")
 	command.Stdin = f

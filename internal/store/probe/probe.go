@@ -1,6 +1,12 @@
-package device
+// Package probe finds out what a device holds before a pool takes it, and wipes the
+// signatures by which other tools would go on recognising that.
+package probe
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"dedupvol/internal/store/device"
+)
 
 const (
 	kib = 1 << 10
@@ -96,9 +102,9 @@ type Content struct {
 	Blank bool
 }
 
-// Probe looks at what the device at path holds, by itself and with blkid where
+// Look finds out what the device at path holds, by itself and with blkid where
 // that is installed. It does not know a pool's own label.
-func Probe(path string, d Device) (c Content, err error) {
+func Look(path string, d device.Device) (c Content, err error) {
 	e, err := readEnds(d)
 	switch {
 	case err != nil:
@@ -133,7 +139,7 @@ type ends struct {
 	size       int64
 }
 
-func readEnds(d Device) (ends, error) {
+func readEnds(d device.Device) (ends, error) {
 	size, err := d.Size()
 	if err != nil {
 		return ends{}, err
@@ -149,10 +155,10 @@ func readEnds(d Device) (ends, error) {
 // at returns nil for a range that lies in neither end.
 func (e ends) at(off, length int64) []byte {
 	held := int64(len(e.head))
-	if within(off, length, held) {
+	if off >= 0 && off+length <= held {
 		return e.head[off:][:length]
 	}
-	if off -= e.size - held; within(off, length, held) {
+	if off -= e.size - held; off >= 0 && off+length <= held {
 		return e.tail[off:][:length]
 	}
 	return nil

@@ -1,20 +1,49 @@
-package device
+package probe
 
 import (
 	"math/rand/v2"
+	"os"
+	"os/exec"
 	"strings"
 	"testing"
+
+	"dedupvol/internal/store/device"
 )
 
-func expectProbe(t *testing.T, d Device, want string) {
+const mib = 1 << 20
+
+func must(t *testing.T, err error) {
 	t.Helper()
-	e, err := readEnds(d) // without blkid, which need not be installed
-	if got := e.recognise(); err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
-		t.Errorf("Probe says %q, error %v; want %q", got, err, want)
+	if err != nil {
+		t.Fatal(err)
 	}
 }
 
-func TestProbeKnowsWhatRealToolsMake(t *testing.T) {
+func sparseFile(t *testing.T, size int64) string {
+	t.Helper()
+	path := t.TempDir() + "/disk"
+	must(t, os.WriteFile(path, nil, 0o600))
+	must(t, os.Truncate(path, size))
+	return path
+}
+
+func mustOpen(t *testing.T, path string) device.Device {
+	t.Helper()
+	d, err := device.Open(path)
+	must(t, err)
+	t.Cleanup(func() { _ = d.Close() })
+	return d
+}
+
+func expectProbe(t *testing.T, d device.Device, want string) {
+	t.Helper()
+	e, err := readEnds(d) // without blkid, which need not be installed
+	if got := e.recognise(); err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
+		t.Errorf("Look says %q, error %v; want %q", got, err, want)
+	}
+}
+
+func TestLookKnowsWhatRealToolsMake(t *testing.T) {
 	for _, c := range []struct{ want, script string }{
 		{"an ext2 file", `mkfs.ext2 -q -N 64 "$0"`},
 		{"an ext3 file", `mkfs.ext3 -q -N 64 "$0"`},
@@ -53,14 +82,16 @@ func TestProbeKnowsWhatRealToolsMake(t *testing.T) {
 		t.Run(c.want, func(t *testing.T) {
 			t.Parallel()
 			path := sparseFile(t, 320*mib)
-			run(t, "sh", "-c", `PATH=$PATH:/usr/sbin:/sbin; `+c.script, path)
+			if out, err := exec.Command("sh", "-c", `PATH=$PATH:/usr/sbin:/sbin; `+c.script, path).CombinedOutput(); err != nil {
+				t.Fatalf("%s: %v\n%s", c.script, err, out)
+			}
 			expectProbe(t, mustOpen(t, path), c.want)
 		})
 	}
 }
 
 // The tools for these formats need kernel drivers, so the marks are planted.
-func TestProbeKnowsMembersOfOtherPools(t *testing.T) {
+func TestLookKnowsMembersOfOtherPools(t *testing.T) {
 	const size = 8*mib + 5*kib
 	for _, c := range []struct {
 		want, mark string
@@ -77,23 +108,23 @@ func TestProbeKnowsMembersOfOtherPools(t *testing.T) {
 		{"ZFS", "\x01\x01\x00\x00" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x24\x00\x00\x00\x20\x00\x00\x00\x07version", 16 * kib},
 	} {
 		d := mustOpen(t, sparseFile(t, size))
-		expect(t, d.WriteAt([]byte(c.mark), c.off), nil)
+		must(t, d.WriteAt([]byte(c.mark), c.off))
 		expectProbe(t, d, c.want)
 	}
 }
 
-func TestProbeFindsNothingInZeroesOrNoise(t *testing.T) {
+func TestLookFindsNothingInZeroesOrNoise(t *testing.T) {
 	for _, size := range []int64{0, 1, 511, 1082, 70 * kib, 2 * mib} {
 		d := mustOpen(t, sparseFile(t, size))
 		expectProbe(t, d, "")
 		noise := make([]byte, size)
 		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-		expect(t, d.WriteAt(noise, 0), nil)
+		must(t, d.WriteAt(noise, 0))
 		expectProbe(t, d, "")
 	}
 }
 
-func TestProbeTellsBlankFromUnknown(t *testing.T) {
+func TestLookTellsBlankFromUnknown(t *testing.T) {
 	const size = 64 * mib
 	for name, c := range map[string]struct {
 		data  string
@@ -105,8 +136,8 @@ func TestProbeTellsBlankFromUnknown(t *testing.T) {
 	} {
 		path := sparseFile(t, size)
 		d := mustOpen(t, path)
-		expect(t, d.WriteAt([]byte(c.data), c.off), nil)
-		if got, err := Probe(path, d); err != nil || got != (Content{Blank: c.blank}) {
+		must(t, d.WriteAt([]byte(c.data), c.off))
+		if got, err := Look(path, d); err != nil || got != (Content{Blank: c.blank}) {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}

@@ -1,4 +1,4 @@
-package device
+package probe
 
 import (
 	"bytes"
@@ -10,11 +10,13 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/store/device"
 )
 
-// WipeSignatures zeroes every place where a signature can stand, so that no tool
+// Wipe zeroes every place where a signature can stand, so that no tool
 // takes the device for what it was. It is no secure erase: the rest stays.
-func WipeSignatures(path string, d Device) error {
+func Wipe(path string, d device.Device) error {
 	size, err := d.Size()
 	if err != nil {
 		return err
@@ -32,7 +34,7 @@ func WipeSignatures(path string, d Device) error {
 		return err
 	}
 	forgetPartitions(path)
-	left, err := Probe(path, d)
+	left, err := Look(path, d)
 	if err == nil && left.Name != "" {
 		err = fmt.Errorf("it still holds %s: erase that with `wipefs --all`", left.Name)
 	}
@@ -40,7 +42,7 @@ func WipeSignatures(path string, d Device) error {
 }
 
 // zeroRange writes only where there is data, so that a thin device stays thin.
-func zeroRange(d Device, start, end int64) error {
+func zeroRange(d device.Device, start, end int64) error {
 	buffer, zeroes := make([]byte, sampleBytes), make([]byte, sampleBytes)
 	for off := start; off < end; off += sampleBytes {
 		n := min(sampleBytes, end-off)

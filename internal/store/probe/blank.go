@@ -1,4 +1,4 @@
-package device
+package probe
 
 import (
 	"bytes"
@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/store/device"
 )
 
 const (
@@ -26,7 +28,7 @@ func isErased(p []byte) bool {
 
 // middleIsErased samples a device at even distances. In a sparse file each
 // sample moves on to where the next data is.
-func middleIsErased(path string, d Device, size int64) (bool, error) {
+func middleIsErased(path string, d device.Device, size int64) (bool, error) {
 	nextData := func(off int64) int64 { return off }
 	if f, err := os.Open(path); err == nil {
 		defer f.Close()
