@@ -22,7 +22,8 @@ var errStalled = errors.New("the client stalled")
 // that makes no progress for too long.
 //
 // Deadlines serve only as ticks: one that has passed is set again and the call
-// retried, so a call that makes progress touches neither clock nor timer.
+// retried, so a call that makes progress touches neither clock nor timer. A stall is
+// measured by adding up ticks, so a pause of this process counts as one tick at most.
 type socket struct {
 	net.Conn
 	stallTimeout time.Duration
@@ -62,20 +63,18 @@ func newSocket(conn net.Conn, stallTimeout time.Duration) *socket {
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	var since time.Time
+	var waited time.Duration
 	for !s.stopped.Load() {
 		n, err := s.readOnce(p)
 		if err == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return n, err
 		}
-		now := time.Now()
-		if since.IsZero() {
-			since = now
-		}
-		if s.midRequest && now.Sub(since) >= s.stallTimeout {
+		if s.midRequest && waited >= s.stallTimeout {
 			return 0, errStalled
 		}
-		if err := s.SetReadDeadline(now.Add(s.stallTimeout / 4)); err != nil {
+		tick := s.stallTimeout / 4
+		waited += tick
+		if err := s.SetReadDeadline(time.Now().Add(tick)); err != nil {
 			return 0, err
 		}
 	}
@@ -127,22 +126,23 @@ func (s *socket) Write(p []byte) (int, error) {
 
 // writeBuffers consumes buffers, with writev where the connection has it.
 func (s *socket) writeBuffers(buffers *net.Buffers) (total int64, err error) {
-	var since time.Time
+	var waited time.Duration
 	for {
 		n, err := buffers.WriteTo(s.Conn)
 		total += n
 		if err == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return total, err
 		}
-		now := time.Now()
-		if n > 0 || since.IsZero() {
-			since = now
+		if n > 0 {
+			waited = 0
 		}
-		tick := min(s.stallTimeout, hurriedTimeout)
-		if waited := now.Sub(since); waited >= s.stallTimeout || waited >= tick && s.hurried.Load() {
+		hurriedLimit := min(s.stallTimeout, hurriedTimeout)
+		if waited >= s.stallTimeout || waited >= hurriedLimit && s.hurried.Load() {
 			return total, errStalled
 		}
-		if err := s.SetWriteDeadline(now.Add(tick / 4)); err != nil {
+		tick := hurriedLimit / 4
+		waited += tick
+		if err := s.SetWriteDeadline(time.Now().Add(tick)); err != nil {
 			return total, err
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"syscall"
 	"time"
+
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -37,20 +39,21 @@ func (c *connection) stop(ctx context.Context) {
 // awaitQuiet returns at a moment when no reply is owed. The Linux driver shuts
 // its socket when a send fails, and would never get the replies still to come.
 func (c *connection) awaitQuiet(ctx context.Context) {
-	began := time.Now()
-	quietSince, parks := began, c.socket.parks.Load()
+	watch := awake.Start()
+	defer watch.Stop()
+	quietSince, parks := watch.Elapsed(), c.socket.parks.Load()
 	for ; ctx.Err() == nil && !c.ending.Load(); time.Sleep(time.Millisecond) {
 		unread, _ := c.socket.peek()
 		reading := unread || !c.socket.parked.Load()
 		working := c.server.budget.hasLent(&c.account)
 		if now := c.socket.parks.Load(); reading || working || now != parks {
-			quietSince, parks = time.Now(), now
+			quietSince, parks = watch.Elapsed(), now
 		}
-		switch waited := time.Since(began); {
+		switch waited := watch.Elapsed(); {
 		case waited >= owedPatience:
 			return
 		case working:
-		case time.Since(quietSince) >= quietTime, !reading && waited >= quietPatience:
+		case waited-quietSince >= quietTime, !reading && waited >= quietPatience:
 			return
 		}
 	}

@@ -15,6 +15,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -114,14 +115,14 @@ func (s *Service) Serve(ctx context.Context, listener net.Listener) {
 
 func (s *Service) serveCall(serving context.Context, conn net.Conn) {
 	defer conn.Close()
-	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout))
+	patience := awake.AfterFunc(requestTimeout, func() { _ = conn.SetReadDeadline(time.Now()) })
 	defer context.AfterFunc(serving, func() {
 		_ = conn.SetReadDeadline(time.Now())
 		time.AfterFunc(stopGrace, func() { conn.Close() })
 	})()
 	w := newWire(conn)
 	f, err := w.receive()
-	if err != nil || f.kind != frameRequest {
+	if patience.Stop() >= requestTimeout || err != nil || f.kind != frameRequest {
 		return
 	}
 	_ = conn.SetReadDeadline(time.Time{})
@@ -151,7 +152,7 @@ func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, err
 	}
 	if h.traits&settles != 0 && s.host.Settle != nil {
 		// One stuck request must not hang the command: its client then counts.
-		settling, stop := context.WithTimeout(ctx, requestTimeout)
+		settling, stop := awake.WithTimeout(ctx, requestTimeout)
 		_ = s.host.Settle(settling)
 		stop()
 		if ctx.Err() != nil {
