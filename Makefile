@@ -18,6 +18,8 @@ endif
 
 LINT_VERSION := v2.15.0
 LINT         := bin/golangci-lint-$(LINT_VERSION)
+# The commits whose exported Go API must keep working.
+RELEASES     := b78be18 0c58552
 COMPILE       = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)'
 # The slowest comes first, so that the others run beside it.
 RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdclient ./internal/service/control ./internal/host/image ./internal/service/server ./internal/host/attach ./internal/store/owner
@@ -27,7 +29,7 @@ RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 # These tests attach loop devices, mount, or act for another user.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
 
-.PHONY: build deps test test-unit test-race test-integration test-ceph lint lint-tool fuzz soak \
+.PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space install uninstall dist clean
 # `make -j deps test` must not test before the tools are there.
 .NOTPARALLEL:
@@ -57,6 +59,11 @@ test-integration:
 # This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
 test-ceph:
 	$(GO) test -tags ceph -count=1 -timeout 30m -v -run TestPoolOnCeph ./integration $(ARGS)
+
+# This needs the releases' commits, so a shallow clone will not do.
+check-api:
+	$(GO) -C packaging/apicheck test .
+	$(GO) -C packaging/apicheck run . '$(CURDIR)' $(RELEASES)
 
 lint: lint-tool
 	$(LINT) run ./...
