@@ -4,54 +4,176 @@ import (
 	"bufio"
 	"bytes"
 	"compress/bzip2"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
+	"math"
 	"slices"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
+	"github.com/mikelolasagasti/xz"
 )
 
-// unpacker undoes a compression. What it returns fails unless the input is whole.
-type unpacker func(io.Reader) (io.Reader, error)
+// unpacker undoes a compression. What it returns fails unless the input is whole. The
+// input may be several streams one after another, and may end in zeroes, such as
+// `dd conv=sync` and tapes add.
+type unpacker func(*bufio.Reader) (io.Reader, error)
 
-func unpackGzip(r io.Reader) (io.Reader, error)  { return gzip.NewReader(r) }
-func unpackBzip2(r io.Reader) (io.Reader, error) { return bzip2.NewReader(r), nil }
+var errAfterEnd = errors.New("what follows its end is neither another stream nor only zeroes")
 
-func unpackZstd(r io.Reader) (io.Reader, error) {
+// skipPadding returns io.EOF if the rest of r is zeroes. Data after zeroes is an
+// error, since those may stand where a stream was lost.
+func skipPadding(r io.ByteReader) error {
+	for {
+		if b, err := r.ReadByte(); err != nil {
+			return err
+		} else if b != 0 {
+			return errAfterEnd
+		}
+	}
+}
+
+// The xz format has padding of its own. The library loses data that a reader returns
+// together with io.EOF, which the large buffer of r never does.
+func unpackXZ(r *bufio.Reader) (io.Reader, error) { return xz.NewReader(r, math.MaxUint32) }
+
+func unpackGzip(r *bufio.Reader) (io.Reader, error) {
+	members := &gzipMembers{source: r}
+	return members, members.next()
+}
+
+// gzipMembers reads the streams of a gzip file one by one, to look for padding after each.
+type gzipMembers struct {
+	source *bufio.Reader
+	member gzip.Reader
+}
+
+func (g *gzipMembers) next() error {
+	first, err := g.source.Peek(1)
+	if err != nil {
+		return err
+	}
+	if first[0] == 0 {
+		return skipPadding(g.source)
+	}
+	err = g.member.Reset(g.source)
+	g.member.Multistream(false)
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+func (g *gzipMembers) Read(p []byte) (int, error) {
+	n, err := g.member.Read(p)
+	if errors.Is(err, io.EOF) {
+		err = g.next()
+	}
+	return n, err
+}
+
+func unpackBzip2(r *bufio.Reader) (io.Reader, error) {
+	// The two zeroes make every file end alike, whether or not it has padding.
+	source := &recentBytes{Reader: bufio.NewReader(io.MultiReader(r, bytes.NewReader([]byte{0, 0})))}
+	return bzip2Streams{source, bzip2.NewReader(source)}, nil
+}
+
+// bzip2Streams ends without an error where the library, after a whole stream, has found
+// two zeroes in place of the next stream's magic number.
+type bzip2Streams struct {
+	source  *recentBytes
+	streams io.Reader
+}
+
+func (b bzip2Streams) Read(p []byte) (int, error) {
+	const noNextStream = bzip2.StructuralError("bad magic value in continuation file")
+	n, err := b.streams.Read(p)
+	if errors.Is(err, noNextStream) {
+		if err = errAfterEnd; b.source.lastTwo == 0 {
+			err = skipPadding(b.source.Reader)
+		}
+	}
+	return n, err
+}
+
+// recentBytes remembers what ReadByte has returned.
+type recentBytes struct {
+	*bufio.Reader
+	lastTwo uint16
+}
+
+func (r *recentBytes) ReadByte() (byte, error) {
+	b, err := r.Reader.ReadByte()
+	r.lastTwo = r.lastTwo<<8 | uint16(b)
+	return b, err
+}
+
+func unpackZstd(r *bufio.Reader) (io.Reader, error) { return newZstdReader(&zstdFrames{source: r}) }
+
+func newZstdReader(r io.Reader) (io.Reader, error) {
 	const longestWindow = 1 << 31 // of zstd --long=31
 	// With a concurrency of one it starts no goroutine, and needs no closing.
 	return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(longestWindow))
 }
 
-func unpackXZ(r io.Reader) (io.Reader, error) {
-	return xz.NewReader(bufio.NewReader(&xzEnding{reader: r}))
+// errInsideFrame stands for io.ErrUnexpectedEOF, which the library takes for a clean end
+// when it comes at the start of a frame.
+var errInsideFrame = errors.New("it ends inside a frame")
+
+// zstdFrames passes a zstd file on without its padding, by following the lengths of
+// its frames and blocks. Padding counts only after a frame with a checksum: without
+// one, zeroes could complete a block that was cut short.
+type zstdFrames struct {
+	source      *bufio.Reader
+	left        int64 // bytes until the next header
+	inFrame     bool  // that header is a block's
+	checksummed bool  // the latest frame of data
 }
 
-// xzEnding fails a stream that does not end in an xz footer and its padding. The
-// xz package takes a cut between two blocks for the end.
-type xzEnding struct {
-	reader io.Reader
-	recent []byte // the last bytes read
-	footer []byte // the last bytes before the zeroes that recent may end in
-}
-
-func (x *xzEnding) Read(p []byte) (int, error) {
-	const footerBytes = 12 // a CRC32 of the next six bytes, those, and "YZ"
-	n, err := x.reader.Read(p)
-	if unpadded := bytes.TrimRight(p[:n], "\x00"); len(unpadded) > 0 {
-		x.footer = lastBytes(x.recent, unpadded, footerBytes)
+func (z *zstdFrames) Read(p []byte) (int, error) {
+	if z.left == 0 {
+		if err := z.measureNext(); errors.Is(err, io.ErrUnexpectedEOF) {
+			return 0, errInsideFrame
+		} else if err != nil {
+			return 0, err
+		}
 	}
-	x.recent = lastBytes(x.recent, p[:n], footerBytes)
-	if f := x.footer; errors.Is(err, io.EOF) &&
-		(len(f) < footerBytes || string(f[10:]) != "YZ" || binary.LittleEndian.Uint32(f) != crc32.ChecksumIEEE(f[4:10])) {
-		err = io.ErrUnexpectedEOF
+	n, err := z.source.Read(p[:min(int64(len(p)), z.left)])
+	if z.left -= int64(n); errors.Is(err, io.EOF) && z.left > 0 {
+		err = errInsideFrame
 	}
 	return n, err
+}
+
+// measureNext looks at the next header, and sets left to the length of what it begins.
+func (z *zstdFrames) measureNext() error {
+	const blockHeaderBytes, checksumBytes, runLengthBlock = 3, 4, 1
+	head, err := z.source.Peek(zstd.HeaderMaxSize)
+	switch {
+	case err != nil && !errors.Is(err, io.EOF), len(head) == 0 && !z.inFrame:
+		return err
+	case !z.inFrame && head[0] == 0 && z.checksummed:
+		return skipPadding(z.source)
+	case !z.inFrame:
+		var frame zstd.Header
+		err := frame.Decode(head)
+		if z.left = int64(frame.HeaderSize) + int64(frame.SkippableSize); !frame.Skippable {
+			z.inFrame, z.checksummed = true, frame.HasCheckSum
+		}
+		return err
+	case len(head) < blockHeaderBytes:
+		return io.ErrUnexpectedEOF
+	}
+	// From the lowest bit: 1 for the frame's last block, 2 for the type, 21 for the size.
+	block := int64(head[0]) | int64(head[1])<<8 | int64(head[2])<<16
+	if z.left = blockHeaderBytes + block>>3; block>>1&3 == runLengthBlock {
+		z.left = blockHeaderBytes + 1
+	}
+	if z.inFrame = block&1 == 0; !z.inFrame && z.checksummed {
+		z.left += checksumBytes
+	}
+	return nil
 }
 
 // lastBytes returns a copy of the last count bytes of earlier and later together.
@@ -66,7 +188,7 @@ type unpacked struct {
 	compression string
 }
 
-func newUnpacked(r io.Reader, f format) (io.Reader, error) {
+func newUnpacked(r *bufio.Reader, f format) (io.Reader, error) {
 	reader, err := f.unpack(r)
 	if err != nil {
 		return nil, errUnpacking(f.name, err)
@@ -83,6 +205,9 @@ func (u unpacked) Read(p []byte) (int, error) {
 }
 
 func errUnpacking(compression string, err error) error {
+	if errors.Is(err, xz.ErrOptions) || errors.Is(err, xz.ErrUnsupportedCheck) {
+		return errors.New("the xz data uses a feature that dedupvol lacks, such as the ARM64 or RISC-V filter: unpack it first with `xz -d`")
+	}
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF // so that nobody takes it for the end
 	}

@@ -81,7 +81,7 @@ func checkCompressedCluster(f imageFile, descriptor, clusterBytes, features int6
 	if errCut == nil || off >= f.size {
 		return errCut
 	}
-	unpack := unpackZstd
+	unpack := newZstdReader
 	if features&qcow2Zstd == 0 {
 		unpack = func(r io.Reader) (io.Reader, error) { return flate.NewReader(r), nil }
 	}
