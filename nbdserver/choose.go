@@ -48,7 +48,7 @@ func (n *negotiation) exportName(data *optionData) error {
 	if n.clientFlags&handshakeNoZeroes == 0 {
 		answer = append(answer, zeroes[:124]...)
 	}
-	n.chosen = true
+	n.negotiated.Store(true)
 	return n.sender.send(answer)
 }
 
@@ -98,7 +98,7 @@ func (n *negotiation) info(data *optionData) error {
 			return err
 		}
 	}
-	n.chosen = n.option == optionGo
+	n.negotiated.Store(n.option == optionGo)
 	return n.reply(replyAck, nil)
 }
 

@@ -2,6 +2,7 @@ package nbdserver
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -13,27 +14,30 @@ import (
 )
 
 var (
-	errHandshakeTimeout = errors.New("the client did not finish negotiating in time")
+	errHandshakeTimeout = errors.New("the client fell silent while negotiating, or did not set up TLS in time")
 	errTLSHandshake     = errors.New("the TLS handshake failed")
 )
 
 // connection is one client, from greeting to the closing of its export. One
 // goroutine, the reader, runs serve; workers borrowed from the budget help it.
 type connection struct {
-	server   *Server
-	socket   *socket
-	ending   atomic.Bool // no more requests will be read
-	dropOnce sync.Once
-	done     chan struct{}
+	server     *Server
+	socket     *socket
+	arrival    arrival
+	negotiated atomic.Bool // the client has chosen an export
+	ending     atomic.Bool // no more requests will be read
+	dropOnce   sync.Once
+	done       chan struct{}
 
 	awaitsEveryReply atomic.Bool // a request without a reply would hang the client
 	refusing         atomic.Bool // new requests get ESHUTDOWN
 
 	// Negotiation sets these, and they do not change afterwards.
-	stream     net.Conn // the socket, or TLS over it
-	disk       *disk
-	structured bool
-	contexts   []string // the selected meta contexts; the index is the id
+	stream      net.Conn          // the socket, or TLS over it
+	certificate *x509.Certificate // the client's, if it was verified
+	disk        *disk
+	structured  bool
+	contexts    []string // the selected meta contexts; the index is the id
 
 	sender  *sender
 	account account
@@ -47,10 +51,7 @@ func newConnection(s *Server, conn net.Conn) *connection {
 }
 
 func (c *connection) serve(tlsConfig *tls.Config) {
-	timer := time.AfterFunc(c.server.options.HandshakeTimeout, func() { c.drop(errHandshakeTimeout) })
-	err := negotiate(c, tlsConfig)
-	timer.Stop()
-	if err == nil {
+	if err := negotiate(c, tlsConfig); err == nil {
 		c.transmit()
 	} else {
 		c.end(err)

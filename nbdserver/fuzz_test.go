@@ -41,7 +41,7 @@ func play(t *testing.T, input []byte) (output []byte) {
 	server, conn := New(exports, Options{BufferBytes: 1 << 20}), &script{input: bytes.NewReader(input)}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	server.admit(conn).serve(nil)
+	server.admit(conn, nil).serve(nil)
 	runtime.ReadMemStats(&after)
 	// The export allocates its size for each WRITE_ZEROES.
 	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > uint64(8*maxRecordedBytes+len(input)*len(export.data)/requestBytes) {

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 )
 
 const (
 	maxOptionBytes = 64 << 10
 	// maxOptionSkipBytes is the longest refused option worth reading to stay in step.
 	maxOptionSkipBytes = 1 << 20
+	// replyBatchBytes is how much of a long list of replies is sent in one write.
+	replyBatchBytes = 32 << 10
 )
 
 // errDeclined ends a negotiation in which nobody misbehaved.
@@ -23,10 +26,11 @@ type negotiation struct {
 	tlsConfig   *tls.Config
 	secure      bool
 	clientFlags uint32
-	option      option // the one being answered
-	contextsFor string // the export for which contexts were selected
-	pinned      string // the identity of the dirty bitmaps among them
-	chosen      bool   // transmission may begin
+	option      option      // the one being answered
+	contextsFor string      // the export for which contexts were selected
+	pinned      string      // the identity of the dirty bitmaps among them
+	unsent      []byte      // replies to the option that wait for its last
+	timeout     *time.Timer // drops a client that makes no progress
 }
 
 // refusal is an error that answers an option, after which negotiation goes on.
@@ -40,10 +44,12 @@ func (r refusal) Error() string { return r.message }
 // negotiate returns nil once the client has chosen an export.
 func negotiate(c *connection, tlsConfig *tls.Config) error {
 	n := negotiation{connection: c, tlsConfig: tlsConfig}
+	n.timeout = time.AfterFunc(c.server.options.HandshakeTimeout, func() { c.drop(errHandshakeTimeout) })
+	defer n.timeout.Stop()
 	if err := n.greet(); err != nil {
 		return err
 	}
-	for !n.chosen {
+	for !c.negotiated.Load() {
 		err := n.next()
 		var refused refusal
 		if errors.As(err, &refused) {
@@ -52,12 +58,19 @@ func negotiate(c *connection, tlsConfig *tls.Config) error {
 		if err != nil {
 			return err
 		}
+		if !n.awaitsTLS() {
+			n.timeout.Reset(c.server.options.HandshakeTimeout)
+		}
 	}
 	if c.disk.name != n.contextsFor {
 		c.contexts = nil
 	}
 	return nil
 }
+
+// awaitsTLS reports whether the client has yet to set up the TLS that its listener
+// demands. Until then it may be anyone, and nothing that it sends earns it more time.
+func (n *negotiation) awaitsTLS() bool { return n.tlsConfig != nil && !n.secure }
 
 func (n *negotiation) greet() error {
 	const offered = handshakeFixedNewstyle | handshakeNoZeroes
@@ -104,13 +117,16 @@ func (n *negotiation) next() error {
 	if _, err := io.CopyN(io.Discard, n.stream, length-int64(len(data))); err != nil {
 		return err
 	}
+	if !n.awaitsTLS() {
+		n.timeout.Stop() // the time that the answer takes is not the client's
+	}
 	handle := n.handler()
 	switch {
 	case n.option == optionAbort:
 		n.ending.Store(true)
 		_ = n.reply(replyAck, nil) // the client need not wait for it
 		return errDeclined
-	case n.tlsConfig != nil && !n.secure && n.option != optionStartTLS:
+	case n.awaitsTLS() && n.option != optionStartTLS:
 		return refusal{replyTLSRequired, "this address requires TLS: use an nbds:// URI or tls-creds"}
 	case handle == nil:
 		return refusal{replyUnsupported, "unknown option"}
@@ -143,11 +159,16 @@ func (n *negotiation) handler() func(*optionData) error {
 //
 //	u64 magic | u32 option | u32 type | u32 length | data
 func (n *negotiation) reply(kind optionReply, data []byte) error {
-	b := wire.AppendUint64(nil, magicOptionReply)
+	b := wire.AppendUint64(n.unsent, magicOptionReply)
 	b = wire.AppendUint32(b, uint32(n.option))
 	b = wire.AppendUint32(b, uint32(kind))
 	b = wire.AppendUint32(b, uint32(len(data)))
-	return n.sender.send(append(b, data...))
+	n.unsent = append(b, data...)
+	if moreFollow := kind == replyServer || kind == replyInfo || kind == replyMetaContext; moreFollow && len(n.unsent) < replyBatchBytes {
+		return nil
+	}
+	b, n.unsent = n.unsent, nil
+	return n.sender.send(b)
 }
 
 func (n *negotiation) refuse(r refusal) error {
@@ -172,11 +193,11 @@ func (n *negotiation) startTLS(data *optionData) error {
 		return err
 	}
 	// Every other option was refused so far, so there is no state to forget.
-	secure := tls.Server(n.socket, n.tlsConfig)
-	if err := secure.Handshake(); err != nil {
+	secure, certificate, err := handshakeTLS(n.socket, n.tlsConfig)
+	if err != nil {
 		return fmt.Errorf("%w: %w", errTLSHandshake, err)
 	}
-	n.stream, n.secure = secure, true
+	n.stream, n.certificate, n.secure = secure, certificate, true
 	return nil
 }
 

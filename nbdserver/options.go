@@ -18,13 +18,19 @@ const (
 type Options struct {
 	// Logger gets failed requests and dropped clients. Nil discards them.
 	Logger *slog.Logger
-	// MaxConnections counts over all listeners. One more is closed at once.
+	// MaxConnections counts over all listeners. One more takes the place of the
+	// oldest connection still negotiating, from the host or user that has the most
+	// of those. If none has several, it is closed at once.
 	MaxConnections int
+	// MaxListenerConnections is the same limit for each listener alone, so that one
+	// listener's clients cannot use up MaxConnections. Zero means MaxConnections.
+	MaxListenerConnections int
 	// BufferBytes bounds the payload buffers that connections share, idle ones
 	// included. They lie outside the Go heap. Each connection also has up to
 	// 80 KiB of its own on the heap.
 	BufferBytes int64
-	// HandshakeTimeout bounds the whole negotiation, TLS included.
+	// HandshakeTimeout bounds the wait for each option during negotiation. On a
+	// listener with TLS, all that comes before the end of the TLS handshake shares one.
 	HandshakeTimeout time.Duration
 	// StallTimeout drops a client that stops in the middle of a request, or
 	// stops reading replies, for this long. An idle client is never dropped.
@@ -40,6 +46,7 @@ func (o Options) withDefaults() Options {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
 	o.MaxConnections = cmp.Or(max(o.MaxConnections, 0), DefaultMaxConnections)
+	o.MaxListenerConnections = cmp.Or(max(o.MaxListenerConnections, 0), o.MaxConnections)
 	o.BufferBytes = cmp.Or(max(o.BufferBytes, 0), DefaultBufferBytes)
 	o.HandshakeTimeout = cmp.Or(max(o.HandshakeTimeout, 0), DefaultHandshakeTimeout)
 	o.StallTimeout = cmp.Or(max(o.StallTimeout, 0), DefaultStallTimeout)
@@ -50,8 +57,8 @@ func (o Options) withDefaults() Options {
 type Stats struct {
 	Connections int    // open now, negotiating ones included
 	Accepted    uint64 // connections ever admitted
-	Refused     uint64 // connections closed at once, being over MaxConnections
-	Dropped     uint64 // connections ended for a timeout, a failed TLS handshake or a breach of the protocol
+	Refused     uint64 // connections closed at once, being over a limit on connections
+	Dropped     uint64 // connections ended for a timeout, a failed TLS handshake, a breach of the protocol, or to make room
 	BufferBytes int64  // shared payload buffers resident now, idle ones included
 }
 

@@ -1,7 +1,6 @@
 package nbdserver
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"net"
 	"time"
@@ -43,15 +42,7 @@ type Peer struct {
 }
 
 // peer is called during negotiation.
-func (c *connection) peer() Peer {
-	p := Peer{conn: c}
-	if secure, ok := c.stream.(*tls.Conn); ok {
-		if chains := secure.ConnectionState().VerifiedChains; len(chains) > 0 {
-			p.certificate = chains[0][0]
-		}
-	}
-	return p
-}
+func (c *connection) peer() Peer { return Peer{conn: c, certificate: c.certificate} }
 
 // Addrs returns the server's and the client's address.
 func (p Peer) Addrs() (local, remote net.Addr) {

@@ -18,12 +18,6 @@ import (
 )
 
 const (
-	// A wide send buffer lets large replies flow while the client is busy. It is
-	// kernel memory that a client can pin, so only the first connections get one.
-	// TCP sizes its buffers by itself.
-	wideSendBytes       = 2 << 20
-	wideSendConnections = 16
-
 	// settleGrace is how long Settle looks for a DISC in a connection's unread
 	// input. A client that keeps the server busy for longer is still there.
 	settleGrace = 250 * time.Millisecond
@@ -79,7 +73,7 @@ func (s *Server) Serve(listener net.Listener, tlsConfig *tls.Config) error {
 		var errno syscall.Errno
 		switch {
 		case err == nil:
-			if c := s.admit(conn); c != nil {
+			if c := s.admit(conn, &listener); c != nil {
 				go c.serve(tlsConfig)
 			}
 		case s.isStopping():
@@ -97,28 +91,6 @@ func (s *Server) isStopping() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.stopping
-}
-
-// admit registers a connection, or closes it and returns nil.
-func (s *Server) admit(conn net.Conn) *connection {
-	s.mu.Lock()
-	if stopping := s.stopping; stopping || len(s.connections) >= s.options.MaxConnections {
-		s.mu.Unlock()
-		if !stopping {
-			s.refused.Add(1)
-			s.warn("refused an NBD client: too many connections", slog.Int("limit", s.options.MaxConnections))
-		}
-		_ = conn.Close()
-		return nil
-	}
-	defer s.mu.Unlock()
-	if local, ok := conn.(*net.UnixConn); ok && len(s.connections) < wideSendConnections {
-		_ = local.SetWriteBuffer(wideSendBytes) // only speed depends on it
-	}
-	c := newConnection(s, conn)
-	s.connections[c] = struct{}{}
-	s.accepted.Add(1)
-	return c
 }
 
 // forget ends a connection's life, with the error of syncing and closing its export.

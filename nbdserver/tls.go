@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 
@@ -45,6 +46,63 @@ func LoadTLS(dir string, verifyPeer bool) (*tls.Config, error) {
 	}
 	config.VerifyConnection = revoked.Check
 	return config, nil
+}
+
+// handshakeTLS is the server's side of a TLS handshake. It also returns the client's
+// certificate, if that was verified.
+//
+// It verifies clients itself, because crypto/tls would name config.ClientCAs in its
+// request for a certificate. Given names, GnuTLS also matches the type of its key against
+// the signature schemes on offer. For TLS 1.3 Go offers RSA only as RSA-PSS, which GnuTLS
+// 3.7 takes for another type of key, so a client with an RSA key would send nothing. Given
+// no names, it sends the one certificate that it has.
+func handshakeTLS(conn net.Conn, config *tls.Config) (*tls.Conn, *x509.Certificate, error) {
+	var chains [][]*x509.Certificate
+	used := config
+	if config.ClientAuth >= tls.VerifyClientCertIfGiven && config.ClientCAs != nil {
+		used = config.Clone()
+		used.ClientAuth, used.ClientCAs, used.VerifyPeerCertificate = tls.RequireAnyClientCert, nil, nil
+		if config.ClientAuth == tls.VerifyClientCertIfGiven {
+			used.ClientAuth = tls.RequestClientCert
+		}
+		used.VerifyConnection = func(state tls.ConnectionState) (err error) {
+			chains, err = verifyClient(config, state)
+			return err
+		}
+	}
+	secure := tls.Server(conn, used)
+	if err := secure.Handshake(); err != nil {
+		return nil, nil, err
+	}
+	if chains = append(chains, secure.ConnectionState().VerifiedChains...); len(chains) == 0 {
+		return secure, nil, nil
+	}
+	return secure, chains[0][0], nil
+}
+
+// verifyClient checks a client's certificate, if it sent one, and calls config's hooks,
+// all as crypto/tls would have.
+func verifyClient(config *tls.Config, state tls.ConnectionState) (chains [][]*x509.Certificate, err error) {
+	options := x509.VerifyOptions{Roots: config.ClientCAs, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	if config.Time != nil {
+		options.CurrentTime = config.Time()
+	}
+	var encoded [][]byte
+	for i, certificate := range state.PeerCertificates {
+		if encoded = append(encoded, certificate.Raw); i > 0 {
+			options.Intermediates.AddCert(certificate)
+		}
+	}
+	if len(encoded) > 0 {
+		state.VerifiedChains, err = state.PeerCertificates[0].Verify(options)
+	}
+	if err == nil && config.VerifyPeerCertificate != nil {
+		err = config.VerifyPeerCertificate(encoded, state.VerifiedChains)
+	}
+	if err == nil && config.VerifyConnection != nil {
+		err = config.VerifyConnection(state)
+	}
+	return state.VerifiedChains, err
 }
 
 // readCertificates parses the certificates in a PEM file, which must hold at least one.
