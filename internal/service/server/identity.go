@@ -64,7 +64,7 @@ func identify(peer nbdserver.Peer, owners *socketOwners) client {
 		return client{Key: "unknown", Label: "an unknown client"}
 	}
 	if far.IP.IsLoopback() || far.IP.Equal(near.IP) {
-		if o := owners.find(far, near); o.pid != 0 {
+		if o := owners.find(peer, far, near); o.pid != 0 {
 			return processClient(o.pid, o.uid)
 		}
 	}

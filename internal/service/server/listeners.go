@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/net/netutil"
+
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
 )
@@ -15,6 +17,10 @@ import (
 const (
 	nbdPort     = "10809"
 	metricsPort = "9809"
+
+	// maxMetricsConnections keeps the metrics port from using up the file descriptors
+	// that NBD clients and commands need.
+	maxMetricsConnections = 256
 )
 
 // listeners are the sockets that the server accepts on. Those not asked for stay nil.
@@ -48,9 +54,14 @@ func planListeners(c Config) (*listeners, error) {
 			return nil, fmt.Errorf("--listen: %w", err)
 		}
 		l.socketTLS, l.tcpTLS = nil, l.socketTLS
-		if !l.tcpAddress.IP.IsLoopback() && l.tcpTLS == nil && !c.Insecure {
+		switch {
+		case l.tcpAddress.IP.IsLoopback() || c.Insecure || c.VerifyPeer && l.tcpTLS != nil:
+		case l.tcpTLS != nil:
+			c.Logger.Warn("TLS encrypts the traffic, but anyone on the network can read and write every volume: "+
+				"add --tls-verify-peer, or accept that with --insecure", "listen", c.Listen)
+		default:
 			return nil, fmt.Errorf("--listen %s reaches beyond loopback without TLS, so anyone on the network could read and write every volume: "+
-				"add --tls-certificates DIR, listen on 127.0.0.1, or accept that with --insecure", c.Listen)
+				"add --tls-certificates DIR with --tls-verify-peer, listen on 127.0.0.1, or accept that with --insecure", c.Listen)
 		}
 	}
 	if c.Metrics != "" {
@@ -82,6 +93,9 @@ func (l *listeners) open(lock *pooldir.Lock, access pooldir.SocketAccess) (err e
 	}
 	if l.metrics, err = listenTCP(l.metricsAddress, "--metrics"); err != nil {
 		return err
+	}
+	if l.metrics != nil {
+		l.metrics = netutil.LimitListener(l.metrics, maxMetricsConnections)
 	}
 	if l.control, err = lock.ListenControl(); err != nil {
 		return err

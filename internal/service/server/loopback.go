@@ -8,11 +8,16 @@ import (
 	"time"
 
 	"github.com/prometheus/procfs"
+
+	"dedupvol/nbdserver"
 )
 
-// socketOwners finds the processes behind TCP connections from this host. That
-// takes a look at every open file, so clients that arrive together share one.
+// socketOwners finds the processes behind TCP connections from this host. That takes a
+// scan of every open file, so each connection is looked up once, however many exports it
+// asks about, and connections that arrive together share a scan.
 type socketOwners struct {
+	byPeer sync.Map // of nbdserver.Peer to owner, while the connection lasts
+
 	mu      sync.Mutex
 	scanned time.Time
 	byRoute map[string]owner
@@ -21,7 +26,10 @@ type socketOwners struct {
 type owner struct{ pid, uid int }
 
 // find returns the zero owner if the server may not look at the process.
-func (o *socketOwners) find(from, to *net.TCPAddr) owner {
+func (o *socketOwners) find(peer nbdserver.Peer, from, to *net.TCPAddr) owner {
+	if known, found := o.byPeer.Load(peer); found {
+		return known.(owner)
+	}
 	arrived := time.Now()
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -29,7 +37,13 @@ func (o *socketOwners) find(from, to *net.TCPAddr) owner {
 		o.scanned = time.Now()
 		o.byRoute = scanSockets()
 	}
-	return o.byRoute[route(from.IP, uint64(from.Port), to.IP, uint64(to.Port))]
+	found := o.byRoute[route(from.IP, uint64(from.Port), to.IP, uint64(to.Port))]
+	o.byPeer.Store(peer, found)
+	go func() {
+		<-peer.Done()
+		o.byPeer.Delete(peer)
+	}()
+	return found
 }
 
 func route(from net.IP, fromPort uint64, to net.IP, toPort uint64) string {

@@ -35,6 +35,10 @@ type roster struct {
 	pins     *pins
 	owners   socketOwners
 
+	// deciding is held from reading whether a volume is exclusive until mu is locked
+	// to act on that, so that VolumesChanged cannot come in between. It is taken before mu.
+	deciding sync.Mutex
+
 	mu       sync.Mutex
 	sessions []*session          // oldest first
 	writers  map[string][]client // by volume id, earliest first
@@ -123,6 +127,19 @@ func (r *roster) rival(id string, c client) (client, bool) {
 	return holder, awaited && holder.Key != c.Key
 }
 
+// lockFor locks mu for a decision on who writes a session's volume, and reports whether
+// that is exclusive. If this changes before mu is unlocked, VolumesChanged is still to come.
+func (r *roster) lockFor(s *session) (exclusive bool) {
+	if !s.export.ReadOnly() && s.Exclusive() {
+		r.settle(s.id, s.client)
+	}
+	r.deciding.Lock()
+	defer r.deciding.Unlock()
+	exclusive = s.Exclusive()
+	r.mu.Lock()
+	return exclusive
+}
+
 func (r *roster) join(s *session) error {
 	isDevice, writable := s.ClientResumes(), !s.export.ReadOnly()
 	if isDevice {
@@ -136,11 +153,7 @@ func (r *roster) join(s *session) error {
 			return errOldConnection
 		}
 	}
-	exclusive := writable && s.Exclusive()
-	if exclusive {
-		r.settle(s.id, s.client)
-	}
-	r.mu.Lock()
+	exclusive := r.lockFor(s) && writable
 	first := !r.has(s.id, s.client)
 	r.sessions = append(r.sessions, s)
 	rival, contested := r.rival(s.id, s.client)
@@ -166,11 +179,7 @@ func (r *roster) join(s *session) error {
 // admitWriter makes the session's client a writer of its volume, unless that is
 // exclusive to another.
 func (r *roster) admitWriter(s *session) error {
-	exclusive := s.Exclusive()
-	if exclusive {
-		r.settle(s.id, s.client)
-	}
-	r.mu.Lock()
+	exclusive := r.lockFor(s)
 	rival, contested := r.rival(s.id, s.client)
 	if exclusive && contested {
 		r.mu.Unlock()
@@ -215,6 +224,8 @@ func (r *roster) leave(s *session) {
 
 // VolumesChanged leaves each exclusive volume to its earliest writer, and wakes the watches.
 func (r *roster) VolumesChanged() {
+	r.deciding.Lock()
+	defer r.deciding.Unlock()
 	volumes := r.pool.Volumes()
 	r.mu.Lock()
 	defer r.mu.Unlock()

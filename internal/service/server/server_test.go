@@ -12,7 +12,7 @@ func TestListenRules(t *testing.T) {
 	} {
 		c := Config{Dir: "/pool", Socket: "/pool/s", Listen: listen}
 		d, err := planListeners(c)
-		if want == "" && (err == nil || !strings.Contains(err.Error(), "--insecure")) || want != "" && (err != nil || d.tcpAddress.String() != want) {
+		if want == "" && (err == nil || !strings.Contains(err.Error(), "--tls-verify-peer, listen on 127.0.0.1, or accept that with --insecure")) || want != "" && (err != nil || d.tcpAddress.String() != want) {
 			t.Errorf("--listen %s gives %+v, %v; want %q", listen, d, err, want)
 		}
 		c.Insecure = true
