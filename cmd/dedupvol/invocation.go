@@ -118,19 +118,6 @@ func (in *invocation) confirm(format string, values ...any) error {
 	return errors.New("nothing was changed")
 }
 
-// confirmOn is confirm for a question about an export, which must exist. An
-// empty question is not put.
-func (in *invocation) confirmOn(export control.Export, question func(control.DiskInfo) string) error {
-	if !in.asks() {
-		return nil
-	}
-	disk, err := call(in, control.Describe, export)
-	if err != nil || question(disk) == "" {
-		return err
-	}
-	return in.confirm("%s", question(disk))
-}
-
 // interruptible lets a read from a terminal or a pipe end with a context. The
 // read itself cannot be stopped, so after that its buffer must not be used.
 type interruptible struct {

@@ -83,6 +83,9 @@ func pruneSnapshots(in *invocation) error {
 		if err := in.confirm("Delete %d of the %s of %s (--dry-run lists them)?", len(doomed), count(len(snapshots), "snapshot"), in.args[0]); err != nil {
 			return err
 		}
+		if err := checkKeptRemain(in, verdicts); err != nil {
+			return err
+		}
 		err = deleteAll(in, doomed)
 	}
 	return errors.Join(err, emit(in, verdicts, func(w io.Writer, verdicts []verdict) { printVerdicts(w, verdicts, "not deleted") }))
@@ -123,6 +126,21 @@ func reportDryRun(in *invocation, verdicts []verdict, doomed []*verdict) (err er
 		printVerdicts(w, verdicts, "would delete")
 		fmt.Fprintf(w, "\ndeleting %s would free %s\n", count(len(doomed), "snapshot"), bytesText(freed))
 	})
+}
+
+// checkKeptRemain refuses to go on if a snapshot that the rules keep was deleted
+// while the question was open. The rules would now keep another in its place.
+func checkKeptRemain(in *invocation, verdicts []verdict) error {
+	if !in.asks() {
+		return nil
+	}
+	names, err := call(in, control.ListNames, control.None{})
+	for _, v := range verdicts {
+		if err == nil && v.Keep && names[v.ID] == "" {
+			err = fmt.Errorf("%s, which was to be kept, has been deleted since this command began, so nothing was pruned: run it again", snapshotExport(v.SnapshotInfo))
+		}
+	}
+	return err
 }
 
 func deleteAll(in *invocation, doomed []*verdict) (failures error) {

@@ -65,12 +65,7 @@ func sendSnapshot(in *invocation) (err error) {
 	if err := checkOutsidePool(in, s.uri); err != nil {
 		return err
 	}
-	if !in.flags.Bool("force") {
-		if _, err := call(in, control.CheckDestination, control.Destination{Snapshot: s.snapshot.Export, URI: s.uri}); err != nil {
-			return err
-		}
-	}
-	if err := in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
+	if err := s.confirmTarget(); err != nil {
 		return err
 	}
 	copied, err := s.run()
@@ -84,6 +79,24 @@ func sendSnapshot(in *invocation) (err error) {
 		}
 		fmt.Fprintf(w, "%s %s: %s of data, %s zeroed\n", done, s.snapshot.Export, bytesText(r.DataBytes), bytesText(r.ZeroBytes))
 	})
+}
+
+// confirmTarget checks the target and asks about it. Since the answer can take any
+// time, it then checks again.
+func (s *sending) confirmTarget() error {
+	destination := control.Destination{Snapshot: s.snapshot.Export, URI: s.uri, Force: s.in.flags.Bool("force")}
+	before, err := call(s.in, control.CheckDestination, destination)
+	if err != nil || !s.in.asks() {
+		return err
+	}
+	if err := s.in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
+		return err
+	}
+	after, err := call(s.in, control.CheckDestination, destination)
+	if err == nil && after.ID != before.ID {
+		return fmt.Errorf("%s has come to mean another volume since this command began, and was left alone", s.uri)
+	}
+	return err
 }
 
 func (s *sending) run() (copied control.Copied, err error) {

@@ -115,24 +115,20 @@ func resizeVolume(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	if err := refuseForgottenUnit(in, request); err != nil {
+	before, err := call(in, control.Describe, request.Export)
+	if err != nil {
 		return err
+	}
+	if in.asks() { // also for growth, which could otherwise turn into a shrink that nobody agreed to
+		request.Seen = before.Seen
 	}
 	if err := checkFitsDevices(in, request); err != nil {
 		return err
 	}
-	err = in.confirmOn(request.Export, func(d control.DiskInfo) string {
-		if request.SizeBytes >= d.SizeBytes {
-			return ""
+	if request.SizeBytes < before.SizeBytes {
+		if err := confirmShrink(in, before, request.SizeBytes); err != nil {
+			return err
 		}
-		return fmt.Sprintf("Shrink %s from %s to %s, destroying the data past its new end?", d.Volume, bytesText(d.SizeBytes), bytesText(request.SizeBytes))
-	})
-	if err != nil {
-		return err
-	}
-	before, err := call(in, control.Describe, request.Export) // a shrink changes the id
-	if err != nil {
-		return err
 	}
 	volume, err := call(in, control.ResizeVolume, request)
 	if err != nil {
@@ -148,29 +144,36 @@ func resizeVolume(in *invocation) error {
 	return emit(in, volume, reportVolume("resized"))
 }
 
-// refuseForgottenUnit stops "--size 40", meant as 40G, from shrinking a volume.
-func refuseForgottenUnit(in *invocation, request control.VolumeSize) error {
+// confirmShrink asks before a shrink. It also stops "--size 40", meant as 40G.
+func confirmShrink(in *invocation, disk control.DiskInfo, sizeBytes int64) error {
 	const leastPlausibleBytes = 1 << 20
+	change := fmt.Sprintf("%s from %s to %s", disk.Volume, bytesText(disk.SizeBytes), bytesText(sizeBytes))
 	text := strings.TrimSpace(in.flags.String("size"))
-	if strings.ContainsFunc(text, unicode.IsLetter) || in.size("size") >= leastPlausibleBytes || in.flags.Bool("yes") {
-		return nil
+	if !strings.ContainsFunc(text, unicode.IsLetter) && in.size("size") < leastPlausibleBytes && !in.flags.Bool("yes") {
+		return usagef("--size %s has no unit, so it means bytes, and would shrink %s: write a unit, as in %[1]sG, or add --yes", text, change)
 	}
-	disk, err := call(in, control.Describe, request.Export)
-	if err != nil || request.SizeBytes >= disk.SizeBytes {
-		return err
-	}
-	return usagef("--size %s has no unit, so it means bytes, and would shrink %s from %s to %s: write a unit, as in %[1]sG, or add --yes",
-		text, disk.Volume, bytesText(disk.SizeBytes), bytesText(request.SizeBytes))
+	return in.confirm("Shrink %s, destroying the data past its new end?", change)
 }
 
-func deleteVolume(in *invocation) error {
+// confirmDeletion asks about a volume, and returns it as it was when the question was put.
+func confirmDeletion(in *invocation, request control.Deletion) (pool.Seen, error) {
+	if !in.asks() {
+		return pool.Seen{}, nil
+	}
+	disk, err := call(in, control.Describe, request.Export)
+	switch {
+	case err != nil:
+	case disk.Snapshots > 0 && request.Recursive:
+		err = in.confirm("Delete the volume %s and its %s?", disk.Volume, count(disk.Snapshots, "snapshot"))
+	default:
+		err = in.confirm("Delete the volume %s?", disk.Volume)
+	}
+	return disk.Seen, err
+}
+
+func deleteVolume(in *invocation) (err error) {
 	request := control.Deletion{Export: in.export(0), Recursive: in.flags.Bool("recursive")}
-	err := in.confirmOn(request.Export, func(d control.DiskInfo) string {
-		if d.Snapshots > 0 && request.Recursive {
-			return fmt.Sprintf("Delete the volume %s and its %s?", d.Volume, count(d.Snapshots, "snapshot"))
-		}
-		return fmt.Sprintf("Delete the volume %s?", d.Volume)
-	})
+	request.Seen, err = confirmDeletion(in, request)
 	if err == nil {
 		_, err = call(in, control.DeleteVolume, request)
 	}

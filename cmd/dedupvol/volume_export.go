@@ -173,11 +173,23 @@ func openOutput(in *invocation, path string, toStdout bool) (image.Output, error
 		return image.NewStream(in.stdout), nil
 	}
 	if overwrites {
-		if err := in.confirm("Overwrite %s?", pathText(path)); err != nil {
+		if err := confirmOverwrite(in, path, info); err != nil {
 			return nil, err
 		}
 	}
 	return image.Create(path)
+}
+
+// confirmOverwrite asks about a file. Since the answer can take any time, it then checks
+// that the path leads to the same file, and that no pool has taken it as a device.
+func confirmOverwrite(in *invocation, path string, asked fs.FileInfo) error {
+	if err := in.confirm("Overwrite %s?", pathText(path)); err != nil || !in.asks() {
+		return err
+	}
+	if now, err := os.Stat(path); err != nil || !os.SameFile(asked, now) {
+		return fmt.Errorf("%s has been replaced or removed since this command began, so nothing was written", pathText(path))
+	}
+	return pooldir.CheckOverwritable(path)
 }
 
 func checkOutsidePool(in *invocation, target string) error {

@@ -4,7 +4,12 @@ import (
 	"context"
 
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/core"
 )
+
+// Seen is a volume or snapshot as a user saw it. The methods that destroy data take one,
+// and then refuse if the name has come to mean something else.
+type Seen = core.Seen
 
 // CreateVolume makes an empty volume.
 func (p *Pool) CreateVolume(name string, size int64) error {
@@ -12,11 +17,11 @@ func (p *Pool) CreateVolume(name string, size int64) error {
 }
 
 // DeleteVolume deletes a volume, and with recursive its snapshots too.
-func (p *Pool) DeleteVolume(name string, recursive bool) error {
+func (p *Pool) DeleteVolume(name string, recursive bool, seen ...Seen) error {
 	if recursive {
-		return p.core.Change(catalog.Op{Kind: catalog.DeleteRecursive, Volume: name})
+		return p.core.Change(catalog.Op{Kind: catalog.DeleteRecursive, Volume: name}, seen...)
 	}
-	return p.core.Change(catalog.Op{Kind: catalog.Delete, Volume: name})
+	return p.core.Change(catalog.Op{Kind: catalog.Delete, Volume: name}, seen...)
 }
 
 // RenameVolume renames a volume. Its clients stay connected.
@@ -54,14 +59,14 @@ func (p *Pool) SetExclusive(volume string, on bool) error {
 }
 
 // DeleteSnapshot deletes a snapshot. Its clones keep their content.
-func (p *Pool) DeleteSnapshot(volume, name string) error {
-	return p.core.Change(catalog.Op{Kind: catalog.DeleteSnapshot, Volume: volume, Snapshot: name})
+func (p *Pool) DeleteSnapshot(volume, name string, seen ...Seen) error {
+	return p.core.Change(catalog.Op{Kind: catalog.DeleteSnapshot, Volume: volume, Snapshot: name}, seen...)
 }
 
 // Rollback gives a volume the content and size of one of its snapshots. The
 // later snapshots stay.
-func (p *Pool) Rollback(volume, name string) error {
-	return p.core.Change(catalog.Op{Kind: catalog.Rollback, Volume: volume, Snapshot: name})
+func (p *Pool) Rollback(volume, name string, seen ...Seen) error {
+	return p.core.Change(catalog.Op{Kind: catalog.Rollback, Volume: volume, Snapshot: name}, seen...)
 }
 
 // Clone makes a new volume with a snapshot's content.
@@ -80,8 +85,8 @@ func (p *Pool) StageVolume(name string, size int64) (*Disk, error) {
 }
 
 // ResizeVolume changes a volume's size. Clients see growth when they reconnect.
-func (p *Pool) ResizeVolume(ctx context.Context, name string, size int64) error {
-	return p.core.ResizeVolume(ctx, name, size)
+func (p *Pool) ResizeVolume(ctx context.Context, name string, size int64, seen ...Seen) error {
+	return p.core.ResizeVolume(ctx, name, size, seen...)
 }
 
 // Volumes lists the volumes by name.

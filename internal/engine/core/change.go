@@ -17,9 +17,9 @@ import (
 const opWeight = 8
 
 // Change carries out an Op and makes it durable: one journal record and one
-// sync, whatever it acts on.
-func (c *Core) Change(op catalog.Op) error {
-	return c.changeWith(func() ([]catalog.Op, error) { return []catalog.Op{op}, nil }, nil)
+// sync, whatever it acts on. If that was seen before, it must be unchanged.
+func (c *Core) Change(op catalog.Op, seen ...Seen) error {
+	return c.changeWith(func() ([]catalog.Op, error) { return []catalog.Op{op}, c.checkSeen(op, seen) }, nil)
 }
 
 // changeWith calls choose for the Ops and then, if set, done, both under writers and names.

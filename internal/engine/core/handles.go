@@ -65,12 +65,20 @@ func (c *Core) OpenForSalvage(export string) (d *Disk, doubt, err error) {
 func (c *Core) OpenDiskByID(id string) (*Disk, error) {
 	c.names.Lock()
 	defer c.names.Unlock()
-	for version, image := range c.catalog.Images() {
-		if c.id(version, image.Volume.Shrinks) == id && !image.Volume.Staged {
-			return c.openImage(image)
-		}
+	if image := c.imageByID(id); image != nil {
+		return c.openImage(image)
 	}
 	return nil, fault.Newf(fault.ErrNotFound, "no volume or snapshot has the id %s: it was deleted, rolled back or shrunk, or is of another pool", id)
+}
+
+// imageByID returns nil if there is none. It is called with names held.
+func (c *Core) imageByID(id string) *catalog.Image {
+	for version, image := range c.catalog.Images() {
+		if c.id(version, image.Volume.Shrinks) == id && !image.Volume.Staged {
+			return image
+		}
+	}
+	return nil
 }
 
 // OpenSnapshot opens a snapshot of d's volume, whatever that is called now.

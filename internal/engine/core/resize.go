@@ -16,7 +16,7 @@ import (
 // A shrink takes effect at once, and marks the volume. What lies beyond its end
 // is then zeroed, and the mark cleared. If that is cut short, it is finished
 // before the volume grows or has a snapshot taken, and when the pool is opened.
-func (c *Core) ResizeVolume(ctx context.Context, name string, size int64) error {
+func (c *Core) ResizeVolume(ctx context.Context, name string, size int64, seen ...Seen) error {
 	if err := errors.Join(catalog.CheckName(name), catalog.CheckSize(size)); err != nil {
 		return err
 	}
@@ -38,7 +38,8 @@ func (c *Core) ResizeVolume(ctx context.Context, name string, size int64) error 
 		if size < before {
 			others.Clients = d.image.Clients - 1
 		}
-		return []catalog.Op{{Kind: catalog.Resize, Volume: d.image.Name, SizeBytes: size}}, catalog.CheckClosed("shrink", &others)
+		op := catalog.Op{Kind: catalog.Resize, Volume: d.image.Name, SizeBytes: size}
+		return []catalog.Op{op}, cmp.Or(c.checkSeen(op, seen), catalog.CheckClosed("shrink", &others))
 	}, nil)
 	if err != nil {
 		return err

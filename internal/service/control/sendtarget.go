@@ -17,32 +17,34 @@ import (
 const ReadLabel Op[Identity, pool.Label] = "read label"
 
 // CheckDestination refuses a URI that leads, through this pool's own socket, to the
-// snapshot's volume or to one that is in use.
-const CheckDestination Op[Destination, None] = "check destination"
+// snapshot's volume or to one that is in use. For another volume of this pool it gives the ID.
+const CheckDestination Op[Destination, Identity] = "check destination"
 
 // Destination is where a snapshot is to be sent.
 type Destination struct {
 	Snapshot Export
 	URI      string
+	Force    bool // refuses nothing
 }
 
-func (s *Service) checkDestination(c *call, d Destination) (None, error) {
+func (s *Service) checkDestination(c *call, d Destination) (Identity, error) {
 	uri, err := url.Parse(d.URI)
 	if err != nil || !s.host.Endpoint.serves(d.URI) {
-		return None{}, nil //nolint:nilerr // connecting says what is wrong with the URI
+		return Identity{}, nil //nolint:nilerr // connecting says what is wrong with the URI
 	}
 	volume, snapshot, _ := strings.Cut(strings.TrimPrefix(uri.Path, "/"), "@")
 	target, err := s.describe(c, Export{volume, snapshot})
 	switch {
 	case err != nil || target.Snapshot != "":
-		return None{}, nil //nolint:nilerr // connecting says why it cannot be written
+		return Identity{}, nil //nolint:nilerr // connecting says why it cannot be written
+	case d.Force:
 	case target.Volume == d.Snapshot.Volume:
-		return None{}, fault.Newf(pool.ErrInvalid, "%s is the volume %s itself, and no backup: name another export or, to undo all writes since the snapshot, "+
+		return Identity{}, fault.Newf(pool.ErrInvalid, "%s is the volume %s itself, and no backup: name another export or, to undo all writes since the snapshot, "+
 			"run `dedupvol snapshot rollback %s`", d.URI, target.Volume, d.Snapshot)
 	case target.Clients > 0:
-		return None{}, fault.Newf(pool.ErrBusy, "%s is the volume %s of this pool, which is in use: disconnect its clients first", d.URI, target.Volume)
+		return Identity{}, fault.Newf(pool.ErrBusy, "%s is the volume %s of this pool, which is in use: disconnect its clients first", d.URI, target.Volume)
 	}
-	return None{}, nil
+	return Identity{target.Export, target.ID}, nil
 }
 
 func (s *Service) readLabel(_ *call, meant Identity) (pool.Label, error) {

@@ -83,15 +83,8 @@ func (s *Service) registerSnapshots() {
 }
 
 // ifUnchanged acts on a snapshot, unless its name has come to mean another.
-func (s *snapshotService) ifUnchanged(meant Identity, act func(volume, snapshot string) error) error {
+func (s *snapshotService) ifUnchanged(meant Identity, act func(volume, snapshot string, seen ...pool.Seen) error) error {
 	s.removing.Lock()
 	defer s.removing.Unlock()
-	if meant.ID != "" {
-		disk, err := s.open(meant)
-		if err != nil {
-			return err
-		}
-		disk.Close()
-	}
-	return act(meant.Volume, meant.Snapshot)
+	return act(meant.Volume, meant.Snapshot, pool.Seen{ID: meant.ID})
 }

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
@@ -26,6 +25,7 @@ type DiskInfo struct {
 	Export
 	ID        string
 	SizeBytes int64
+	Seen      pool.Seen
 	Clients   int
 	Snapshots int
 }
@@ -33,7 +33,8 @@ type DiskInfo struct {
 // VolumeSize creates or resizes a volume.
 type VolumeSize struct {
 	Export
-	SizeBytes int64 `json:"size_bytes"`
+	SizeBytes int64     `json:"size_bytes"`
+	Seen      pool.Seen `json:"seen,omitzero"` // for a resize
 }
 
 // VolumeSettings changes how a volume is served.
@@ -45,7 +46,8 @@ type VolumeSettings struct {
 // Deletion deletes a volume, and if Recursive its snapshots.
 type Deletion struct {
 	Export
-	Recursive bool `json:"recursive"`
+	Recursive bool      `json:"recursive"`
+	Seen      pool.Seen `json:"seen,omitzero"`
 }
 
 func (s *Service) volumeInfo(name string) pool.VolumeInfo {
@@ -80,7 +82,7 @@ func (s *Service) registerVolumes() {
 		return s.volumeInfo(v.Volume), err
 	})
 	handle(s, DeleteVolume, logged|settles, func(_ *call, d Deletion) (None, error) {
-		if err := p.DeleteVolume(d.Volume, d.Recursive); err != nil {
+		if err := p.DeleteVolume(d.Volume, d.Recursive, d.Seen); err != nil {
 			return None{}, err
 		}
 		return None{}, afterwards("deleted", s.moveBootEntries(d.Volume, ""))
@@ -94,7 +96,7 @@ func (s *Service) registerVolumes() {
 		return s.volumeInfo(n.Name), err
 	})
 	handle(s, ResizeVolume, logged|settles, func(c *call, v VolumeSize) (pool.VolumeInfo, error) {
-		err := p.ResizeVolume(c.ctx, v.Volume, v.SizeBytes)
+		err := p.ResizeVolume(c.ctx, v.Volume, v.SizeBytes, v.Seen)
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})
@@ -118,10 +120,10 @@ func (s *Service) describe(_ *call, e Export) (DiskInfo, error) {
 	if err != nil {
 		return DiskInfo{}, err
 	}
-	info := DiskInfo{ID: disk.ID()}
+	seen := disk.Seen()
+	info := DiskInfo{ID: seen.ID, SizeBytes: seen.SizeBytes, Seen: seen}
 	info.Volume, info.Snapshot, _ = strings.Cut(disk.Name(), "@")
-	info.SizeBytes, err = disk.Size()
-	err = errors.Join(err, disk.Close())
+	err = disk.Close()
 	if info.Snapshot == "" {
 		volume := s.volumeInfo(info.Volume)
 		info.Clients, info.Snapshots = volume.Clients, volume.Snapshots
