@@ -77,11 +77,13 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 	if err == nil {
 		err = c.commit(f, plan.closing)
 	}
+	if err == nil {
+		err = c.noteMovedOn()
+	}
 	if err != nil {
 		c.Media.Fail(fmt.Errorf("checkpoint: %w", err))
 		return c.Writable()
 	}
-	c.noteMovedOn()
 	c.closedCleanly.Store(plan.closing)
 	c.counters.checkpoints.Add(1)
 	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
@@ -92,13 +94,14 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 // noteMovedOn tells the witness, after an opening's first checkpoint, that the one at
 // which the pool was opened is superseded. A restored backup of the devices can then be
 // recognised.
-func (c *Core) noteMovedOn() {
+func (c *Core) noteMovedOn() error {
 	if w := c.options.Witness; w != nil && c.openedAt != 0 {
 		if err := w.Supersede(c.poolID, c.openedAt); err != nil {
-			c.Logger.Warn("an earlier copy of the devices would not be told from the present one", "cause", err)
+			return fmt.Errorf("noting that earlier copies of the devices are out of date: %w", err)
 		}
 	}
 	c.openedAt = 0
+	return nil
 }
 
 func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {

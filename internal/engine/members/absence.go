@@ -50,7 +50,7 @@ func (s *Set) RecordAbsences() error {
 	}
 	if s.witness != nil {
 		if err := s.witness.Remember(s.Layout().Members[0].Pool, roll.RollID); err != nil {
-			s.logger.Warn("the pool directory cannot note which devices are out", "cause", err)
+			return err // without the record, a device that is out could later pass for the pool
 		}
 	}
 	return nil

@@ -26,12 +26,13 @@ type StatusReport struct {
 }
 
 // NewStatusReport describes a pool. Without a server, clients is nil.
-func NewStatusReport(p *pool.Pool, clients Clients) StatusReport {
+func NewStatusReport(p *pool.Pool, lock *pooldir.Lock, clients Clients) StatusReport {
 	r := StatusReport{p.Status(), []ClientInfo{}}
 	if clients != nil {
 		r.Clients = clients.List()
 	}
 	r.Warnings = append(r.Warnings, pooldir.HostWarnings(r.Devices)...)
+	r.Warnings = append(r.Warnings, lock.TailWarnings()...)
 	r.Warnings = append(r.Warnings, writerWarnings(r.Clients)...)
 	return r
 }
@@ -40,6 +41,6 @@ func (s *Service) registerStatus() {
 	handle(s, Locate, 0, func(*call, None) (Endpoint, error) { return s.host.Endpoint, nil })
 	handle(s, Status, 0, func(c *call, _ None) (StatusReport, error) {
 		err := s.pool.RefreshTotals(c.ctx)
-		return NewStatusReport(s.pool, s.host.Clients), err
+		return NewStatusReport(s.pool, s.lock, s.host.Clients), err
 	})
 }

@@ -129,7 +129,11 @@ func (r wholeReader) ReadAt(p []byte, off int64) error {
 
 // openPool claims opened devices, and opens the pool on them. It closes them on failure.
 func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool, error) {
-	if err := checkNotHeld(members); err != nil {
+	err := checkNotHeld(members)
+	if err == nil && options.Witness == nil && !options.Degraded {
+		err = witness{l}.checkReadable()
+	}
+	if err != nil {
 		closeMembers(members)
 		return nil, err
 	}
@@ -145,8 +149,12 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 		options.Witness = witness{l}
 	}
 	p, err := pool.Open(members, l.withTail(options))
-	if err == nil && !options.Background {
+	if err != nil {
+		return nil, err
+	}
+	l.removeOldTail(p)
+	if !options.Background {
 		p.WatchSilence()
 	}
-	return p, err
+	return p, nil
 }

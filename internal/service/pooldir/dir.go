@@ -59,7 +59,10 @@ func (d Dir) NBDSocket() string { return d.file(nbdName) }
 
 // OwnFiles are the files that nothing else may overwrite, devices aside.
 func (d Dir) OwnFiles() (paths []string) {
-	for _, name := range []string{lockName, listName, pendingName, controlName, tailName, witnessName, supersededName, bootName, writersName, pinsName, sentName, spareName} {
+	for _, name := range []string{
+		lockName, listName, pendingName, controlName, oldTailName, witnessName, supersededName, bootName, writersName, pinsName,
+		sentName, spareName,
+	} {
 		paths = append(paths, d.file(name))
 	}
 	records, _ := os.ReadDir(d.file(sentName)) // it exists only after a send

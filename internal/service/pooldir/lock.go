@@ -30,6 +30,7 @@ type Lock struct {
 	running context.Context
 	held    *os.File
 	made    []string // directories made for it, innermost first
+	tailErr error    // why the pool that was opened last has no tail
 	// lastOwner owns the pool that was opened last, and claims the devices that join it.
 	lastOwner atomic.Pointer[owner.Owner]
 }

@@ -69,16 +69,18 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 			return nil, err
 		}
 	}
-	known := witness{l}
+	overruled := &forgetful{witness: witness{l}}
 	if replace {
-		options.Witness = forgetful{known}
+		options.Witness = overruled
 	}
 	p, err := l.openPool(members, options)
 	if err != nil {
 		return nil, err
 	}
 	if replace {
-		_ = l.files.Remove(witnessName)
+		if err := overruled.forget(); err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
 	}
 	var used []string
 	for _, info := range p.Devices() {
@@ -91,6 +93,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	if err := l.writeList(listName, used); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
+	l.keepSpare()
 	return p, nil
 }
 

@@ -112,7 +112,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	web := &http.Server{
 		ReadHeaderTimeout: httpTimeout, IdleTimeout: 10 * httpTimeout,
 		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelWarn),
-		Handler:  figures.Handler(func() metrics.Sample { return sample(p, clients, nbd) }, c.Profiling),
+		Handler:  figures.Handler(func() metrics.Sample { return sample(p, lock, clients, nbd) }, c.Profiling),
 	}
 	service := control.NewService(p, lock, control.Host{
 		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, URI: addresses.URI, TLS: sockets.socketTLS != nil},
@@ -157,8 +157,8 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	return whileErr, errors.Join(socketErr, tcpErr, shutdownErr)
 }
 
-func sample(p *pool.Pool, clients *roster, nbd *nbdserver.Server) metrics.Sample {
-	report := control.NewStatusReport(p, clients)
+func sample(p *pool.Pool, lock *pooldir.Lock, clients *roster, nbd *nbdserver.Server) metrics.Sample {
+	report := control.NewStatusReport(p, lock, clients)
 	writers := map[string]int{}
 	for _, c := range report.Clients {
 		if c.Writes {
