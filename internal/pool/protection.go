@@ -18,6 +18,9 @@ var ErrLeftBehind = members.ErrLeftBehind
 // everything. A pool with background work does so without this call.
 func (p *Pool) WatchSilence() { p.core.WatchSilence() }
 
+// Inspecting reports whether Options.Inspect has made the pool refuse all writes.
+func (p *Pool) Inspecting() bool { return p.core.Inspecting() }
+
 // fillProtection fills in the number of copies, and the bytes that have too few.
 func (p *Pool) fillProtection(s *Status, l *members.Layout) {
 	c := p.core

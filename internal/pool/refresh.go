@@ -43,9 +43,8 @@ func (p *Pool) Refresh(ctx context.Context) error {
 // waiting for work to end.
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.core
-	readOnly := c.Media.Err() != nil
-	if readOnly || c.Jobs.Busy() || c.Media.Stalled() > maxStall || records+c.Accounts.Pending() > cheapSurveyRecords {
-		return nil //nolint:nilerr // a read-only pool is listed with the figures that it has
+	if !c.CanCount() || c.Jobs.Busy() || c.Media.Stalled() > maxStall || records+c.Accounts.Pending() > cheapSurveyRecords {
+		return nil // a read-only pool is listed with the figures that it has
 	}
 	done := make(chan struct{})
 	go func() {

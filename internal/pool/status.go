@@ -44,7 +44,7 @@ type Status struct {
 func (p *Pool) Status() Status {
 	l, usage := p.core.Members.Layout(), p.core.Log.Usage(0)
 	s := Status{
-		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil,
+		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil && !p.Inspecting(),
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
 		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
@@ -62,7 +62,7 @@ func (p *Pool) Status() Status {
 	})
 	s.ReferencedBytes += s.LogicalBytes
 
-	if err := p.core.Writable(); err != nil {
+	if err := p.core.Writable(); err != nil && s.ReadOnly {
 		s.Warnings = append(s.Warnings, err.Error())
 	}
 	s.Warnings = append(s.Warnings, p.protectionWarnings(&s, l)...)

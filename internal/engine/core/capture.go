@@ -17,7 +17,7 @@ import (
 func (c *Core) OwnerQuery() (*space.OwnerQuery, error) {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
-	if c.Accounts.Pending() > 0 && !c.options.Degraded {
+	if c.Accounts.Pending() > 0 && !c.options.Degraded && c.inspection != inspectingCheckpoint {
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return nil, err
 		}
@@ -89,7 +89,10 @@ func (c *Core) Capture(job *jobs.Job) (*Capture, error) {
 	for _, m := range c.Members.Layout().Members {
 		k.Usable = append(k.Usable, m.Usable())
 	}
-	k.Faults = append(k.Faults, c.Members.Verify()...)
+	// A crash can tear a label area, and an inspection has not mended that as other openings do.
+	if !c.Inspecting() || c.closedCleanly.Load() {
+		k.Faults = append(k.Faults, c.Members.Verify()...)
+	}
 	k.Backlog = c.Backlog.View(k.Tree)
 	for n, table := range c.Tables() {
 		k.Views[n] = table.View()

@@ -66,6 +66,9 @@ type Options struct {
 	Background bool
 	// Degraded opens the pool read-only, even with devices missing.
 	Degraded bool
+	// Inspect says that the caller only wants to read. If a device is missing that is not
+	// yet recorded as out, the pool then refuses all writes, so that the device stays current.
+	Inspect bool
 	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
 	// and drops that frame and all after it.
 	AcceptJournalLoss bool
@@ -154,6 +157,7 @@ type Core struct {
 	tailID   segment.TailID
 	// journalLost says, in a degraded pool, that the volumes may lack writes.
 	journalLost error
+	inspection  inspection
 
 	readers epochs
 	merging sync.RWMutex
@@ -198,7 +202,7 @@ type Core struct {
 // Writable returns why nothing can be changed, or nil.
 func (c *Core) Writable() error {
 	cause := c.Media.Err()
-	if cause == nil || errors.Is(cause, ErrClosed) || c.options.Degraded {
+	if cause == nil || errors.Is(cause, ErrClosed) || c.readOnlyByChoice() {
 		return cause
 	}
 	advice := "mend the cause, then restart"
@@ -249,7 +253,7 @@ func (c *Core) Close() error {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	var err error
-	if !c.options.Degraded && (!c.closedCleanly.Load() || c.Accounts.Pending() > 0) {
+	if !c.readOnlyByChoice() && (!c.closedCleanly.Load() || c.Accounts.Pending() > 0) {
 		err = c.checkpointLocked(checkpointPlan{closing: true})
 	}
 	c.Media.Fail(ErrClosed)
@@ -265,7 +269,7 @@ func (c *Core) Close() error {
 // sweepBriefly spends up to half a second on finding the segments that deletions have
 // affected. If it does not finish, the next opening has to count every segment.
 func (c *Core) sweepBriefly() {
-	if c.Accounts.History().DeletionsPending() && !c.options.Degraded && c.CatchUp() == nil {
+	if c.Accounts.History().DeletionsPending() && !c.readOnlyByChoice() && c.CatchUp() == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
 		defer cancel()
 		_ = c.Accounts.Sweep(ctx) // the manifest says if it is left undone

@@ -26,6 +26,9 @@ const (
 // that no read or query has to go through them. The line that inherits through
 // a chain gets its entries. A line with very many stays where it is.
 func (c *Core) Fold(job *jobs.Job) error {
+	if c.Inspecting() {
+		return nil
+	}
 	least := leastFoldedLines
 	if c.Jobs.Sequential() {
 		least = 1 // a simulation has few lines

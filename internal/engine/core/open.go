@@ -101,10 +101,15 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 		// What a killed process left in a cache must be durable before it is built on.
 		return c, err
 	}
+	if o.Inspect && !o.Degraded && c.Members.HasUnrecordedAbsence() {
+		c.inspection = inspectingCheckpoint
+		c.Media.Fail(errInspecting)
+	}
 	c.assemble(log)
-	// Such a checkpoint lies in space that counts as free here. So the missing devices are
-	// recorded as out before anything is written, or one could bring it back, overwritten.
-	if !o.Degraded && r.MayLackRecord() {
+	// A missing device may hold a newer checkpoint, whose pages look free to us. So it is
+	// recorded as out before anything is written, or it could bring that checkpoint back
+	// after we have overwritten it.
+	if !c.readOnlyByChoice() && r.MayLackRecord() {
 		if err := c.Media.Sync(); err != nil {
 			return c, err
 		}
@@ -117,6 +122,9 @@ func Open(offers []members.Offer, o Options) (c *Core, err error) {
 		if !complete {
 			c.continuity = c.options.Random()
 		}
+	}
+	if c.Inspecting() && c.Accounts.Pending() > 0 {
+		c.inspection = inspectingJournal
 	}
 	// A copy of the devices that was put back looks like any pool that was closed.
 	c.openedAt = r.Last().Sequence
@@ -166,7 +174,7 @@ func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err erro
 // was closed cleanly is not written to until something changes.
 func (c *Core) Start(m Maintenance) {
 	c.provideDataCache()
-	if c.maintenance = m; c.options.Degraded {
+	if c.maintenance = m; c.readOnlyByChoice() {
 		return
 	}
 	var err error

@@ -94,7 +94,16 @@ func (c *Client) takeTurn(ctx context.Context, try func() error) error {
 	return ctx.Err()
 }
 
-func (c *Client) connect(ctx context.Context) (*net.UnixConn, error) {
+// inspecting reports whether this client has the pool open in a way that refuses writes.
+func (c *Client) inspecting() bool { return c.local != nil && c.local.pool.Inspecting() }
+
+// connect reaches the server, or else opens the pool. onlyReads describes the call to come.
+func (c *Client) connect(ctx context.Context, onlyReads bool) (*net.UnixConn, error) {
+	if c.inspecting() && !onlyReads {
+		if err := c.Release(); err != nil {
+			return nil, err
+		}
+	}
 	if c.local == nil {
 		if conn, err := c.Dir.DialControl(); err == nil {
 			return conn, nil
@@ -106,7 +115,9 @@ func (c *Client) connect(ctx context.Context) (*net.UnixConn, error) {
 		if err != nil {
 			return nil, err
 		}
-		p, err := lock.Open(c.Options)
+		options := c.Options
+		options.Inspect = onlyReads
+		p, err := lock.Open(options)
 		if err != nil {
 			lock.Release()
 			return nil, err
@@ -156,13 +167,20 @@ type streams struct {
 }
 
 func (op Op[Q, R]) stream(ctx context.Context, c *Client, request Q, s streams) (result R, err error) {
-	err = c.takeTurn(ctx, func() error {
-		conn, err := c.connect(ctx)
+	onlyReads := op.onlyReads(request)
+	try := func() error {
+		conn, err := c.connect(ctx, onlyReads)
 		if err != nil {
 			return err
 		}
 		return exchange(ctx, conn, op, request, &result, s)
-	})
+	}
+	err = c.takeTurn(ctx, try)
+	if errors.Is(err, pool.ErrReadOnly) && c.inspecting() {
+		// After a crash, a query of the Backlog has to take a checkpoint before it starts.
+		onlyReads = false
+		err = c.takeTurn(ctx, try)
+	}
 	return result, err
 }
 

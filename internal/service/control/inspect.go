@@ -1,0 +1,15 @@
+package control
+
+// onlyReads reports whether an operation changes nothing in the pool. Without a server, it
+// then does not make a missing device stale.
+func (op Op[Q, R]) onlyReads(request Q) bool {
+	switch string(op) {
+	case string(Locate), string(Status), string(ListClients), string(ListDevices), string(MapDevice), string(listOwners),
+		string(ListVolumes), string(ListSnapshots), string(ListNames), string(Describe), string(Identify), string(WouldFree),
+		string(readDisk), string(salvageDisk), string(Appraise), string(diff), string(sendSnapshot), string(ReadLabel), string(CheckDestination),
+		string(PlanMigration), string(MigrationStatus), string(AddAtBoot), string(RemoveAtBoot):
+		return true
+	}
+	check, isCheck := any(request).(CheckOptions)
+	return isCheck && !check.Repair
+}
