@@ -146,6 +146,7 @@ func TestAdviceForALostDeviceWorks(t *testing.T) {
 	r.ok("device", "add", r.path("c"), "--size", "64M")
 	r.put("vm", noise(1, kib))
 	r.ok("migrate", "--from", "dev3")
+	r.ok("device", "reopen", "dev3") // a pool opens without a device that stays drained
 	must(t, os.Rename(r.path("c"), r.path("lost")))
 	t.Cleanup(func() { r.ok("pool", "import", r.path("a"), r.path("b"), r.path("lost")) })
 	advice := "`dedupvol pool import --degraded " + r.path("a") + " " + r.path("b") + "`"

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -45,9 +46,12 @@ func checkPool(in *invocation) error {
 	if err == nil {
 		err = emit(in, report, printCheck)
 	}
+	changed := slices.IndexFunc(report.Findings, func(f pool.Finding) bool { return f.Kind == pool.DeviceChanged })
 	switch {
 	case err != nil || !report.Damaged():
 		return err
+	case changed >= 0:
+		return damageError(report.Findings[changed].Detail + "; " + report.Findings[changed].Remedy)
 	case repair:
 		return damageError("some damage could not be repaired: each finding says what is left to do")
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -25,6 +26,9 @@ func scrub(in *invocation) error {
 	report, err := call(in, control.Scrub, control.ScrubOptions{RateBytes: in.size("rate")})
 	if err == nil {
 		err = emit(in, report, printScrub)
+	}
+	if err == nil && len(report.ChangedDevices) > 0 {
+		return damageError(strings.Join(report.ChangedDevices, "\n"))
 	}
 	if err == nil && report.BadBlocks > 0 {
 		return damageError("found " + count(report.BadBlocks, "damaged block") +

@@ -17,7 +17,20 @@ type DeviceInfo struct {
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
 	media.Errors
+	// Change says what has happened to the device since the pool opened it: it was deleted,
+	// replaced, moved, truncated or overwritten, or has vanished. Normally it is empty.
+	Change members.ChangeKind `json:"change"`
+	// Serial is in the device's label, and unlike the name is never used again.
+	Serial uint64 `json:"-"`
 }
+
+// IsAtPath reports whether the pool has the device open, and its path still leads to it.
+func (d DeviceInfo) IsAtPath() bool {
+	return d.State != "missing" && d.Change != members.Deleted && d.Change != members.Replaced && d.Change != members.Moved
+}
+
+// LookForChanges brings each device's Change up to date. A served pool does so every second.
+func (p *Pool) LookForChanges() { p.core.LookForChanges() }
 
 // Devices lists the devices.
 func (p *Pool) Devices() []DeviceInfo { return p.devicesOf(p.core.Members.Layout()) }
@@ -33,7 +46,10 @@ func (p *Pool) devicesOf(l *members.Layout) []DeviceInfo {
 func (p *Pool) deviceInfo(l *members.Layout, m members.Member) DeviceInfo {
 	usage := p.core.Log.Usage(m.ID)
 	counts, _ := p.core.Media.Errors(m.ID)
-	info := DeviceInfo{m.Name, m.Path, "open", m.SizeBytes, usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID), counts}
+	info := DeviceInfo{
+		Name: m.Name, Path: m.Path, State: "open", SizeBytes: m.SizeBytes, UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID),
+		Errors: counts, Change: p.core.ChangeOf(m).Kind, Serial: m.Serial,
+	}
 	switch open := members.OpenIn(m.Usable(), l.Fences); {
 	case p.core.Media.State(m.ID) == media.Absent:
 		info.State = "missing"

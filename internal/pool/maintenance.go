@@ -7,6 +7,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
+	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )
 
@@ -30,10 +31,26 @@ func (p *Pool) Defrag(ctx context.Context, volumes []string, progress Progress) 
 	return reports, err
 }
 
+// ScrubReport says what a scrub found.
+type ScrubReport struct {
+	migrate.ScrubReport
+	// ChangedDevices has a warning for each device that has changed under the pool. The blocks
+	// on such a device may be good, and yet not be there at the next start.
+	ChangedDevices []string `json:"changed_devices"`
+}
+
 // Scrub verifies every live block, at no more than a rate if one is given. It
 // heals what it can. Damage is not an error.
 func (p *Pool) Scrub(ctx context.Context, rateBytes int64, progress Progress) (ScrubReport, error) {
-	return run(ctx, p, "scrub", progress, func(job *jobs.Job) (ScrubReport, error) { return p.cleaner.Scrub(job, rateBytes, p.core.Degraded()) })
+	return run(ctx, p, "scrub", progress, func(job *jobs.Job) (ScrubReport, error) {
+		blocks, err := p.cleaner.Scrub(job, rateBytes, p.core.Degraded())
+		report := ScrubReport{blocks, []string{}}
+		p.core.LookForChanges()
+		for _, change := range p.core.Changes() {
+			report.ChangedDevices = append(report.ChangedDevices, change.String())
+		}
+		return report, err
+	})
 }
 
 // Check verifies all metadata, beside the clients, and repairs it if asked.

@@ -87,8 +87,10 @@ type (
 	MigrationStatus = migrate.MigrationStatus
 	GCReport        = migrate.GCReport
 	DefragReport    = migrate.DefragReport
-	ScrubReport     = migrate.ScrubReport
 )
+
+// DeviceChanged is the kind of finding for a device that has changed under the pool.
+const DeviceChanged = check.DeviceChanged
 
 // CheckName says why a text cannot name a volume, snapshot or device.
 func CheckName(name string) error { return catalog.CheckName(name) }

@@ -70,7 +70,10 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 			if c.Space.Spread().Devices < l.Copies {
 				advice = another + ", and then " + advice
 			}
-			warnings, rebuilding = append(warnings, fmt.Sprintf("%s is missing%s; put it back, or %s", m.Name, cause, advice)), true
+			warnings, rebuilding = append(warnings, fmt.Sprintf("%s is missing%s; put it back, or %s; if it is back under another name, run `dedupvol device online %[1]s PATH`",
+				m.Name, cause, advice)), true
+		case c.ChangeOf(m).Kind != "":
+			warnings = append(warnings, c.ChangeOf(m).String())
 		case c.Media.StalledOn(m.ID) > silentTime:
 			warnings = append(warnings, m.Name+" does not answer; requests wait for it, and fail once its timeout is over")
 		case l.Copies > 1 && counts.Read+counts.Checksum > 0 && lost == nil:

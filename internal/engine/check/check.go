@@ -7,6 +7,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
@@ -46,6 +47,17 @@ func (r Report) Damaged() bool {
 // Check verifies all metadata, beside the clients. With repair it rebuilds what
 // is damaged from what is not, and checks again. Damage is not an error.
 func (k *Checker) Check(job *jobs.Job, repair bool) (Report, error) {
+	report, err := k.checkMetadata(job, repair)
+	k.core.LookForChanges()
+	for _, change := range k.core.Changes() {
+		if change.Kind != members.Overwritten { // that is a SpareCopy finding already
+			report.Findings = append(report.Findings, Finding{Kind: DeviceChanged, Detail: change.Detail, Remedy: change.Remedy, Damage: true})
+		}
+	}
+	return report, err
+}
+
+func (k *Checker) checkMetadata(job *jobs.Job, repair bool) (Report, error) {
 	first, err := k.inspect(job)
 	if err != nil || !repair || len(first.findings.List) == 0 {
 		return first.report(), err

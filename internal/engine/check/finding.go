@@ -27,6 +27,7 @@ const (
 	Leaked           Kind = "leaked-space"
 	Overhang         Kind = "data-past-the-end" // of a volume whose shrink was cut short
 	SharedDevice     Kind = "copies-on-one-device"
+	DeviceChanged    Kind = "device-changed" // deleted, moved or truncated while the pool has it open
 	DoubleUse        Kind = "space-used-twice"
 )
 

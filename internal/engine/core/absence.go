@@ -195,9 +195,35 @@ func (c *Core) Refusal() error {
 	return nil
 }
 
-// WatchSilence makes the pool go on without a device that stops answering, if it
-// can. With background work it does so anyway.
+// Changes returns what the watch last found of each device that has changed under the pool.
+func (c *Core) Changes() (changes []members.Change) {
+	for _, m := range c.Members.Layout().Members {
+		if change := c.ChangeOf(m); change.Kind != "" {
+			changes = append(changes, change)
+		}
+	}
+	return changes
+}
+
+// ChangeOf returns what the watch last found of one device.
+func (c *Core) ChangeOf(m members.Member) members.Change { return c.watch.ChangeOf(m) }
+
+// LookForChanges examines every device now.
+func (c *Core) LookForChanges() { c.lookForChanges(true) }
+
+func (c *Core) lookForChanges(thorough bool) {
+	if !c.readOnlyByChoice() { // such a pool has mended no label, and may have truncated devices
+		c.watch.Look(c.Members, thorough)
+	}
+}
+
+// WatchSilence makes the pool go on without a device that stops answering, if it can, and
+// notice one that changes under it. With background work it does so anyway.
 func (c *Core) WatchSilence() {
+	c.Jobs.Repeat(nil, func(context.Context, bool) error {
+		c.lookForChanges(false)
+		return nil
+	})
 	c.Repeat(nil, func(context.Context, bool) error {
 		c.Media.LoseStalled(stallLimit)
 		return nil

@@ -188,6 +188,9 @@ type Core struct {
 	fetches      fetches
 	lastWriter   atomic.Uint32 // the line of the last write in sequence
 
+	watch members.Watch
+	// welcoming lets one caller at a time look for the devices that are out. It is taken first.
+	welcoming sync.Mutex
 	// spreading orders the changes to the allocator's spread. It is taken last.
 	spreading sync.Mutex
 	losses    atomic.Uint32         // of devices

@@ -157,16 +157,20 @@ func (c *Core) load(r *members.Roster) (log *segment.Log, settled bool, err erro
 		log, err = c.readManifest(root)
 		return log, settled, err
 	}
-	if layout.Copies > 1 || c.Members.HasAbsences() || c.options.Degraded {
-		log, err = c.readManifest(root)
-		c.voidReturning()
-	}
-	if !c.options.Degraded && (log == nil || !c.isWhole(r)) {
+	log, err = c.readManifest(root)
+	c.voidReturning()
+	dispensable := layout.Copies > 1 || c.Members.HasAbsences() || err == nil && lacksOnlyDrained(c.Members.Layout())
+	if !c.options.Degraded && (log == nil || !dispensable || !c.isWhole(r)) {
 		return nil, false, fault.Newf(fault.ErrIncomplete, "%w", faults)
 	}
 	c.Logger.Warn("the pool is opened without some of its devices", "cause", faults)
 	c.Media.RecordSoon()
 	return log, settled, err
+}
+
+// lacksOnlyDrained reports whether each device that is missing had been closed to new data.
+func lacksOnlyDrained(l *members.Layout) bool {
+	return !slices.ContainsFunc(l.Members, func(m members.Member) bool { return m.Device == nil && members.OpenIn(m.Usable(), l.Fences) > 0 })
 }
 
 // Start finishes what a crash cut short, and begins the background work. If

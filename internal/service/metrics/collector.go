@@ -60,6 +60,9 @@ func (e emitter) space(s pool.Status) {
 		e.gauge("device_size_bytes", "The size of a device.", d.SizeBytes, prometheus.Labels{"device": d.Name})
 		e.gauge("device_used_bytes", "Data and metadata on a device.", d.UsedBytes, prometheus.Labels{"device": d.Name})
 		e.gauge("device_state", "1 for the state that a device is in.", 1, prometheus.Labels{"device": d.Name, "state": d.State})
+		if d.Change != "" {
+			e.gauge("device_changed", "1 for a device that has changed under the pool.", 1, prometheus.Labels{"device": d.Name, "change": string(d.Change)})
+		}
 		for kind, count := range map[string]uint64{"read": d.Read, "write": d.Write, "checksum": d.Checksum} {
 			labels := prometheus.Labels{"device": d.Name, "kind": kind}
 			e.emit(prometheus.NewDesc(prefix+"device_errors_total", "Failures of a device.", nil, labels), prometheus.CounterValue, float64(count))

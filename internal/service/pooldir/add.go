@@ -12,8 +12,9 @@ import (
 // AddDevice adds a path to the open pool. Calls must not overlap each other,
 // Record or Unlist.
 func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.DeviceInfo, error) {
+	p.LookForChanges()
 	for _, info := range p.Devices() {
-		if SameFile(info.Path, path) && info.State != "missing" {
+		if SameFile(info.Path, path) && info.IsAtPath() {
 			return pool.DeviceInfo{}, fmt.Errorf("%s is in the pool already, as %s", path, info.Name)
 		}
 		if info.State == "missing" && p.Status().ReadOnly {

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
 )
 
@@ -49,6 +50,7 @@ func (h *heap) TryReadAt(p []byte, off int64) bool     { return h.ReadAt(p, off)
 func (h *heap) WriteAt(p []byte, off int64) error      { copy(h.from(off), p); return nil }
 func (h *heap) Size() (int64, error)                   { return allocator.MaxDeviceBytes, nil }
 func (*heap) HostFreeBytes() (bytes int64, known bool) { return 0, false }
+func (*heap) Stat(string) (s device.Stat, known bool)  { return s, false }
 func (*heap) Sync() error                              { return nil }
 func (*heap) Writeback(_, _ int64)                     {}
 func (*heap) Reserve(_, _ int64) error                 { return nil }

@@ -117,9 +117,10 @@ func explainLock(path string, fd int, err error) error {
 // sameStorage also matches two nodes of one block device.
 func sameStorage(a, b string) bool {
 	var x, y unix.Stat_t
-	if unix.Stat(a, &x) != nil || unix.Stat(b, &y) != nil {
-		return false
-	}
+	return unix.Stat(a, &x) == nil && unix.Stat(b, &y) == nil && isSameStorage(&x, &y)
+}
+
+func isSameStorage(x, y *unix.Stat_t) bool {
 	if x.Mode&unix.S_IFMT == unix.S_IFBLK && y.Mode&unix.S_IFMT == unix.S_IFBLK {
 		return x.Rdev == y.Rdev
 	}

@@ -42,6 +42,9 @@ type Device interface {
 	Discard(off, length int64) error
 	// HostFreeBytes is the free space of the file system that the device is a file in, if it is one.
 	HostFreeBytes() (bytes int64, known bool)
+	// Stat says what has become of a file or block device since it was opened, and whether
+	// a path still leads to it. It reads nothing from the device.
+	Stat(path string) (s Stat, known bool)
 	// Size is the number of bytes that the device holds now.
 	Size() (int64, error)
 	// Resize sets a file's length. A device whose size is decided elsewhere
