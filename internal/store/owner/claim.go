@@ -30,7 +30,8 @@ type claim struct {
 	path  string
 	view  device.View
 
-	// These are set before the claim starts.
+	// These are set before the claim starts. Later only the renewals change mine.state,
+	// under markMu.
 	mine    mark
 	wasFree bool          // no other owner's mark was replaced
 	stopped chan struct{} // closed when the renewals have ended
@@ -47,6 +48,7 @@ type claim struct {
 
 	expiry   atomic.Pointer[time.Time]       // of the lease
 	renewing atomic.Pointer[awake.Stopwatch] // times the renewal under way
+	rested   atomic.Bool                     // renewals were left out before that one
 	failure  atomic.Pointer[failedRenewal]
 	changing atomic.Int64 // the writes and discards under way
 	wrote    atomic.Bool  // ever or, for a local file, since the last renewal
@@ -71,7 +73,7 @@ func (c *claim) explain(err error) error {
 
 // awaitLease returns once the lease is valid, or fails if it cannot be renewed.
 func (c *claim) awaitLease() error {
-	if isAhead(c.expiry.Load()) {
+	if c.owner.noteUse(); isAhead(c.expiry.Load()) {
 		return c.usable()
 	}
 	began := time.Now()
@@ -81,6 +83,7 @@ func (c *claim) awaitLease() error {
 			return c.explain(err)
 		}
 		time.Sleep(pause)
+		c.owner.noteUse()
 	}
 	return c.usable()
 }
@@ -204,7 +207,11 @@ func (c *claim) Resize(size int64) error {
 // Stalled is how long the device has been without a connection or has owed an
 // answer. It is 0 normally, and never blocks.
 func (c *claim) Stalled() (stalled time.Duration) {
-	if r, ok := c.Device.(device.Remote); ok {
+	r, isRemote := c.Device.(device.Remote)
+	if c.isSpinningUp() && (!isRemote || r.Connected()) {
+		return 0
+	}
+	if isRemote {
 		return r.Stalled()
 	}
 	if renewal := c.renewing.Load(); renewal != nil && renewal.Elapsed() > c.owner.beat {

@@ -46,6 +46,8 @@ const (
 	// locked says that the owner holds the lock of a local file. The counter
 	// moves only while it writes.
 	locked
+	// resting says that the counter moves only while the pool is in use.
+	resting
 )
 
 type mark struct {

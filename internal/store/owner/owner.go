@@ -47,7 +47,11 @@ type Owner struct {
 	expiry atomic.Pointer[time.Time]
 	lost   atomic.Pointer[error]
 
+	singleHost atomic.Pointer[func() bool]
+	used       atomic.Bool // a lease was needed since lastUsed was set
+
 	mu        sync.Mutex
+	lastUsed  time.Time
 	claims    []*claim
 	abandoned map[string]abandonment // by path
 }
@@ -79,7 +83,7 @@ func isAhead(t *time.Time) bool {
 // that matches device.ErrInUse says that the pool was taken over, and is final. Any
 // other error says that no device could be checked.
 func (o *Owner) Owned() error {
-	if isAhead(o.expiry.Load()) {
+	if o.noteUse(); isAhead(o.expiry.Load()) {
 		return nil
 	}
 	began := time.Now()
@@ -93,6 +97,7 @@ func (o *Owner) Owned() error {
 			return err
 		}
 		time.Sleep(pause)
+		o.noteUse()
 	}
 }
 

@@ -94,12 +94,17 @@ func (c *claim) keepRenewing() {
 			return
 		case <-c.renewNow:
 		case <-time.After(c.owner.beat):
+			if c.mayRest() {
+				c.rested.Store(true)
+				continue
+			}
 		}
 		c.renewing.Store(awake.Start())
 		if err := c.renew(); err != nil {
 			c.failure.Store(&failedRenewal{fault.Newf(device.ErrUnreachable, "cannot tell whether this process still owns %s: %w", c.path, err), time.Now()})
 		}
 		c.renewing.Swap(nil).Stop()
+		c.rested.Store(false)
 	}
 }
 
@@ -151,8 +156,12 @@ func (c *claim) advance() error {
 	if readings[turn].err != nil {
 		turn = (turn + 1) % len(pages)
 	}
-	if err := c.write(pages[turn], c.mine.state); err != nil || isAhead(c.expiry.Load()) {
+	wanted := c.wantedState()
+	if err := c.write(pages[turn], wanted); err != nil {
 		return err
+	}
+	if c.mine.state = wanted; isAhead(c.expiry.Load()) {
+		return nil
 	}
 	// The lease has run out, so an opener may have made its claim meanwhile.
 	_, err = c.check(c.view, pages)

@@ -194,8 +194,8 @@ func (o *Owner) watchHolder(ctx context.Context, b *bid, holder mark) error {
 	if b.writes {
 		quarantine = max(holder.quarantine, b.claim.quarantine())
 	}
-	// The counter of a locked file may stand still, but here its owner can be seen.
-	canSee := holder.state == locked && holder.process.isVisibleTo(o.self)
+	// The counter of an idle pool may stand still, but on this host its owner can be seen.
+	canSee := (holder.state == locked || holder.state == resting) && holder.process.isVisibleTo(o.self)
 	announced := false
 	for began := time.Now(); !holder.process.isDead(o.self); {
 		waited := time.Since(began)
@@ -287,10 +287,7 @@ func (b *bid) refuse(holder mark) error {
 // still ours. Of two openers at most one gets through, whatever their timing.
 func (b *bid) mark(ctx context.Context) error {
 	c, o, before := b.claim, b.claim.owner, newest(b.seen)
-	c.mine = mark{state: beating, generation: before.generation + 1, nonce: rand.Uint64() | 1, process: o.self, quarantine: c.quarantine()}
-	if c.view.Local() {
-		c.mine.state = locked
-	}
+	c.mine = mark{state: c.wantedState(), generation: before.generation + 1, nonce: rand.Uint64() | 1, process: o.self, quarantine: c.quarantine()}
 	c.wasFree = before.state == released
 	began, marked := time.Now(), 0
 	var failure error
