@@ -101,7 +101,9 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sockets *listeners,
 	while func(context.Context, Addresses) error,
 ) (whileErr, serveErr error) {
-	options := nbdserver.Options{Logger: c.Logger}
+	// The Unix socket and TCP each have the whole allowance, so neither can lock the other out.
+	const perListener = nbdserver.DefaultMaxConnections
+	options := nbdserver.Options{Logger: c.Logger, MaxListenerConnections: perListener, MaxConnections: 2 * perListener}
 	figures := metrics.New()
 	if sockets.metrics != nil {
 		options.Observe = figures.Observe
