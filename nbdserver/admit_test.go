@@ -4,6 +4,8 @@ import (
 	"io"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 func TestSilentConnectionsLockNobodyOut(t *testing.T) {
@@ -40,12 +42,12 @@ func TestNegotiationGoesOnWhileItMakesProgress(t *testing.T) {
 	// Options that come before the TLS that is demanded are no progress.
 	outsider := dial(t, "tcp", newAuthority(t).listen(f, true)).greet(3)
 	for range 15 {
-		lister.expect(optionInfo, infoData(""), replyAck)
-		_, _ = outsider.Write(encodeOption(optionList, nil)) // fails once it is dropped
+		lister.expect(nbd.OptionInfo, infoData(""), nbd.ReplyAck)
+		_, _ = outsider.Write(encodeOption(nbd.OptionList, nil)) // fails once it is dropped
 		time.Sleep(timeout / 10)
 	}
 	equal(t, "dropped", f.Stats().Dropped, 1)
-	lister.expect(optionInfo, infoData(""), replyAck)
+	lister.expect(nbd.OptionInfo, infoData(""), nbd.ReplyAck)
 	_, err := io.ReadAll(lister)
 	must(t, err)
 	equal(t, "dropped once both are silent", f.Stats().Dropped, 2)

@@ -1,5 +1,7 @@
 package nbdserver
 
+import "dedupvol/internal/nbd"
+
 // maxBatchWrites is how many writes go to a BatchWriter at once. The input holds one more.
 const maxBatchWrites = 8
 
@@ -35,7 +37,7 @@ func (r *reader) tryWriteBatch(j *job) bool {
 		b.left = n - 1
 		return false
 	}
-	b.left, r.input = n-done, r.input[done*(requestBytes+blockBytes)-requestBytes:]
+	b.left, r.input = n-done, r.input[done*(nbd.RequestBytes+blockBytes)-nbd.RequestBytes:]
 	for _, j.request = range b.requests[:done] {
 		r.answer(j, nil)
 	}
@@ -46,9 +48,9 @@ func (r *reader) tryWriteBatch(j *job) bool {
 // first. It consumes nothing, and returns how many writes it found.
 func (r *reader) gatherWrites(first request) (n int) {
 	b := &r.writes
-	for next, input := first, r.input; ; input = input[requestBytes:] {
+	for next, input := first, r.input; ; input = input[nbd.RequestBytes:] {
 		b.requests[n], b.blocks[n] = next, BlockWrite{Data: input[:blockBytes:blockBytes], Offset: next.offset}
-		if n, input = n+1, input[blockBytes:]; n == maxBatchWrites || len(input) < requestBytes+blockBytes {
+		if n, input = n+1, input[blockBytes:]; n == maxBatchWrites || len(input) < nbd.RequestBytes+blockBytes {
 			return n
 		}
 		var ok bool

@@ -4,6 +4,8 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 	"testing"
+
+	"dedupvol/internal/nbd"
 )
 
 // batching takes a varying number of the writes that it is offered.
@@ -33,14 +35,14 @@ func TestEveryWriteOfABatchIsDoneAndAnsweredOnce(t *testing.T) {
 	for range 50 {
 		var stream []byte
 		for _, slot := range random.Perm(slots) {
-			off, length, flags := int64(slot)*slotBytes, int64(blockBytes), commandFlags(0)
+			off, length, flags := int64(slot)*slotBytes, int64(blockBytes), nbd.CommandFlags(0)
 			switch random.IntN(25) {
 			case 0:
 				off += 512
 			case 1:
 				length -= 512
 			case 2:
-				flags = flagFUA
+				flags = nbd.FlagFUA
 			case 3:
 				off += int64(len(model))
 			}
@@ -53,7 +55,7 @@ func TestEveryWriteOfABatchIsDoneAndAnsweredOnce(t *testing.T) {
 		go func() { _, _ = c.Write(stream) }() // a failure shows as a missing reply
 		for range slots {
 			r := c.receive()
-			equal(t, "success", r.code == codeOK, r.offset < int64(len(model)))
+			equal(t, "success", r.code == nbd.CodeOK, r.offset < int64(len(model)))
 		}
 		equalBytes(t, "the whole export", c.load(0, len(model)), model)
 	}

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+
+	"dedupvol/internal/nbd"
 )
 
 // maxContexts bounds the work that one BLOCK_STATUS can ask for.
@@ -21,13 +23,13 @@ func (n *negotiation) open(name string) error {
 	var err error
 	switch n.disk, err = openDisk(n.backend(), name); {
 	case errors.Is(err, fs.ErrPermission):
-		return refusal{replyPolicy, err.Error()}
+		return refusal{nbd.ReplyPolicy, err.Error()}
 	case err != nil:
-		return refusal{replyUnknown, err.Error()}
+		return refusal{nbd.ReplyUnknown, err.Error()}
 	}
 	if err := n.pinAgain(); err != nil {
 		_ = n.closeDisk() // so that the next attempt is checked as well
-		return refusal{replyUnknown, err.Error()}
+		return refusal{nbd.ReplyUnknown, err.Error()}
 	}
 	return nil
 }
@@ -45,7 +47,7 @@ func (n *negotiation) exportName(data *optionData) error {
 		return err
 	}
 	answer := n.appendSizeAndFlags(nil)
-	if n.clientFlags&handshakeNoZeroes == 0 {
+	if n.clientFlags&nbd.HandshakeNoZeroes == 0 {
 		answer = append(answer, zeroes[:124]...)
 	}
 	n.negotiated.Store(true)
@@ -58,17 +60,17 @@ func (n *negotiation) list(data *optionData) error {
 	}
 	names, err := n.server.backend.List()
 	if err != nil {
-		return refusal{replyPolicy, err.Error()}
+		return refusal{nbd.ReplyPolicy, err.Error()}
 	}
 	for _, name := range names {
 		if !validString(name) {
 			continue
 		}
-		if err := n.reply(replyServer, append(wire.AppendUint32(nil, uint32(len(name))), name...)); err != nil {
+		if err := n.reply(nbd.ReplyServer, append(wire.AppendUint32(nil, uint32(len(name))), name...)); err != nil {
 			return err
 		}
 	}
-	return n.reply(replyAck, nil)
+	return n.reply(nbd.ReplyAck, nil)
 }
 
 // info answers INFO and GO:
@@ -77,7 +79,7 @@ func (n *negotiation) list(data *optionData) error {
 func (n *negotiation) info(data *optionData) error {
 	name, wantsName := data.string(), false
 	for count := data.uint16(); count > 0 && data.err == nil; count-- {
-		wantsName = data.uint16() == infoName || wantsName
+		wantsName = data.uint16() == nbd.InfoName || wantsName
 	}
 	if err := data.finish(); err != nil {
 		return err
@@ -85,21 +87,21 @@ func (n *negotiation) info(data *optionData) error {
 	if err := n.open(name); err != nil {
 		return err
 	}
-	sizes := wire.AppendUint16(nil, infoBlockSize)
+	sizes := wire.AppendUint16(nil, nbd.InfoBlockSize)
 	for _, size := range []uint32{1, blockBytes, maxPayloadBytes} {
 		sizes = wire.AppendUint32(sizes, size)
 	}
-	facts := [][]byte{n.appendSizeAndFlags(wire.AppendUint16(nil, infoExport)), sizes}
+	facts := [][]byte{n.appendSizeAndFlags(wire.AppendUint16(nil, nbd.InfoExport)), sizes}
 	if wantsName {
-		facts = append(facts, append(wire.AppendUint16(nil, infoName), name...))
+		facts = append(facts, append(wire.AppendUint16(nil, nbd.InfoName), name...))
 	}
 	for _, fact := range facts {
-		if err := n.reply(replyInfo, fact); err != nil {
+		if err := n.reply(nbd.ReplyInfo, fact); err != nil {
 			return err
 		}
 	}
-	n.negotiated.Store(n.option == optionGo)
-	return n.reply(replyAck, nil)
+	n.negotiated.Store(n.option == nbd.OptionGo)
+	return n.reply(nbd.ReplyAck, nil)
 }
 
 // metaContext answers LIST_META_CONTEXT and SET_META_CONTEXT:
@@ -113,9 +115,9 @@ func (n *negotiation) metaContext(data *optionData) error {
 	if err := data.finish(); err != nil {
 		return err
 	}
-	selecting := n.option == optionSetMetaContext
+	selecting := n.option == nbd.OptionSetMetaContext
 	if selecting && !n.structured {
-		return refusal{replyInvalid, "meta contexts need structured replies"}
+		return refusal{nbd.ReplyInvalid, "meta contexts need structured replies"}
 	}
 	if err := n.open(name); err != nil {
 		return err
@@ -125,11 +127,11 @@ func (n *negotiation) metaContext(data *optionData) error {
 	})
 	if selecting {
 		if len(matches) > maxContexts {
-			return refusal{replyTooBig, fmt.Sprintf("select at most %d meta contexts", maxContexts)}
+			return refusal{nbd.ReplyTooBig, fmt.Sprintf("select at most %d meta contexts", maxContexts)}
 		}
 		identity, err := n.disk.pin(matches)
 		if err != nil {
-			return refusal{replyUnknown, err.Error()}
+			return refusal{nbd.ReplyUnknown, err.Error()}
 		}
 		n.contexts, n.contextsFor, n.pinned = slices.Clone(matches), name, identity
 	}
@@ -137,11 +139,11 @@ func (n *negotiation) metaContext(data *optionData) error {
 		if !selecting {
 			id = 0
 		}
-		if err := n.reply(replyMetaContext, append(wire.AppendUint32(nil, uint32(id)), context...)); err != nil {
+		if err := n.reply(nbd.ReplyMetaContext, append(wire.AppendUint32(nil, uint32(id)), context...)); err != nil {
 			return err
 		}
 	}
-	return n.reply(replyAck, nil)
+	return n.reply(nbd.ReplyAck, nil)
 }
 
 func matchesWildcard(queries map[string]bool, context string) bool {

@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // client speaks raw NBD, and fails the test on any malformed reply.
@@ -25,7 +27,7 @@ type descriptor struct {
 
 type reply struct {
 	request
-	code    errorCode
+	code    nbd.ErrorCode
 	data    []byte
 	covered int64
 	chunks  int
@@ -34,7 +36,7 @@ type reply struct {
 }
 
 type optionAnswer struct {
-	kind optionReply
+	kind nbd.OptionReply
 	data string
 }
 
@@ -61,12 +63,12 @@ func (c *client) greet(flags uint32) *client {
 
 func (c *client) enter(structured bool, contexts ...string) *client {
 	if c.structured = structured; structured {
-		c.expect(optionStructuredReply, nil, replyAck)
+		c.expect(nbd.OptionStructuredReply, nil, nbd.ReplyAck)
 	}
 	if len(contexts) > 0 {
-		equal(c.t, "contexts selected", len(c.expect(optionSetMetaContext, metaData("", contexts...), replyAck)), len(contexts))
+		equal(c.t, "contexts selected", len(c.expect(nbd.OptionSetMetaContext, metaData("", contexts...), nbd.ReplyAck)), len(contexts))
 	}
-	c.expect(optionGo, infoData(""), replyAck)
+	c.expect(nbd.OptionGo, infoData(""), nbd.ReplyAck)
 	return c
 }
 
@@ -111,28 +113,28 @@ func metaData(name string, queries ...string) []byte {
 	return b
 }
 
-func optionHeader(o option, length uint32) []byte {
+func optionHeader(o nbd.Option, length uint32) []byte {
 	return wire.AppendUint32(wire.AppendUint32([]byte("IHAVEOPT"), uint32(o)), length)
 }
 
-func encodeOption(o option, data []byte) []byte {
+func encodeOption(o nbd.Option, data []byte) []byte {
 	return append(optionHeader(o, uint32(len(data))), data...)
 }
 
-func (c *client) optionAnswer(o option) optionAnswer {
+func (c *client) optionAnswer(o nbd.Option) optionAnswer {
 	header := c.take(20)
 	equal(c.t, "option reply magic", wire.Uint64(header), 0x3e889045565a9)
-	equal(c.t, "echoed option", option(wire.Uint32(header[8:])), o)
-	return optionAnswer{optionReply(wire.Uint32(header[12:])), string(c.take(int(wire.Uint32(header[16:]))))}
+	equal(c.t, "echoed option", nbd.Option(wire.Uint32(header[8:])), o)
+	return optionAnswer{nbd.OptionReply(wire.Uint32(header[12:])), string(c.take(int(wire.Uint32(header[16:]))))}
 }
 
 // expect sends an option, checks its final reply, and returns the data of those before.
-func (c *client) expect(o option, data []byte, final optionReply) (before []string) {
+func (c *client) expect(o nbd.Option, data []byte, final nbd.OptionReply) (before []string) {
 	c.t.Helper()
 	c.put(encodeOption(o, data))
 	for {
 		answer := c.optionAnswer(o)
-		if answer.kind == replyAck || answer.kind >= 1<<31 {
+		if answer.kind == nbd.ReplyAck || answer.kind >= 1<<31 {
 			equal(c.t, "final reply ("+answer.data+")", answer.kind, final)
 			return before
 		}
@@ -146,25 +148,25 @@ func encodeRequest(r request) []byte {
 }
 
 // prepare registers a request and returns its header.
-func (c *client) prepare(command Command, flags commandFlags, off, length int64) []byte {
+func (c *client) prepare(command Command, flags nbd.CommandFlags, off, length int64) []byte {
 	c.cookie++
 	r := request{flags, command, c.cookie, off, length}
 	c.pending[c.cookie] = &reply{request: r, status: map[uint32][]descriptor{}}
 	return encodeRequest(r)
 }
 
-func (c *client) send(command Command, flags commandFlags, off, length int64) {
+func (c *client) send(command Command, flags nbd.CommandFlags, off, length int64) {
 	c.put(c.prepare(command, flags, off, length))
 }
 
-func (c *client) sendWrite(flags commandFlags, off int64, data []byte) {
+func (c *client) sendWrite(flags nbd.CommandFlags, off int64, data []byte) {
 	c.send(CommandWrite, flags, off, int64(len(data)))
 	if len(data) > 0 {
 		c.put(data)
 	}
 }
 
-func (c *client) do(command Command, flags commandFlags, off, length int64) *reply {
+func (c *client) do(command Command, flags nbd.CommandFlags, off, length int64) *reply {
 	if command == CommandWrite {
 		c.sendWrite(flags, off, make([]byte, length))
 	} else {
@@ -175,12 +177,12 @@ func (c *client) do(command Command, flags commandFlags, off, length int64) *rep
 
 func (c *client) store(off int64, data []byte) {
 	c.sendWrite(0, off, data)
-	equal(c.t, "write error", c.receive().code, codeOK)
+	equal(c.t, "write error", c.receive().code, nbd.CodeOK)
 }
 
 func (c *client) load(off int64, length int) []byte {
 	r := c.do(CommandRead, 0, off, int64(length))
-	equal(c.t, "read error", r.code, codeOK)
+	equal(c.t, "read error", r.code, nbd.CodeOK)
 	return r.data
 }
 
@@ -195,17 +197,17 @@ func (c *client) receive() *reply {
 		}
 		if wire.Uint32(header) == 0x67446698 {
 			equal(c.t, "simple reply to a structured read", c.structured && r.command == CommandRead, false)
-			if r.code = errorCode(wire.Uint32(header[4:])); r.code == codeOK && r.command == CommandRead {
+			if r.code = nbd.ErrorCode(wire.Uint32(header[4:])); r.code == nbd.CodeOK && r.command == CommandRead {
 				r.data, r.covered = c.take(int(r.length)), r.length
 			}
 		} else {
 			equal(c.t, "chunk magic, as agreed", wire.Uint32(header) == 0x668e33ef && c.structured, true)
-			c.takeChunk(r, chunkType(wire.Uint16(header[6:])), int64(wire.Uint32(c.take(4))))
+			c.takeChunk(r, nbd.ChunkType(wire.Uint16(header[6:])), int64(wire.Uint32(c.take(4))))
 			if wire.Uint16(header[4:]) == 0 {
 				continue
 			}
 		}
-		if r.command == CommandRead && r.code == codeOK {
+		if r.command == CommandRead && r.code == nbd.CodeOK {
 			equal(c.t, "bytes covered", r.covered, r.length)
 		}
 		delete(c.pending, r.cookie)
@@ -213,16 +215,16 @@ func (c *client) receive() *reply {
 	}
 }
 
-func (c *client) takeChunk(r *reply, kind chunkType, length int64) {
+func (c *client) takeChunk(r *reply, kind nbd.ChunkType, length int64) {
 	r.chunks++
 	switch kind {
-	case chunkData, chunkHole:
+	case nbd.ChunkData, nbd.ChunkHole:
 		if r.data == nil {
 			r.data = make([]byte, r.length)
 		}
 		off, n := int64(wire.Uint64(c.take(8))), length-8
 		equal(c.t, "chunk offset", off, r.offset+r.covered)
-		if kind == chunkHole {
+		if kind == nbd.ChunkHole {
 			equal(c.t, "hole chunk length", length, 12)
 			n = int64(wire.Uint32(c.take(4)))
 			r.holes = append(r.holes, Extent{off, n})
@@ -231,18 +233,18 @@ func (c *client) takeChunk(r *reply, kind chunkType, length int64) {
 		}
 		equal(c.t, "empty chunk", n == 0, false)
 		r.covered += n
-	case chunkBlockStatus:
+	case nbd.ChunkBlockStatus:
 		payload := c.take(int(length))
 		id := wire.Uint32(payload)
 		for p := payload[4:]; len(p) > 0; p = p[8:] {
 			r.status[id] = append(r.status[id], descriptor{wire.Uint32(p), extentStatus(wire.Uint32(p[4:]))})
 		}
-	case chunkError:
+	case nbd.ChunkError:
 		payload := c.take(int(length))
 		equal(c.t, "error chunk length", length, 6+int64(wire.Uint16(payload[4:])))
-		r.code = errorCode(wire.Uint32(payload))
+		r.code = nbd.ErrorCode(wire.Uint32(payload))
 	default:
-		equal(c.t, "an empty final chunk", kind == chunkNone && length == 0, true)
+		equal(c.t, "an empty final chunk", kind == nbd.ChunkNone && length == 0, true)
 	}
 }
 

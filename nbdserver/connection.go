@@ -11,6 +11,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 var (
@@ -142,7 +144,7 @@ func (c *connection) observe(j *job, err error) {
 			c.disk.observer.Observe(j.command, j.length, elapsed, err)
 		}
 	}
-	if err != nil && j.code(err) != codeNotSupported && !errors.Is(err, errShuttingDown) {
+	if err != nil && j.code(err) != nbd.CodeNotSupported && !errors.Is(err, errShuttingDown) {
 		c.server.warn("an NBD request failed", slog.String("export", c.disk.name), slog.String("command", j.command.String()),
 			slog.Uint64("offset", uint64(j.offset)), slog.Int64("length", j.length), slog.Any("error", err))
 	}
@@ -157,7 +159,7 @@ func (c *connection) appendOutcome(b []byte, j *job, err error) []byte {
 	case err != nil:
 		return appendErrorChunk(b, j.cookie, j.code(err))
 	default:
-		return appendChunk(b, j.cookie, chunkNone, 0, true)
+		return appendChunk(b, j.cookie, nbd.ChunkNone, 0, true)
 	}
 }
 
@@ -166,8 +168,8 @@ func (c *connection) appendReadHeader(b []byte, r request) []byte {
 	if c.structured {
 		return appendDataChunk(b, r.cookie, r.offset, int(r.length), true)
 	}
-	return appendSimpleReply(b, r.cookie, codeOK)
+	return appendSimpleReply(b, r.cookie, nbd.CodeOK)
 }
 
 // mayFragment reports whether the reply to a read may come in several chunks.
-func (c *connection) mayFragment(r request) bool { return c.structured && !r.has(flagDF) }
+func (c *connection) mayFragment(r request) bool { return c.structured && !r.has(nbd.FlagDF) }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"syscall"
+
+	"dedupvol/internal/nbd"
 )
 
 var (
@@ -63,37 +65,37 @@ func openDisk(backend Backend, name string) (*disk, error) {
 	return d, nil
 }
 
-func (d *disk) flags(structured bool) exportFlags {
-	flags := exportHasFlags | exportFlush | exportFUA | exportMultiConn
+func (d *disk) flags(structured bool) nbd.ExportFlags {
+	flags := nbd.ExportHasFlags | nbd.ExportFlush | nbd.ExportFUA | nbd.ExportMultiConn
 	if structured {
-		flags |= exportDF
+		flags |= nbd.ExportDF
 	}
 	if _, ok := d.export.(Cacher); ok {
-		flags |= exportCache
+		flags |= nbd.ExportCache
 	}
 	if d.readOnly {
-		return flags | exportReadOnly
+		return flags | nbd.ExportReadOnly
 	}
 	if _, ok := d.export.(Trimmer); ok {
-		flags |= exportTrim
+		flags |= nbd.ExportTrim
 	}
-	return flags | exportWriteZeroes | exportFastZero
+	return flags | nbd.ExportWriteZeroes | nbd.ExportFastZero
 }
 
 // check is the one place where requests are validated.
 func (c *connection) check(r request) error {
-	allowed, pastEnd := flagFUA, errPastEnd
+	allowed, pastEnd := nbd.FlagFUA, errPastEnd
 	switch r.command {
 	case CommandRead:
 		if c.structured {
-			allowed |= flagDF
+			allowed |= nbd.FlagDF
 		}
 	case CommandWrite:
 		pastEnd = errWritePastEnd
 	case CommandWriteZeroes:
-		allowed, pastEnd = flagFUA|flagNoHole|flagFastZero, errWritePastEnd
+		allowed, pastEnd = nbd.FlagFUA|nbd.FlagNoHole|nbd.FlagFastZero, errWritePastEnd
 	case CommandBlockStatus:
-		allowed |= flagReqOne
+		allowed |= nbd.FlagReqOne
 	case CommandFlush, CommandTrim, CommandCache:
 	default:
 		return errUnknownCommand

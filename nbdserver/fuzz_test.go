@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // script is a connection that plays its input and records the output.
@@ -44,7 +46,7 @@ func play(t *testing.T, input []byte) (output []byte) {
 	server.admit(conn, nil).serve(nil)
 	runtime.ReadMemStats(&after)
 	// The export allocates its size for each WRITE_ZEROES.
-	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > uint64(8*maxRecordedBytes+len(input)*len(export.data)/requestBytes) {
+	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > uint64(8*maxRecordedBytes+len(input)*len(export.data)/nbd.RequestBytes) {
 		t.Fatalf("%d bytes of input made it allocate %d", len(input), allocated)
 	}
 	equal(t, "closes", export.closes.Load(), exports.opens.Load())
@@ -56,26 +58,26 @@ func play(t *testing.T, input []byte) (output []byte) {
 var clientFlags = []byte{0, 0, 0, 3}
 
 func FuzzNegotiation(f *testing.F) {
-	f.Add(slices.Concat(clientFlags, encodeOption(optionList, nil), encodeOption(optionInfo, infoData("a", 1, 3)), encodeOption(optionAbort, nil)))
-	f.Add(slices.Concat(clientFlags, encodeOption(optionListMetaContext, metaData("", "qemu:")), encodeOption(optionExportName, []byte("a"))))
-	f.Add(slices.Concat(clientFlags, encodeOption(optionStartTLS, nil), optionHeader(optionGo, 1<<31)))
+	f.Add(slices.Concat(clientFlags, encodeOption(nbd.OptionList, nil), encodeOption(nbd.OptionInfo, infoData("a", 1, 3)), encodeOption(nbd.OptionAbort, nil)))
+	f.Add(slices.Concat(clientFlags, encodeOption(nbd.OptionListMetaContext, metaData("", "qemu:")), encodeOption(nbd.OptionExportName, []byte("a"))))
+	f.Add(slices.Concat(clientFlags, encodeOption(nbd.OptionStartTLS, nil), optionHeader(nbd.OptionGo, 1<<31)))
 	f.Add(opening(true))
 	f.Fuzz(func(t *testing.T, input []byte) { play(t, input) })
 }
 
 // FuzzOption frames its data correctly, so every option must be answered.
 func FuzzOption(f *testing.F) {
-	f.Add(uint8(optionGo), infoData("a", 1, 3))
-	f.Add(uint8(optionSetMetaContext), metaData("", allocationContext, bitmapContext+"mon"))
-	f.Add(uint8(optionListMetaContext), metaData("a", "base:"))
+	f.Add(uint8(nbd.OptionGo), infoData("a", 1, 3))
+	f.Add(uint8(nbd.OptionSetMetaContext), metaData("", allocationContext, bitmapContext+"mon"))
+	f.Add(uint8(nbd.OptionListMetaContext), metaData("a", "base:"))
 	f.Fuzz(func(t *testing.T, kind uint8, data []byte) {
-		o := option(kind)
-		output := play(t, slices.Concat(clientFlags, encodeOption(optionStructuredReply, nil), encodeOption(o, data)))
-		if o == optionExportName {
+		o := nbd.Option(kind)
+		output := play(t, slices.Concat(clientFlags, encodeOption(nbd.OptionStructuredReply, nil), encodeOption(o, data)))
+		if o == nbd.OptionExportName {
 			return
 		}
 		c := &client{Conn: &script{input: bytes.NewReader(output[18+20:])}, t: t}
-		for answer := c.optionAnswer(o); answer.kind != replyAck; answer = c.optionAnswer(o) {
+		for answer := c.optionAnswer(o); answer.kind != nbd.ReplyAck; answer = c.optionAnswer(o) {
 			if answer.kind >= 1<<31 {
 				equal(t, "a valid message", validString(answer.data), true)
 				break
@@ -87,10 +89,10 @@ func FuzzOption(f *testing.F) {
 
 func opening(structured bool) []byte {
 	if !structured {
-		return slices.Concat(clientFlags, encodeOption(optionGo, infoData("")))
+		return slices.Concat(clientFlags, encodeOption(nbd.OptionGo, infoData("")))
 	}
-	return slices.Concat(clientFlags, encodeOption(optionStructuredReply, nil),
-		encodeOption(optionSetMetaContext, metaData("", allocationContext, bitmapContext+"mon")), encodeOption(optionGo, infoData("")))
+	return slices.Concat(clientFlags, encodeOption(nbd.OptionStructuredReply, nil),
+		encodeOption(nbd.OptionSetMetaContext, metaData("", allocationContext, bitmapContext+"mon")), encodeOption(nbd.OptionGo, infoData("")))
 }
 
 func FuzzRequestStream(f *testing.F) {
@@ -103,7 +105,7 @@ func FuzzRequestStream(f *testing.F) {
 func FuzzRequest(f *testing.F) {
 	for command := range uint8(9) {
 		f.Add(command%2 == 1, command, uint16(0), int64(19_000), uint32(40_000))
-		f.Add(command%2 == 0, command, uint16(flagFUA), int64(-1), uint32(2))
+		f.Add(command%2 == 0, command, uint16(nbd.FlagFUA), int64(-1), uint32(2))
 	}
 	f.Fuzz(func(t *testing.T, structured bool, kind uint8, flags uint16, off int64, length uint32) {
 		command, c := Command(kind), &client{t: t, structured: structured, pending: map[uint64]*reply{}}
@@ -116,7 +118,7 @@ func FuzzRequest(f *testing.F) {
 			payload = make([]byte, length)
 		}
 		output := play(t, slices.Concat(opening(structured),
-			c.prepare(command, commandFlags(flags), off, int64(length)), payload, c.prepare(CommandRead, 0, 0, 512)))
+			c.prepare(command, nbd.CommandFlags(flags), off, int64(length)), payload, c.prepare(CommandRead, 0, 0, 512)))
 		c.Conn = &script{input: bytes.NewReader(output[len(play(t, opening(structured))):])}
 		c.receive()
 		c.receive()

@@ -7,6 +7,8 @@ import (
 	"runtime"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 func TestConnectionLimit(t *testing.T) {
@@ -44,10 +46,10 @@ func TestStalledClientsAreDroppedAndIdleOnesKept(t *testing.T) {
 
 func TestUnfollowableRequestsAreDropped(t *testing.T) {
 	f := serve(t, newMemory(4096), Options{})
-	for _, input := range [][]byte{make([]byte, requestBytes), encodeRequest(request{command: CommandWrite, length: 1<<32 - 1})} {
+	for _, input := range [][]byte{make([]byte, nbd.RequestBytes), encodeRequest(request{command: CommandWrite, length: 1<<32 - 1})} {
 		c := f.connect(false)
 		c.put(append(c.prepare(CommandRead, 0, 0, 512), input...))
-		equal(t, "the request before", c.receive().code, codeOK)
+		equal(t, "the request before", c.receive().code, nbd.CodeOK)
 		c.expectClosed()
 	}
 	equal(t, "dropped", f.Stats().Dropped, 2)
@@ -83,7 +85,7 @@ func TestFiveHundredStalledClientsBlockNobody(t *testing.T) {
 	for _, structured := range []bool{false, true} {
 		c := f.connect(structured)
 		c.store(8<<20, data)
-		equal(t, "flush", c.do(CommandFlush, 0, 0, 0).code, codeOK)
+		equal(t, "flush", c.do(CommandFlush, 0, 0, 0).code, nbd.CodeOK)
 		equalBytes(t, "read", c.load(8<<20, len(data)), data)
 	}
 	f.settle()

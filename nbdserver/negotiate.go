@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 const (
@@ -26,7 +28,7 @@ type negotiation struct {
 	tlsConfig   *tls.Config
 	secure      bool
 	clientFlags uint32
-	option      option      // the one being answered
+	option      nbd.Option  // the one being answered
 	contextsFor string      // the export for which contexts were selected
 	pinned      string      // the identity of the dirty bitmaps among them
 	unsent      []byte      // replies to the option that wait for its last
@@ -35,7 +37,7 @@ type negotiation struct {
 
 // refusal is an error that answers an option, after which negotiation goes on.
 type refusal struct {
-	reply   optionReply
+	reply   nbd.OptionReply
 	message string
 }
 
@@ -73,8 +75,8 @@ func negotiate(c *connection, tlsConfig *tls.Config) error {
 func (n *negotiation) awaitsTLS() bool { return n.tlsConfig != nil && !n.secure }
 
 func (n *negotiation) greet() error {
-	const offered = handshakeFixedNewstyle | handshakeNoZeroes
-	greeting := wire.AppendUint64(wire.AppendUint64(nil, magicGreeting), magicOption)
+	const offered = nbd.HandshakeFixedNewstyle | nbd.HandshakeNoZeroes
+	greeting := wire.AppendUint64(wire.AppendUint64(nil, nbd.MagicGreeting), nbd.MagicOption)
 	if err := n.sender.send(wire.AppendUint16(greeting, offered)); err != nil {
 		return err
 	}
@@ -96,15 +98,15 @@ func (n *negotiation) next() error {
 	if _, err := io.ReadFull(n.stream, header[:]); err != nil {
 		return err
 	}
-	if wire.Uint64(header[:]) != magicOption {
+	if wire.Uint64(header[:]) != nbd.MagicOption {
 		return fmt.Errorf("%w: an option has the wrong magic number", errProtocol)
 	}
-	n.option = option(wire.Uint32(header[8:]))
-	if n.option == optionSetMetaContext {
+	n.option = nbd.Option(wire.Uint32(header[8:]))
+	if n.option == nbd.OptionSetMetaContext {
 		n.contexts = nil // even if it fails
 	}
 	length := int64(wire.Uint32(header[12:]))
-	tooBig := refusal{replyTooBig, fmt.Sprintf("an option holds at most %d bytes", maxOptionBytes)}
+	tooBig := refusal{nbd.ReplyTooBig, fmt.Sprintf("an option holds at most %d bytes", maxOptionBytes)}
 	if length > maxOptionSkipBytes {
 		_ = n.refuse(tooBig) // a courtesy
 		return fmt.Errorf("%w: an option claims %d bytes", errProtocol, length)
@@ -122,14 +124,14 @@ func (n *negotiation) next() error {
 	}
 	handle := n.handler()
 	switch {
-	case n.option == optionAbort:
+	case n.option == nbd.OptionAbort:
 		n.ending.Store(true)
-		_ = n.reply(replyAck, nil) // the client need not wait for it
+		_ = n.reply(nbd.ReplyAck, nil) // the client need not wait for it
 		return errDeclined
-	case n.awaitsTLS() && n.option != optionStartTLS:
-		return refusal{replyTLSRequired, "this address requires TLS: use an nbds:// URI or tls-creds"}
+	case n.awaitsTLS() && n.option != nbd.OptionStartTLS:
+		return refusal{nbd.ReplyTLSRequired, "this address requires TLS: use an nbds:// URI or tls-creds"}
 	case handle == nil:
-		return refusal{replyUnsupported, "unknown option"}
+		return refusal{nbd.ReplyUnsupported, "unknown option"}
 	case length > maxOptionBytes:
 		return tooBig
 	}
@@ -138,17 +140,17 @@ func (n *negotiation) next() error {
 
 func (n *negotiation) handler() func(*optionData) error {
 	switch n.option {
-	case optionExportName:
+	case nbd.OptionExportName:
 		return n.exportName
-	case optionList:
+	case nbd.OptionList:
 		return n.list
-	case optionStartTLS:
+	case nbd.OptionStartTLS:
 		return n.startTLS
-	case optionInfo, optionGo:
+	case nbd.OptionInfo, nbd.OptionGo:
 		return n.info
-	case optionStructuredReply:
+	case nbd.OptionStructuredReply:
 		return n.structuredReply
-	case optionListMetaContext, optionSetMetaContext:
+	case nbd.OptionListMetaContext, nbd.OptionSetMetaContext:
 		return n.metaContext
 	default:
 		return nil
@@ -158,13 +160,13 @@ func (n *negotiation) handler() func(*optionData) error {
 // reply sends
 //
 //	u64 magic | u32 option | u32 type | u32 length | data
-func (n *negotiation) reply(kind optionReply, data []byte) error {
-	b := wire.AppendUint64(n.unsent, magicOptionReply)
+func (n *negotiation) reply(kind nbd.OptionReply, data []byte) error {
+	b := wire.AppendUint64(n.unsent, nbd.MagicOptionReply)
 	b = wire.AppendUint32(b, uint32(n.option))
 	b = wire.AppendUint32(b, uint32(kind))
 	b = wire.AppendUint32(b, uint32(len(data)))
 	n.unsent = append(b, data...)
-	if moreFollow := kind == replyServer || kind == replyInfo || kind == replyMetaContext; moreFollow && len(n.unsent) < replyBatchBytes {
+	if moreFollow := kind == nbd.ReplyServer || kind == nbd.ReplyInfo || kind == nbd.ReplyMetaContext; moreFollow && len(n.unsent) < replyBatchBytes {
 		return nil
 	}
 	b, n.unsent = n.unsent, nil
@@ -172,7 +174,7 @@ func (n *negotiation) reply(kind optionReply, data []byte) error {
 }
 
 func (n *negotiation) refuse(r refusal) error {
-	if n.option == optionExportName {
+	if n.option == nbd.OptionExportName {
 		return errDeclined // this option has no way to say no
 	}
 	return n.reply(r.reply, []byte(clipString(r.message)))
@@ -183,13 +185,13 @@ func (n *negotiation) startTLS(data *optionData) error {
 	case err != nil:
 		return err
 	case n.tlsConfig == nil:
-		return refusal{replyPolicy, "this address does not offer TLS"}
+		return refusal{nbd.ReplyPolicy, "this address does not offer TLS"}
 	case n.secure:
-		return refusal{replyInvalid, "TLS is already on"}
-	case n.clientFlags&handshakeFixedNewstyle == 0:
-		return refusal{replyInvalid, "TLS needs fixed newstyle negotiation"}
+		return refusal{nbd.ReplyInvalid, "TLS is already on"}
+	case n.clientFlags&nbd.HandshakeFixedNewstyle == 0:
+		return refusal{nbd.ReplyInvalid, "TLS needs fixed newstyle negotiation"}
 	}
-	if err := n.reply(replyAck, nil); err != nil {
+	if err := n.reply(nbd.ReplyAck, nil); err != nil {
 		return err
 	}
 	// Every other option was refused so far, so there is no state to forget.
@@ -206,5 +208,5 @@ func (n *negotiation) structuredReply(data *optionData) error {
 		return err
 	}
 	n.structured = true
-	return n.reply(replyAck, nil)
+	return n.reply(nbd.ReplyAck, nil)
 }

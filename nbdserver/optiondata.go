@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"unicode/utf8"
+
+	"dedupvol/internal/nbd"
 )
 
 // optionData takes apart the data of an option. After the first fault its
@@ -15,7 +17,7 @@ type optionData struct {
 
 func (d *optionData) take(n int) []byte {
 	if d.err == nil && n > len(d.rest) {
-		d.err = refusal{replyInvalid, "the option's data is shorter than its lengths say"}
+		d.err = refusal{nbd.ReplyInvalid, "the option's data is shorter than its lengths say"}
 	}
 	if d.err != nil {
 		return zeroes[:min(n, 4)]
@@ -35,10 +37,10 @@ func (d *optionData) string() string { return d.text(int(min(d.uint32(), maxOpti
 func (d *optionData) text(n int) string {
 	switch text := string(d.take(n)); {
 	case d.err != nil:
-	case n > maxStringBytes:
-		d.err = refusal{replyTooBig, fmt.Sprintf("a name holds at most %d bytes", maxStringBytes)}
+	case n > nbd.MaxStringBytes:
+		d.err = refusal{nbd.ReplyTooBig, fmt.Sprintf("a name holds at most %d bytes", nbd.MaxStringBytes)}
 	case !validString(text):
-		d.err = refusal{replyInvalid, "a name must be UTF-8 without NUL"}
+		d.err = refusal{nbd.ReplyInvalid, "a name must be UTF-8 without NUL"}
 	default:
 		return text
 	}
@@ -47,17 +49,17 @@ func (d *optionData) text(n int) string {
 
 func (d *optionData) finish() error {
 	if d.err == nil && len(d.rest) > 0 {
-		return refusal{replyInvalid, "the option's data is longer than its lengths say"}
+		return refusal{nbd.ReplyInvalid, "the option's data is longer than its lengths say"}
 	}
 	return d.err
 }
 
 // validString reports whether the protocol can carry s.
 func validString(s string) bool {
-	return len(s) <= maxStringBytes && utf8.ValidString(s) && !strings.Contains(s, "\x00")
+	return len(s) <= nbd.MaxStringBytes && utf8.ValidString(s) && !strings.Contains(s, "\x00")
 }
 
 // clipString leaves out of s what the protocol cannot carry.
 func clipString(s string) string {
-	return strings.ToValidUTF8(strings.ReplaceAll(s[:min(len(s), maxStringBytes)], "\x00", ""), "")
+	return strings.ToValidUTF8(strings.ReplaceAll(s[:min(len(s), nbd.MaxStringBytes)], "\x00", ""), "")
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"log/slog"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // Defaults for the zero values in [Options].
@@ -67,14 +69,14 @@ type Command uint16
 
 // The commands that [Options.Observe] sees. A client can send other values too.
 const (
-	CommandRead        Command = 0
-	CommandWrite       Command = 1
-	commandDisconnect  Command = 2
-	CommandFlush       Command = 3
-	CommandTrim        Command = 4
-	CommandCache       Command = 5
-	CommandWriteZeroes Command = 6
-	CommandBlockStatus Command = 7
+	CommandRead        = Command(nbd.CommandRead)
+	CommandWrite       = Command(nbd.CommandWrite)
+	commandDisconnect  = Command(nbd.CommandDisconnect)
+	CommandFlush       = Command(nbd.CommandFlush)
+	CommandTrim        = Command(nbd.CommandTrim)
+	CommandCache       = Command(nbd.CommandCache)
+	CommandWriteZeroes = Command(nbd.CommandWriteZeroes)
+	CommandBlockStatus = Command(nbd.CommandBlockStatus)
 )
 
 // String returns a lower-case name such as "write_zeroes", or "unknown".

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+
+	"dedupvol/internal/nbd"
 )
 
 // pinning is an export whose bitmaps have the identity that a test stores. With
@@ -31,26 +33,26 @@ func TestBitmapsArePinnedWhenSelected(t *testing.T) {
 
 	for name, test := range map[string]struct {
 		identityOnReturn *string
-		want             optionReply
-	}{"same": {new("first"), replyAck}, "replaced": {new("second"), replyUnknown}, "gone": {nil, replyUnknown}} {
+		want             nbd.OptionReply
+	}{"same": {new("first"), nbd.ReplyAck}, "replaced": {new("second"), nbd.ReplyUnknown}, "gone": {nil, nbd.ReplyUnknown}} {
 		t.Log(name)
 		export.identity.Store(new("first"))
 		export.pinned.Store(new("nothing"))
 		c := f.dial().greet(3)
-		c.expect(optionStructuredReply, nil, replyAck)
-		c.expect(optionListMetaContext, metaData(""), replyAck)
+		c.expect(nbd.OptionStructuredReply, nil, nbd.ReplyAck)
+		c.expect(nbd.OptionListMetaContext, metaData(""), nbd.ReplyAck)
 		equal(t, "pinned by a listing", *export.pinned.Load(), "nothing")
-		c.expect(optionSetMetaContext, selection, replyAck)
+		c.expect(nbd.OptionSetMetaContext, selection, nbd.ReplyAck)
 		equal(t, "pinned by a selection", *export.pinned.Load(), "tue")
 
-		c.expect(optionInfo, infoData("other"), replyAck)
+		c.expect(nbd.OptionInfo, infoData("other"), nbd.ReplyAck)
 		export.identity.Store(test.identityOnReturn)
-		c.expect(optionInfo, infoData(""), test.want)
-		c.expect(optionGo, infoData(""), test.want)
+		c.expect(nbd.OptionInfo, infoData(""), test.want)
+		c.expect(nbd.OptionGo, infoData(""), test.want)
 	}
 
 	export.identity.Store(nil)
 	c := f.dial().greet(3)
-	c.expect(optionStructuredReply, nil, replyAck)
-	c.expect(optionSetMetaContext, selection, replyUnknown)
+	c.expect(nbd.OptionStructuredReply, nil, nbd.ReplyAck)
+	c.expect(nbd.OptionSetMetaContext, selection, nbd.ReplyUnknown)
 }

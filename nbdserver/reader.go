@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"io"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 const (
@@ -43,7 +45,7 @@ func newReader(c *connection) *reader {
 func (r *reader) run() error {
 	for !r.socket.stopped.Load() && !r.socket.closed.Load() {
 		r.socket.midRequest = len(r.input) > 0
-		if err := r.need(requestBytes); err != nil {
+		if err := r.need(nbd.RequestBytes); err != nil {
 			return err
 		}
 		r.socket.midRequest = true
@@ -54,7 +56,7 @@ func (r *reader) run() error {
 		if header.command == commandDisconnect {
 			return nil
 		}
-		r.input, r.afterBulk = r.input[requestBytes:], false
+		r.input, r.afterBulk = r.input[nbd.RequestBytes:], false
 		j := job{request: header, conn: r.connection}
 		if r.server.options.Observe != nil {
 			j.started = time.Now()
@@ -145,7 +147,7 @@ func (r *reader) tryRead(j *job) bool {
 
 // receiveWrite hands the payload to workers piece by piece, as it arrives.
 func (r *reader) receiveWrite(j *job) error {
-	if r.disk.tryWriter != nil && j.length <= smallBytes && !j.has(flagFUA) {
+	if r.disk.tryWriter != nil && j.length <= smallBytes && !j.has(nbd.FlagFUA) {
 		if err := r.need(int(j.length)); err != nil {
 			return err
 		}

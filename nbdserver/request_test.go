@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // Each round has many disjoint requests in flight, of any size and alignment.
@@ -39,7 +41,7 @@ func TestRandomRequestsMatchAModel(t *testing.T) {
 							stream = append(append(stream, c.prepare(CommandWrite, 0, off, length)...), model[off:off+length]...)
 						case 2:
 							clear(model[off : off+length])
-							stream = append(stream, c.prepare(CommandWriteZeroes, flagNoHole, off, length)...)
+							stream = append(stream, c.prepare(CommandWriteZeroes, nbd.FlagNoHole, off, length)...)
 						default:
 							stream = append(stream, c.prepare(CommandRead, 0, off, length)...)
 						}
@@ -47,7 +49,7 @@ func TestRandomRequestsMatchAModel(t *testing.T) {
 					go func() { _, _ = c.Write(stream) }() // a failure shows as a missing reply
 					for range slots {
 						r := c.receive()
-						equal(t, "error", r.code, codeOK)
+						equal(t, "error", r.code, nbd.CodeOK)
 						if r.command == CommandRead {
 							equalBytes(t, "read", r.data, model[r.offset:r.end()])
 						}
@@ -72,15 +74,15 @@ func TestLargestRequests(t *testing.T) {
 	simple.store(777, data)
 	equalBytes(t, "simple", simple.load(777, len(data)), data)
 	equalBytes(t, "structured", structured.load(777, len(data)), data)
-	r := structured.do(CommandRead, flagDF, 777, maxPayloadBytes)
+	r := structured.do(CommandRead, nbd.FlagDF, 777, maxPayloadBytes)
 	equal(t, "chunks with DF", r.chunks, 1)
 	equalBytes(t, "DF", r.data, data)
 
-	equal(t, "longer simple read", simple.do(CommandRead, 0, 0, maxPayloadBytes+1).code, codeInvalid)
-	equal(t, "longer structured read", structured.do(CommandRead, 0, 0, maxPayloadBytes+1).code, codeOverflow)
-	equal(t, "longer write", simple.do(CommandWrite, 0, 0, maxPayloadBytes+1).code, codeInvalid)
+	equal(t, "longer simple read", simple.do(CommandRead, 0, 0, maxPayloadBytes+1).code, nbd.CodeInvalid)
+	equal(t, "longer structured read", structured.do(CommandRead, 0, 0, maxPayloadBytes+1).code, nbd.CodeOverflow)
+	equal(t, "longer write", simple.do(CommandWrite, 0, 0, maxPayloadBytes+1).code, nbd.CodeInvalid)
 	equalBytes(t, "afterwards", simple.load(777, 100), data[:100])
-	equal(t, "longer zeroing", simple.do(CommandWriteZeroes, 0, 777, maxPayloadBytes+1).code, codeOK)
+	equal(t, "longer zeroing", simple.do(CommandWriteZeroes, 0, 777, maxPayloadBytes+1).code, nbd.CodeOK)
 }
 
 func TestBadRequestsLeaveTheConnectionUsable(t *testing.T) {
@@ -94,33 +96,33 @@ func TestBadRequestsLeaveTheConnectionUsable(t *testing.T) {
 		c := serve(t, export, Options{}).connect(structured)
 		for _, bad := range []struct {
 			command     Command
-			flags       commandFlags
+			flags       nbd.CommandFlags
 			off, length int64
-			want        errorCode
+			want        nbd.ErrorCode
 		}{
 			{CommandRead, 0, size, 1, 22},
 			{CommandRead, 0, -1, 2, 22},
 			{CommandRead, 0, math.MaxInt64, 2, 22},
-			{CommandRead, flagNoHole, 0, 1, 22},
+			{CommandRead, nbd.FlagNoHole, 0, 1, 22},
 			{CommandWrite, 0, 1, size, 28},
 			{CommandWrite, 0, -512, 1024, 28},
-			{CommandWrite, flagDF, 0, 512, 22},
+			{CommandWrite, nbd.FlagDF, 0, 512, 22},
 			{CommandWrite, 1 << 15, 0, 512, 22},
 			{CommandWriteZeroes, 0, 0, 1<<32 - 1, 28},
 			{CommandTrim, 0, size - 1, 2, 22},
 			{CommandCache, 0, size - 1, 2, 22},
-			{CommandCache, flagReqOne, 0, 1, 22},
+			{CommandCache, nbd.FlagReqOne, 0, 1, 22},
 			{CommandFlush, 0, 0, 1, 22},
 			{CommandBlockStatus, 0, 0, 1, 22},
 			{8, 0, 0, 1, 22},
-			{CommandRead, flagFUA, size, 0, 0},
+			{CommandRead, nbd.FlagFUA, size, 0, 0},
 			{CommandWrite, 0, 0, 0, 0},
 			{CommandTrim, 0, 0, 0, 0},
 		} {
 			equal(t, fmt.Sprint(bad), c.do(bad.command, bad.flags, bad.off, bad.length).code, bad.want)
 		}
 		if !structured {
-			equal(t, "DF without structured replies", c.do(CommandRead, flagDF, 0, 1).code, codeInvalid)
+			equal(t, "DF without structured replies", c.do(CommandRead, nbd.FlagDF, 0, 1).code, nbd.CodeInvalid)
 		}
 	})
 }
@@ -133,13 +135,13 @@ func TestReadOnlyExport(t *testing.T) {
 	for _, command := range []Command{CommandWrite, CommandTrim, CommandWriteZeroes} {
 		equal(t, command.String(), c.do(command, 0, 0, 4096).code, 1)
 	}
-	equal(t, "flush", c.do(CommandFlush, 0, 0, 0).code, codeOK)
+	equal(t, "flush", c.do(CommandFlush, 0, 0, 0).code, nbd.CodeOK)
 	equal(t, "data", string(c.load(0, 4)), "kept")
 }
 
 func TestExportErrorsAreTranslated(t *testing.T) {
 	bothReplyKinds(t, func(t *testing.T, structured bool) {
-		for cause, want := range map[error]errorCode{
+		for cause, want := range map[error]nbd.ErrorCode{
 			syscall.ENOSPC: 28, syscall.EDQUOT: 28, syscall.EFBIG: 28, syscall.EROFS: 1, syscall.EPERM: 1, syscall.EINVAL: 22,
 			syscall.EOVERFLOW: 75, syscall.ESHUTDOWN: 108, syscall.ENOTSUP: 5, syscall.ENOMEM: 5, io.EOF: 5,
 		} {
@@ -162,8 +164,8 @@ func (short) WriteAt(p []byte, _ int64) (int, error) { return len(p) - 1, nil }
 
 func TestShortTransfersFail(t *testing.T) {
 	c := serve(t, short{newMemory(4096)}, Options{}).connect(false)
-	equal(t, "read", c.do(CommandRead, 0, 0, 512).code, codeIO)
-	equal(t, "write", c.do(CommandWrite, 0, 0, 512).code, codeIO)
+	equal(t, "read", c.do(CommandRead, 0, 0, 512).code, nbd.CodeIO)
+	equal(t, "write", c.do(CommandWrite, 0, 0, 512).code, nbd.CodeIO)
 }
 
 func TestOneBadBlockFailsALargeRequestCleanly(t *testing.T) {
@@ -177,8 +179,8 @@ func TestOneBadBlockFailsALargeRequestCleanly(t *testing.T) {
 			return nil
 		}
 		c := serve(t, export, Options{BufferBytes: 8 << 20}).connect(structured)
-		equal(t, "write", c.do(CommandWrite, 0, 0, size).code, codeIO)
-		equal(t, "read", c.do(CommandRead, 0, 0, size).code, codeIO)
+		equal(t, "write", c.do(CommandWrite, 0, 0, size).code, nbd.CodeIO)
+		equal(t, "read", c.do(CommandRead, 0, 0, size).code, nbd.CodeIO)
 		c.store(0, noise(1, bad))
 		equalBytes(t, "the good part", c.load(0, bad), noise(1, bad))
 	})
@@ -196,7 +198,7 @@ func TestErrorAfterASuccessHeaderEndsTheConnection(t *testing.T) {
 	}
 	c := serve(t, export, Options{BufferBytes: size}).connect(false)
 	c.send(CommandRead, 0, 0, size)
-	c.take(simpleReplyBytes)
+	c.take(nbd.SimpleReplyBytes)
 	c.expectClosed()
 }
 
@@ -207,7 +209,7 @@ func TestZeroBlocksAreSentAsHoles(t *testing.T) {
 		c.store(4*4096, []byte{1})
 		equalSlices(t, "mixed", c.do(CommandRead, 0, 100, 6*4096).holes, []Extent{{100, 3996}, {2 * 4096, 2 * 4096}, {5 * 4096, 4196}})
 		equalSlices(t, "all zero", c.do(CommandRead, 0, 8192, 8192).holes, []Extent{{8192, 8192}})
-		equal(t, "chunks with DF", c.do(CommandRead, flagDF, 100, 6*4096).chunks, 1)
+		equal(t, "chunks with DF", c.do(CommandRead, nbd.FlagDF, 100, 6*4096).chunks, 1)
 	}
 }
 
@@ -219,12 +221,12 @@ func TestFastZero(t *testing.T) {
 		}
 		return nil
 	}
-	for export, want := range map[Export]errorCode{newMemory(4096): 95, declining: 95, newFeatured(4096): 0} {
+	for export, want := range map[Export]nbd.ErrorCode{newMemory(4096): 95, declining: 95, newFeatured(4096): 0} {
 		c := serve(t, export, Options{}).connect(false)
 		c.store(0, []byte("abcd"))
-		equal(t, "slow", c.do(CommandWriteZeroes, 0, 1, 1).code, codeOK)
-		equal(t, "fast", c.do(CommandWriteZeroes, flagFastZero, 2, 1).code, want)
-		equal(t, "data", string(c.load(0, 4)), map[errorCode]string{95: "a\x00cd", 0: "a\x00\x00d"}[want])
+		equal(t, "slow", c.do(CommandWriteZeroes, 0, 1, 1).code, nbd.CodeOK)
+		equal(t, "fast", c.do(CommandWriteZeroes, nbd.FlagFastZero, 2, 1).code, want)
+		equal(t, "data", string(c.load(0, 4)), map[nbd.ErrorCode]string{95: "a\x00cd", 0: "a\x00\x00d"}[want])
 	}
 }
 
@@ -233,14 +235,14 @@ func TestFlushAndFUASyncBeforeTheReply(t *testing.T) {
 	c := serve(t, export, Options{}).connect(false)
 	for _, r := range []request{
 		{command: CommandFlush},
-		{command: CommandWrite, flags: flagFUA, length: 4096},
-		{command: CommandWrite, flags: flagFUA, length: 3 << 20},
-		{command: CommandWriteZeroes, flags: flagFUA, length: 4096},
-		{command: CommandTrim, flags: flagFUA, length: 4096},
+		{command: CommandWrite, flags: nbd.FlagFUA, length: 4096},
+		{command: CommandWrite, flags: nbd.FlagFUA, length: 3 << 20},
+		{command: CommandWriteZeroes, flags: nbd.FlagFUA, length: 4096},
+		{command: CommandTrim, flags: nbd.FlagFUA, length: 4096},
 	} {
 		c.store(0, []byte{1})
 		equal(t, "unsynced after a plain write", export.unsynced.Load(), true)
-		equal(t, "error", c.do(r.command, r.flags, 0, r.length).code, codeOK)
+		equal(t, "error", c.do(r.command, r.flags, 0, r.length).code, nbd.CodeOK)
 		equal(t, fmt.Sprint("unsynced after ", r), export.unsynced.Load(), false)
 	}
 }
@@ -257,7 +259,7 @@ func TestSlowRequestsDoNotHoldUpLaterOnes(t *testing.T) {
 	equal(t, "first reply", c.do(CommandRead, 0, 0, 512).command, CommandRead)
 	flushes.open()
 	for range 32 {
-		equal(t, "flush", c.receive().code, codeOK)
+		equal(t, "flush", c.receive().code, nbd.CodeOK)
 	}
 }
 
@@ -277,7 +279,7 @@ func TestObserve(t *testing.T) {
 	for want, r := range map[string]request{
 		"read 512 true false":         {command: CommandRead, length: 512},
 		"read 3145728 true false":     {command: CommandRead, length: 3 << 20},
-		"read 2097152 true false":     {command: CommandRead, flags: flagDF, length: 2 << 20},
+		"read 2097152 true false":     {command: CommandRead, flags: nbd.FlagDF, length: 2 << 20},
 		"write 512 true false":        {command: CommandWrite, length: 512},
 		"write 3145728 true false":    {command: CommandWrite, length: 3 << 20},
 		"flush 0 true false":          {command: CommandFlush},

@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 func TestSettleWaitsForClientsThatHaveLeft(t *testing.T) {
@@ -47,7 +49,7 @@ func TestExportIsClosedOnlyAfterItsRequests(t *testing.T) {
 	equal(t, "settling early", f.Settle(ctx), context.DeadlineExceeded)
 	equal(t, "closes", export.closes.Load(), 0)
 	writes.open()
-	equal(t, "the write before DISC", c.receive().code, codeOK)
+	equal(t, "the write before DISC", c.receive().code, nbd.CodeOK)
 	c.expectClosed()
 	f.settle()
 	equal(t, "closes", export.closes.Load(), 1)
@@ -94,7 +96,7 @@ func TestShutdownAnswersAndSyncsWhatIsUnderWay(t *testing.T) {
 	idle.expectClosed()
 	negotiating.expectClosed()
 	writes.open()
-	equal(t, "the write", c.receive().code, codeOK)
+	equal(t, "the write", c.receive().code, nbd.CodeOK)
 	c.expectClosed()
 	must(t, <-stopped)
 	equal(t, "unsynced", export.unsynced.Load(), false)

@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // workload is a round of requests, sent together and then awaited.
@@ -47,7 +49,7 @@ func (w workload) prepare(t testing.TB, options Options) (round func()) {
 			requests = append(requests, noise(2, int(w.length))...)
 		}
 	}
-	replyBytes := int64(simpleReplyBytes)
+	replyBytes := int64(nbd.SimpleReplyBytes)
 	if w.command == CommandRead {
 		if replyBytes += w.length; w.structured {
 			replyBytes = w.length + (w.length+readPieceBytes-1)/readPieceBytes*dataChunkBytes
@@ -59,7 +61,7 @@ func (w workload) prepare(t testing.TB, options Options) (round func()) {
 		c.fill(replies)
 		if w.thenFlush {
 			c.put(flush)
-			c.fill(replies[:simpleReplyBytes])
+			c.fill(replies[:nbd.SimpleReplyBytes])
 		}
 	}
 }

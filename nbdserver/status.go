@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"iter"
 	"strings"
+
+	"dedupvol/internal/nbd"
 )
 
 const (
@@ -55,7 +57,7 @@ func (d *disk) extents(context string, off, length int64) (marked iter.Seq2[Exte
 func (t *task) blockStatus() {
 	for id, context := range t.conn.contexts {
 		list := descriptors{encoded: t.buffer[:0], limitBytes: len(t.buffer), next: t.offset, end: t.end()}
-		if t.has(flagReqOne) {
+		if t.has(nbd.FlagReqOne) {
 			list.limitBytes = descriptorBytes
 		}
 		if err := list.fill(t.conn.disk.extents(context, t.offset, t.length)); err != nil {
@@ -66,7 +68,7 @@ func (t *task) blockStatus() {
 		if last {
 			t.conn.observe(&t.job, nil)
 		}
-		t.headers = appendChunk(t.headers[:0], t.cookie, chunkBlockStatus, 4+len(list.encoded), last)
+		t.headers = appendChunk(t.headers[:0], t.cookie, nbd.ChunkBlockStatus, 4+len(list.encoded), last)
 		t.headers = wire.AppendUint32(t.headers, uint32(id))
 		if !t.send(t.headers, list.encoded) {
 			return

@@ -5,6 +5,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // zeroes is never written.
@@ -72,7 +74,7 @@ func (t *task) run() {
 		}
 	default:
 	}
-	if err == nil && !d.readOnly && (t.command == CommandFlush || t.changes() && t.has(flagFUA)) {
+	if err == nil && !d.readOnly && (t.command == CommandFlush || t.changes() && t.has(nbd.FlagFUA)) {
 		err = d.export.Sync()
 	}
 	t.finish(err)
@@ -93,7 +95,7 @@ func (t *task) writeZeroes() error {
 	if zeroer, ok := d.export.(Zeroer); ok {
 		err = zeroer.WriteZeroes(t.offset, t.length)
 	}
-	if t.has(flagFastZero) || !errors.Is(err, errors.ErrUnsupported) {
+	if t.has(nbd.FlagFastZero) || !errors.Is(err, errors.ErrUnsupported) {
 		return err
 	}
 	for off := t.offset; off < t.end(); {

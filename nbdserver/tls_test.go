@@ -16,6 +16,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // authority is a directory of certificates for a server and a client.
@@ -89,7 +91,7 @@ func (a *authority) clientConfig(identity *authority) *tls.Config {
 }
 
 func (c *client) startTLS(config *tls.Config) *client {
-	c.expect(optionStartTLS, nil, replyAck)
+	c.expect(nbd.OptionStartTLS, nil, nbd.ReplyAck)
 	c.Conn = tls.Client(c.Conn, config)
 	return c
 }
@@ -100,13 +102,13 @@ func TestTLSIsForcedOnItsListenerAlone(t *testing.T) {
 	address := a.listen(f, false)
 	for i, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
 		c := dial(t, "tcp", address).greet(3)
-		for _, o := range []option{optionList, optionInfo, optionGo, optionStructuredReply, optionSetMetaContext, 99} {
-			c.expect(o, infoData(""), replyTLSRequired)
+		for _, o := range []nbd.Option{nbd.OptionList, nbd.OptionInfo, nbd.OptionGo, nbd.OptionStructuredReply, nbd.OptionSetMetaContext, 99} {
+			c.expect(o, infoData(""), nbd.ReplyTLSRequired)
 		}
 		equal(t, "opens before TLS", f.backend.opens.Load(), int64(i))
 		config := a.clientConfig(nil)
 		config.MaxVersion = version
-		c.startTLS(config).expect(optionStartTLS, nil, replyInvalid)
+		c.startTLS(config).expect(nbd.OptionStartTLS, nil, nbd.ReplyInvalid)
 		c.enter(true).store(0, data)
 		equalBytes(t, "read", c.load(0, len(data)), data)
 		c.send(commandDisconnect, 0, 0, 0)
@@ -114,7 +116,7 @@ func TestTLSIsForcedOnItsListenerAlone(t *testing.T) {
 		equal(t, "closes", export.closes.Load(), int64(i+1))
 	}
 	c := dial(t, "tcp", address).greet(3)
-	c.put(encodeOption(optionExportName, nil))
+	c.put(encodeOption(nbd.OptionExportName, nil))
 	c.expectClosed()
 	equalBytes(t, "read without TLS on the other listener", f.connect(false).load(0, 100), data[:100])
 }
@@ -122,7 +124,7 @@ func TestTLSIsForcedOnItsListenerAlone(t *testing.T) {
 func TestPlaintextIsNotCarriedIntoTLS(t *testing.T) {
 	f := serve(t, newMemory(4096), Options{})
 	c := dial(t, "tcp", newAuthority(t).listen(f, false)).greet(3)
-	c.put(append(encodeOption(optionStartTLS, nil), encodeOption(optionGo, infoData(""))...))
+	c.put(append(encodeOption(nbd.OptionStartTLS, nil), encodeOption(nbd.OptionGo, infoData(""))...))
 	eventually(t, "the client is dropped", func() bool { return f.Stats().Dropped == 1 })
 	equal(t, "opens", f.backend.opens.Load(), 0)
 }
@@ -144,7 +146,7 @@ func TestClientCertificates(t *testing.T) {
 	f := serve(t, newMemory(4096), Options{})
 	admitted := func(identity *authority) bool {
 		c := dial(t, "tcp", a.listen(f, true)).greet(3).startTLS(a.clientConfig(identity))
-		_, err := c.Write(encodeOption(optionList, nil))
+		_, err := c.Write(encodeOption(nbd.OptionList, nil))
 		if err == nil {
 			_, err = io.ReadFull(c, make([]byte, 20))
 		}

@@ -2,6 +2,8 @@ package nbdserver
 
 import (
 	"testing"
+
+	"dedupvol/internal/nbd"
 )
 
 // The client behaves as the Linux driver: it keeps sending, and needs a reply to
@@ -16,17 +18,17 @@ func TestShutdownLeavesNoRequestOfASimpleClientUnanswered(t *testing.T) {
 	eventually(t, "the flush begins", func() bool { return flushes.waiting.Load() == 1 })
 	stopped := make(chan error, 1)
 	go func() { stopped <- f.Shutdown(t.Context()) }()
-	for c.do(CommandWrite, 0, 0, 512).code == codeOK {
+	for c.do(CommandWrite, 0, 0, 512).code == nbd.CodeOK {
 		continue
 	}
 	for range 50 {
 		c.send(CommandRead, 0, 0, 512)
 	}
 	for range 50 {
-		equal(t, "a request after the stop began", c.receive().code, codeShutdown)
+		equal(t, "a request after the stop began", c.receive().code, nbd.CodeShutdown)
 	}
 	flushes.open()
-	equal(t, "the flush", c.receive().code, codeOK)
+	equal(t, "the flush", c.receive().code, nbd.CodeOK)
 	c.expectClosed()
 	must(t, <-stopped)
 }
@@ -54,7 +56,7 @@ func TestShutdownGivesNoErrorToAClientThatResumes(t *testing.T) {
 		eventually(t, "reading ends", connection.ending.Load)
 		c.send(CommandRead, 0, 0, 512)
 		flushes.open()
-		equal(t, "the flush", c.receive().code, codeOK)
+		equal(t, "the flush", c.receive().code, nbd.CodeOK)
 		c.expectClosed()
 		must(t, <-stopped)
 	})

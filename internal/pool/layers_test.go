@@ -10,7 +10,7 @@ import (
 // layers lists the folders from the bottom up. A package may import only from
 // its own line and those before it.
 var layers = [][]string{
-	{"internal/fault", "internal/revocation", "allocator", "internal/store", "snapshot"},
+	{"internal/fault", "internal/nbd", "internal/revocation", "allocator", "internal/store", "snapshot"},
 	{"backlog", "dedup"},
 	{"internal/engine/blockmap", "internal/engine/catalog", "internal/engine/jobs", "internal/engine/members"},
 	{"internal/engine/space"},

@@ -10,12 +10,12 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"dedupvol/internal/nbd"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
 )
 
 const (
-	nbdPort     = "10809"
 	metricsPort = "9809"
 
 	// maxMetricsConnections keeps the metrics port from using up the file descriptors
@@ -50,7 +50,7 @@ func planListeners(c Config) (*listeners, error) {
 		}
 	}
 	if c.Listen != "" {
-		if l.tcpAddress, err = resolve(c.Listen, nbdPort); err != nil {
+		if l.tcpAddress, err = resolve(c.Listen, nbd.Port); err != nil {
 			return nil, fmt.Errorf("--listen: %w", err)
 		}
 		l.socketTLS, l.tcpTLS = nil, l.socketTLS

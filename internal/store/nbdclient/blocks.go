@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+
+	"dedupvol/internal/nbd"
 )
 
 // span is the bytes from start up to end.
@@ -26,7 +28,7 @@ func (c *Client) split(s span) (head, middle, tail span) {
 }
 
 // transfer reads or writes whole blocks, with all its requests in flight together.
-func (c *Client) transfer(kind command, p []byte, off int64) (err error) {
+func (c *Client) transfer(kind nbd.Command, p []byte, off int64) (err error) {
 	var outcomes []<-chan error
 	for chunk := range slices.Chunk(p, int(c.export.maxPayload)) {
 		outcomes = append(outcomes, c.link.start(request{command: kind, off: off, length: int64(len(chunk)), data: chunk}))
@@ -42,7 +44,7 @@ func (c *Client) transfer(kind command, p []byte, off int64) (err error) {
 func (c *Client) readAround(s span) (blocks []byte, start int64, err error) {
 	start = c.floor(s.start)
 	blocks = make([]byte, c.ceiling(s.end)-start)
-	return blocks, start, c.transfer(commandRead, blocks, start)
+	return blocks, start, c.transfer(nbd.CommandRead, blocks, start)
 }
 
 func (c *Client) write(p []byte, s span) error {
@@ -55,7 +57,7 @@ func (c *Client) write(p []byte, s span) error {
 	}
 	c.blockMu.RLock()
 	defer c.blockMu.RUnlock()
-	return c.transfer(commandWrite, p[head.length():][:middle.length()], middle.start)
+	return c.transfer(nbd.CommandWrite, p[head.length():][:middle.length()], middle.start)
 }
 
 // patch writes a part of one block.
@@ -70,11 +72,11 @@ func (c *Client) patch(p []byte, s span) error {
 		return err
 	}
 	copy(block[s.start-start:], p)
-	return c.transfer(commandWrite, block, start)
+	return c.transfer(nbd.CommandWrite, block, start)
 }
 
 // affect applies a command that carries no data to whole blocks.
-func (c *Client) affect(kind command, offered exportFlags, s span) error {
+func (c *Client) affect(kind nbd.Command, offered nbd.ExportFlags, s span) error {
 	if !c.export.has(offered) {
 		return errors.ErrUnsupported
 	}

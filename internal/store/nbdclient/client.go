@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"dedupvol/internal/nbd"
 	"dedupvol/internal/store/awake"
 )
 
@@ -90,13 +91,13 @@ func (t target) connect(ctx context.Context, transport Connector) (c *Client, er
 func (c *Client) Size() int64 { return c.export.size }
 
 // ReadOnly reports whether the server refuses changes.
-func (c *Client) ReadOnly() bool { return c.export.has(flagReadOnly) }
+func (c *Client) ReadOnly() bool { return c.export.has(nbd.ExportReadOnly) }
 
 // CanFlush reports whether the server offers Flush.
-func (c *Client) CanFlush() bool { return c.export.has(flagFlush) }
+func (c *Client) CanFlush() bool { return c.export.has(nbd.ExportFlush) }
 
 // CanMultiConn reports whether the server invites further connections.
-func (c *Client) CanMultiConn() bool { return c.export.has(flagMultiConn) }
+func (c *Client) CanMultiConn() bool { return c.export.has(nbd.ExportMultiConn) }
 
 // Err is nil while the connection is usable, and afterwards says why it is not.
 // Writes that no Flush had covered by then may be lost.
@@ -141,7 +142,7 @@ func (c *Client) Close() error {
 func (c *Client) Flush() error {
 	err := errors.ErrUnsupported
 	if c.CanFlush() {
-		err = <-c.link.start(request{command: commandFlush})
+		err = <-c.link.start(request{command: nbd.CommandFlush})
 	}
 	if err != nil {
 		return fmt.Errorf("flush: %w", err)
@@ -153,7 +154,7 @@ func (c *Client) Flush() error {
 func (c *Client) ReadAt(p []byte, off int64) error {
 	return c.perform("read", off, int64(len(p)), func(s span) error {
 		if c.aligned(s) {
-			return c.transfer(commandRead, p, off)
+			return c.transfer(nbd.CommandRead, p, off)
 		}
 		blocks, start, err := c.readAround(s)
 		if err == nil {
@@ -173,7 +174,7 @@ func (c *Client) WriteAt(p []byte, off int64) error {
 func (c *Client) Trim(off, length int64) error {
 	return c.change("trim", off, length, func(s span) error {
 		_, middle, _ := c.split(s)
-		if err := c.affect(commandTrim, flagTrim, middle); !errors.Is(err, errors.ErrUnsupported) {
+		if err := c.affect(nbd.CommandTrim, nbd.ExportTrim, middle); !errors.Is(err, errors.ErrUnsupported) {
 			return err
 		}
 		return nil
@@ -184,7 +185,7 @@ func (c *Client) Trim(off, length int64) error {
 func (c *Client) WriteZeroes(off, length int64) error {
 	return c.change("zero", off, length, func(s span) error {
 		head, middle, tail := c.split(s)
-		err := c.affect(commandWriteZeroes, flagWriteZeroes, middle)
+		err := c.affect(nbd.CommandWriteZeroes, nbd.ExportWriteZeroes, middle)
 		if errors.Is(err, errors.ErrUnsupported) {
 			err = c.writeLiteralZeroes(middle)
 		}

@@ -5,6 +5,8 @@ import (
 	"net"
 	"os"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 // Negotiated is a connection that is ready for requests, to be handed to the
@@ -16,7 +18,7 @@ type Negotiated struct {
 }
 
 // ReadOnly reports whether the export refuses changes.
-func (n Negotiated) ReadOnly() bool { return exportFlags(n.Flags)&flagReadOnly != 0 }
+func (n Negotiated) ReadOnly() bool { return nbd.ExportFlags(n.Flags)&nbd.ExportReadOnly != 0 }
 
 // NegotiateUnix opens an export on a Unix socket, and sends no request.
 func NegotiateUnix(ctx context.Context, path, name string) (Negotiated, error) {

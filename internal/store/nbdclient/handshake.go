@@ -9,19 +9,11 @@ import (
 	"math"
 	"math/bits"
 	"net"
+
+	"dedupvol/internal/nbd"
 )
 
 const (
-	greetingMagic    = "NBDMAGIC"
-	optionMagic      = "IHAVEOPT"
-	optionReplyMagic = 0x0003e889045565a9
-
-	fixedNewstyle = 1 << 0
-	noZeroes      = 1 << 1
-
-	infoExport    = 0
-	infoBlockSize = 3
-
 	maxOptionReplyBytes = 64 << 10
 	maxMinimumBlock     = 64 << 10
 	// maxPayloadBytes bounds the work behind one request's time limit, whatever
@@ -29,47 +21,17 @@ const (
 	maxPayloadBytes = 4 << 20
 )
 
-type option uint32
-
-const (
-	optionExportName option = 1
-	optionStartTLS   option = 5
-	optionGo         option = 7
-)
-
-type optionReply uint32
-
-const (
-	replyAck         optionReply = 1
-	replyInfo        optionReply = 3
-	replyError       optionReply = 1 << 31
-	replyUnsupported             = replyError + 1
-	replyPolicy                  = replyError + 2
-	replyTLSRequired             = replyError + 5
-	replyUnknown                 = replyError + 6
-	replyShutdown                = replyError + 7
-)
-
-type exportFlags uint16
-
-const (
-	flagHasFlags    exportFlags = 1 << 0
-	flagReadOnly    exportFlags = 1 << 1
-	flagFlush       exportFlags = 1 << 2
-	flagTrim        exportFlags = 1 << 5
-	flagWriteZeroes exportFlags = 1 << 6
-	flagMultiConn   exportFlags = 1 << 8
-)
-
 // export is what the server said of its export. The size and maxPayload are
 // multiples of minBlock.
 type export struct {
 	size                 int64
-	flags                exportFlags
+	flags                nbd.ExportFlags
 	minBlock, maxPayload int64
 }
 
-func (e export) has(flag exportFlags) bool { return e.flags&flagHasFlags != 0 && e.flags&flag != 0 }
+func (e export) has(flag nbd.ExportFlags) bool {
+	return e.flags&nbd.ExportHasFlags != 0 && e.flags&flag != 0
+}
 
 // handshake reads without a buffer, so no plain text crosses into TLS.
 type handshake struct {
@@ -106,50 +68,50 @@ func (h *handshake) greet() (flags uint16, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if string(greeting[:8]) != greetingMagic {
+	if binary.BigEndian.Uint64(greeting) != nbd.MagicGreeting {
 		return 0, fmt.Errorf("not an NBD server: it begins with %q", greeting)
 	}
-	if string(greeting[8:16]) != optionMagic {
+	if binary.BigEndian.Uint64(greeting[8:]) != nbd.MagicOption {
 		return 0, errors.New("the server speaks oldstyle NBD; start it with the newstyle protocol")
 	}
-	flags = binary.BigEndian.Uint16(greeting[16:]) & (fixedNewstyle | noZeroes)
+	flags = binary.BigEndian.Uint16(greeting[16:]) & (nbd.HandshakeFixedNewstyle | nbd.HandshakeNoZeroes)
 	_, err = h.conn.Write(binary.BigEndian.AppendUint32(nil, uint32(flags)))
 	return flags, err
 }
 
-func (h *handshake) ask(o option, data []byte) error {
-	message := binary.BigEndian.AppendUint32([]byte(optionMagic), uint32(o))
+func (h *handshake) ask(o nbd.Option, data []byte) error {
+	message := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(nil, nbd.MagicOption), uint32(o))
 	message = binary.BigEndian.AppendUint32(message, uint32(len(data)))
 	_, err := h.conn.Write(append(message, data...))
 	return err
 }
 
-func (h *handshake) answer(o option) (optionReply, []byte, error) {
+func (h *handshake) answer(o nbd.Option) (nbd.OptionReply, []byte, error) {
 	header, err := h.read(20)
 	if err != nil {
 		return 0, nil, err
 	}
 	length := binary.BigEndian.Uint32(header[16:])
-	if binary.BigEndian.Uint64(header) != optionReplyMagic || option(binary.BigEndian.Uint32(header[8:])) != o || length > maxOptionReplyBytes {
+	if binary.BigEndian.Uint64(header) != nbd.MagicOptionReply || nbd.Option(binary.BigEndian.Uint32(header[8:])) != o || length > maxOptionReplyBytes {
 		return 0, nil, fmt.Errorf("the server sent a malformed option reply: %x", header)
 	}
 	data, err := h.read(length)
-	return optionReply(binary.BigEndian.Uint32(header[12:])), data, err
+	return nbd.OptionReply(binary.BigEndian.Uint32(header[12:])), data, err
 }
 
 func (h *handshake) startTLS(flags uint16, config *tls.Config) error {
 	refused := errors.New("the server does not offer TLS; give it certificates, or use the scheme nbd or nbd+unix")
-	if flags&fixedNewstyle == 0 {
+	if flags&nbd.HandshakeFixedNewstyle == 0 {
 		return refused
 	}
-	if err := h.ask(optionStartTLS, nil); err != nil {
+	if err := h.ask(nbd.OptionStartTLS, nil); err != nil {
 		return err
 	}
-	reply, _, err := h.answer(optionStartTLS)
+	reply, _, err := h.answer(nbd.OptionStartTLS)
 	if err != nil {
 		return err
 	}
-	if reply != replyAck {
+	if reply != nbd.ReplyAck {
 		return refused
 	}
 	secure := tls.Client(h.conn, config)
@@ -158,27 +120,27 @@ func (h *handshake) startTLS(flags uint16, config *tls.Config) error {
 }
 
 func (h *handshake) choose(flags uint16, name string) error {
-	if flags&fixedNewstyle == 0 {
+	if flags&nbd.HandshakeFixedNewstyle == 0 {
 		return h.chooseByName(flags, name)
 	}
 	data := append(binary.BigEndian.AppendUint32(nil, uint32(len(name))), name...)
-	if err := h.ask(optionGo, append(data, 0, 1, 0, infoBlockSize)); err != nil {
+	if err := h.ask(nbd.OptionGo, binary.BigEndian.AppendUint16(append(data, 0, 1), nbd.InfoBlockSize)); err != nil {
 		return err
 	}
 	for {
-		reply, data, err := h.answer(optionGo)
+		reply, data, err := h.answer(nbd.OptionGo)
 		switch {
 		case err != nil:
 			return err
-		case reply == replyInfo:
+		case reply == nbd.ReplyInfo:
 			if err := h.export.learn(data); err != nil {
 				return err
 			}
-		case reply == replyAck && h.export.size < 0:
+		case reply == nbd.ReplyAck && h.export.size < 0:
 			return errors.New("the server did not give the export's size")
-		case reply == replyAck:
+		case reply == nbd.ReplyAck:
 			return nil
-		case reply == replyUnsupported:
+		case reply == nbd.ReplyUnsupported:
 			return h.chooseByName(flags, name)
 		default:
 			return refusal(reply, name, data)
@@ -188,11 +150,11 @@ func (h *handshake) choose(flags uint16, name string) error {
 
 // chooseByName is for servers that predate the GO option.
 func (h *handshake) chooseByName(flags uint16, name string) error {
-	if err := h.ask(optionExportName, []byte(name)); err != nil {
+	if err := h.ask(nbd.OptionExportName, []byte(name)); err != nil {
 		return err
 	}
 	length := uint32(10)
-	if flags&noZeroes == 0 {
+	if flags&nbd.HandshakeNoZeroes == 0 {
 		length += 124
 	}
 	data, err := h.read(length)
@@ -202,16 +164,16 @@ func (h *handshake) chooseByName(flags uint16, name string) error {
 	return h.export.learnSize(data)
 }
 
-func refusal(reply optionReply, name string, message []byte) error {
+func refusal(reply nbd.OptionReply, name string, message []byte) error {
 	var reason string
 	switch reply {
-	case replyUnknown:
+	case nbd.ReplyUnknown:
 		reason = fmt.Sprintf("the server has no export %q; nbdinfo --list shows those it has", name)
-	case replyTLSRequired:
+	case nbd.ReplyTLSRequired:
 		reason = "the server requires TLS; use the scheme nbds or nbds+unix"
-	case replyPolicy:
+	case nbd.ReplyPolicy:
 		reason = fmt.Sprintf("the server's policy forbids export %q", name)
-	case replyShutdown:
+	case nbd.ReplyShutdown:
 		reason = "the server is shutting down"
 	default:
 		reason = fmt.Sprintf("the server refused export %q with reply %#x", name, reply)
@@ -226,11 +188,11 @@ func refusal(reply optionReply, name string, message []byte) error {
 func (e *export) learn(info []byte) error {
 	if len(info) >= 2 {
 		switch kind := binary.BigEndian.Uint16(info); {
-		case kind == infoExport && len(info) == 12:
+		case kind == nbd.InfoExport && len(info) == 12:
 			return e.learnSize(info[2:])
-		case kind == infoBlockSize && len(info) == 14:
+		case kind == nbd.InfoBlockSize && len(info) == 14:
 			return e.learnLimits(binary.BigEndian.Uint32(info[2:]), binary.BigEndian.Uint32(info[10:]))
-		case kind != infoExport && kind != infoBlockSize:
+		case kind != nbd.InfoExport && kind != nbd.InfoBlockSize:
 			return nil
 		}
 	}
@@ -242,7 +204,7 @@ func (e *export) learnSize(data []byte) error {
 	if size > math.MaxInt64 {
 		return fmt.Errorf("the server claims an impossible size of %d bytes", size)
 	}
-	e.size, e.flags = int64(size), exportFlags(binary.BigEndian.Uint16(data[8:]))
+	e.size, e.flags = int64(size), nbd.ExportFlags(binary.BigEndian.Uint16(data[8:]))
 	return nil
 }
 

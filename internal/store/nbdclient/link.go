@@ -15,38 +15,21 @@ import (
 	"syscall"
 	"time"
 
+	"dedupvol/internal/nbd"
 	"dedupvol/internal/store/awake"
 )
 
 const (
-	requestMagic = 0x25609513
-	replyMagic   = 0x67446698
-
 	// maxInFlight leaves room for small requests beside 64 large ones.
 	maxInFlight = 128
 	// goodbyeTime is how long Close lets the server hang up first.
 	goodbyeTime = time.Second
 )
 
-type command uint16
-
-const (
-	commandRead        command = 0
-	commandWrite       command = 1
-	commandDisconnect  command = 2
-	commandFlush       command = 3
-	commandTrim        command = 4
-	commandWriteZeroes command = 6
-)
-
-func (c command) changesData() bool {
-	return c == commandWrite || c == commandTrim || c == commandWriteZeroes
-}
-
 type cookie uint64
 
 type request struct {
-	command     command
+	command     nbd.Command
 	off, length int64
 	data        []byte           // what a write sends or a read fills
 	waited      *awake.Stopwatch // ends the connection at the timeout
@@ -113,14 +96,14 @@ func (l *link) admit(r *request) (cookie, error) {
 }
 
 func (l *link) send(r *request, id cookie) error {
-	header := make([]byte, 28)
-	binary.BigEndian.PutUint32(header, requestMagic)
+	header := make([]byte, nbd.RequestBytes)
+	binary.BigEndian.PutUint32(header, nbd.MagicRequest)
 	binary.BigEndian.PutUint16(header[6:], uint16(r.command))
 	binary.BigEndian.PutUint64(header[8:], uint64(id))
 	binary.BigEndian.PutUint64(header[16:], uint64(r.off))
 	binary.BigEndian.PutUint32(header[24:], uint32(r.length))
 	message := net.Buffers{header}
-	if r.command == commandWrite {
+	if r.command == nbd.CommandWrite {
 		message = append(message, r.data)
 	}
 	_, err := message.WriteTo(l.stream)
@@ -139,7 +122,7 @@ func (l *link) receive() {
 	defer l.mu.Unlock()
 	l.abandonedAfter = l.longestWait()
 	for id, r := range l.pending {
-		l.abandonedAChange = l.abandonedAChange || r.command.changesData()
+		l.abandonedAChange = l.abandonedAChange || r.command.ChangesData()
 		l.finish(id, r, l.err)
 	}
 	close(l.ended)
@@ -147,7 +130,7 @@ func (l *link) receive() {
 
 // receiveOne returns an error only if the connection is of no more use.
 func (l *link) receiveOne(replies io.Reader) error {
-	var header [16]byte
+	var header [nbd.SimpleReplyBytes]byte
 	if _, err := io.ReadFull(replies, header[:]); err != nil {
 		return fmt.Errorf("read a reply: %w", err)
 	}
@@ -155,13 +138,13 @@ func (l *link) receiveOne(replies io.Reader) error {
 	l.mu.Lock()
 	r := l.pending[id]
 	l.mu.Unlock()
-	if binary.BigEndian.Uint32(header[:]) != replyMagic || r == nil {
+	if binary.BigEndian.Uint32(header[:]) != nbd.MagicSimpleReply || r == nil {
 		return fmt.Errorf("the server sent a reply that fits no request: %x", header)
 	}
 	var outcome error
 	switch code := syscall.Errno(binary.BigEndian.Uint32(header[4:])); code {
 	case 0:
-		if r.command == commandRead {
+		if r.command == nbd.CommandRead {
 			if _, err := io.ReadFull(replies, r.data); err != nil {
 				return fmt.Errorf("read a reply's data: %w", err)
 			}
@@ -222,7 +205,7 @@ func (l *link) close() {
 	if l.refuse(fs.ErrClosed) {
 		defer awake.AfterFunc(goodbyeTime, func() { _ = l.socket.Close() }).Stop()
 		l.sendMu.Lock()
-		_ = l.send(&request{command: commandDisconnect}, 0)
+		_ = l.send(&request{command: nbd.CommandDisconnect}, 0)
 		l.sendMu.Unlock()
 	}
 	<-l.ended

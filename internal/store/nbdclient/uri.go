@@ -10,17 +10,17 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"dedupvol/internal/nbd"
 )
 
 const (
-	defaultPort = "10809"
 	// defaultTimeout leaves room for a flush of a large cache to slow disks.
 	defaultTimeout = 2 * time.Minute
 	// defaultQuarantine is for TCP. A Unix socket has none, since nothing lies between
 	// it and its server.
 	defaultQuarantine  = 30 * time.Second
 	maxQuarantine      = 10 * time.Minute
-	maxNameBytes       = 4096
 	maxSocketPathBytes = 107
 )
 
@@ -97,14 +97,14 @@ func (t *target) parse(uri string) error {
 		return errors.New("write # as %23")
 	case u.User != nil:
 		return errors.New("user names are not supported; use a client certificate")
-	case len(t.export) > maxNameBytes || strings.ContainsRune(t.export, 0):
-		return fmt.Errorf("an export name has at most %d bytes, and no NUL", maxNameBytes)
+	case len(t.export) > nbd.MaxStringBytes || strings.ContainsRune(t.export, 0):
+		return fmt.Errorf("an export name has at most %d bytes, and no NUL", nbd.MaxStringBytes)
 	case t.network == "unix" && (t.address == "" || u.Host != "" && !t.tls):
 		return fmt.Errorf("write it as %s:///EXPORT?socket=PATH", u.Scheme)
 	case t.network == "tcp" && u.Hostname() == "":
 		return fmt.Errorf("write it as %s://HOST[:PORT]/EXPORT", u.Scheme)
 	case t.network == "tcp":
-		t.address = net.JoinHostPort(strings.ToLower(u.Hostname()), cmp.Or(u.Port(), defaultPort))
+		t.address = net.JoinHostPort(strings.ToLower(u.Hostname()), cmp.Or(u.Port(), nbd.Port))
 	}
 	return nil
 }

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"dedupvol/internal/nbd"
 )
 
 // script is a server that says the same whatever it is told.
@@ -25,14 +27,14 @@ func (s script) Write(p []byte) (int, error) { return len(p), nil }
 func (s script) Close() error                { return nil }
 
 func reply(code syscall.Errno, id cookie, data string) []byte {
-	p := binary.BigEndian.AppendUint32(nil, replyMagic)
+	p := binary.BigEndian.AppendUint32(nil, nbd.MagicSimpleReply)
 	p = binary.BigEndian.AppendUint32(p, uint32(code))
 	return append(binary.BigEndian.AppendUint64(p, uint64(id)), data...)
 }
 
-func goReply(kind optionReply, data string) []byte {
-	p := binary.BigEndian.AppendUint64(nil, optionReplyMagic)
-	for _, field := range []uint32{uint32(optionGo), uint32(kind), uint32(len(data))} {
+func goReply(kind nbd.OptionReply, data string) []byte {
+	p := binary.BigEndian.AppendUint64(nil, nbd.MagicOptionReply)
+	for _, field := range []uint32{uint32(nbd.OptionGo), uint32(kind), uint32(len(data))} {
 		p = binary.BigEndian.AppendUint32(p, field)
 	}
 	return append(p, data...)
@@ -78,9 +80,9 @@ func FuzzReplies(f *testing.F) {
 		l := newLink(server, server, time.Hour)
 		read := make([]byte, 4)
 		outcomes := []<-chan error{
-			l.start(request{command: commandRead, length: 4, data: read}),
-			l.start(request{command: commandWrite, length: 1, data: []byte{1}}),
-			l.start(request{command: commandFlush}),
+			l.start(request{command: nbd.CommandRead, length: 4, data: read}),
+			l.start(request{command: nbd.CommandWrite, length: 1, data: []byte{1}}),
+			l.start(request{command: nbd.CommandFlush}),
 		}
 		l.receive()
 		for i, data := range []string{string(read), "", ""} {
@@ -99,15 +101,15 @@ func FuzzReplies(f *testing.F) {
 
 // FuzzHandshake checks that an accepted export has limits which can be met.
 func FuzzHandshake(f *testing.F) {
-	greeting := []byte(greetingMagic + optionMagic + "\x00\x03")
+	greeting := []byte("NBDMAGICIHAVEOPT\x00\x03")
 	const sizeAndFlags = "\x00\x00\x00\x00\x00\x10\x00\x01\x00\x05"
-	size, ack := goReply(replyInfo, "\x00\x00"+sizeAndFlags), goReply(replyAck, "")
+	size, ack := goReply(nbd.ReplyInfo, "\x00\x00"+sizeAndFlags), goReply(nbd.ReplyAck, "")
 	for _, minimum := range []string{"\x00\x00\x02\x00", "\x00\x00\x00\x00", "\x00\x00\x03\x00", "\x80\x00\x00\x00"} {
-		f.Add(slices.Concat(greeting, size, goReply(replyInfo, "\x00\x03"+minimum+"\x00\x00\x10\x00\xff\xff\xff\xff"), ack))
+		f.Add(slices.Concat(greeting, size, goReply(nbd.ReplyInfo, "\x00\x03"+minimum+"\x00\x00\x10\x00\xff\xff\xff\xff"), ack))
 	}
 	f.Add(slices.Concat(greeting, ack))
-	f.Add(slices.Concat(greeting, goReply(replyUnsupported, ""), []byte(sizeAndFlags)))
-	f.Add(slices.Concat(greeting, goReply(replyUnknown, "no")))
+	f.Add(slices.Concat(greeting, goReply(nbd.ReplyUnsupported, ""), []byte(sizeAndFlags)))
+	f.Add(slices.Concat(greeting, goReply(nbd.ReplyUnknown, "no")))
 	f.Fuzz(func(t *testing.T, says []byte) {
 		_, e, err := negotiate(script{says: bytes.NewReader(says)}, "name", nil)
 		if err == nil && (e.size < 0 || e.size%e.minBlock != 0 || e.maxPayload < e.minBlock || e.maxPayload%e.minBlock != 0 || e.maxPayload > maxPayloadBytes) {
