@@ -66,7 +66,9 @@ func TestAWriterThatArrivesAsTheVolumeTurnsExclusiveIsRefused(t *testing.T) {
 	err := r.pool.SetExclusive("v", true)
 	r.mu.Unlock()
 	r.VolumesChanged()
-	<-asked // either answer is right for a write that overlaps the change
+	if err := <-asked; err != nil && !errors.Is(err, syscall.EPERM) { // it overlaps the change, so it may pass
+		t.Error(err)
+	}
 	if err := errors.Join(err, first.AllowChange()); err != nil {
 		t.Fatal(err)
 	}

@@ -1,6 +1,8 @@
 package server
 
 import (
+	"log/slog"
+	"os/exec"
 	"strings"
 	"testing"
 )
@@ -18,6 +20,24 @@ func TestListenRules(t *testing.T) {
 		c.Insecure = true
 		if _, err := planListeners(c); err != nil {
 			t.Errorf("--listen %s --insecure: %v", listen, err)
+		}
+	}
+}
+
+func TestTLSThatAdmitsAnyoneIsWarnedOf(t *testing.T) {
+	dir := t.TempDir()
+	keys := exec.Command("sh", "-ec", "openssl req -x509 -newkey ed25519 -nodes -subj /CN=server -keyout server-key.pem -out server-cert.pem; cp server-cert.pem ca-cert.pem")
+	keys.Dir = dir
+	if output, err := keys.CombinedOutput(); err != nil {
+		t.Fatal(err, string(output))
+	}
+	for c, want := range map[*Config]bool{
+		{Listen: ":10809"}: true, {Listen: ":10809", VerifyPeer: true}: false, {Listen: ":10809", Insecure: true}: false, {Listen: "10809"}: false,
+	} {
+		var log strings.Builder
+		c.Dir, c.Socket, c.TLSDir, c.Logger = "/pool", "/pool/s", dir, slog.New(slog.NewTextHandler(&log, nil))
+		if _, err := planListeners(*c); err != nil || strings.Contains(log.String(), "--tls-verify-peer") != want {
+			t.Errorf("%+v gives %v, and logs %q", c, err, &log)
 		}
 	}
 }
