@@ -27,7 +27,7 @@ func newLateStore(t *testing.T, port int, newDelayer func(*testing.T, int) delay
 		return err == nil && conn.Close() == nil
 	})
 	d := newDelayer(t, port)
-	return lateStore{d, t, "nbd://" + d.address() + "?x-timeout=8s", dir + "/log"}
+	return lateStore{d, t, "nbd://" + d.address(), dir + "/log"}
 }
 
 // wantNothingLate fails if the store changed bytes for one connection after it had
@@ -71,6 +71,11 @@ func restartAfterTimeout(p *pool) {
 	p.serve()
 }
 
+func reconnect(p *pool) {
+	p.awaitLog("acknowledged nothing")
+	p.awaitLog("connected again")
+}
+
 func catchUpMirror(p *pool) {
 	p.awaitLog("goes on without it")
 	p.createVolume("meanwhile", mib)
@@ -89,20 +94,22 @@ func TestLateRequestsDestroyNothing(t *testing.T) {
 		delayer func(*testing.T, int) delayer
 		kind    nbdCommand
 		copies  int
+		timeout string
 		resume  func(*pool)
 	}{
-		{"write after a timeout", newFirewall, nbdWrite, 1, restartAfterTimeout},
-		{"trim after a timeout", newFirewall, nbdTrim, 1, restartAfterTimeout},
-		{"write after kill -9", newFirewall, nbdWrite, 1, (*pool).crashAndRestart},
-		{"trim after kill -9", newFirewall, nbdTrim, 1, (*pool).crashAndRestart},
-		{"trim with two copies", newFirewall, nbdTrim, 2, catchUpMirror},
-		{"trim in a proxy after kill -9", newProxy, nbdTrim, 1, (*pool).crashAndRestart},
-		{"trim in a proxy with two copies", newProxy, nbdTrim, 2, catchUpMirror},
+		{"write after a timeout", newFirewall, nbdWrite, 1, "8s", restartAfterTimeout},
+		{"trim after a timeout", newFirewall, nbdTrim, 1, "8s", restartAfterTimeout},
+		{"write after kill -9", newFirewall, nbdWrite, 1, "1h", (*pool).crashAndRestart},
+		{"trim after kill -9", newFirewall, nbdTrim, 1, "1h", (*pool).crashAndRestart},
+		{"trim on a link that is cut off", newFirewall, nbdTrim, 1, "1h", reconnect},
+		{"trim with two copies", newFirewall, nbdTrim, 2, "1h", catchUpMirror},
+		{"trim in a proxy after kill -9", newProxy, nbdTrim, 1, "1h", (*pool).crashAndRestart},
+		{"trim in a proxy with two copies", newProxy, nbdTrim, 2, "1h", catchUpMirror},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			remote, p := newLateStore(t, 10809+i, c.delayer), poolDirectory(t)
-			p.devices = []string{remote.uri}
+			p.devices = []string{remote.uri + "?x-timeout=" + c.timeout}
 			if c.copies == 2 {
 				p.devices = append(p.devices, sparseFile(t, p.path("local"), 64*mib))
 			}

@@ -244,7 +244,7 @@ func (c *claim) Close() error {
 	if !released && c.mine.nonce != 0 {
 		c.owner.mu.Lock()
 		defer c.owner.mu.Unlock()
-		c.owner.abandoned[c.path] = abandonment{c.mine.nonce, time.Now().Add(c.mine.quarantine)}
+		c.owner.abandoned = append(c.owner.abandoned, abandonment{c.path, c.mine.nonce, time.Now().Add(c.mine.quarantine)})
 	}
 	return err
 }

@@ -195,6 +195,14 @@ func TestWhatTheQuarantineCosts(t *testing.T) {
 		time.Sleep(quarantine - time.Second)
 		expectOpening(m, time.Second)
 	})
+	simulate(t, "the same if it comes back under another name", func(t *testing.T) {
+		m := calm(t)
+		m.device.Abort()
+		m.close()
+		time.Sleep(quarantine - time.Second)
+		m.uri = "nbd://alias"
+		expectOpening(m, time.Second)
+	})
 	simulate(t, "a pause and no error, though the timeout is shorter", func(t *testing.T) {
 		m := calm(t)
 		m.store.swallowNext()

@@ -53,11 +53,12 @@ type Owner struct {
 	mu        sync.Mutex
 	lastUsed  time.Time
 	claims    []*claim
-	abandoned map[string]abandonment // by path
+	abandoned []abandonment
 }
 
-// abandonment is the last claim of a device that was closed without being released.
+// abandonment is a claim that was closed without being released.
 type abandonment struct {
+	path          string
 	nonce         uint64
 	quarantineEnd time.Time
 }
@@ -67,7 +68,6 @@ func New(logger *slog.Logger) *Owner {
 	return &Owner{
 		timing: timing{beat: 2 * time.Second, lease: 10 * time.Second, watch: 15 * time.Second, settle: 3 * time.Second},
 		self:   thisProcess(), logger: cmp.Or(logger, slog.New(slog.DiscardHandler)),
-		abandoned: map[string]abandonment{},
 	}
 }
 
@@ -134,6 +134,19 @@ func (o *Owner) checkLeases(since time.Time) (decided bool, err error) {
 	}
 	o.expiry.Store(earliest)
 	return true, nil
+}
+
+// quarantineLeft returns how long the latest abandoned claim that matches may still
+// write, and whether there is one.
+func (o *Owner) quarantineLeft(match func(abandonment) bool) (left time.Duration, found bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, a := range slices.Backward(o.abandoned) {
+		if match(a) {
+			return time.Until(a.quarantineEnd), true
+		}
+	}
+	return 0, false
 }
 
 func (o *Owner) held() []*claim {

@@ -137,11 +137,9 @@ func (o *Owner) look(ctx context.Context, b *bid, purpose purpose) (err error) {
 	if b.claim, err = o.newClaim(*b.Member, purpose); err != nil {
 		return err
 	}
-	o.mu.Lock()
-	ours := o.abandoned[b.Path]
-	o.mu.Unlock()
 	// Our own quarantine holds whatever the mark says, since the late write may be the mark.
-	if err := b.awaitQuarantine(ctx, time.Until(ours.quarantineEnd)); err != nil {
+	left, _ := o.quarantineLeft(func(a abandonment) bool { return a.path == b.Path })
+	if err := b.awaitQuarantine(ctx, left); err != nil {
 		return err
 	}
 	if b.seen, err = b.claim.read(b.claim.view); err != nil {
@@ -149,8 +147,11 @@ func (o *Owner) look(ctx context.Context, b *bid, purpose purpose) (err error) {
 	}
 	holder := newest(b.seen)
 	// Whoever had this file's lock has lost it to us.
-	if holder.state == released || holder.nonce == ours.nonce || holder.state == locked && b.claim.view.Local() {
+	if holder.state == released || holder.state == locked && b.claim.view.Local() {
 		return nil
+	}
+	if left, wasOurs := o.quarantineLeft(func(a abandonment) bool { return a.nonce == holder.nonce }); wasOurs {
+		return cmp.Or(b.awaitQuarantine(ctx, left), b.readAnew()) // it may have had another path
 	}
 	return o.watchHolder(ctx, b, holder)
 }
