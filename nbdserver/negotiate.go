@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"dedupvol/internal/nbd"
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -28,11 +28,11 @@ type negotiation struct {
 	tlsConfig   *tls.Config
 	secure      bool
 	clientFlags uint32
-	option      nbd.Option  // the one being answered
-	contextsFor string      // the export for which contexts were selected
-	pinned      string      // the identity of the dirty bitmaps among them
-	unsent      []byte      // replies to the option that wait for its last
-	timeout     *time.Timer // drops a client that makes no progress
+	option      nbd.Option       // the one being answered
+	contextsFor string           // the export for which contexts were selected
+	pinned      string           // the identity of the dirty bitmaps among them
+	unsent      []byte           // replies to the option that wait for its last
+	timeout     *awake.Stopwatch // drops a client that makes no progress
 }
 
 // refusal is an error that answers an option, after which negotiation goes on.
@@ -46,8 +46,11 @@ func (r refusal) Error() string { return r.message }
 // negotiate returns nil once the client has chosen an export.
 func negotiate(c *connection, tlsConfig *tls.Config) error {
 	n := negotiation{connection: c, tlsConfig: tlsConfig}
-	n.timeout = time.AfterFunc(c.server.options.HandshakeTimeout, func() { c.drop(errHandshakeTimeout) })
-	defer n.timeout.Stop()
+	startTimeout := func() *awake.Stopwatch {
+		return awake.AfterFunc(c.server.options.HandshakeTimeout, func() { c.drop(errHandshakeTimeout) })
+	}
+	n.timeout = startTimeout()
+	defer func() { n.timeout.Stop() }()
 	if err := n.greet(); err != nil {
 		return err
 	}
@@ -61,7 +64,8 @@ func negotiate(c *connection, tlsConfig *tls.Config) error {
 			return err
 		}
 		if !n.awaitsTLS() {
-			n.timeout.Reset(c.server.options.HandshakeTimeout)
+			n.timeout.Stop()
+			n.timeout = startTimeout()
 		}
 	}
 	if c.disk.name != n.contextsFor {

@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -118,11 +120,11 @@ func (h Host) run(ctx context.Context, name string, arguments ...string) (string
 
 // settle polls until done, and fails if that takes longer than limit.
 func settle(ctx context.Context, limit time.Duration, done func() bool) error {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+	ctx, cancel := awake.WithTimeout(ctx, limit)
 	defer cancel()
 	for !done() {
 		if ctx.Err() != nil {
-			return ctx.Err()
+			return context.Cause(ctx)
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
@@ -132,7 +134,7 @@ func settle(ctx context.Context, limit time.Duration, done func() bool) error {
 // within stops waiting for I/O after limit. The I/O itself cannot be stopped, and
 // ends when its device is disconnected.
 func within(ctx context.Context, limit time.Duration, io func() error) error {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+	ctx, cancel := awake.WithTimeout(ctx, limit)
 	defer cancel()
 	done := make(chan error, 1)
 	go func() { done <- io() }()
@@ -140,6 +142,6 @@ func within(ctx context.Context, limit time.Duration, io func() error) error {
 	case err := <-done:
 		return err
 	case <-ctx.Done():
-		return ctx.Err()
+		return context.Cause(ctx)
 	}
 }
