@@ -23,11 +23,13 @@ func TestListingsLeaveAMissingDeviceCurrent(t *testing.T) {
 			must(t, server.Process.Kill())
 			_ = server.Wait() // it was killed
 		} else {
-			commands = append(commands, "owners dev2", "snapshot diff v@s v", "snapshot prune v --keep-last 1 --dry-run")
+			commands = append(commands, "owners dev2", "snapshot diff v@s v", "migrate --dry-run --from dev1", "snapshot prune v --keep-last 1 --dry-run")
 		}
 
 		must(t, os.Rename(r.path("a"), r.path("away")))
-		r.ok("volume", "list")
+		if list := r.ok("volume", "list"); !killed && strings.Count(list, "1 MiB") < 3 {
+			t.Errorf("the space that v uses is not counted:\n%s", list)
+		}
 		for _, command := range commands {
 			r.ok(strings.Fields(command)...)
 			r.absent(r.path("pool/roll"))

@@ -43,6 +43,9 @@ func (c *Core) checkpointIf(due func() bool) error {
 
 // CatchUp brings the tables up to date, and frees what waits for a checkpoint.
 func (c *Core) CatchUp() error {
+	if c.inspection == inspectingCheckpoint {
+		return nil
+	}
 	return c.checkpointIf(func() bool { return c.Accounts.Pending() > 0 || c.Space.WaitingBytes() > 0 })
 }
 
