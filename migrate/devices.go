@@ -67,6 +67,9 @@ func (r *Drainer) ReopenDevice(job *jobs.Job, name string) error {
 		if err != nil {
 			return err
 		}
+		if !r.Media.Writable(m.ID) {
+			return fault.Newf(fault.ErrBusy, "%s is missing, so it cannot take data: first take it back with `dedupvol device online %[1]s [PATH]`", name)
+		}
 		if l.Migration != nil {
 			return errMigrating
 		}

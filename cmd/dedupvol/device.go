@@ -10,6 +10,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 func deviceCommand() *command {
@@ -35,6 +36,12 @@ func deviceCommand() *command {
 				"For a dead or missing device, its copies are made again from the others, and it is forgotten.",
 			examples: []string{"dedupvol device remove dev1"},
 			run:      removeDevice,
+		}, {
+			name: "online", args: "DEVICE [PATH]", summary: "Take a missing device back, perhaps at a new path",
+			about: "The device keeps its data, and is caught up on what it has missed. PATH must carry the device's label; without it, the device is sought where it was. " +
+				"For a device whose file was moved while the pool had it open, this notes the new path.",
+			examples: []string{"dedupvol device online dev2 /dev/sdd"},
+			run:      onlineDevice,
 		}, {
 			name: "reopen", args: "DEVICE", summary: "Let a drained device or range take data again",
 			examples: []string{"dedupvol device reopen dev1"},
@@ -99,6 +106,27 @@ func addDevice(in *invocation) error {
 	return emit(in, added.DeviceInfo, func(w io.Writer, d pool.DeviceInfo) {
 		fmt.Fprintf(w, "added %s as %s (%s)\n", pathText(d.Path), d.Name, bytesText(d.SizeBytes))
 	})
+}
+
+func onlineDevice(in *invocation) (err error) {
+	back := pooldir.Return{Name: in.args[0]}
+	if len(in.args) > 1 {
+		if back.Path, err = pooldir.Absolute(in.args[1]); err != nil {
+			return err
+		}
+	}
+	for _, attached := range in.host().List(string(in.client.Dir)) {
+		if pooldir.SameFile(attached.Device, back.Path) {
+			return fmt.Errorf("%s is a volume of this very pool, which cannot be stored in itself", back.Path)
+		}
+	}
+	in.client.Returning = back
+	info, err := call(in, control.OnlineDevice, control.Return(back))
+	if err != nil {
+		return err
+	}
+	in.warnIfUnderprotected()
+	return emit(in, info, func(w io.Writer, d pool.DeviceInfo) { fmt.Fprintf(w, "%s is online at %s\n", d.Name, pathText(d.Path)) })
 }
 
 func removeDevice(in *invocation) error {

@@ -73,6 +73,22 @@ func (p *Pool) AddDevice(given Member, name string) (DeviceInfo, error) {
 	return p.deviceInfo(p.core.Members.Layout(), m), nil
 }
 
+// OnlineDevice takes a missing device back from a path or, if that is empty, from wherever it
+// was. Of a device that is there, it notes the new path.
+func (p *Pool) OnlineDevice(ctx context.Context, name, path string) error {
+	job := p.core.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+	defer job.End()
+	return p.core.OnlineDevice(job, name, path)
+}
+
+// Protect catches up the devices that have come back, and makes the copies that are lacking.
+// A server also does so by itself.
+func (p *Pool) Protect(ctx context.Context, progress Progress) error {
+	job := p.core.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
+	defer job.End()
+	return p.drainer.Protect(job)
+}
+
 // ReopenDevice lets the pool use again what was drained of a device.
 func (p *Pool) ReopenDevice(name string) error {
 	job := p.core.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)

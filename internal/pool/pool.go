@@ -77,6 +77,7 @@ type (
 	PoolID          = label.PoolID
 	RollID          = label.RollID
 	Member          = members.Offer
+	Roster          = members.Roster
 	Range           = members.Range
 	Owner           = space.Owner
 	Job             = jobs.Status
@@ -107,6 +108,9 @@ func ReadLabel(d device.Device) (Label, error) {
 	l, err := label.Read(d)
 	return Label{l.Pool.String(), l.Name, l.SizeBytes}, err
 }
+
+// ReadRoster reads the label areas of some devices, and does not close them.
+func ReadRoster(devices []Member) (*Roster, error) { return members.NewRoster(devices) }
 
 // Pool is an open pool.
 type Pool struct {

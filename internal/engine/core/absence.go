@@ -3,16 +3,12 @@ package core
 import (
 	"cmp"
 	"context"
-	"errors"
-	"slices"
 	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
-	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
-	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
 )
@@ -125,66 +121,6 @@ func (c *Core) readmit() error {
 	err := c.Media.Sync()
 	c.respread()
 	return err
-}
-
-// LookForDevices takes back the devices that were out and can be opened again.
-func (c *Core) LookForDevices(job *jobs.Job) error {
-	for _, path := range c.Members.Candidates() {
-		d, err := c.reopen(job, path)
-		if err != nil && job.Err() != nil {
-			return job.Err()
-		} else if err != nil {
-			c.Logger.Debug("a device that is out cannot be opened", "path", path, "cause", err)
-			continue
-		}
-		taken := false
-		err = c.exclusively(job, func() error {
-			if err := c.Writable(); err != nil {
-				return err
-			}
-			back, err := c.Members.Welcome(members.Offer{Path: path, Device: d})
-			if taken = err == nil; !taken {
-				if errors.Is(err, fault.ErrInvalid) {
-					c.refusal.Store(&err)
-				}
-				return nil
-			}
-			l := c.Members.Layout().Copy()
-			l.Members[slices.IndexFunc(l.Members, func(m members.Member) bool { return m.ID == back.ID })] = back
-			c.Members.Publish(l)
-			c.refusal.Store(nil)
-			return c.readmit()
-		})
-		if !taken {
-			_ = d.Close() // nothing was written
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// reopen opens a path again. It returns as soon as the job ends, since opening a remote
-// store that hangs can take long to time out.
-func (c *Core) reopen(job *jobs.Job, path string) (device.Device, error) {
-	opened := make(chan members.Offer)
-	go func() {
-		d, err := c.options.Reopen(path)
-		select {
-		case opened <- members.Offer{Device: d, Err: err}:
-		case <-job.Done():
-			if err == nil {
-				_ = d.Close() // nothing was written
-			}
-		}
-	}()
-	select {
-	case offer := <-opened:
-		return offer.Device, offer.Err
-	case <-job.Done():
-		return nil, job.Err()
-	}
 }
 
 // Refusal returns why a device that came back was not let in, or nil.

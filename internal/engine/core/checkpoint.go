@@ -81,7 +81,7 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 		err = c.commit(f, plan.closing)
 	}
 	if err == nil {
-		err = c.noteMovedOn()
+		err = c.noteMovedOn(plan.closing)
 	}
 	if err != nil {
 		c.Media.Fail(fmt.Errorf("checkpoint: %w", err))
@@ -95,11 +95,15 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 }
 
 // noteMovedOn tells the witness, after an opening's first checkpoint, that the one at
-// which the pool was opened is superseded. A restored backup of the devices can then be
-// recognised.
-func (c *Core) noteMovedOn() error {
-	if w := c.options.Witness; w != nil && c.openedAt != 0 {
-		if err := w.Supersede(c.poolID, c.openedAt); err != nil {
+// which the pool was opened is superseded, and after its last that all earlier ones are. A
+// backup of the devices can then be recognised, even one made while the pool was open.
+func (c *Core) noteMovedOn(closing bool) error {
+	superseded := c.openedAt
+	if closing {
+		superseded = c.Members.Sequence() - 1
+	}
+	if w := c.options.Witness; w != nil && superseded != 0 {
+		if err := w.Supersede(c.poolID, superseded); err != nil {
 			return fmt.Errorf("noting that earlier copies of the devices are out of date: %w", err)
 		}
 	}

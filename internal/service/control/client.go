@@ -32,6 +32,8 @@ type Client struct {
 	// Waiting, if set, is called once when the process with this id keeps the
 	// pool locked for a while. An error ends the wait.
 	Waiting func(pid int) error
+	// Returning, if it has a path, is offered to the pool beside the listed devices.
+	Returning pooldir.Return
 	// ServerOnly makes a call fail with ErrNotServed where it would open the pool.
 	ServerOnly bool
 
@@ -117,7 +119,7 @@ func (c *Client) connect(ctx context.Context, onlyReads bool) (*net.UnixConn, er
 		}
 		options := c.Options
 		options.Inspect = onlyReads
-		p, err := lock.Open(options)
+		p, err := lock.OpenWith(c.Returning, options)
 		if err != nil {
 			lock.Release()
 			return nil, err

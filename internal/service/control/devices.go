@@ -1,6 +1,7 @@
 package control
 
 import (
+	"errors"
 	"fmt"
 	"net/url"
 	"slices"
@@ -17,6 +18,7 @@ const (
 	AddDevice    Op[NewDevice, AddedDevice]        = "device add"
 	RemoveDevice Op[Removal, pool.MigrationStatus] = "device remove"
 	ReopenDevice Op[Device, pool.DeviceInfo]       = "device reopen"
+	OnlineDevice Op[Return, pool.DeviceInfo]       = "device online"
 	ResizeDevice Op[DeviceSize, ResizedDevice]     = "device resize"
 	MapDevice    Op[Device, pool.DeviceMap]        = "device map"
 )
@@ -49,6 +51,11 @@ func (r Removal) names() []string { return append([]string{r.Name}, r.Further...
 
 func (r Removal) hint(p *pool.Pool) string { return Migration{From: r.names()}.hint(p) }
 
+// Return takes a device back.
+type Return pooldir.Return
+
+func (r Return) hint(p *pool.Pool) string { return Device{r.Name}.hint(p) }
+
 // DeviceSize resizes a device.
 type DeviceSize struct {
 	Device
@@ -68,6 +75,7 @@ func (s *Service) registerDevices() {
 		return p.Devices(), err
 	})
 	handle(s, AddDevice, logged, s.addDevice)
+	handle(s, OnlineDevice, logged, s.onlineDevice)
 	handle(s, RemoveDevice, logged, s.removeDevices)
 	handle(s, ReopenDevice, logged, func(_ *call, d Device) (pool.DeviceInfo, error) {
 		err := p.ReopenDevice(d.Name)
@@ -103,9 +111,28 @@ func (s *Service) removeDevices(c *call, r Removal) (pool.MigrationStatus, error
 	return status, err
 }
 
+func (s *Service) onlineDevice(c *call, back Return) (pool.DeviceInfo, error) {
+	if s.host.Endpoint.serves(back.Path) {
+		return pool.DeviceInfo{}, errOwnExport(back.Path)
+	}
+	s.listMu.Lock()
+	err := s.lock.OnlineDevice(c.ctx, s.pool, pooldir.Return(back))
+	s.listMu.Unlock()
+	if err == nil {
+		if err = s.pool.Protect(c.ctx, c.progress); errors.Is(err, pool.ErrNoSpace) {
+			err = nil // the device is back, and the status warns of what has too few copies
+		}
+	}
+	return s.deviceInfo(back.Name), err
+}
+
+func errOwnExport(path string) error {
+	return fmt.Errorf("%s is an export of this very pool, which cannot be stored in itself: name another server's", path)
+}
+
 func (s *Service) addDevice(_ *call, d NewDevice) (added AddedDevice, err error) {
 	if s.host.Endpoint.serves(d.Path) {
-		return added, fmt.Errorf("%s is an export of this very pool, which cannot be stored in itself: name another server's", d.Path)
+		return added, errOwnExport(d.Path)
 	}
 	d.NotBlank = func(path string) error {
 		if added.NotBlank = true; d.OnlyIfBlank {

@@ -21,9 +21,10 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 			return pool.DeviceInfo{}, fmt.Errorf("the pool is read-only, since %s is missing: copy the volumes to a new pool", info.Name)
 		}
 	}
+	path = device.HostNodes().StableName(path)
 	c, err := l.admit(path, a)
 	if err != nil {
-		return pool.DeviceInfo{}, err
+		return pool.DeviceInfo{}, l.adviseOnline(p, path, err)
 	}
 	listed, _ := l.readList()
 	listedByHand := containsFile(listed, path)
@@ -42,6 +43,7 @@ func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.Dev
 	}
 	info, err := p.AddDevice(c.Member, name)
 	if err == nil {
+		_ = l.relist(p, nil) // the path is listed, and the next opening records the label
 		return info, nil
 	}
 	if p.Status().ReadOnly {

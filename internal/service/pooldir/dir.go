@@ -61,7 +61,7 @@ func (d Dir) NBDSocket() string { return d.file(nbdName) }
 func (d Dir) OwnFiles() (paths []string) {
 	for _, name := range []string{
 		lockName, listName, pendingName, controlName, oldTailName, witnessName, supersededName, bootName, writersName, pinsName,
-		sentName, spareName,
+		sentName, spareName, knownName,
 	} {
 		paths = append(paths, d.file(name))
 	}

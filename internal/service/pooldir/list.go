@@ -167,10 +167,10 @@ func containsFile(paths []string, path string) bool {
 	return slices.ContainsFunc(paths, func(other string) bool { return other == path || SameFile(other, path) })
 }
 
-// devicePaths returns the paths of the devices that are present.
+// devicePaths returns the paths of the devices that are present, and have not left them.
 func devicePaths(p *pool.Pool) (paths []string) {
 	for _, info := range p.Devices() {
-		if info.State != "missing" {
+		if info.IsAtPath() {
 			paths = append(paths, info.Path)
 		}
 	}

@@ -4,20 +4,46 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
+	"slices"
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 )
 
 // Open opens the pool on the listed devices.
-func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
+func (l *Lock) Open(options pool.Options) (*pool.Pool, error) { return l.OpenWith(Return{}, options) }
+
+// OpenWith is Open with a device at a path that the list may lack.
+func (l *Lock) OpenWith(back Return, options pool.Options) (*pool.Pool, error) {
 	paths, err := l.readList()
 	if err != nil {
 		return nil, err
 	}
-	p, err := l.openPool(l.openMembers(paths), options)
+	known, logger := l.recallDevices(), cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	if back.Path != "" {
+		if err := l.checkLabel(back, known.PoolID, 0); err != nil {
+			return nil, err
+		}
+		if !containsFile(paths, back.Path) {
+			paths = append(paths, back.Path)
+		}
+	}
+	members, doubts := l.openListed(paths, known)
+	var roster *pool.Roster
+	if slices.ContainsFunc(members, func(m pool.Member) bool { return device.IsBlock(m.Path) }) {
+		roster, _ = readRoster(members) // opening gives the error
+	}
+	p, err := l.openPool(members, options)
+	for _, doubt := range doubts {
+		if err != nil {
+			err = fmt.Errorf("%w; %w", err, doubt)
+		} else {
+			logger.Warn("a disk with the label of a missing device was not taken", "cause", doubt)
+		}
+	}
 	if errors.Is(err, pool.ErrIncomplete) {
-		err = fmt.Errorf("%w; put the device back, or correct its line in that list; if it is lost for good, "+
+		err = fmt.Errorf("%w; put the device back, or give its new path with `dedupvol device online DEVICE PATH`; if it is lost for good, "+
 			"`dedupvol serve --degraded` offers what is left, read-only, and `dedupvol volume export --salvage` copies it out", err)
 	}
 	if err != nil {
@@ -25,10 +51,13 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 	}
 	_ = l.files.Remove(pendingName) // if the list was written by hand, its devices are leftovers no more
 	l.keepSpare()
+	if err := l.relist(p, roster); err != nil {
+		logger.Warn("the pool directory cannot note where the devices are", "error", err)
+	}
 	// An interrupted `device add` or `device remove` leaves a path too many. That
 	// does no harm, so a full host file system does not keep the pool shut.
-	if err := l.Record(p); err != nil && options.Logger != nil {
-		options.Logger.Warn("the device list names a path that is not in the pool", "error", err)
+	if err := l.Record(p); err != nil {
+		logger.Warn("the device list names a path that is not in the pool", "error", err)
 	}
 	return p, nil
 }
@@ -38,6 +67,11 @@ func (l *Lock) Open(options pool.Options) (*pool.Pool, error) {
 // device without a label, or with a live owner. Whether it is the right device,
 // and up to date, is for the pool to find out.
 func (l *Lock) reopen(path string) (device.Device, error) {
+	if seen, labelled := l.peekLabels([]string{path})[path]; labelled {
+		if err := l.recallDevices().checkNotForeign(path, seen); err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+	}
 	members := l.openMembers([]string{path})
 	if err := l.claimMembers(members, l.owner().Claim); err != nil {
 		return nil, err
@@ -90,7 +124,11 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	}
 	// The files of an unfinished default pool may be these very devices now.
 	_ = l.files.Remove(pendingName)
-	if err := l.writeList(listName, used); err != nil {
+	if err = l.writeList(listName, used); err == nil {
+		_ = l.files.Remove(knownName) // it may be of another state of the pool
+		err = l.relist(p, nil)
+	}
+	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	l.keepSpare()
