@@ -44,6 +44,9 @@ func setUp(dir string) error {
 			return err
 		}
 	}
+	if err := os.Setenv("DEDUPVOL_DEVICE_DIR", os.DevNull); err != nil { // no search of the host's disks
+		return err
+	}
 	if binary() == "" {
 		path := filepath.Join(dir, "dedupvol")
 		if out, err := exec.Command("make", "-C", "..", "build", "BINARY="+path).CombinedOutput(); err != nil {

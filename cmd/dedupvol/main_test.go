@@ -32,6 +32,10 @@ func TestMain(m *testing.M) {
 		main()
 		return
 	}
+	// A pool that lacks a block device must not search the host's disks for it.
+	if err := os.Setenv("DEDUPVOL_DEVICE_DIR", os.DevNull); err != nil {
+		panic(err)
+	}
 	os.Exit(m.Run())
 }
 

@@ -99,7 +99,6 @@ func (l *Lock) openListed(paths []string, known knownDevices) (members []pool.Me
 			if seen, err := label.Read(m.Device); err == nil {
 				lost = slices.DeleteFunc(lost, func(d knownDevice) bool { return d.Serial == seen.Serial })
 			}
-			evict(m)
 		}
 	}
 	if len(lost) == 0 {
@@ -126,7 +125,7 @@ func (l *Lock) openRenamed(listed []pool.Member, lost []knownDevice, poolID stri
 		}
 	}
 	opened := l.openMembers(paths)
-	roster, err := readRoster(slices.Concat(listed, opened))
+	roster, err := pool.ReadRoster(slices.Concat(listed, opened))
 	for i, m := range opened {
 		switch d := sought[i]; {
 		case errors.Is(m.Err, device.ErrInUse) && holderOf(m.Path) != "":
@@ -145,22 +144,4 @@ func (l *Lock) openRenamed(listed []pool.Member, lost []knownDevice, poolID stri
 		closeMembers(opened[i : i+1])
 	}
 	return renamed, doubts
-}
-
-// readRoster reads the label areas of devices that are not claimed yet. It leaves nothing in
-// the page cache, since their last owner may write to them until they are.
-func readRoster(members []pool.Member) (*pool.Roster, error) {
-	roster, err := pool.ReadRoster(members)
-	for _, m := range members {
-		evict(m)
-	}
-	return roster, err
-}
-
-func evict(m pool.Member) {
-	if m.Device != nil && device.IsBlock(m.Path) {
-		if size, err := m.Device.Size(); err == nil {
-			m.Device.Evict(0, size)
-		}
-	}
 }

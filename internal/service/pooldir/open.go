@@ -32,7 +32,7 @@ func (l *Lock) OpenWith(back Return, options pool.Options) (*pool.Pool, error) {
 	members, doubts := l.openListed(paths, known)
 	var roster *pool.Roster
 	if slices.ContainsFunc(members, func(m pool.Member) bool { return device.IsBlock(m.Path) }) {
-		roster, _ = readRoster(members) // opening gives the error
+		roster, _ = pool.ReadRoster(members) // opening gives the error
 	}
 	p, err := l.openPool(members, options)
 	for _, doubt := range doubts {
