@@ -131,6 +131,7 @@ func TestDegraded(t *testing.T) {
 	data := noise(1, mib)
 	r.put("vm", data)
 	r.ok("migrate", "--from", "dev3")
+	r.ok("device", "reopen", "dev3") // a pool opens without a device that stays drained
 	list := r.read(r.path("pool/devices"))
 	must(t, os.Rename(r.path("c"), r.path("gone")))
 	if o := r.run("serve", "--run", "true"); o.status == exitDone || !strings.Contains(o.stderr, "--degraded") {
