@@ -41,7 +41,7 @@ func (a *Allocator) TakeMetadata(bytes int64, avoid DeviceID) (Extent, bool) {
 // takeMetadata takes pages on a device that apart accepts or, failing that, on any. To
 // get such a device it uses a segment of the reserve only if needed is set.
 func (a *Allocator) takeMetadata(bytes int64, apart func(DeviceID) bool, needed bool) (Extent, bool) {
-	for _, allowed := range []func(DeviceID) bool{apart, nil} {
+	for _, allowed := range []func(DeviceID) bool{a.withoutSlow(apart), apart, nil} {
 		e, ok := a.spare.open.first(emptiest(a.spare.open, allowed))
 		if !ok {
 			if e, ok = a.nextSegment(allowed); !ok || allowed != nil && !needed && a.countAvailable() <= 0 {

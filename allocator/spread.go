@@ -17,6 +17,8 @@ type Spread struct {
 	Devices int
 	// Absent lists the devices that take no writes at present.
 	Absent []DeviceID
+	// Slow lists the devices that get a copy only if the others have no room for it.
+	Slow []DeviceID
 }
 
 // SetSpread replaces the spread, which is one copy at first.
@@ -105,7 +107,10 @@ func (a *Allocator) chooseCopies(r Request) (taken []Address) {
 	}
 	apart := func(d DeviceID) bool { return !slices.ContainsFunc(taken, Whole(d).Contains) }
 	for allowed := r.First; len(taken) < max(least, wanted); allowed = apart {
-		segment, ok := a.nextSegment(allowed)
+		segment, ok := a.nextSegment(a.withoutSlow(allowed))
+		if !ok {
+			segment, ok = a.nextSegment(allowed)
+		}
 		if !ok {
 			break
 		}
@@ -115,6 +120,11 @@ func (a *Allocator) chooseCopies(r Request) (taken []Address) {
 		return nil
 	}
 	return taken
+}
+
+// withoutSlow narrows allowed, which may be nil for all devices, to those that are not slow.
+func (a *Allocator) withoutSlow(allowed func(DeviceID) bool) func(DeviceID) bool {
+	return func(d DeviceID) bool { return !slices.Contains(a.spread.Slow, d) && (allowed == nil || allowed(d)) }
 }
 
 // Underused returns the emptiest device, and reports whether some of its free space

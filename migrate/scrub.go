@@ -6,12 +6,14 @@ import (
 	"errors"
 	"iter"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
@@ -29,6 +31,8 @@ type ScrubReport struct {
 	// Damage lists what the bad blocks belong to; DamageCut says it is not all.
 	Damage    []space.Owner `json:"damage"`
 	DamageCut bool          `json:"damage_cut"`
+	// Devices says on which devices the bad copies were.
+	Devices []members.Finding `json:"devices"`
 }
 
 // Scrub verifies every copy of every live block against its BLAKE3 hash, at no more than a
@@ -42,7 +46,7 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	}
 	job.Expect(m.Segments.Usage(0).LiveBytes)
 	var bad []allocator.Extent
-	mended := m.Media.Mended.Load()
+	mended, findings := m.Media.Mended.Load(), m.Members.BeginFindings()
 	width := 2 * m.workers
 	if rateBytes > 0 || m.Jobs.Busy() {
 		width = 1
@@ -73,6 +77,17 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 			return report, err
 		}
 		report.HealedBlocks, report.BadBlocks = int64(healed), max(0, report.BadBlocks-int64(healed))
+	}
+	if report.Devices = findings(); !degraded {
+		if err := m.core.ChangeLayout(job, func(l *members.Layout) error {
+			l.LastScrub = &members.Scrub{
+				Ended: time.Now().UTC(), Blocks: report.Blocks, BadBlocks: report.BadBlocks, HealedBlocks: report.HealedBlocks,
+				MendedCopies: report.MendedCopies, Devices: report.Devices,
+			}
+			return nil
+		}); err != nil {
+			return report, err
+		}
 	}
 	report.Damage, report.DamageCut, err = m.ownersOf(job, bad)
 	report.DamageCut = report.DamageCut || len(bad) == maxBadListed

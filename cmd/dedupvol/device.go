@@ -43,6 +43,15 @@ func deviceCommand() *command {
 			examples: []string{"dedupvol device online dev2 /dev/sdd"},
 			run:      onlineDevice,
 		}, {
+			name: "clear", args: "DEVICE...", summary: "Forget the errors that devices have had",
+			about:    "The pool keeps each device's error counts, and warns of them, until they are cleared. If a device is named as slow, this also accepts its present speed as its usual one.",
+			examples: []string{"dedupvol device clear dev2"},
+			run: func(in *invocation) error {
+				return perform(in, control.ClearDevices, control.Devices{Names: in.args}, func(w io.Writer, _ []pool.DeviceInfo) {
+					fmt.Fprintln(w, "cleared", strings.Join(in.args, ", "))
+				})
+			},
+		}, {
 			name: "reopen", args: "DEVICE", summary: "Let a drained device or range take data again",
 			examples: []string{"dedupvol device reopen dev1"},
 			run: func(in *invocation) error {
@@ -78,6 +87,9 @@ func printDevices(w io.Writer, devices []pool.DeviceInfo) {
 	}
 	line("DEVICE", "STATE", "SIZE", "USED", "FILL", "ERRORS (READ/WRITE/CHECKSUM)", "PATH")
 	for _, d := range devices {
+		if d.Slow {
+			d.State += ", slow"
+		}
 		line(d.Name, d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes),
 			fmt.Sprintf("%d/%d/%d", d.Read, d.Write, d.Checksum), pathText(d.Path))
 	}

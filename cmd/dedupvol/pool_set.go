@@ -16,7 +16,7 @@ const copiesRules = "With --copies, all data and metadata lie on that many diffe
 
 func poolSetCommand() *command {
 	return &command{
-		name: "set", summary: "Change the number of copies, the compression, or automatic defragmentation",
+		name: "set", summary: "Change the number of copies, the compression, or another of the pool's settings",
 		about: "Clients carry on meanwhile. --copies returns when the copies are made, and is refused if they cannot fit. " +
 			"If it is cut short a server goes on with it, and so does repeating the command.\n\n" +
 			"--compression is for new blocks; `dedupvol gc --recompress` shrinks the stored ones.",
@@ -25,6 +25,7 @@ func poolSetCommand() *command {
 			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
 			textFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
 			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
+			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
 		},
 		run: setPool,
 	}
@@ -47,6 +48,9 @@ func (in *invocation) poolSettings() (s control.Settings, err error) {
 	default:
 		return s, usagef("--auto-defrag: %q is not on or off", text)
 	}
+	if in.flags.IsSet("verify-duplicates") {
+		s.VerifyDuplicates = new(in.flags.Bool("verify-duplicates"))
+	}
 	return s, nil
 }
 
@@ -56,7 +60,7 @@ func setPool(in *invocation) error {
 		return err
 	}
 	if settings == (control.Settings{}) {
-		return usagef("give --copies, --compression or --auto-defrag")
+		return usagef("give a setting to change, such as --copies or --compression")
 	}
 	if settings.Copies != 0 {
 		now, err := call(in, control.Status, control.None{})
@@ -78,6 +82,7 @@ func setPool(in *invocation) error {
 		row(w, "Copies", strconv.Itoa(s.Copies))
 		row(w, "Compression", s.Compression)
 		row(w, "Automatic defragmentation", onOrOff(s.AutoDefrag))
+		row(w, "Verify duplicates", onOrOff(s.VerifyDuplicates))
 		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))
 	})
 }

@@ -37,10 +37,20 @@ func scrub(in *invocation) error {
 	return err
 }
 
+// scrubOutcome sums a scrub up. Whatever was wrong is counted, mended or not.
+func scrubOutcome(mendedCopies, healedBlocks, badBlocks int64) string {
+	if mendedCopies+healedBlocks == 0 {
+		return fmt.Sprintf("%d bad, 0 healed", badBlocks)
+	}
+	return fmt.Sprintf("%d bad, of which %d mended from other copies, %d healed and %d left", mendedCopies+healedBlocks+badBlocks, mendedCopies, healedBlocks, badBlocks)
+}
+
 func printScrub(w io.Writer, r pool.ScrubReport) {
-	fmt.Fprintf(w, "verified %s (%s): %d bad, %d healed\n", count(r.Blocks, "block"), bytesText(r.StoredBytes), r.BadBlocks, r.HealedBlocks)
-	if r.MendedCopies > 0 {
-		fmt.Fprintf(w, "mended %s from other copies\n", count(r.MendedCopies, "bad place"))
+	fmt.Fprintf(w, "verified %s (%s): %s\n", count(r.Blocks, "block"), bytesText(r.StoredBytes), scrubOutcome(r.MendedCopies, r.HealedBlocks, r.BadBlocks))
+	for _, d := range r.Devices {
+		if d.ReadErrors+d.ChecksumErrors+d.MendedCopies > 0 {
+			fmt.Fprintf(w, "%s: %d read and %d checksum error(s), %d mended\n", d.Name, d.ReadErrors, d.ChecksumErrors, d.MendedCopies)
+		}
 	}
 	printDamage(w, r.Damage)
 	if r.DamageCut {

@@ -78,6 +78,18 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	if !s.AutoDefrag {
 		row(w, "Defragmentation", "only when asked for")
 	}
+	if s.VerifyDuplicates {
+		row(w, "Duplicates", "are verified before they are shared")
+	}
+	if last := s.LastScrub; last != nil {
+		outcome := timeText(last.Ended) + ": " + scrubOutcome(last.MendedCopies, last.HealedBlocks, last.BadBlocks)
+		for _, d := range last.Devices {
+			if errors := d.ReadErrors + d.ChecksumErrors; errors > 0 {
+				outcome += "; " + count(int64(errors), "error") + " on " + d.Name
+			}
+		}
+		row(w, "Last scrub", outcome)
+	}
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)
 	printClients(w, s.Clients)

@@ -17,6 +17,8 @@ type DeviceInfo struct {
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
 	media.Errors
+	// Slow says that it answers far more slowly than it used to, and than its kind does.
+	Slow bool `json:"slow"`
 	// Change says what has happened to the device since the pool opened it: it was deleted,
 	// replaced, moved, truncated or overwritten, or has vanished. Normally it is empty.
 	Change members.ChangeKind `json:"change"`
@@ -45,10 +47,10 @@ func (p *Pool) devicesOf(l *members.Layout) []DeviceInfo {
 
 func (p *Pool) deviceInfo(l *members.Layout, m members.Member) DeviceInfo {
 	usage := p.core.Log.Usage(m.ID)
-	counts, _ := p.core.Media.Errors(m.ID)
+	health := p.core.Media.Health(m.ID)
 	info := DeviceInfo{
 		Name: m.Name, Path: m.Path, State: "open", SizeBytes: m.SizeBytes, UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID),
-		Errors: counts, Change: p.core.ChangeOf(m).Kind, Serial: m.Serial,
+		Errors: health.Errors, Slow: health.Slow, Change: p.core.ChangeOf(m).Kind, Serial: m.Serial,
 	}
 	switch open := members.OpenIn(m.Usable(), l.Fences); {
 	case p.core.Media.State(m.ID) == media.Absent:
@@ -95,6 +97,9 @@ func (p *Pool) ReopenDevice(name string) error {
 	defer job.End()
 	return p.drainer.ReopenDevice(job, name)
 }
+
+// ClearErrors forgets the error counts of some devices, and accepts their present speed.
+func (p *Pool) ClearErrors(names []string) error { return p.core.ClearErrors(names) }
 
 // RemoveDevices drains some devices if need be, and takes them out of the pool.
 // None of them receives the data of another.

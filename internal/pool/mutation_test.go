@@ -13,7 +13,7 @@ import (
 // so that only the loss of a second device shows it.
 const syncAllButOne = `func() (err error) {
 	if l.Space.Spread().Least == 1 {
-		return l.Media.Sync()
+		return l.Media.SyncJournal()
 	}
 	for id := allocator.DeviceID(2); id < 100; id++ {
 		err = cmp.Or(err, l.Media.Use(id, device.Device.Sync))
@@ -28,13 +28,13 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		t.Skip("builds the package several times")
 	}
 	for name, c := range map[string]struct{ file, right, wrong string }{
-		"a flush does not sync":                    {"../store/segment/queue.go", "err := l.Media.Sync(); err != nil", "err := l.Media.Err(); err != nil"},
+		"a flush does not sync":                    {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := l.Media.Err(); err != nil"},
 		"a checkpoint does not sync":               {"../engine/members/set.go", "return s.media.Sync()", "return nil"},
 		"a segment is freed before its checkpoint": {"../engine/space/accounts.go", "a.allocator.Defer(e)", "a.allocator.Free(e)"},
 		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
 		"a record is not published":                {"../store/segment/log.go", "l.tail.publish(", "func(_, _, _ int, _ uint64) {}("},
 		"two copies lie on one device":             {"../../allocator/spread.go", "return !slices.ContainsFunc(taken, Whole(d).Contains)", "return d == taken[0].Device()"},
-		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.Sync(); err != nil", "err := " + syncAllButOne + "; err != nil"},
+		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := " + syncAllButOne + "; err != nil"},
 		"a stale copy is trusted":                  {"../engine/core/absence.go", "c.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	} {

@@ -3,7 +3,6 @@ package pool
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/members"
@@ -47,9 +46,6 @@ func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceI
 	return pages * allocator.PageBytes
 }
 
-// silentTime is how long a device may keep silent without a warning.
-const silentTime = 2 * time.Second
-
 func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []string) {
 	c := p.core
 	if c.Degraded() {
@@ -60,7 +56,7 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 		another += " or run `dedupvol device reopen " + s.Devices[i].Name + "`"
 	}
 	for i, m := range l.Members {
-		counts, lost := c.Media.Errors(m.ID)
+		lost := c.Media.Health(m.ID).Lost
 		switch {
 		case s.Devices[i].State == "missing":
 			cause, advice := "", "`dedupvol device remove "+m.Name+"` makes its copies again on the others"
@@ -74,10 +70,8 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 				m.Name, cause, advice)), true
 		case c.ChangeOf(m).Kind != "":
 			warnings = append(warnings, c.ChangeOf(m).String())
-		case c.Media.StalledOn(m.ID) > silentTime:
-			warnings = append(warnings, m.Name+" does not answer; requests wait for it, and fail once its timeout is over")
-		case l.Copies > 1 && counts.Read+counts.Checksum > 0 && lost == nil:
-			warnings = append(warnings, fmt.Sprintf("%s has had %d read and %d checksum error(s); consider replacing it, and run `dedupvol scrub` if none has run since", m.Name, counts.Read, counts.Checksum))
+		default:
+			warnings = append(warnings, p.healthWarnings(m)...)
 		}
 	}
 	if err := c.Refusal(); err != nil && rebuilding {

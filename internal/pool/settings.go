@@ -25,3 +25,8 @@ func (p *Pool) SetCompression(method string) error {
 func (p *Pool) SetAutoDefrag(on bool) error {
 	return p.core.ChangeSettings(func(s *core.Settings) { s.NoAutoDefrag = !on })
 }
+
+// SetVerifyDuplicates says whether a write reads a stored block before it shares that block.
+func (p *Pool) SetVerifyDuplicates(on bool) error {
+	return p.core.ChangeSettings(func(s *core.Settings) { s.VerifyDuplicates = on })
+}

@@ -28,9 +28,9 @@ func (s *sim) step() {
 	switch n := s.random.IntN(100); {
 	case len(s.model) == 0:
 		s.changeCatalog()
-	case n < 3:
-		pick(s, []func(){s.rollBackOften, s.changeUnderClient, s.changeUnderClient, s.sufferPassingFault})()
-	case n < 7:
+	case n < 4:
+		pick(s, []func(){s.rollBackOften, s.changeUnderClient, s.changeUnderClient, s.sufferPassingFault, s.slowDisk, s.fillHost, s.writeOntoRot})()
+	case n < 8:
 		pick(s, []func(){s.harmDisk, s.harmDisk, s.repairPool, s.repairPool, s.repairPool, s.convert})()
 	case n < 72:
 		s.useDisk()

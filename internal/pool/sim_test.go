@@ -72,6 +72,7 @@ type sim struct {
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
+	slowDisks, fullHosts, rottenHits                                                                 int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
 }
@@ -82,6 +83,7 @@ func (s *simStats) fields() map[string]*int {
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
+		"slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
 }
@@ -126,7 +128,7 @@ func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
 	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 8 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
-		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Interleave: s.interleave, Stepping: s.stepping,
+		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Clock: s.machine, Interleave: s.interleave, Stepping: s.stepping,
 	}}
 	s.options.Tail = &s.tail
 	s.calm, s.monotonous = s.chance(2), s.chance(3)
@@ -180,6 +182,9 @@ func (s *sim) live() {
 		s.duplicates, s.protected = true, false
 		s.injectFaults()
 	}
+	if !s.troubled && s.chance(4) {
+		s.machine.SetFaults(simdisk.Faults{Advice: 0.3}) // which excuses nothing
+	}
 	steps := 1 + s.random.IntN(60)
 	cutAt := s.random.IntN(steps)
 	for i := 0; i < steps && !s.stopped(); i++ {
@@ -217,7 +222,7 @@ func simulate(seed uint64, crashes int) *sim {
 	s := newSim(seed)
 	s.run(crashes)
 	injected := s.machine.Injected()
-	s.stats.faults = injected.Read + injected.Write + injected.Sync + injected.FlipOnRead + injected.Misdirect + injected.NoSpace
+	s.stats.faults = injected.Read + injected.Write + injected.Sync + injected.FlipOnRead + injected.Misdirect + injected.Advice + injected.NoSpace
 	return s
 }
 

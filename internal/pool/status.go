@@ -5,8 +5,12 @@ import (
 
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/members"
 	"dedupvol/internal/store/block"
 )
+
+// Scrub says when a scrub ended, and what it found.
+type Scrub = members.Scrub
 
 // Status is the pool at a glance. The space figures are exact after GC.
 type Status struct {
@@ -31,6 +35,8 @@ type Status struct {
 	Copies              int          `json:"copies"`
 	UnderprotectedBytes int64        `json:"underprotected_bytes"`
 	AutoDefrag          bool         `json:"auto_defrag"`
+	VerifyDuplicates    bool         `json:"verify_duplicates"`
+	LastScrub           *Scrub       `json:"last_scrub"` // nil if none has ended
 	Exact               bool         `json:"exact"`
 	Volumes             int          `json:"volumes"`
 	Snapshots           int          `json:"snapshots"`
@@ -46,6 +52,7 @@ func (p *Pool) Status() Status {
 	s := Status{
 		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil && !p.Inspecting(),
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
+		VerifyDuplicates: p.core.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
 		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
 	p.fillFreeSpace(&s, l, usage)

@@ -3,6 +3,7 @@ package core
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"dedupvol/allocator"
@@ -55,10 +56,17 @@ func (c *Core) respread() {
 	c.spreading.Lock()
 	defer c.spreading.Unlock()
 	returning := c.Members.Returning()
-	c.Space.SetSpread(c.Members.Layout().Spread(func(id allocator.DeviceID) bool {
+	l := c.Members.Layout()
+	spread := l.Spread(func(id allocator.DeviceID) bool {
 		_, isReturning := returning[id]
 		return !isReturning && c.Media.State(id) >= media.Behind
-	}))
+	})
+	for _, m := range l.Members {
+		if c.Media.Health(m.ID).Slow && !slices.Contains(spread.Absent, m.ID) && members.OpenIn(m.Usable(), l.Fences) > 0 {
+			spread.Slow = append(spread.Slow, m.ID)
+		}
+	}
+	c.Space.SetSpread(spread)
 }
 
 // isWhole reports whether the devices that are there hold all that the manifest lists.

@@ -16,7 +16,7 @@ const mergeBacklog = 20
 // hasRoom reports whether the log may grow now. The caller holds writers if
 // it is to act on the answer.
 func (c *Core) hasRoom(why space.Purpose, overdraft bool) bool {
-	return !c.closedCleanly.Load() && c.Media.Err() == nil && c.Accounts.HasRoom(why, overdraft)
+	return !c.closedCleanly.Load() && c.Media.Err() == nil && !c.Media.Full() && c.Accounts.HasRoom(why, overdraft)
 }
 
 // mergeDebt returns by how many runs the deepest partition is over the limit at which
@@ -43,6 +43,8 @@ func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) 
 		switch {
 		case c.Media.Err() != nil:
 			err = c.Writable()
+		case c.Media.Full():
+			err = c.appendFailed(syscall.ENOSPC)
 		case c.closedCleanly.Load():
 			err = c.markInUse()
 		case c.Accounts.StoreFull(why):

@@ -13,6 +13,7 @@ const checkpointTicks = 10
 
 func (c *Core) startBackground() {
 	c.watchDevices()
+	c.Repeat(nil, c.HealthWatch())
 	for range segment.Writers {
 		c.Repeat(c.signals.write, func(context.Context, bool) error {
 			c.Log.ReserveAhead()

@@ -35,6 +35,7 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/clock"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/lsm"
@@ -97,6 +98,7 @@ type Tail interface {
 // Tuning lets tests make a pool small and repeatable. Zero means the default.
 type Tuning struct {
 	Random       func() uint64
+	Clock        clock.Clock
 	SegmentBytes int64
 	StoreLimit   int
 	PrefixBits   int
@@ -249,6 +251,7 @@ func (c *Core) WithCatalog(use func(*catalog.Catalog)) {
 
 // Close ends all jobs, makes everything durable and closes the devices.
 func (c *Core) Close() error {
+	c.Media.Patient.Store(false)
 	if !c.Jobs.Stop() {
 		return ErrClosed
 	}

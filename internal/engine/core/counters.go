@@ -17,7 +17,7 @@ type Counters struct {
 	DeviceBytesWritten, DeviceBytesRead, Syncs    uint64
 	Checkpoints, Merges                           uint64
 	ReferencesAdded, ReferencesRemoved            uint64
-	CopiesMended                                  uint64
+	CopiesMended, DiscardsRefused                 uint64
 	DataCache                                     datacache.Stats
 	ReadErrors, NoSpaceErrors                     uint64
 }
@@ -30,7 +30,7 @@ func (c *Core) Counters() Counters {
 		cached = cache.Stats()
 	}
 	return Counters{
-		CopiesMended: c.Media.Mended.Load(), DataCache: cached,
+		CopiesMended: c.Media.Mended.Load(), DiscardsRefused: c.Media.DiscardsRefused.Load(), DataCache: cached,
 		BlocksWritten: n.written.Load(), BlocksDeduplicated: n.deduplicated.Load(), BlocksZero: n.zero.Load(),
 		DeviceBytesWritten: c.Media.BytesWritten.Load(), DeviceBytesRead: c.Media.BytesRead.Load(), Syncs: c.Media.Syncs.Load(),
 		Checkpoints: n.checkpoints.Load(), Merges: n.merges.Load(),

@@ -23,7 +23,7 @@ import (
 //	fences | whether a migration follows, migration | history
 //	part count; per part: key, pointer
 //	block map | Backlog | index
-//	the settings' tagged fields | the root's own tagged fields
+//	the settings' tagged fields | those of the devices' health
 //
 // partKey names a part: one of these, or the first address of a chunk of the
 // segment table. A key below the first device's addresses that is none of these is a later
@@ -45,7 +45,6 @@ type storedManifest struct {
 	foreign map[partKey][]byte
 	// rewrite makes the next checkpoint write every part anew.
 	rewrite bool
-	unknown wire.Unknown // of the root
 }
 
 func (s *storedManifest) all() []*manifest.Part {
@@ -133,7 +132,7 @@ func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err e
 		view.Release()
 	}
 	w.Fields(f.settings.fields)
-	w.Fields(c.stored.unknown.Keep)
+	c.Members.EncodeHealth(&w)
 	root, c.stored.root, err = manifest.WriteRoot(c.Blobs, w.Data, label.MaxRootBytes)
 	return root, unneeded, err
 }
@@ -179,7 +178,7 @@ func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
 		}
 	}
 	r.Fields(settings.fields)
-	r.Fields(c.stored.unknown.Keep)
+	c.Members.DecodeHealth(r)
 	if err := c.Blobs.ClaimAll(); err != nil {
 		return nil, err
 	}

@@ -105,11 +105,12 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 	c.writers.Lock()
 	var freed []allocator.Extent
 	for _, at := range m.Finish() {
-		freed = append(freed, c.Segments.Remove(at)...)
+		freed = append(freed, c.Segments.Retire(at)...)
 	}
 	c.generation.Add(1)
 	c.writers.Unlock()
 	c.readers.advance()
+	c.Segments.ForgetRetired()
 	for _, e := range freed {
 		if c.Bad.Forget(e); c.dataCache() != nil {
 			c.dataCache().Forget(e)

@@ -37,6 +37,7 @@ func newCore(o Options, segmentBytes int64) *Core {
 	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
 	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave, Stepping: o.Stepping})
 	c.Media.Guard, c.Media.Sequential = guard{c}, c.Jobs.Sequential()
+	c.Media.Clock = o.Clock
 	c.signals.write, c.signals.checkpoint, c.signals.merge = jobs.NewSignal(), jobs.NewSignal(), jobs.NewSignal()
 	c.Space, c.Segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
 	c.Blobs, c.Bad = blob.NewStore(c.Media, c.Space), segment.NewBadBlocks(c.Segments, c.foundBad)
@@ -181,6 +182,7 @@ func (c *Core) Start(m Maintenance) {
 	if c.maintenance = m; c.readOnlyByChoice() {
 		return
 	}
+	c.Media.Counted = func() { c.Accounts.AddPending(1) } // so that the error counts are stored
 	var err error
 	if !c.closedCleanly.Load() {
 		if err = c.Members.MendLabels(); err == nil {
@@ -209,6 +211,7 @@ func (c *Core) Start(m Maintenance) {
 		}
 	}
 	if c.options.Background {
+		c.Media.Patient.Store(true)
 		c.startBackground()
 		c.Jobs.Go(endShrinks)
 	} else {

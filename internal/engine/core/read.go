@@ -165,7 +165,7 @@ func (c *Core) salvage(ref block.Ref, stored, plain []byte) error {
 	if err == nil {
 		return nil
 	}
-	if c.Log.Has(ref.Address) && !errors.Is(err, device.ErrUnreachable) && !errors.Is(err, device.ErrInUse) && c.Jobs.Context().Err() == nil {
+	if c.isDamage(ref.Address, err) {
 		c.Bad.Add(ref.Address, err)
 		summary, _ := c.Log.Summary(c.Segments.Extent(ref.Address).Start) // a damaged page leaves the fingerprint unknown
 		if twin, ok := c.Index.Twin(ref.Address, summary, c.Bad, plain); ok && twin.Sum == ref.Sum {
@@ -175,6 +175,11 @@ func (c *Core) salvage(ref block.Ref, stored, plain []byte) error {
 	}
 	c.counters.readErrors.Add(1)
 	return fmt.Errorf("%s: %w", c.Media.Place(ref.Address), err)
+}
+
+// isDamage reports whether a failed read shows that a block is bad, and not merely out of reach.
+func (c *Core) isDamage(at allocator.Address, err error) bool {
+	return c.Log.Has(at) && !errors.Is(err, device.ErrUnreachable) && !errors.Is(err, device.ErrInUse) && c.Jobs.Context().Err() == nil
 }
 
 func (c *Core) foundBad(at allocator.Address, cause error) {

@@ -188,7 +188,8 @@ func (w *write) lookUp() error {
 		return nil
 	}
 	c := w.disk.core
-	w.hits = hitFilter{core: c, refused: w.hits.refused}
+	defer c.readers.enter().RUnlock() // a lookup reads summaries, and perhaps blocks
+	w.hits = hitFilter{core: c, refused: w.hits.refused, sawBad: w.hits.sawBad}
 	search := c.Index.NewSearch(w.usable)
 	defer search.Close()
 	search.NoWait = w.noWait
@@ -210,6 +211,9 @@ func (w *write) lookUp() error {
 			prefetched = true
 		}
 		w.pack(i)
+	}
+	if c.settings.Load().VerifyDuplicates {
+		return w.verifyHits()
 	}
 	return nil
 }

@@ -37,6 +37,9 @@ type Layout struct {
 	// Copies is how many copies of everything the pool is to keep. Assured is how many
 	// new data gets even if space is short. It is lower while copies are being made.
 	Copies, Assured int
+	// LastScrub is nil if no scrub has ended yet.
+	LastScrub *Scrub
+	unknown   wire.Unknown
 }
 
 // Copy returns a layout that may be changed.

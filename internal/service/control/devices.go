@@ -19,9 +19,15 @@ const (
 	RemoveDevice Op[Removal, pool.MigrationStatus] = "device remove"
 	ReopenDevice Op[Device, pool.DeviceInfo]       = "device reopen"
 	OnlineDevice Op[Return, pool.DeviceInfo]       = "device online"
+	ClearDevices Op[Devices, []pool.DeviceInfo]    = "device clear"
 	ResizeDevice Op[DeviceSize, ResizedDevice]     = "device resize"
 	MapDevice    Op[Device, pool.DeviceMap]        = "device map"
 )
+
+// Devices lists devices by name.
+type Devices struct {
+	Names []string `json:"devices"`
+}
 
 // NewDevice adds the device at an absolute path or URI.
 type NewDevice struct {
@@ -80,6 +86,10 @@ func (s *Service) registerDevices() {
 	handle(s, ReopenDevice, logged, func(_ *call, d Device) (pool.DeviceInfo, error) {
 		err := p.ReopenDevice(d.Name)
 		return s.deviceInfo(d.Name), err
+	})
+	handle(s, ClearDevices, logged, func(_ *call, d Devices) ([]pool.DeviceInfo, error) {
+		err := p.ClearErrors(d.Names)
+		return slices.DeleteFunc(p.Devices(), func(info pool.DeviceInfo) bool { return !slices.Contains(d.Names, info.Name) }), err
 	})
 	handle(s, ResizeDevice, logged, func(c *call, d DeviceSize) (ResizedDevice, error) {
 		status, err := p.ResizeDevice(c.ctx, d.Name, d.SizeBytes, c.progress)

@@ -48,5 +48,8 @@ func (s *Service) setPool(c *call, settings Settings) (_ pool.Status, err error)
 	if settings.AutoDefrag != nil && err == nil {
 		err = s.pool.SetAutoDefrag(*settings.AutoDefrag)
 	}
+	if settings.VerifyDuplicates != nil && err == nil {
+		err = s.pool.SetVerifyDuplicates(*settings.VerifyDuplicates)
+	}
 	return s.pool.Status(), err
 }

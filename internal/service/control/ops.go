@@ -80,9 +80,10 @@ type ScrubOptions struct {
 
 // Settings change a pool. What is zero stays as it is.
 type Settings struct {
-	Copies      int    `json:"copies"`
-	Compression string `json:"compression"`
-	AutoDefrag  *bool  `json:"auto_defrag"`
+	Copies           int    `json:"copies"`
+	Compression      string `json:"compression"`
+	AutoDefrag       *bool  `json:"auto_defrag"`
+	VerifyDuplicates *bool  `json:"verify_duplicates"`
 }
 
 // GCOptions configures GC.

@@ -36,10 +36,6 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 type emitter chan<- prometheus.Metric
 
 func (e emitter) space(s pool.Status) {
-	var readOnly int64
-	if s.ReadOnly {
-		readOnly = 1
-	}
 	e.gauge("capacity_bytes", "What clients can fill.", s.CapacityBytes, nil)
 	e.gauge("free_bytes", "What is left of the capacity, once lost copies have been made again.", s.FreeBytes, nil)
 	e.gauge("writable_bytes", "What writers can take, including the room that a rebuild needs.", s.WritableBytes, nil)
@@ -54,7 +50,8 @@ func (e emitter) space(s pool.Status) {
 	e.gauge("underprotected_bytes", "Live data and metadata that have fewer copies.", s.UnderprotectedBytes, nil)
 	e.gauge("volumes", "Volumes in the pool.", int64(s.Volumes), nil)
 	e.gauge("snapshots", "Snapshots in the pool.", int64(s.Snapshots), nil)
-	e.gauge("read_only", "1 if the pool refuses writes.", readOnly, nil)
+	e.gauge("read_only", "1 if the pool refuses writes.", oneIf(s.ReadOnly), nil)
+	e.gauge("verify_duplicates", "1 if a write reads a stored block before it shares that block.", oneIf(s.VerifyDuplicates), nil)
 	e.gauge("warnings", "Warnings that `dedupvol status` shows.", int64(len(s.Warnings)), nil)
 	for _, d := range s.Devices {
 		e.gauge("device_size_bytes", "The size of a device.", d.SizeBytes, prometheus.Labels{"device": d.Name})
@@ -63,9 +60,17 @@ func (e emitter) space(s pool.Status) {
 		if d.Change != "" {
 			e.gauge("device_changed", "1 for a device that has changed under the pool.", 1, prometheus.Labels{"device": d.Name, "change": string(d.Change)})
 		}
+		e.gauge("device_slow", "1 if a device answers far more slowly than it used to, and than its kind does.", oneIf(d.Slow), prometheus.Labels{"device": d.Name})
 		for kind, count := range map[string]uint64{"read": d.Read, "write": d.Write, "checksum": d.Checksum} {
 			labels := prometheus.Labels{"device": d.Name, "kind": kind}
 			e.emit(prometheus.NewDesc(prefix+"device_errors_total", "Failures of a device.", nil, labels), prometheus.CounterValue, float64(count))
+		}
+	}
+	if last := s.LastScrub; last != nil {
+		e.gauge("last_scrub_end_timestamp_seconds", "When the last scrub ended.", last.Ended.Unix(), nil)
+		e.gauge("last_scrub_bad_blocks", "Blocks of which the last scrub found no good copy.", last.BadBlocks, nil)
+		for _, d := range last.Devices {
+			e.gauge("last_scrub_device_errors", "Read and checksum errors of a device during the last scrub.", int64(d.ReadErrors+d.ChecksumErrors), prometheus.Labels{"device": d.Name})
 		}
 	}
 	jobs := map[string]pool.Job{} // two of a kind must make one series
@@ -97,6 +102,7 @@ func (e emitter) work(c pool.Counters) {
 	e.counter("read_errors", "Reads that failed or did not match their checksum.", c.ReadErrors)
 	e.counter("no_space_errors", "Writes refused because the pool was full.", c.NoSpaceErrors)
 	e.counter("copies_mended", "Bad copies of blocks and pages that were written again from good ones.", c.CopiesMended)
+	e.counter("discards_refused", "Discards that a device refused, which only leaves the space taken there.", c.DiscardsRefused)
 	e.counter("data_cache_hits", "Blocks found in the data cache.", c.DataCache.Hits)
 	e.counter("data_cache_misses", "Blocks sought there in vain.", c.DataCache.Misses)
 	e.gauge("data_cache_live_bytes", "The blocks in the data cache.", c.DataCache.LiveBytes, nil)
@@ -105,6 +111,13 @@ func (e emitter) work(c pool.Counters) {
 	e.gauge("backlog_bytes", "The size of the Backlog on the devices.", c.BacklogBytes, nil)
 	e.gauge("bad_blocks", "Stored blocks known to be damaged.", c.BadBlocks, nil)
 	e.gauge("resident_table_bytes", "Memory for filters, fence keys and the segment table.", c.ResidentTableBytes, nil)
+}
+
+func oneIf(yes bool) int64 {
+	if yes {
+		return 1
+	}
+	return 0
 }
 
 func (e emitter) gauge(name, help string, value int64, labels prometheus.Labels) {

@@ -77,7 +77,7 @@ const (
 func (s *Store) Create(w Worth) *Blob {
 	spread := s.space.Spread()
 	copies := spread.Wanted
-	if w >= Useful && copies > 1 && spread.Devices > copies {
+	if w >= Useful && copies > 1 && spread.Devices-len(spread.Slow) > copies {
 		copies++
 	}
 	if w == Vital {

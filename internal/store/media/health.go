@@ -3,7 +3,6 @@ package media
 import (
 	"errors"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"dedupvol/allocator"
@@ -32,42 +31,6 @@ type Guard interface {
 	// Record makes durable, on the others, which devices take no writes.
 	Record() error
 }
-
-type health struct {
-	read, write, checksum atomic.Uint64
-	lost                  atomic.Pointer[error]
-}
-
-// Errors counts a device's failures since the pool was opened.
-type Errors struct {
-	Read     uint64 `json:"read_errors"`
-	Write    uint64 `json:"write_errors"`
-	Checksum uint64 `json:"checksum_errors"`
-}
-
-func (s *Set) healthOf(id allocator.DeviceID) *health {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.health[id] == nil {
-		if s.health == nil {
-			s.health = map[allocator.DeviceID]*health{}
-		}
-		s.health[id] = new(health)
-	}
-	return s.health[id]
-}
-
-// Errors returns a device's counts, and why it was last lost, if it was.
-func (s *Set) Errors(id allocator.DeviceID) (counts Errors, lost error) {
-	h := s.healthOf(id)
-	if cause := h.lost.Load(); cause != nil {
-		lost = *cause
-	}
-	return Errors{h.read.Load(), h.write.Load(), h.checksum.Load()}, lost
-}
-
-// NoteWrong counts bytes that were read from an address and failed their checksum.
-func (s *Set) NoteWrong(at allocator.Address) { s.healthOf(at.Device()).checksum.Add(1) }
 
 // State never waits. A device about which lose is still deciding counts as Returning.
 func (s *Set) State(id allocator.DeviceID) State {
@@ -128,7 +91,7 @@ func (s *Set) lose(m *member, cause error) bool {
 		return false
 	}
 	s.changes.Add(1)
-	m.health.lost.Store(&cause)
+	m.health.update(func(h *health) { h.lost = cause })
 	m.state.Store(uint32(Absent))
 	s.Guard.Lost(m.id, cause)
 	if remote, ok := m.Device.(interruptible); ok {
@@ -175,7 +138,7 @@ func (s *Set) LoseStalled(limit time.Duration) {
 	for _, m := range s.all() {
 		if m != nil && m.stalled() > limit {
 			if s.lose(m, fmt.Errorf("it has not answered for %v", limit)) {
-				m.health.write.Add(1)
+				s.count(m.health, Errors{Write: 1})
 			}
 		}
 	}

@@ -8,14 +8,15 @@
 package media
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/clock"
 	"dedupvol/internal/store/device"
 )
 
@@ -31,6 +32,9 @@ type member struct {
 	syncMu sync.Mutex
 	synced atomic.Uint64 // the value of writes that the last sync covered
 
+	journaled atomic.Uint64 // the value of writes after the journal's last one
+
+	queue     queue
 	latency   latency
 	cost      syncCost
 	provision provision
@@ -42,6 +46,12 @@ type Set struct {
 	Guard Guard
 	// Sequential keeps all I/O on the caller's goroutine, and independent of time.
 	Sequential bool
+	// Clock, if set, replaces the system's.
+	Clock clock.Clock
+	// Counted, if set, is told that an error count has risen. It must not wait.
+	Counted func()
+	// Patient makes a write wait when the storage under its device is full.
+	Patient atomic.Bool
 
 	mu      sync.Mutex                // serialises changes to members
 	members atomic.Pointer[[]*member] // by DeviceID
@@ -53,9 +63,12 @@ type Set struct {
 	// changes counts the devices that went out or came back, and recorded those
 	// of them that the Guard has recorded.
 	changes, recorded atomic.Uint64
+	waitingForRoom    atomic.Int32
 
-	BytesRead, BytesWritten, Syncs, Mended atomic.Uint64
+	BytesRead, BytesWritten, Syncs, Mended, DiscardsRefused atomic.Uint64
 }
+
+func (s *Set) clock() clock.Clock { return cmp.Or[clock.Clock](s.Clock, clock.System{}) }
 
 // Attach adds a device. It counts as unsynced, since a process that died may
 // have left writes in its cache.
@@ -113,11 +126,15 @@ func (s *Set) read(how func(device.Device, []byte, int64) error, p []byte, at al
 		return err
 	}
 	s.BytesRead.Add(uint64(len(p)))
-	began := time.Now()
-	if err = how(m.Device, p, at.Offset()); err == nil {
-		m.latency.add(began, time.Now(), len(p))
-	} else if m.health.read.Add(1); errors.Is(err, device.ErrUnreachable) {
-		s.lose(m, err)
+	began, ended, err := s.timed(m, reading, int64(len(p)), func() error { return how(m.Device, p, at.Offset()) })
+	switch {
+	case err == nil:
+		m.latency.add(began, ended, len(p))
+	case errors.Is(err, device.ErrInUse) || State(m.state.Load()) == Absent: // it was cut short on purpose
+	default:
+		if s.count(m.health, Errors{Read: 1}); errors.Is(err, device.ErrUnreachable) {
+			s.lose(m, err)
+		}
 	}
 	return m.named(err)
 }

@@ -19,7 +19,8 @@ func (s *Set) Mend(good []byte, bad, from allocator.Address) {
 		}
 	}
 	copy(pages[skip:], good)
-	if done, _ := s.write(pages, bad.Add(-skip)); done {
+	if done, _ := s.writeOnce(pages, bad.Add(-skip)); done {
 		s.Mended.Add(1)
+		s.healthOf(bad.Device()).update(func(h *health) { h.mended++ })
 	}
 }

@@ -50,7 +50,7 @@ func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
 	if len(places) == 1 {
 		return 0
 	}
-	return s.preferAt(time.Now(), places, turn)
+	return s.preferAt(s.clock().Now(), places, turn)
 }
 
 func (s *Set) preferAt(now time.Time, places []allocator.Address, turn uint64) int {
@@ -62,13 +62,12 @@ func (s *Set) preferAt(now time.Time, places []allocator.Address, turn uint64) i
 		if err != nil {
 			continue
 		}
-		if s.Sequential {
-			return i
-		}
 		latency, known := m.latency.known(now)
-		if !known && !m.Cached() {
+		if m.health.avoided.Load() {
+			latency = time.Hour
+		} else if !known && !m.Cached() {
 			latency = remoteLatency
-		} else if !known && best >= 0 && s.Cached(places[best]) {
+		} else if !known && best >= 0 && s.Cached(places[best]) && bestLatency < time.Hour {
 			continue // its own turns will show whether it is faster
 		} else if !known {
 			latency = localLatency

@@ -1,14 +1,15 @@
 package media
 
 import (
-	"cmp"
 	"errors"
+	"fmt"
 	"math"
 	"sync"
 	"sync/atomic"
 	"syscall"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
 )
 
 // provision is what is known of the storage under a sparse device.
@@ -29,15 +30,24 @@ func (s *Set) Reserve(e allocator.Extent) error {
 }
 
 func (s *Set) reserve(e allocator.Extent) (done bool, err error) {
-	var full error
-	done, err = s.change(e.Start.Device(), func(m *member) error {
+	return s.change(e.Start.Device(), func(m *member) error {
 		err := m.Reserve(e.Start.Offset(), e.Bytes())
-		if errors.Is(err, syscall.ENOSPC) { // the device is sound
-			full, err = m.named(err), nil
+		if errors.Is(err, syscall.EDQUOT) {
+			return fmt.Errorf("%w: %w", syscall.ENOSPC, err)
+		} else if isFull(err) {
+			return err
 		}
-		return err
+		return ifGone(err)
 	})
-	return done && full == nil, cmp.Or(full, err)
+}
+
+// ifGone is for the outcome of a request that is only advice. A device may refuse that and
+// be sound, so only an error that concerns the whole device counts.
+func ifGone(err error) error {
+	if errors.Is(err, device.ErrUnreachable) || errors.Is(err, device.ErrInUse) {
+		return err
+	}
+	return nil
 }
 
 // ReserveAhead does the work of the device's next Reserve, if that turns out to be of e.
@@ -55,13 +65,20 @@ func (s *Set) ReserveAhead(e allocator.Extent) {
 	}
 }
 
-// Discard gives e back to the storage under its device.
+// Discard gives e back to the storage under its device, unless the device refuses.
 func (s *Set) Discard(e allocator.Extent) error {
 	_, err := s.change(e.Start.Device(), func(m *member) error {
 		m.provision.mu.Lock()
 		defer m.provision.mu.Unlock()
 		m.provision.ahead.Store(nil)
-		return m.Discard(e.Start.Offset(), e.Bytes())
+		// Other requests may have to wait behind it, which must not make the device look slow.
+		m.queue.bytes.Add(e.Bytes())
+		defer m.queue.bytes.Add(-e.Bytes())
+		err := m.Discard(e.Start.Offset(), e.Bytes())
+		if err != nil {
+			s.DiscardsRefused.Add(1)
+		}
+		return ifGone(err)
 	})
 	return err
 }

@@ -19,8 +19,13 @@ func (s *Set) change(id allocator.DeviceID, do func(*member) error) (done bool, 
 	if m == nil || s.settled(m) < Behind {
 		return false, nil
 	}
-	if err := do(m); err != nil {
-		if m.health.write.Add(1); s.lose(m, err) {
+	if err := do(m); isFull(err) && !errors.Is(err, errWritesLost) {
+		return false, m.named(err) // the device is sound
+	} else if err != nil {
+		if !isFull(err) && !errors.Is(err, device.ErrInUse) && State(m.state.Load()) != Absent {
+			s.count(m.health, Errors{Write: 1})
+		}
+		if s.lose(m, err) {
 			return false, nil
 		}
 		return false, m.named(err)
@@ -34,7 +39,7 @@ func (s *Set) Use(id allocator.DeviceID, do func(device.Device) error) error {
 	return err
 }
 
-func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
+func (s *Set) writeOnce(p []byte, at allocator.Address) (done bool, err error) {
 	if err := s.Err(); err != nil {
 		return false, err
 	}
@@ -42,7 +47,8 @@ func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
 		defer m.writes.Add(1)
 		s.BytesWritten.Add(uint64(len(p)))
 		m.cost.unsyncedBytes.Add(int64(len(p)))
-		return m.WriteAt(p, at.Offset())
+		_, _, err := s.timed(m, writing, int64(len(p)), func() error { return m.WriteAt(p, at.Offset()) })
+		return err
 	})
 }
 
@@ -88,8 +94,29 @@ func (s *Set) Each(n int, do func(i int) error) error {
 
 // Sync makes every write that has returned durable. Callers who wait for the
 // same device share one sync of it.
-func (s *Set) Sync() error {
-	if err := s.SyncDevices(); err != nil || s.recorded.Load() == s.changes.Load() {
+func (s *Set) Sync() error { return s.syncAndRecord(allWrites) }
+
+// NoteJournal says that the journal has just been written to some places.
+func (s *Set) NoteJournal(places []allocator.Address) {
+	for _, at := range places {
+		if m := s.member(at.Device()); m != nil {
+			for old := m.journaled.Load(); !m.journaled.CompareAndSwap(old, m.writes.Load()); {
+				old = m.journaled.Load()
+			}
+		}
+	}
+}
+
+// SyncJournal is Sync for the writes that NoteJournal was told of. A client's flush then
+// waits for no device that only a checkpoint or a move has written to.
+func (s *Set) SyncJournal() error { return s.syncAndRecord(journalWrites) }
+
+// These say how many of a device's writes a sync must cover.
+func allWrites(m *member) uint64     { return m.writes.Load() }
+func journalWrites(m *member) uint64 { return m.journaled.Load() }
+
+func (s *Set) syncAndRecord(wanted func(*member) uint64) error {
+	if err := s.syncDevices(wanted); err != nil || s.recorded.Load() == s.changes.Load() {
 		return err
 	}
 	s.recording.Lock()
@@ -105,22 +132,23 @@ func (s *Set) Sync() error {
 }
 
 // SyncDevices is Sync for the Guard, and for an opening: it records nothing.
-func (s *Set) SyncDevices() error {
+func (s *Set) SyncDevices() error { return s.syncDevices(allWrites) }
+
+func (s *Set) syncDevices(wanted func(*member) uint64) error {
 	var room [4]*member
 	unsynced := room[:0]
 	for _, m := range s.all() {
-		if m != nil && s.settled(m) >= Behind && m.writes.Load() > m.synced.Load() {
+		if m != nil && s.settled(m) >= Behind && wanted(m) > m.synced.Load() {
 			unsynced = append(unsynced, m)
 		}
 	}
 	if len(unsynced) > 0 {
-		_ = s.Each(len(unsynced), func(i int) error { return s.sync(unsynced[i]) }) // a failure is kept
+		_ = s.Each(len(unsynced), func(i int) error { return s.sync(unsynced[i], wanted(unsynced[i])) }) // a failure is kept
 	}
 	return s.Err()
 }
 
-func (s *Set) sync(m *member) error {
-	wanted := m.writes.Load()
+func (s *Set) sync(m *member, wanted uint64) error {
 	m.syncMu.Lock()
 	defer m.syncMu.Unlock()
 	return s.syncLocked(m, wanted)
@@ -131,14 +159,20 @@ func (s *Set) syncLocked(m *member, wanted uint64) error {
 	if err := s.Err(); err != nil || m.synced.Load() >= wanted {
 		return err
 	}
-	covered, bytes, began := m.writes.Load(), m.cost.unsyncedBytes.Swap(0), time.Now()
+	covered, bytes := m.writes.Load(), m.cost.unsyncedBytes.Swap(0)
 	s.Syncs.Add(1)
-	done, err := s.change(m.id, func(m *member) error { return m.Sync() })
+	var began, ended time.Time
+	done, err := s.change(m.id, func(m *member) (err error) {
+		if began, ended, err = s.timed(m, syncing, bytes, m.Sync); isFull(err) {
+			return fmt.Errorf("%w: %w", errWritesLost, err)
+		}
+		return err
+	})
 	if err != nil {
 		s.Fail(err)
 	} else if done {
 		m.synced.Store(covered)
-		m.cost.note(bytes, time.Since(began))
+		m.cost.note(bytes, ended.Sub(began))
 	}
 	return err
 }

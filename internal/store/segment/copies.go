@@ -24,7 +24,7 @@ func (l *Log) placesOf(at allocator.Address, least media.State) (p places) {
 	if !l.Table.Mirrored() {
 		return places{[allocator.MaxCopies]allocator.Address{at}, 1}
 	}
-	info, segment := l.Table.Get(at), l.Table.Extent(at).Start
+	info, segment := l.Table.getForReading(at), l.Table.Extent(at).Start
 	starts, n := info.copies(segment)
 	for c, start := range starts[:n] {
 		if info.Void&(1<<c) == 0 && l.Media.State(start.Device()) >= least {

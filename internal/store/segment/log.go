@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -97,6 +98,18 @@ func (l *Log) ReserveAhead() {
 			l.Media.ReserveAhead(l.Table.Extent(at))
 		}
 	}
+}
+
+// CanLeave reports whether the head has a copy on one of some devices, and the next head
+// would have none there.
+func (l *Log) CanLeave(devices []allocator.DeviceID) bool {
+	l.mu.Lock()
+	head := l.head.extent.Start
+	l.mu.Unlock()
+	among := func(id allocator.DeviceID) bool { return slices.Contains(devices, id) }
+	next := l.Space.NextCopies(headRequest)
+	return l.Table.Get(head).Copies(head, among) > 0 && len(next) > 0 &&
+		!slices.ContainsFunc(next, func(at allocator.Address) bool { return among(at.Device()) })
 }
 
 // takeHead may use the reserves, since callers have been admitted already. It

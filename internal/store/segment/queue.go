@@ -7,6 +7,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/media"
 )
 
 const (
@@ -98,6 +99,8 @@ func (l *Log) writeNext(more func()) bool {
 	}
 	l.mu.Unlock()
 	err := l.write(p.data, p.at)
+	places := l.placesOf(p.at, media.Returning)
+	l.Media.NoteJournal(places.all())
 	if p.summary != nil {
 		l.Prefetch(allocator.Span(p.at, int64(len(p.data)))) // deduplication will read it
 	}
@@ -156,7 +159,7 @@ func (l *Log) Sync() error {
 	if err != nil || idle && l.synced.Load() >= sequence {
 		return err
 	}
-	if err := l.Media.Sync(); err != nil {
+	if err := l.Media.SyncJournal(); err != nil {
 		return err
 	}
 	for old := l.synced.Load(); old < sequence && !l.synced.CompareAndSwap(old, sequence); {

@@ -40,10 +40,11 @@ type chunk struct {
 type Table struct {
 	segmentBytes int64
 
-	mu     sync.Mutex
-	chunks map[allocator.Address]*chunk // by first address
-	total  Usage
-	groups map[group]Usage
+	mu      sync.Mutex
+	chunks  map[allocator.Address]*chunk // by first address
+	total   Usage
+	groups  map[group]Usage
+	retired map[allocator.Address]Info
 	// unknown has the fields that a later build stored with some segments.
 	unknown map[allocator.Address]wire.Unknown
 	// mirrored says that some segment has, or has had, more than one copy.
@@ -52,7 +53,7 @@ type Table struct {
 
 // NewTable returns a table in which every segment is Free.
 func NewTable(segmentBytes int64) *Table {
-	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, groups: map[group]Usage{}, unknown: map[allocator.Address]wire.Unknown{}}
+	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, groups: map[group]Usage{}, retired: map[allocator.Address]Info{}, unknown: map[allocator.Address]wire.Unknown{}}
 }
 
 // SegmentBytes returns the size of every segment.
@@ -115,6 +116,34 @@ func (t *Table) Remove(at allocator.Address) []allocator.Extent {
 	held := t.Extents(at, t.Get(at))
 	t.Set(at, Info{})
 	return held
+}
+
+// Retire is Remove for a segment that readers may still be using. They can find all its
+// copies until ForgetRetired.
+func (t *Table) Retire(at allocator.Address) []allocator.Extent {
+	info := t.Get(at)
+	t.mu.Lock()
+	t.retired[at] = info
+	t.mu.Unlock()
+	return t.Remove(at)
+}
+
+// ForgetRetired is called once no reader can hold an address in a retired segment.
+func (t *Table) ForgetRetired() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	clear(t.retired)
+}
+
+// getForReading is Get, but also finds a retired segment.
+func (t *Table) getForReading(at allocator.Address) Info {
+	info := t.Get(at)
+	if info.State == Free {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		return t.retired[t.Extent(at).Start]
+	}
+	return info
 }
 
 // ResidentBytes returns how much memory the table takes.

@@ -3,6 +3,7 @@ package simdisk
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"dedupvol/internal/store/device"
 )
@@ -24,6 +25,8 @@ type Disk struct {
 	garbled        span
 	allocatedPages int64
 	hostLimit      int64
+	hostFreedAt    time.Duration // on the machine's clock; 0 for never
+	delay          time.Duration
 	stats          Stats
 }
 

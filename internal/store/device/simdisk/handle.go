@@ -60,7 +60,7 @@ func failure(operation string, off int64, errno syscall.Errno) error {
 
 func (h *handle) ReadAt(p []byte, off int64) error {
 	return h.use(off, int64(len(p)), func(m *Machine, d *Disk) error {
-		if !d.readable(off, int64(len(p))) || m.inject(m.faults.Read, &m.injected.Read) {
+		if m.elapsed += d.delay; !d.readable(off, int64(len(p))) || m.inject(m.faults.Read, &m.injected.Read) {
 			d.stats.Reads++
 			return failure("read", off, syscall.EIO)
 		}
@@ -74,7 +74,7 @@ func (h *handle) ReadOnce(p []byte, off int64) error { return h.ReadAt(p, off) }
 func (h *handle) TryReadAt(p []byte, off int64) bool {
 	err := h.use(off, int64(len(p)), func(m *Machine, d *Disk) error {
 		// While reads can fail, all of them go to ReadAt, which can say so.
-		if d.Remote || m.faults.Read > 0 || !d.readable(off, int64(len(p))) || m.random.Float64() < cacheMissChance {
+		if d.Remote || d.delay > 0 || m.faults.Read > 0 || !d.readable(off, int64(len(p))) || m.random.Float64() < cacheMissChance {
 			return syscall.EAGAIN
 		}
 		h.deliver(p, off)
@@ -99,6 +99,7 @@ func (h *handle) deliver(p []byte, off int64) {
 func (h *handle) WriteAt(p []byte, off int64) error {
 	length := int64(len(p))
 	return h.mutate(off, length, func(m *Machine, d *Disk, _ bool) error {
+		m.elapsed += d.delay
 		d.stats.Writes++
 		d.stats.BytesWritten += length
 		if m.inject(m.faults.Write, &m.injected.Write) {
@@ -121,6 +122,7 @@ func (h *handle) WriteAt(p []byte, off int64) error {
 
 func (h *handle) Sync() error {
 	return h.mutate(0, 0, func(m *Machine, d *Disk, cutting bool) error {
+		m.elapsed += d.delay
 		d.stats.Syncs++
 		if cutting {
 			return nil
@@ -147,7 +149,10 @@ func (h *handle) Evict(_, _ int64) {}
 func (h *handle) Writeback(_, _ int64) {}
 
 func (h *handle) Reserve(off, length int64) error {
-	return h.use(off, length, func(_ *Machine, d *Disk) error {
+	return h.use(off, length, func(m *Machine, d *Disk) error {
+		if m.inject(m.faults.Advice, &m.injected.Advice) {
+			return failure("reserve", off, syscall.EIO)
+		}
 		for part := range pieces(off, length) {
 			if !d.hasRoomFor(part.number) {
 				return failure("reserve", off, syscall.ENOSPC)
@@ -166,7 +171,10 @@ func (h *handle) HostFreeBytes() (bytes int64, known bool) {
 }
 
 func (h *handle) Discard(off, length int64) error {
-	return h.mutate(off, length, func(_ *Machine, d *Disk, _ bool) error {
+	return h.mutate(off, length, func(m *Machine, d *Disk, _ bool) error {
+		if m.inject(m.faults.Advice, &m.injected.Advice) {
+			return failure("discard", off, syscall.EIO)
+		}
 		d.punch(off, length)
 		return nil
 	})

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"sync"
+	"time"
 )
 
 // ErrPowerCut is what a handle returns once its machine was cut or killed.
@@ -27,11 +28,13 @@ type Faults struct {
 	FlipOnRead float64
 	// Misdirect reports success and puts the write at another 4 KiB boundary.
 	Misdirect float64
+	// Advice fails a discard or a reservation with EIO.
+	Advice float64
 }
 
 // Counts says how often each fault has happened.
 type Counts struct {
-	Read, Write, Sync, FlipOnRead, Misdirect, NoSpace int
+	Read, Write, Sync, FlipOnRead, Misdirect, Advice, NoSpace int
 }
 
 // Machine is a set of disks that share one power supply.
@@ -47,6 +50,7 @@ type Machine struct {
 	powered    bool
 	faults     Faults
 	injected   Counts
+	elapsed    time.Duration // on its clock
 }
 
 // NewMachine returns a machine with no disks and no faults.
