@@ -25,6 +25,7 @@ func poolSetCommand() *command {
 			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
 			textFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
 			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
+			switchFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
 			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
 		},
 		run: setPool,
@@ -40,6 +41,9 @@ func (in *invocation) poolSettings() (s control.Settings, err error) {
 	}
 	if s.Compression = in.flags.String("compression"); s.Compression != "" && !slices.Contains(compressionMethods(), s.Compression) {
 		return s, usagef("--compression: %q is not s2, zstd or none", s.Compression)
+	}
+	if in.flags.IsSet("multihost") {
+		s.Multihost = new(in.flags.Bool("multihost"))
 	}
 	switch text := in.flags.String("auto-defrag"); text {
 	case "":
@@ -82,6 +86,7 @@ func setPool(in *invocation) error {
 		row(w, "Copies", strconv.Itoa(s.Copies))
 		row(w, "Compression", s.Compression)
 		row(w, "Automatic defragmentation", onOrOff(s.AutoDefrag))
+		row(w, "Multihost", onOrOff(s.Multihost))
 		row(w, "Verify duplicates", onOrOff(s.VerifyDuplicates))
 		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))
 	})

@@ -75,6 +75,9 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
 	}
 	row(w, "Metadata", bytesText(s.MetadataBytes))
+	if !s.Multihost {
+		row(w, "Multihost", "off: idle devices may sleep, and only this host is kept out meanwhile")
+	}
 	if !s.AutoDefrag {
 		row(w, "Defragmentation", "only when asked for")
 	}

@@ -21,6 +21,15 @@ func (p *Pool) SetCompression(method string) error {
 	return p.core.ChangeSettings(func(s *core.Settings) { s.Compression = block.Compression(method) })
 }
 
+// SetMultihost says whether other hosts may reach the devices. If none can, an idle pool
+// leaves its devices alone.
+func (p *Pool) SetMultihost(on bool) error {
+	return p.core.ChangeSettings(func(s *core.Settings) { s.SingleHost = !on })
+}
+
+// SingleHost reports whether SetMultihost has ruled out other hosts. It never waits.
+func (p *Pool) SingleHost() bool { return p.core.Settings().SingleHost }
+
 // SetAutoDefrag says whether a server lays out scattered ranges by itself.
 func (p *Pool) SetAutoDefrag(on bool) error {
 	return p.core.ChangeSettings(func(s *core.Settings) { s.NoAutoDefrag = !on })

@@ -35,6 +35,7 @@ type Status struct {
 	Copies              int          `json:"copies"`
 	UnderprotectedBytes int64        `json:"underprotected_bytes"`
 	AutoDefrag          bool         `json:"auto_defrag"`
+	Multihost           bool         `json:"multihost"`
 	VerifyDuplicates    bool         `json:"verify_duplicates"`
 	LastScrub           *Scrub       `json:"last_scrub"` // nil if none has ended
 	Exact               bool         `json:"exact"`
@@ -53,7 +54,7 @@ func (p *Pool) Status() Status {
 		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil && !p.Inspecting(),
 		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
 		VerifyDuplicates: p.core.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
-		AutoDefrag: p.core.AutoDefrag(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
+		AutoDefrag: p.core.AutoDefrag(), Multihost: !p.SingleHost(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
 	}
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)

@@ -45,6 +45,9 @@ func (s *Service) setPool(c *call, settings Settings) (_ pool.Status, err error)
 	if settings.Compression != "" && err == nil {
 		err = s.pool.SetCompression(settings.Compression)
 	}
+	if settings.Multihost != nil && err == nil {
+		err = s.pool.SetMultihost(*settings.Multihost)
+	}
 	if settings.AutoDefrag != nil && err == nil {
 		err = s.pool.SetAutoDefrag(*settings.AutoDefrag)
 	}

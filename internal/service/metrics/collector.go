@@ -52,6 +52,7 @@ func (e emitter) space(s pool.Status) {
 	e.gauge("snapshots", "Snapshots in the pool.", int64(s.Snapshots), nil)
 	e.gauge("read_only", "1 if the pool refuses writes.", oneIf(s.ReadOnly), nil)
 	e.gauge("verify_duplicates", "1 if a write reads a stored block before it shares that block.", oneIf(s.VerifyDuplicates), nil)
+	e.gauge("multihost", "1 if the pool keeps other hosts out even while it is idle.", oneIf(s.Multihost), nil)
 	e.gauge("warnings", "Warnings that `dedupvol status` shows.", int64(len(s.Warnings)), nil)
 	for _, d := range s.Devices {
 		e.gauge("device_size_bytes", "The size of a device.", d.SizeBytes, prometheus.Labels{"device": d.Name})

@@ -153,6 +153,7 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 		return nil, err
 	}
 	l.removeOldTail(p)
+	o.RestWhen(p.SingleHost)
 	if !options.Background {
 		p.WatchSilence()
 	}

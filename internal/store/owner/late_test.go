@@ -89,7 +89,7 @@ func (m *lateModel) step() {
 			return
 		}
 	case <-time.After([]time.Duration{time.Second, 5 * time.Second, time.Hour}[m.random.IntN(3)]):
-		defer func() { <-outcome }()
+		defer func() { <-outcome }() //nolint:errcheck // the page is in doubt either way
 	}
 	switch m.random.IntN(3) {
 	case 0: // a mirror drops it
