@@ -48,12 +48,12 @@ func runAttach(in *invocation) error {
 		return usagef("VOLUME[@SNAPSHOT] is missing")
 	}
 	entry := pooldir.BootEntry{Export: in.args[0], BlockBytes: cmp.Or(in.size("block-size"), sectorBytes), MaxPause: attach.DefaultMaxPause}
-	if !slices.Contains([]int64{512, 1024, 2048, 4096}, entry.BlockBytes) {
+	if !isSectorSize(entry.BlockBytes) {
 		return usagef("--block-size: %s is not 512, 1K, 2K or 4K", f.String("block-size"))
 	}
 	if f.IsSet("max-pause") {
 		seconds, _ := strconv.Atoi(f.String("max-pause"))
-		if entry.MaxPause = time.Duration(seconds) * time.Second; seconds < 1 || entry.MaxPause > 24*time.Hour {
+		if entry.MaxPause = time.Duration(seconds) * time.Second; seconds < 1 || entry.MaxPause > longestPause {
 			return usagef("--max-pause: %d seconds is not between a second and a day", seconds)
 		}
 	}
@@ -68,6 +68,25 @@ func runAttach(in *invocation) error {
 		return err
 	}
 	return emit(in, attached, func(w io.Writer, a attach.Attachment) { fmt.Fprintln(w, a.Device) })
+}
+
+// longestPause is the limit of --max-pause.
+const longestPause = 24 * time.Hour
+
+func isSectorSize(bytes int64) bool { return slices.Contains([]int64{512, 1024, 2048, 4096}, bytes) }
+
+// attachListed attaches an entry that a person may have written. Settings that it
+// lacks get their defaults.
+func attachListed(in *invocation, entry pooldir.BootEntry) (attach.Attachment, error) {
+	const remedy = "correct at-boot.json in the pool directory, or run `dedupvol attach --at-boot` again"
+	entry.BlockBytes, entry.MaxPause = cmp.Or(entry.BlockBytes, sectorBytes), cmp.Or(entry.MaxPause, attach.DefaultMaxPause)
+	switch {
+	case !isSectorSize(entry.BlockBytes):
+		return attach.Attachment{}, fmt.Errorf("block_bytes is %d, and not 512, 1024, 2048 or 4096: %s", entry.BlockBytes, remedy)
+	case entry.MaxPause < time.Second || entry.MaxPause > longestPause:
+		return attach.Attachment{}, fmt.Errorf("max_pause_ns is %d, which is not between a second and a day: %s", int64(entry.MaxPause), remedy)
+	}
+	return attachExport(in, entry)
 }
 
 func attachExport(in *invocation, entry pooldir.BootEntry) (attach.Attachment, error) {
@@ -127,7 +146,7 @@ func attachAll(in *invocation) error {
 	entries, failures := in.client.Dir.BootEntries()
 	attached := []attach.Attachment{}
 	for _, entry := range entries {
-		if a, err := attachExport(in, entry); err == nil || errors.Is(err, attach.ErrAttached) {
+		if a, err := attachListed(in, entry); err == nil || errors.Is(err, attach.ErrAttached) {
 			attached = append(attached, a)
 		} else {
 			failures = errors.Join(failures, fmt.Errorf("attaching %s: %w", entry.Export, err))

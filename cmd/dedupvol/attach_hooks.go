@@ -40,8 +40,15 @@ func (s deviceServer) Watch(ctx context.Context, t attach.Ticket, known attach.S
 	return attach.State(state), err
 }
 
-func (deviceServer) Connect(ctx context.Context, t attach.Ticket, socket string) (nbdclient.Negotiated, error) {
-	return nbdclient.NegotiateUnix(ctx, socket, control.DeviceExport(t).String())
+func (s deviceServer) Connect(ctx context.Context, t attach.Ticket, socket string) (nbdclient.Negotiated, error) {
+	connection, err := nbdclient.NegotiateUnix(ctx, socket, control.DeviceExport(t).String())
+	if err != nil {
+		return connection, err
+	}
+	if err := pooldir.Dir(s).CheckServerOf(connection.Socket); err != nil {
+		return nbdclient.Negotiated{}, errors.Join(fmt.Errorf("connecting to %q: %w", socket, err), connection.Socket.Close())
+	}
+	return connection, nil
 }
 
 // runHook carries out what the program starts itself for, or has systemd start it

@@ -74,3 +74,16 @@ func TestAttachAllWithNothingListedNeedsNoDriver(t *testing.T) {
 	r.fails(exitUsage, "no volume", "attach", "--all", "vm")
 	r.fails(exitUsage, "--max-pause", "attach", "vm", "--max-pause", "0")
 }
+
+func TestAnEditedListOfVolumesAtBoot(t *testing.T) {
+	r := newPool(t)
+	r.ok("volume", "create", "vm", "--size", "1M")
+	for entry, phrase := range map[string]string{
+		`{"export": "vm"}`:                      "not being served",
+		`{"export": "vm", "block_bytes": -512}`: "block_bytes is -512",
+		`{"export": "vm", "max_pause_ns": 120}`: "max_pause_ns is 120",
+	} {
+		r.file("pool/at-boot.json", []byte("["+entry+"]"))
+		r.fails(exitFailed, phrase, "attach", "--all")
+	}
+}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"dedupvol/internal/host/attach"
 	"dedupvol/internal/service/control"
 )
 
@@ -59,7 +60,7 @@ complete -c dedupvol -f -a '(__dedupvol_complete)'
 func completionCommand() *command {
 	return &command{
 		name: "completion", args: "SHELL", summary: "Print the completion script for bash, zsh or fish", poolless: true,
-		about:    "It completes commands, flags, and the names of volumes, snapshots and devices.",
+		about:    "It completes commands, flags, and, while a server runs, the names of volumes, snapshots and devices.",
 		examples: []string{"source <(dedupvol completion bash)", "dedupvol completion fish > ~/.config/fish/completions/dedupvol.fish"},
 		run: func(in *invocation) error {
 			script := map[string]string{"bash": bashCompletion, "zsh": zshCompletion, "fish": fishCompletion}[in.args[0]]
@@ -106,8 +107,7 @@ func (line commandLine) values(ctx context.Context, p process, placeholder strin
 		return values
 	}
 	dir, _ := line.poolDir(p)
-	client := &control.Client{Dir: dir}
-	defer func() { _ = client.Release() }()
+	client := &control.Client{Dir: dir, ServerOnly: true} // opening a pool takes long, locks others out, and may write to it
 	ctx, cancel := context.WithTimeout(ctx, completionTimeout)
 	defer cancel()
 	var names []string
@@ -129,5 +129,6 @@ func (line commandLine) values(ctx context.Context, p process, placeholder strin
 			names = append(names, snapshotExport(s).String())
 		}
 	}
-	return names
+	// The shell inserts these unquoted, and the server may be another user's.
+	return slices.DeleteFunc(names, func(name string) bool { return attach.CheckExportName(name) != nil })
 }

@@ -49,6 +49,10 @@ func TestCompletion(t *testing.T) {
 	r := newPool(t)
 	r.ok("volume", "create", "vm", "--size", "1G")
 	r.ok("snapshot", "create", "vm@10:30")
+	if got := r.ok(completeArgument, "volume", "delete", ""); got != "" {
+		t.Errorf("without a server, the pool was opened to complete %q", got)
+	}
+	r.serve()
 	for typed, want := range map[string]string{
 		"s": "serve status snapshot scrub", "volume re": "rename resize", "volume create x --s": "--size",
 		"volume delete ": "vm", "snapshot delete ": "vm@10:30", "attach v": "vm vm@10:30",

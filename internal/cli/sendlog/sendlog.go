@@ -11,7 +11,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -19,6 +18,7 @@ import (
 	"syscall"
 
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/store/statefile"
 )
 
 const (
@@ -41,59 +41,71 @@ type record struct {
 
 // Log is the record of one target. While it is open no other send can open it.
 type Log struct {
+	dir    statefile.Dir // the pool directory
 	file   *os.File
 	record record
 }
 
 // Open opens the record of uri in a pool directory.
 func Open(poolDir, uri string) (*Log, error) {
-	dir := filepath.Join(poolDir, dirName)
-	if err := os.Mkdir(dir, 0o700); err == nil {
-		giveToParentsOwner(dir)
-	} else if !errors.Is(err, fs.ErrExist) {
-		return nil, err
-	}
-	path := filepath.Join(dir, fmt.Sprintf("%x", sha256.Sum256([]byte(uri))))
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
-	if err == nil {
-		giveToParentsOwner(path)
-		forgetOldest(dir)
-	} else if errors.Is(err, fs.ErrExist) {
-		file, err = os.OpenFile(path, os.O_RDWR|syscall.O_NOFOLLOW, 0)
-	}
+	dir, err := statefile.OpenDir(poolDir)
 	if err != nil {
 		return nil, err
 	}
-	if err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		file.Close()
-		return nil, ErrBusy
+	l := &Log{dir: dir}
+	if err := l.open(fmt.Sprintf("%x", sha256.Sum256([]byte(uri)))); err != nil {
+		return nil, errors.Join(err, dir.Close())
 	}
-	return &Log{file: file, record: decode(io.ReadAll(file))}, nil
+	return l, nil
 }
 
-// giveToParentsOwner keeps a send under sudo from locking the pool's owner out. It
-// fails for all but root, who alone needs it.
-func giveToParentsOwner(path string) {
-	var parent syscall.Stat_t
-	if syscall.Stat(filepath.Dir(path), &parent) == nil {
-		_ = os.Lchown(path, int(parent.Uid), int(parent.Gid))
+func (l *Log) open(name string) (err error) {
+	if err := l.dir.Mkdir(dirName, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
 	}
+	if records, err := l.dir.OpenFile(dirName, syscall.O_DIRECTORY, 0); err == nil {
+		l.dir.HandOver(records)
+		records.Close()
+	}
+	if l.file, err = l.dir.OpenRegular(filepath.Join(dirName, name), os.O_RDWR|os.O_CREATE); err != nil {
+		return err
+	}
+	if err := syscall.Flock(int(l.file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		l.file.Close()
+		return ErrBusy
+	}
+	l.record = decode(l.dir.Read(filepath.Join(dirName, name)))
+	l.forgetOldest(name)
+	return nil
 }
 
-func forgetOldest(dir string) {
-	entries, _ := os.ReadDir(dir)
-	if len(entries) <= maxRecords {
+// records returns the paths of all records, from the pool directory.
+func (l *Log) records() (paths []string) {
+	if dir, err := l.dir.OpenFile(dirName, syscall.O_DIRECTORY, 0); err == nil {
+		defer dir.Close()
+		names, _ := dir.Readdirnames(0) // those that could be read
+		for _, name := range slices.Sorted(slices.Values(names)) {
+			paths = append(paths, filepath.Join(dirName, name))
+		}
+	}
+	return paths
+}
+
+// forgetOldest removes the records beyond maxRecords, but not the one that is open.
+func (l *Log) forgetOldest(open string) {
+	paths := l.records()
+	if len(paths) <= maxRecords {
 		return
 	}
 	var infos []fs.FileInfo
-	for _, entry := range entries {
-		if info, err := entry.Info(); err == nil {
+	for _, path := range paths {
+		if info, err := l.dir.Lstat(path); err == nil && info.Name() != open {
 			infos = append(infos, info)
 		}
 	}
 	slices.SortFunc(infos, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
-	for _, info := range infos[:max(0, len(infos)-maxRecords)] {
-		os.Remove(filepath.Join(dir, info.Name()))
+	for _, info := range infos[:max(0, len(infos)+1-maxRecords)] {
+		_ = l.dir.Remove(filepath.Join(dirName, info.Name())) // the next send tries again
 	}
 }
 
@@ -106,7 +118,7 @@ func decode(text []byte, readErr error) (r record) {
 }
 
 // Close lets other sends to the target begin.
-func (l *Log) Close() error { return l.file.Close() }
+func (l *Log) Close() error { return errors.Join(l.file.Close(), l.dir.Close()) }
 
 // Doubts returns the reasons to think that the target does not hold base.
 func (l *Log) Doubts(base control.Identity) control.Doubts {
@@ -116,10 +128,8 @@ func (l *Log) Doubts(base control.Identity) control.Doubts {
 	}
 	// A new URI may be another name for any target that this volume was sent to. If
 	// one of those has the base, it is most likely that one.
-	dir := filepath.Dir(l.file.Name())
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		other := decode(os.ReadFile(filepath.Join(dir, entry.Name())))
+	for _, path := range l.records() {
+		other := decode(l.dir.Read(path))
 		if !other.Anything && slices.Equal(other.IDs, []string{base.ID}) {
 			return control.Doubts{Landmarks: slices.Concat(other.Landmarks, l.record.Landmarks)}
 		}
@@ -169,7 +179,8 @@ func (l *Log) save(landmarks ...int64) error {
 		return err
 	}
 	if _, err := l.file.WriteAt(text, 0); err != nil {
-		return err
+		// Cutting the record takes no space, and leaves the next send with every doubt.
+		return errors.Join(err, l.file.Truncate(1), l.file.Sync())
 	}
 	return errors.Join(l.file.Truncate(int64(len(text))), l.file.Sync())
 }

@@ -12,18 +12,22 @@
 package attach
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/pool"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -142,11 +146,11 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 	defer unlock()
 	r := record{
 		Attachment: Attachment{Pool: request.Pool, ID: request.ID, BlockBytes: request.BlockBytes},
-		Token:      rand.Text(), MaxPause: request.MaxPause,
+		Token:      rand.Text(), secret: rand.Text(), MaxPause: request.MaxPause,
 	}
 	asking, cancel := context.WithTimeout(ctx, settleTimeout)
 	defer cancel()
-	state, err := server.Watch(asking, r.ticket(), State{})
+	state, err := r.watch(asking, server, State{})
 	if err != nil {
 		return r, err
 	}
@@ -203,6 +207,32 @@ func (h Host) inTheWay(r record) (record, bool) {
 	return record{}, false
 }
 
+// watch is Server.Watch for a server that may be another user's, whose words root
+// must not put unchecked into paths, udev rules or a terminal.
+func (r record) watch(ctx context.Context, server Server, known State) (State, error) {
+	state, err := server.Watch(ctx, r.ticket(), known)
+	if err != nil {
+		return State{}, err
+	}
+	if err := CheckExportName(state.Name); err != nil {
+		return State{}, finalError("the server gave its volume a bad name, " + strconv.Quote(state.Name))
+	}
+	if strings.ContainsFunc(state.Rival, unicode.IsControl) {
+		state.Rival = strconv.Quote(state.Rival)
+	}
+	return state, nil
+}
+
+// CheckExportName refuses what is neither VOLUME nor VOLUME@SNAPSHOT. A name that passes
+// has no character that is special in a path, a udev rule or a shell's command line.
+func CheckExportName(name string) error {
+	volume, snapshot, isSnapshot := strings.Cut(name, "@")
+	if isSnapshot {
+		return cmp.Or(pool.CheckName(volume), pool.CheckName(snapshot))
+	}
+	return pool.CheckName(volume)
+}
+
 // dial returns a connection on which the kernel's sends cannot block for ever.
 func (r record) dial(ctx context.Context, server Server, socket string) (nbdclient.Negotiated, error) {
 	connection, err := server.Connect(ctx, r.ticket(), socket)
@@ -231,8 +261,8 @@ func (h Host) scanPartitions(name string) {
 // AwaitSize returns once the devices of a volume that was resized show its size.
 // A volume can shrink only while its server is away. Its device then fails at
 // once, since the volume may have grown again by the time the server is back.
-func (h Host) AwaitSize(ctx context.Context, pool, id string, sizeBytes int64, served bool) error {
-	for _, r := range h.recordsOf(pool) {
+func (h Host) AwaitSize(ctx context.Context, poolDir, id string, sizeBytes int64, served bool) error {
+	for _, r := range h.recordsOf(poolDir) {
 		switch {
 		case r.ID != id || r.Failure != "":
 		case sizeBytes < h.sizeBytes(r.name()):

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -149,4 +150,75 @@ func TestKeeperFailsADeviceThatCannotGoOn(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOnlyAValidNameReachesUdev(t *testing.T) {
+	m := newMachine(t)
+	m.write("run/udev/control", "")
+	m.create("1", "vm")
+	m.attach("1")
+	for _, name := range []string{`a", RUN+="x`, "a\nb", "a b", "a$env{X}", "a%k", "../a", "..", "", "a@b@c", "a@"} {
+		m.create("2", name)
+		_, err := m.Attach(t.Context(), Request{Pool: "/pool", ID: "2", BlockBytes: 512, MaxPause: time.Minute}, m)
+		wantError(t, err, "bad name")
+	}
+	m.change(func() { m.volumes["1"].Name = `renamed", RUN+="x` })
+	m.eventually("the keeper has heard", func() bool { return len(m.linksTo("nbd0")) == 0 || !m.linkLeadsTo("vm", "nbd0") })
+	if rule, err := os.ReadFile(m.Host.Run + "/udev/rules.d/61-dedupvol-nbd0.rules"); err == nil {
+		t.Errorf("the rule is %s", rule)
+	}
+	got, err := m.detach("vm")
+	if err != nil || !strings.Contains(got.Failure, "bad name") {
+		t.Errorf("detached %+v, %v", got, err)
+	}
+}
+
+func TestTheTokenIsInNothingThatOthersCanRead(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm")
+	a := m.attach("1")
+	m.restart(func() {})
+	m.eventually("the device resumes", m.isConnected)
+	var tokens []string
+	m.change(func() { tokens = slices.Compact(slices.Clone(m.presented)) })
+	if len(tokens) != 1 || m.DeviceOf(tokens[0]) != a.Device {
+		t.Fatalf("the device presented %q", tokens)
+	}
+	_, secret, _ := strings.Cut(tokens[0], secretSeparator)
+	paths, _ := filepath.Glob(m.recordsDir() + "/*")
+	for _, path := range append(paths, m.SysBlock+"/nbd0/backend") {
+		text, _ := os.ReadFile(path)
+		info, _ := os.Stat(path)
+		isPrivate := filepath.Dir(path) == m.recordsDir() && info.Mode()&0o077 == 0
+		if strings.Contains(path, secret) || strings.Contains(string(text), secret) && !isPrivate {
+			t.Errorf("%s gives the token away", path)
+		}
+	}
+	if _, err := m.detach("vm"); err != nil {
+		t.Fatal(err)
+	}
+	if left, _ := filepath.Glob(m.recordsDir() + "/*.secret"); len(left) > 0 {
+		t.Errorf("left %q", left)
+	}
+}
+
+func TestADeviceOfTheLastReleaseResumes(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm")
+	for name, text := range map[string]string{
+		"sys/nbd0/pid": "7", "sys/nbd0/backend": "dedupvol:OLDTOKEN", "sys/nbd0/size": "16", "dev/nbd0": "",
+		"run/dedupvol-attached/nbd0": `{"device":"` + m.Dev + `/nbd0","export":"vm","pool":"/pool","id":"1","block_bytes":512,` +
+			`"pid":"7","token":"OLDTOKEN","continuity":"first","max_pause_ns":120000000000}`,
+	} {
+		m.write(name, text)
+	}
+	if err := m.ReviveKeepers(t.Context(), "/pool"); err != nil {
+		t.Fatal(err)
+	}
+	m.eventually("the device resumes", m.isConnected)
+	m.change(func() {
+		if m.presented[0] != "OLDTOKEN" || m.DeviceOf("OLDTOKEN") != m.Dev+"/nbd0" {
+			t.Errorf("the device presented %q", m.presented)
+		}
+	})
 }

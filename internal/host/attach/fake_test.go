@@ -32,6 +32,7 @@ type machine struct {
 	connected   map[string]bool // by token
 	dropSockets int             // how many new sockets the kernel is yet to drop in silence
 	connects    int
+	presented   []string // the tokens of all connections
 }
 
 func newMachine(t *testing.T) *machine {
@@ -131,7 +132,7 @@ func (m *machine) Watch(_ context.Context, t Ticket, known State) (State, error)
 		return State{}, fault.ErrNotFound
 	}
 	state := *m.volumes[t.ID]
-	state.Continuity, state.Connected = m.continuity, m.connected[t.Token]
+	state.Continuity, state.Connected = m.continuity, m.connected[publicPart(t.Token)]
 	return state, nil
 }
 
@@ -140,7 +141,10 @@ func (m *machine) Connect(ctx context.Context, t Ticket, _ string) (nbdclient.Ne
 	if err != nil {
 		return nbdclient.Negotiated{}, err
 	}
-	m.change(func() { delete(m.connected, t.Token) })
+	m.change(func() {
+		delete(m.connected, publicPart(t.Token))
+		m.presented = append(m.presented, t.Token)
+	})
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	return nbdclient.Negotiated{Socket: os.NewFile(uintptr(fd), "socket"), SizeBytes: state.SizeBytes}, err
 }

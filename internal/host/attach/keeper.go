@@ -111,7 +111,7 @@ func (k *keeper) run(ctx context.Context) error {
 // step waits for news from the server, and does the one thing that they call for.
 func (k *keeper) step(ctx context.Context) error {
 	asking, cancel := context.WithTimeout(ctx, answerTimeout)
-	state, err := k.server.Watch(asking, k.record.ticket(), k.known)
+	state, err := k.record.watch(asking, k.server, k.known)
 	cancel()
 	r, found := k.reread(k.record)
 	switch {

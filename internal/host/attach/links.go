@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/statefile"
 )
 
 // A device's stable path is /dev/dedupvol/EXPORT, and that of a partition has
@@ -128,7 +129,8 @@ func (h Host) unlink(ctx context.Context, r record) {
 	h.writeLinks(r)
 }
 
-// tellUdev writes the device's rule, or removes it, and has udev apply that.
+// tellUdev writes the device's rule, or removes it, and has udev apply that. Rules have
+// no quoting for % and $, so the path must come from a name that passed CheckExportName.
 func (h Host) tellUdev(ctx context.Context, r record) {
 	if !exists(filepath.Join(h.Run, "udev/control")) {
 		return
@@ -141,7 +143,7 @@ func (h Host) tellUdev(ctx context.Context, r record) {
 KERNEL=="%[1]sp*", ATTRS{pid}=="%[2]s", SYMLINK+="dedupvol/%[3]s-part%%n"
 `, r.name(), r.PID, filepath.Base(r.Path))
 		_ = os.MkdirAll(filepath.Dir(path), 0o755)
-		_ = os.WriteFile(path, []byte(rules), 0o644)
+		_ = statefile.Replace(filepath.Dir(path), filepath.Base(path), []byte(rules), statefile.Options{Public: true, Volatile: true})
 	}
 	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
 	defer cancel()

@@ -38,7 +38,7 @@ func (h Host) partitions(name string) []string {
 // DeviceOf returns the path of the device that was connected with a token, or "".
 func (h Host) DeviceOf(token string) string {
 	for _, name := range h.devices() {
-		if h.attribute(name, "backend") == backendPrefix+token {
+		if h.attribute(name, "backend") == backendPrefix+publicPart(token) {
 			return filepath.Join(h.Dev, name)
 		}
 	}

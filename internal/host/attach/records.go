@@ -12,10 +12,21 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/statefile"
 )
 
 // backendPrefix begins the kernel's note on a device that has a keeper.
 const backendPrefix = "dedupvol:"
+
+// A device shows the server its record's token, which anyone can read in sysfs,
+// then secretSeparator, and then a secret that only root can read.
+const secretSeparator = "."
+
+// publicPart returns what a record and the kernel know of a ticket's token.
+func publicPart(token string) string {
+	public, _, _ := strings.Cut(token, secretSeparator)
+	return public
+}
 
 // record is what is remembered of an attachment, in a file named after its
 // device. One without a token is from a version that had no keepers, or stands
@@ -29,11 +40,20 @@ type record struct {
 	Continuity string        `json:"continuity,omitempty"`
 	ReadOnly   bool          `json:"read_only,omitempty"`
 	MaxPause   time.Duration `json:"max_pause_ns,omitempty"`
+	// secret has a private file of its own. A device that an earlier release attached has none.
+	secret string
 }
 
-func (r record) name() string    { return filepath.Base(r.Device) }
-func (r record) backend() string { return backendPrefix + r.Token }
-func (r record) ticket() Ticket  { return Ticket{r.ID, r.Token, r.Continuity} }
+func (r record) name() string       { return filepath.Base(r.Device) }
+func (r record) backend() string    { return backendPrefix + r.Token }
+func (r record) secretName() string { return r.Token + ".secret" }
+
+func (r record) ticket() Ticket {
+	if r.secret == "" {
+		return Ticket{r.ID, r.Token, r.Continuity}
+	}
+	return Ticket{r.ID, r.Token + secretSeparator + r.secret, r.Continuity}
+}
 
 func (r record) index() uint32 {
 	index, _ := strconv.ParseUint(strings.TrimPrefix(r.name(), "nbd"), 10, 32)
@@ -60,6 +80,8 @@ func (h Host) recorded(name string) (record, bool) {
 	var r record
 	text, _ := os.ReadFile(filepath.Join(h.recordsDir(), name))
 	if json.Unmarshal(text, &r) == nil && (h.holds(r) || r.Failure != "" && h.connector(name) == "") {
+		secret, _ := os.ReadFile(filepath.Join(h.recordsDir(), r.secretName())) // only root needs it
+		r.secret = string(secret)
 		return r, true
 	}
 	return record{Attachment: Attachment{Device: filepath.Join(h.Dev, name)}, PID: h.connector(name)}, false
@@ -93,22 +115,21 @@ func (h Host) recordsOf(pool string) (records []record) {
 // owner can see its devices.
 func (h Host) save(r record) error {
 	text, err := json.Marshal(r)
-	path := filepath.Join(h.recordsDir(), r.name())
-	if err == nil {
-		err = os.WriteFile(path+".new", text, 0o600)
+	if err == nil && r.secret != "" {
+		err = statefile.Replace(h.recordsDir(), r.secretName(), []byte(r.secret), statefile.Options{Volatile: true})
 	}
-	if err == nil {
-		err = os.Chmod(path+".new", 0o644)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = os.Rename(path+".new", path)
-	}
-	return err
+	return statefile.Replace(h.recordsDir(), r.name(), text, statefile.Options{Public: true, Volatile: true})
 }
 
 // drop is called with the lock held. A record that stays behind is void once its
 // device is disconnected.
-func (h Host) drop(r record) { os.Remove(filepath.Join(h.recordsDir(), r.name())) }
+func (h Host) drop(r record) {
+	os.Remove(filepath.Join(h.recordsDir(), r.name()))
+	os.Remove(filepath.Join(h.recordsDir(), r.secretName()))
+}
 
 type lockMode int
 

@@ -9,6 +9,10 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"dedupvol/internal/store/statefile"
 )
 
 // SocketAccess says who may use the NBD socket besides its owner. The zero value
@@ -44,13 +48,8 @@ func (a SocketAccess) mode() fs.FileMode {
 // directory they may pass through that, but not list it or open its files.
 //
 // It returns the first directory further up that keeps them out, or "".
-func (d Dir) Share(socket string, a SocketAccess) (barrier string, err error) {
-	if a.Group != nil {
-		if err := os.Lchown(socket, -1, *a.Group); err != nil {
-			return "", fmt.Errorf("giving the socket to group %d: %w; the server's user must be root or in that group", *a.Group, err)
-		}
-	}
-	if err := os.Chmod(socket, a.mode()); err != nil {
+func (l *Lock) Share(socket string, a SocketAccess) (barrier string, err error) {
+	if err := a.applyTo(socket); err != nil {
 		return "", err
 	}
 	info, err := os.Lstat(socket)
@@ -62,13 +61,34 @@ func (d Dir) Share(socket string, a SocketAccess) (barrier string, err error) {
 	for ; err == nil && parent != "/"; parent = filepath.Dir(parent) {
 		switch {
 		case mayPass(parent, group, everyone):
-		case SameFile(parent, string(d)):
-			err = d.letPass(group, everyone)
+		case SameFile(parent, string(l.Dir)):
+			err = l.letPass(group, everyone)
 		default:
 			barrier = parent
 		}
 	}
 	return barrier, err
+}
+
+// applyTo sets a socket's group and mode. The owner of its directory may have put a
+// link in its place by now.
+func (a SocketAccess) applyTo(socket string) error {
+	if info, err := os.Lstat(socket); err != nil || a.Group == nil && info.Mode() == fs.ModeSocket|a.mode() {
+		return err
+	}
+	dir, err := statefile.OpenDir(filepath.Dir(socket))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return withSocket(dir, filepath.Base(socket), func(path string) error {
+		if a.Group != nil {
+			if err := unix.Chown(path, -1, *a.Group); err != nil {
+				return fmt.Errorf("giving the socket to group %d: %w; the server's user must be root or in that group", *a.Group, err)
+			}
+		}
+		return os.Chmod(path, a.mode())
+	})
 }
 
 func mayPass(dir string, group uint32, everyone bool) bool {
@@ -84,17 +104,21 @@ func mayPass(dir string, group uint32, everyone bool) bool {
 }
 
 // letPass first closes the entries that only the directory has kept private.
-func (d Dir) letPass(group uint32, everyone bool) error {
-	entries, err := os.ReadDir(string(d))
+func (l *Lock) letPass(group uint32, everyone bool) error {
+	dir, err := l.files.Open(".")
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	entries, err := dir.ReadDir(0)
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		info, err := entry.Info()
-		if err == nil && (entry.Type().IsRegular() || entry.IsDir()) && info.Mode()&0o077 != 0 {
-			err = os.Chmod(d.file(entry.Name()), info.Mode()&^0o077)
+		if !entry.Type().IsRegular() && !entry.IsDir() {
+			continue
 		}
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := l.makePrivate(entry.Name()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return fmt.Errorf("keeping the pool's files private: %w; put the socket elsewhere with --socket", err)
 		}
 	}
@@ -102,8 +126,31 @@ func (d Dir) letPass(group uint32, everyone bool) error {
 	if everyone {
 		mode = 0o711
 	}
-	if err := os.Chown(string(d), -1, int(group)); err != nil {
+	if err := dir.Chown(-1, int(group)); err != nil {
 		return err
 	}
-	return os.Chmod(string(d), mode)
+	return dir.Chmod(mode)
+}
+
+// makePrivate changes the mode through a descriptor, since chmod on a name follows a
+// link that has just been put there.
+func (l *Lock) makePrivate(name string) error {
+	info, err := l.files.Lstat(name)
+	if err != nil || info.Mode()&0o077 == 0 {
+		return err
+	}
+	var f *os.File
+	if info.IsDir() {
+		f, err = l.files.OpenFile(name, unix.O_DIRECTORY, 0)
+	} else {
+		f, err = l.files.OpenRegular(name, os.O_RDONLY)
+	}
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if info, err = f.Stat(); err != nil {
+		return err
+	}
+	return f.Chmod(info.Mode() &^ 0o077)
 }

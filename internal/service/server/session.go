@@ -3,6 +3,7 @@ package server
 import (
 	"errors"
 	"io/fs"
+	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -43,6 +44,9 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 	var disk *pool.Disk
 	var err error
 	if device, isDevice := control.ParseDeviceExport(name); isDevice {
+		if !mayBeDevice(peer) {
+			return nil, fault.Newf(fs.ErrPermission, "only `dedupvol attach` may open an export as a device")
+		}
 		s.client = deviceClient(device.Token)
 		disk, err = b.reopen(device.ID, device.Continuity)
 	} else {
@@ -63,6 +67,14 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 		b.roster.pins.add(s, pin{s.client, name, s.id, b.pool.Continuity()})
 	}
 	return s, nil
+}
+
+// mayBeDevice reports whether a peer is root or the server's own user, on the Unix socket.
+// A device's token displaces its earlier connection and passes --exclusive, and that of a
+// device which an earlier release attached is no secret.
+func mayBeDevice(peer nbdserver.Peer) bool {
+	_, uid, local := peer.Process()
+	return local && (uid == 0 || uid == os.Geteuid())
 }
 
 func (b backend) openByName(c client, name string) (*pool.Disk, error) {
