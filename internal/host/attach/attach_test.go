@@ -163,11 +163,11 @@ func TestOnlyAValidNameReachesUdev(t *testing.T) {
 		wantError(t, err, "bad name")
 	}
 	m.change(func() { m.volumes["1"].Name = `renamed", RUN+="x` })
-	m.eventually("the keeper has heard", func() bool { return len(m.linksTo("nbd0")) == 0 || !m.linkLeadsTo("vm", "nbd0") })
+	m.eventually("the keeper has heard", func() bool { return !m.linkLeadsTo("vm", "nbd0") })
 	if rule, err := os.ReadFile(m.Host.Run + "/udev/rules.d/61-dedupvol-nbd0.rules"); err == nil {
 		t.Errorf("the rule is %s", rule)
 	}
-	got, err := m.detach("vm")
+	got, err := m.detach("nbd0")
 	if err != nil || !strings.Contains(got.Failure, "bad name") {
 		t.Errorf("detached %+v, %v", got, err)
 	}

@@ -10,17 +10,7 @@ import (
 	"dedupvol/internal/store/statefile"
 )
 
-const (
-	bootName    = "at-boot.json"
-	writersName = "writers.json"
-	pinsName    = "pins.json"
-)
-
-// WritersFile is where the server notes who writes the exclusive volumes.
-func (d Dir) WritersFile() string { return d.file(writersName) }
-
-// PinsFile is where the server notes what each QEMU on this host has open.
-func (d Dir) PinsFile() string { return d.file(pinsName) }
+const bootName = "at-boot.json"
 
 // BootEntry is a volume or snapshot that is attached at every boot.
 type BootEntry struct {

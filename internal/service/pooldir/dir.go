@@ -60,7 +60,7 @@ func (d Dir) NBDSocket() string { return d.file(nbdName) }
 // OwnFiles are the files that nothing else may overwrite, devices aside.
 func (d Dir) OwnFiles() (paths []string) {
 	for _, name := range []string{
-		lockName, listName, pendingName, controlName, oldTailName, witnessName, supersededName, bootName, writersName, pinsName,
+		lockName, listName, pendingName, controlName, oldTailName, witnessName, supersededName, bootName, string(WritersNote), string(PinsNote),
 		sentName, spareName, knownName,
 	} {
 		paths = append(paths, d.file(name))

@@ -1,7 +1,9 @@
 package server
 
 import (
+	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 
@@ -21,7 +23,7 @@ type pin struct {
 // must lead to the content that it had, or be refused. Other programs are not
 // pinned: when they connect again, they know it.
 type pins struct {
-	path   string
+	note   pooldir.Note[[]pin]
 	logger *slog.Logger
 
 	mu      sync.Mutex
@@ -30,8 +32,10 @@ type pins struct {
 	frozen  bool  // the file stays as it is
 }
 
-func loadPins(dir pooldir.Dir, logger *slog.Logger) *pins {
-	return &pins{path: dir.PinsFile(), logger: logger, present: map[*session]pin{}, cutOff: readNote[[]pin](dir.PinsFile())}
+func loadPins(lock *pooldir.Lock, logger *slog.Logger) (*pins, error) {
+	note := pooldir.Note[[]pin]{Lock: lock, Name: pooldir.PinsNote}
+	cutOff, err := note.Read()
+	return &pins{note: note, logger: logger, present: map[*session]pin{}, cutOff: cutOff}, err
 }
 
 // awaited returns what a name meant to a client that was cut off from it.
@@ -46,14 +50,21 @@ func (p *pins) awaited(c client, name string) (pin, bool) {
 	return pin{}, false
 }
 
-func (p *pins) add(s *session, added pin) {
+// add notes a pin, and changes nothing if it cannot.
+func (p *pins) add(s *session, added pin) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.present[s] = added
-	p.cutOff = slices.DeleteFunc(p.cutOff, func(old pin) bool {
+	cutOff := slices.DeleteFunc(slices.Clone(p.cutOff), func(old pin) bool {
 		return old.Client.Key == added.Client.Key && old.Name == added.Name || !old.Client.mayReturn()
 	})
-	p.save()
+	// A client that comes back is in the note already, so a full disk does not keep it out.
+	if err := p.save(cutOff); err != nil && !slices.Contains(p.cutOff, added) {
+		delete(p.present, s)
+		return fmt.Errorf("noting what a QEMU has open: %w", err)
+	}
+	p.cutOff = cutOff
+	return nil
 }
 
 func (p *pins) remove(s *session) {
@@ -61,7 +72,9 @@ func (p *pins) remove(s *session) {
 	defer p.mu.Unlock()
 	if _, found := p.present[s]; found {
 		delete(p.present, s)
-		p.save()
+		if err := p.save(p.cutOff); err != nil {
+			p.logger.Warn("after a restart, a QEMU will be held to a disk that it has closed", "error", err)
+		}
 	}
 }
 
@@ -71,15 +84,11 @@ func (p *pins) freeze() {
 	p.frozen = true
 }
 
-func (p *pins) save() {
+// save notes the present pins, and those given.
+func (p *pins) save(cutOff []pin) error {
 	if p.frozen {
-		return
+		return nil
 	}
-	all := slices.Clone(p.cutOff)
-	for _, present := range p.present {
-		all = append(all, present)
-	}
-	if err := writeNote(p.path, all, len(all) == 0); err != nil {
-		p.logger.Warn("cannot note what each QEMU has open, so after a restart it goes by the name alone", "error", err)
-	}
+	all := slices.AppendSeq(slices.Clone(cutOff), maps.Values(p.present))
+	return p.note.Write(all, len(all) == 0)
 }

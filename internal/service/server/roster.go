@@ -13,6 +13,7 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
 )
 
@@ -46,11 +47,13 @@ type roster struct {
 	changed  chan struct{} // closed and replaced at each change
 }
 
-func newRoster(p *pool.Pool, c Config) *roster {
+func newRoster(p *pool.Pool, lock *pooldir.Lock, c Config) (*roster, error) {
+	holders, holdersErr := loadHolders(lock, c.Logger)
+	pins, pinsErr := loadPins(lock, c.Logger)
 	return &roster{
 		pool: p, socket: c.Socket, logger: c.Logger, logLimit: rate.NewLimiter(5, 200), stopping: make(chan struct{}),
-		writers: map[string][]client{}, holders: loadHolders(c.Dir, c.Logger), pins: loadPins(c.Dir, c.Logger), changed: make(chan struct{}),
-	}
+		writers: map[string][]client{}, holders: holders, pins: pins, changed: make(chan struct{}),
+	}, errors.Join(holdersErr, pinsErr)
 }
 
 // stop ends all watches. Clients that leave from now on are cut off by the
@@ -67,6 +70,10 @@ func (r *roster) log(level slog.Level, message string, s *session, attrs ...slog
 	if ctx := context.Background(); r.logger.Enabled(ctx, level) && r.logLimit.Allow() {
 		r.logger.LogAttrs(ctx, level, message, append([]slog.Attr{slog.String("export", s.Name()), slog.String("client", s.client.describe())}, attrs...)...)
 	}
+}
+
+func (r *roster) logUnnoted(s *session, err error) {
+	r.log(slog.LevelError, "refused a client that the next server would not know of", s, slog.Any("error", err))
 }
 
 // announce is called with mu held.
@@ -185,15 +192,19 @@ func (r *roster) admitWriter(s *session) error {
 		r.mu.Unlock()
 		return fault.Newf(syscall.EPERM, "%s is exclusive, and %s writes it", s.Name(), rival.describe())
 	}
+	if exclusive {
+		if err := r.holders.set(s.id, s.client); err != nil {
+			r.mu.Unlock()
+			r.logUnnoted(s, err)
+			return err
+		}
+	}
 	shared := slices.ContainsFunc(r.sessions, func(other *session) bool {
 		return other.id == s.id && r.writes(s.id, other.client) && !other.peer.Leaving()
 	})
 	newcomer := !r.writes(s.id, s.client)
 	if newcomer {
 		r.writers[s.id] = append(r.writers[s.id], s.client)
-	}
-	if exclusive {
-		r.holders.set(s.id, s.client)
 	}
 	s.mayWrite.Store(true)
 	r.mu.Unlock()
@@ -229,16 +240,18 @@ func (r *roster) VolumesChanged() {
 	volumes := r.pool.Volumes()
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	unnoted := map[string]bool{}
 	for _, v := range volumes {
 		if !v.Exclusive {
 			r.holders.clear(v.ID)
 		} else if writers := r.writers[v.ID]; len(writers) > 0 {
 			r.writers[v.ID] = writers[:1]
-			r.holders.set(v.ID, writers[0])
+			// If it cannot be noted, its next write tries again, or is refused.
+			unnoted[v.ID] = r.holders.set(v.ID, writers[0]) != nil
 		}
 	}
 	for _, s := range r.sessions {
-		if !r.writes(s.id, s.client) {
+		if !r.writes(s.id, s.client) || unnoted[s.id] {
 			s.mayWrite.Store(false)
 		}
 	}

@@ -108,7 +108,10 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	if sockets.metrics != nil {
 		options.Observe = figures.Observe
 	}
-	clients := newRoster(p, c)
+	clients, err := newRoster(p, lock, c)
+	if err != nil {
+		return nil, err
+	}
 	nbd := nbdserver.New(backend{p, clients, figures}, options)
 	addresses := sockets.addresses(c)
 	web := &http.Server{

@@ -64,7 +64,10 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 		return nil, errors.Join(err, disk.Close())
 	}
 	if s.client.QEMU {
-		b.roster.pins.add(s, pin{s.client, name, s.id, b.pool.Continuity()})
+		if err := b.roster.pins.add(s, pin{s.client, name, s.id, b.pool.Continuity()}); err != nil {
+			b.roster.logUnnoted(s, err)
+			return nil, errors.Join(err, s.Close())
+		}
 	}
 	return s, nil
 }
