@@ -163,6 +163,9 @@ func TestAScrubNamesABadBlockAndForgetsItOnceItIsWell(t *testing.T) {
 		if err != nil || report.Blocks != blocks || report.BadBlocks != int64(want) || len(report.Damage) != want || want > 0 && report.Damage[0].Offset != bad.Offset {
 			t.Fatalf("%+v, %v; want %d bad", report, err, want)
 		}
+		if err := r.ClearErrors([]string{"dev1"}); err != nil {
+			t.Fatal(err)
+		}
 		if warnings := r.Status().Warnings; len(warnings) != want {
 			t.Errorf("warnings %q", warnings)
 		}

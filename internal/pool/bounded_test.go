@@ -184,6 +184,7 @@ func TestFaultsThatPassAreForgotten(t *testing.T) {
 		}
 	}
 	r.volume("again", numbered(0, blocks))
+	r.clearErrors()
 	if s := r.gc(); s.UniqueBytes != blocks*BlockSize || len(s.Warnings) > 0 {
 		t.Errorf("status %+v", s)
 	}

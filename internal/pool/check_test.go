@@ -160,6 +160,7 @@ func TestABlockOfTheOpenSegmentHealsAfterACrash(t *testing.T) {
 		t.Fatalf("reading the bad block: %v", err)
 	}
 	r.volume("w", noise(0, 10))
+	r.clearErrors()
 	if s := r.gc(); s.UniqueBytes != 10*BlockSize || len(s.Warnings) != 0 {
 		t.Fatalf("status %+v", s)
 	}
@@ -185,6 +186,7 @@ func TestABadBlockHurtsAloneAndHeals(t *testing.T) {
 	if report, err := r.Scrub(r.ctx(), 0, nil); err != nil || report.BadBlocks != 0 || report.HealedBlocks != 1 || len(report.Damage) != 0 {
 		t.Fatalf("%+v, %v", report, err)
 	}
+	r.clearErrors()
 	if s := r.gc(); len(s.Warnings) != 0 || s.UniqueBytes != 3150*BlockSize {
 		t.Fatalf("status %+v", s)
 	}

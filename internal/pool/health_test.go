@@ -30,6 +30,8 @@ func newMirror(t *testing.T, devices int) *rig {
 	return r
 }
 
+func (r *rig) clearErrors() { r.must(r.ClearErrors(r.core.Members.Layout().Names(nil))) }
+
 func (r *rig) expectHealthy() {
 	r.Helper()
 	for _, d := range r.Devices() {
