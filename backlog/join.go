@@ -13,7 +13,7 @@ func join(rows []lsm.Record) (Record, int) {
 	row := &rows[0]
 	s := stamp(row.Key[3])
 	r := Record{
-		Reference{allocator.Address(row.Key[0]), Offset(row.Key[1]), snapshot.Line(row.Key[2]), uint16(min(row.Value[1], block.Size))},
+		Reference{allocator.Address(row.Key[0]), Offset(row.Key[1]), snapshot.Line(row.Key[2]), uint16(min(row.Value[1], block.MaxStoredBytes))},
 		s.cp(), snapshot.Forever,
 	}
 	switch {

@@ -4,7 +4,6 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
-	"dedupvol/internal/store/wire"
 )
 
 // Twin looks for a good block with the same content as the bad one at an address, whose
@@ -15,16 +14,12 @@ func (x *Index) Twin(at allocator.Address, summary []segment.Location, bad *segm
 	if fingerprint == (block.Fingerprint{}) {
 		return twin, false
 	}
-	var hasher block.Hasher
-	buffer := make([]byte, block.Size)
 	search := x.NewSearch(func(l *segment.Location) bool {
-		stored := buffer[:l.Length]
-		return l.Address != at && !bad.Has(l.Address) && x.log.Recover(stored, l.Address, func() error {
-			if block.Unpack(plain, stored) != nil || hasher.Fingerprint(plain[:block.Size]) != fingerprint {
-				return wire.ErrDamaged
-			}
-			return nil
-		}) == nil
+		if l.Address == at || bad.Has(l.Address) {
+			return false
+		}
+		_, err := x.log.Recover(plain, l.Address, l.Length, fingerprint.Check)
+		return err == nil
 	})
 	defer search.Close()
 	var found segment.Location

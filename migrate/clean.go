@@ -54,7 +54,7 @@ func (c *cleaning) rate(at allocator.Address, i segment.Info, segmentBytes int64
 		return k, false
 	}
 	return k, bytes == 0 || c.Survivors > 0 && i.Flags&segment.Unreadable == 0 &&
-		segmentBytes-k.footprint >= max(c.WasteBytes, MinWaste(segmentBytes)) && (c.Devices == nil || i.Copies(at, c.Devices) > 0)
+		segmentBytes-k.footprint >= max(c.WasteBytes, MinWaste(segmentBytes)) && (c.Devices == nil || i.Strength(at, c.Devices) > 0)
 }
 
 // better orders dead segments first, and the rest by descending score.

@@ -8,6 +8,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 )
@@ -44,7 +45,7 @@ func (r *Drainer) setCopies(job *jobs.Job, copies int) error {
 		return fault.Newf(fault.ErrBusy, "%s is missing: put it back first, or run `dedupvol device remove %[1]s`", absent[0])
 	}
 	open := l.OpenByDevice(l.Fences, r.Media.Writable)
-	if err := cmp.Or(members.CheckCopies(copies, len(open)), r.core.Writable()); err != nil {
+	if err := cmp.Or(redundancy.Policy{Copies: copies}.Check(len(open)), r.core.Writable()); err != nil {
 		return err
 	}
 	if copies > l.Copies {
@@ -66,7 +67,7 @@ func (r *Drainer) checkFits(job *jobs.Job, open map[allocator.DeviceID]int64, co
 	}
 	usage := r.Segments.Usage(0)
 	needed := segment.Footprint(usage.LiveBlocks, usage.LiveBytes) + r.Accounts.MetadataBytes()
-	if room := r.Accounts.RoomIn(allocator.Replicable(open, copies)); needed > room {
+	if room := r.Accounts.RoomIn(redundancy.Policy{Copies: copies}.Capacity(open)); needed > room {
 		return fault.Newf(syscall.ENOSPC, "%d copies do not fit: the pool holds %v, and its devices have room for %v in that many; add a device, or delete snapshots or volumes",
 			copies, fault.Size(needed), fault.Size(room))
 	}

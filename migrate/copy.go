@@ -81,7 +81,7 @@ func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*ite
 	err = v.each(ctx, load, mv.sourceOf, func(it *item, s *source, b *verified) error {
 		some, all = some|s.info.Flags&segment.Arranged, all&s.info.Flags
 		if to.Mark&^s.info.Flags&segment.Recompressed != 0 {
-			b.stored = block.Repack(scratch[:], b.plain, b.stored)
+			b.stored = p.Log.Codec.Shrink(scratch[:], b.plain, b.stored)
 		}
 		location, err := out.Add(b.stored, b.fingerprint)
 		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from

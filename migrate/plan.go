@@ -74,11 +74,11 @@ func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64)
 		if r.Segments.Touches(at, info, m.Ranges) {
 			moving, m.TotalBytes = moving+footprint, m.TotalBytes+int64(info.LiveBytes)
 		} else {
-			staying, stayingOnTargets = staying+footprint, stayingOnTargets+footprint*int64(info.Copies(at, m.IsTarget))
+			staying, stayingOnTargets = staying+footprint, stayingOnTargets+footprint*int64(info.Strength(at, m.IsTarget))
 		}
 	}
 	open := l.OpenByDevice(fences, r.Media.Writable)
-	room := r.Accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open))))) - staying - r.Accounts.MetadataBytes()
+	room := r.Accounts.RoomIn(l.Capacity(open)) - staying - r.Accounts.MetadataBytes()
 	if len(m.To) > 0 {
 		for _, id := range m.To {
 			stayingOnTargets += r.Blobs.Bytes(id)

@@ -20,26 +20,18 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// misfit reports whether something with that many copies has too few or too many, and so
-// should be written again. Copies on a device that is out count, since it may come back.
-func misfit(copies int, l *members.Layout, s allocator.Spread) bool {
-	return copies < s.Wanted || copies > l.Copies
-}
-
 // NeedsProtection reports whether Protect has anything to do.
 func (r *Drainer) NeedsProtection() bool {
 	l, spread := r.Members.Layout(), r.Space.Spread()
-	return r.Segments.UsageWhere(nil, func(copies int) bool { return misfit(copies, l, spread) }).Segments > 0 ||
+	return r.Segments.UsageWhere(nil, func(strength int) bool { return l.Misfit(strength, spread) }).Segments > 0 ||
 		l.Assured < l.Copies && spread.Wanted == l.Copies && len(spread.Absent) == 0 ||
 		slices.ContainsFunc(l.Members, func(m members.Member) bool { return r.Media.State(m.ID) == media.Behind }) ||
 		r.metadataIsWeak()
 }
 
-func anyDevice(allocator.DeviceID) bool { return true }
-
 func (r *Drainer) metadataIsWeak() bool {
 	wanted := r.Space.Spread().Wanted
-	return wanted > 1 && r.Blobs.BytesBelow(wanted, anyDevice) > 0
+	return wanted > 1 && r.Blobs.BytesBelow(wanted, nil) > 0
 }
 
 // Protect gives all data and metadata as many copies as the pool wants and has
@@ -74,7 +66,7 @@ func (r *Drainer) protect(job *jobs.Job) (err error) {
 func (r *Drainer) protectOnce(job *jobs.Job) error {
 	l, spread := r.Members.Layout(), r.Space.Spread()
 	wanted := func(at allocator.Address, i segment.Info) bool {
-		return misfit(i.Copies(at, nil), r.Members.Layout(), r.Space.Spread())
+		return r.Members.Layout().Misfit(i.Strength(at, nil), r.Space.Spread())
 	}
 	if err := r.core.SealHead(func(head allocator.Address, _ bool) bool { return wanted(head, r.Segments.Get(head)) }); err != nil {
 		return err
@@ -82,7 +74,7 @@ func (r *Drainer) protectOnce(job *jobs.Job) error {
 	if err := r.surveyor.CountStale(job); err != nil {
 		return err
 	}
-	job.Restart(0, r.Segments.UsageWhere(nil, func(copies int) bool { return misfit(copies, l, spread) }).LiveBytes)
+	job.Restart(0, r.Segments.UsageWhere(nil, func(strength int) bool { return l.Misfit(strength, spread) }).LiveBytes)
 	// The metadata comes first: it is small, and all data depends on it.
 	if err := r.protectMetadata(job); err != nil {
 		return err
@@ -112,7 +104,7 @@ func (r *Drainer) protectMetadata(job *jobs.Job) error {
 		}
 	}
 	err := r.core.Compact(job, func(b *blob.Blob) bool {
-		return b.Touches(ranges) || b.Spread(anyDevice) < spread.Wanted || b.Copies() > l.Copies+1
+		return b.Touches(ranges) || b.Strength(nil) < spread.Wanted || b.Copies() > l.Copies+1
 	})
 	if errors.Is(err, lsm.ErrNoRoom) {
 		err = fault.Newf(syscall.ENOSPC, "the pool is too full to copy its metadata; add a device, or delete snapshots or volumes")
@@ -187,7 +179,7 @@ func (r *Drainer) Protection() func(context.Context, bool) error {
 			// The log leaves a segment that has lost a copy, if it can do better.
 			absent = len(now.Absent)
 			err = r.core.SealHead(func(head allocator.Address, _ bool) bool {
-				return r.Segments.Get(head).Copies(head, func(id allocator.DeviceID) bool { return !slices.Contains(now.Absent, id) }) < now.Wanted
+				return r.Segments.Get(head).Strength(head, func(id allocator.DeviceID) bool { return !slices.Contains(now.Absent, id) }) < now.Wanted
 			})
 		}
 		if err != nil || tried == r.Members.Layout() && time.Now().Before(next) || r.Protecting() || !r.NeedsProtection() {

@@ -67,7 +67,7 @@ func (c *Cleaner) markIfIncompressible(ctx context.Context, at allocator.Address
 	defer v.close()
 	var scratch [block.ScratchBytes]byte
 	err := v.each(ctx, s.itemPointers(), func(allocator.Address) *source { return s }, func(_ *item, _ *source, b *verified) error {
-		if len(block.Repack(scratch[:], b.plain, b.stored)) < len(b.stored) {
+		if len(c.Log.Codec.Shrink(scratch[:], b.plain, b.stored)) < len(b.stored) {
 			return errShrinks
 		}
 		return nil

@@ -222,9 +222,9 @@ func (v *verifier) verifyDeadBlocks(ctx context.Context, s *source) (good bool, 
 				return false, err
 			}
 			v.mover.Log.Gather(&v.gather, v.refsOf(batch), segment.Fetch{Copy: v.copy})
-			v.hash(v.gather.Stored)
+			v.batch.Load(v.mover.Log.Codec, v.gather.Stored)
 			for i, it := range batch {
-				b := verified{stored: v.gather.Stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
+				b := verified{stored: v.gather.Stored[i], plain: v.batch.Plain[i], fingerprint: v.batch.Fingerprints[i]}
 				if err := v.prove(it, s, &b); errors.Is(err, device.ErrUnreachable) {
 					return false, err
 				} else if err != nil {

@@ -15,9 +15,8 @@ import (
 )
 
 const (
-	// batchBlocks is how many blocks are hashed together. It is also the step of
-	// pacing and of cancelling.
-	batchBlocks = 64
+	// batchBlocks is the step of hashing, of pacing and of cancelling.
+	batchBlocks = block.BatchBlocks
 	// pacedBlocks is how many are read together, and hashed, while clients are active.
 	pacedBlocks = 32
 	// movedBlocks is how many a move reads together. With gaps they fit in a huge page.
@@ -42,14 +41,11 @@ type verifier struct {
 	of      *source // whose summary is loaded
 	summary []segment.Location
 
-	block        verified // the one being visited
-	hasher       block.Hasher
-	gather       segment.Gather
-	refs         [aheadBlocks]block.Ref
-	plains       [batchBlocks][]byte
-	fingerprints [batchBlocks]block.Fingerprint
-	unpacked     [batchBlocks][block.Size]byte
-	reread       [block.Size]byte
+	block  verified // the one being visited
+	hasher block.Hasher
+	gather segment.Gather
+	refs   [aheadBlocks]block.Ref
+	batch  block.Batch
 }
 
 var verifiers = sync.Pool{New: func() any { return new(verifier) }}
@@ -111,10 +107,10 @@ type visitor func(*item, *source, *verified) error
 
 // eachOfBatch is each for one batch that has been read. A block that could not be has no stored bytes.
 func (v *verifier) eachOfBatch(batch []*item, stored [][]byte, sourceOf func(allocator.Address) *source, visit visitor) error {
-	v.hash(stored)
+	v.batch.Load(v.mover.Log.Codec, stored)
 	for i, it := range batch {
 		s := sourceOf(it.from.Address)
-		v.block = verified{stored: stored[i], plain: v.plains[i], fingerprint: v.fingerprints[i]}
+		v.block = verified{stored: stored[i], plain: v.batch.Plain[i], fingerprint: v.batch.Fingerprints[i]}
 		err := v.prove(it, s, &v.block)
 		if errors.Is(err, device.ErrUnreachable) {
 			return err
@@ -127,31 +123,17 @@ func (v *verifier) eachOfBatch(batch []*item, stored [][]byte, sourceOf func(all
 	return nil
 }
 
-// hash unpacks and hashes a batch. What does not unpack is left without stored bytes.
-func (v *verifier) hash(stored [][]byte) {
-	for i := range stored {
-		if v.plains[i] = stored[i]; len(stored[i]) != block.Size {
-			if v.plains[i] = v.unpacked[i][:]; stored[i] == nil || block.Unpack(v.plains[i], stored[i]) != nil {
-				stored[i] = nil
-			}
-		}
-	}
-	v.hasher.Fingerprints(v.fingerprints[:len(stored)], v.plains[:len(stored)])
-}
-
 // prove checks a block as it was loaded and, if that fails, recovers it.
-func (v *verifier) prove(it *item, s *source, b *verified) error {
-	if b.stored != nil && v.check(it, s, b) == nil {
+func (v *verifier) prove(it *item, s *source, b *verified) (err error) {
+	if b.plain != nil && v.check(it, s, b) == nil {
 		return nil
 	}
-	b.stored, b.plain = v.reread[:it.from.Length], make([]byte, block.Size)
-	return v.mover.Log.Recover(b.stored, it.from.Address, func() error {
-		if err := block.Unpack(b.plain, b.stored); err != nil {
-			return err
-		}
-		b.fingerprint = v.hasher.Fingerprint(b.plain)
+	b.plain = make([]byte, block.Size)
+	b.stored, err = v.mover.Log.Recover(b.plain, it.from.Address, it.from.Length, func(plain []byte) error {
+		b.fingerprint = v.hasher.Fingerprint(plain)
 		return v.check(it, s, b)
 	})
+	return err
 }
 
 // check proves a block by the fingerprint in its summary or, failing that, by
@@ -163,7 +145,7 @@ func (v *verifier) check(it *item, s *source, b *verified) error {
 		if fingerprint := v.fingerprint(s, it.from.Address); fingerprint == b.fingerprint {
 			return nil
 		} else if fingerprint != (block.Fingerprint{}) {
-			return fmt.Errorf("block is %w: wrong BLAKE3 hash", wire.ErrDamaged)
+			return block.ErrFingerprint
 		}
 		var err error
 		if want, err = v.mover.mappedSum(it.from.Address); err != nil {
@@ -171,7 +153,7 @@ func (v *verifier) check(it *item, s *source, b *verified) error {
 		}
 	}
 	if want != b.sum {
-		return fmt.Errorf("block is %w: wrong checksum", wire.ErrDamaged)
+		return want.Check(b.plain)
 	}
 	return nil
 }

@@ -25,7 +25,7 @@ const (
 func (p *Pool) fillFreeSpace(s *Status, l *members.Layout, usage segment.Usage) {
 	accounts, spread := p.core.Accounts, p.core.Space.Spread()
 	open := l.OpenByDevice(l.Fences, nil)
-	roomOnOpen := func() int64 { return accounts.RoomIn(allocator.Replicable(open, max(1, min(l.Copies, len(open))))) }
+	roomOnOpen := func() int64 { return accounts.RoomIn(l.Capacity(open)) }
 	live := usage.LiveBytes - usage.DroppedBytes + usage.MetadataBytes + accounts.MetadataBytes()
 	room, devices := roomOnOpen(), len(open)
 	free, writable := room-live, room-live

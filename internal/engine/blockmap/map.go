@@ -66,7 +66,7 @@ func (e Entry) Record() lsm.Record {
 func refOf(r *lsm.Record) block.Ref {
 	return block.Ref{
 		Address: allocator.At(allocator.DeviceID(r.Value[2]>>32), int64(r.Value[0])),
-		Sum:     block.Checksum(r.Value[2]), Length: uint16(min(r.Value[1], block.Size)),
+		Sum:     block.Checksum(r.Value[2]), Length: uint16(min(r.Value[1], block.MaxStoredBytes)),
 	}
 }
 

@@ -90,13 +90,14 @@ func (k *Checker) rebuildMap(ctx context.Context, tree *snapshot.Tree) error {
 
 // checksummer finds the checksums of blocks that come in address order.
 type checksummer struct {
-	stores        *core.Stores
-	segment       allocator.Extent
-	summary       []segment.Location
-	last          block.Ref
-	err           error // of the last reads
-	hasher        block.Hasher
-	stored, plain [block.Size]byte
+	stores  *core.Stores
+	segment allocator.Extent
+	summary []segment.Location
+	last    block.Ref
+	err     error // of the last reads
+	hasher  block.Hasher
+	stored  [block.MaxStoredBytes]byte
+	plain   [block.Size]byte
 }
 
 // ref returns the map's entry for a block, with a checksum computed from its content. If
@@ -110,16 +111,10 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 		c.segment = c.stores.Segments.Extent(r.Address)
 		c.summary, c.err = c.stores.Log.Summary(c.segment.Start) // a damaged page proves nothing
 	}
-	stored := c.stored[:r.Length]
-	verify := func() error {
-		if block.Unpack(c.plain[:], stored) != nil || segment.FingerprintAt(c.summary, r.Address) != c.hasher.Fingerprint(c.plain[:]) {
-			return wire.ErrDamaged
-		}
-		return nil
-	}
-	proved := c.stores.Log.ReadAt(stored, r.Address) == nil && verify() == nil
+	log, stored, want := c.stores.Log, c.stored[:r.Length], segment.FingerprintAt(c.summary, r.Address)
+	proved := log.ReadAt(stored, r.Address) == nil && log.Codec.Decode(c.plain[:], stored) == nil && c.hasher.Fingerprint(c.plain[:]) == want
 	if !proved {
-		err := c.stores.Log.Recover(stored, r.Address, verify)
+		_, err := log.Recover(c.plain[:], r.Address, r.Length, want.Check)
 		if proved, c.err = err == nil, errors.Join(c.err, err); errors.Is(c.err, device.ErrUnreachable) {
 			return block.Ref{}
 		}

@@ -31,7 +31,7 @@ func (g guard) CanLose(id allocator.DeviceID) bool {
 	others := func(least media.State) func(allocator.DeviceID) bool {
 		return func(other allocator.DeviceID) bool { return other != id && g.Media.State(other) >= least }
 	}
-	return g.Members.Layout().Copies > 1 && g.Log != nil && g.holdsAllData(others(media.Behind)) && g.Blobs.BytesBelow(1, others(media.Current)) == 0
+	return g.Members.Layout().Redundant() && g.Log != nil && g.holdsAllData(others(media.Behind)) && g.Blobs.BytesBelow(1, others(media.Current)) == 0
 }
 
 // holdsAllData reports whether some devices have a copy of every data segment.
@@ -83,7 +83,7 @@ func (c *Core) isWhole(r *members.Roster) bool {
 	// A device that is behind may or may not have its copy of a run, so that is tried.
 	// The manifest's own parts have just been read.
 	doubted := func(b *blob.Blob) bool {
-		return b.Touches(missing) && b.Spread(func(id allocator.DeviceID) bool { return complete[id] }) == 0
+		return b.Touches(missing) && b.Strength(func(id allocator.DeviceID) bool { return complete[id] }) == 0
 	}
 	whole := c.holdsAllData(func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent })
 	for _, table := range c.Tables() {

@@ -9,6 +9,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/segment"
 )
 
@@ -39,8 +40,8 @@ func Create(offers []members.Offer, config Config) error {
 	if len(offers) == 0 || len(offers) > int(allocator.MaxDevice) {
 		return fault.Newf(fault.ErrInvalid, "a pool has from 1 to %d devices", allocator.MaxDevice)
 	}
-	copies := cmp.Or(config.Copies, 1)
-	if err := members.CheckCopies(copies, len(offers)); err != nil {
+	policy := redundancy.Policy{Copies: cmp.Or(config.Copies, 1), Assured: cmp.Or(config.Copies, 1)}
+	if err := policy.Check(len(offers)); err != nil {
 		return err
 	}
 	sizes, byDevice := make([]int64, len(offers)), map[allocator.DeviceID]int64{}
@@ -54,7 +55,7 @@ func Create(offers []members.Offer, config Config) error {
 		}
 		byDevice[allocator.DeviceID(i)] = sizes[i]
 	}
-	total := allocator.Replicable(byDevice, copies)
+	total := policy.Capacity(byDevice)
 	segmentBytes := cmp.Or(config.SegmentBytes, label.MaxSegmentBytes)
 	if total < smallPoolBytes {
 		segmentBytes = min(segmentBytes, smallSegmentBytes)
@@ -69,7 +70,7 @@ func Create(offers []members.Offer, config Config) error {
 	id := label.PoolID{random(), random()}
 	c.settings.Store(&settings)
 	c.secret, c.continuity = random(), random()
-	layout := &members.Layout{Copies: copies, Assured: copies}
+	layout := &members.Layout{Policy: policy}
 	for i, given := range offers {
 		m := members.Member{Label: label.Label{
 			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),

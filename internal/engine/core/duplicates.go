@@ -2,11 +2,9 @@ package core
 
 import (
 	"bytes"
-	"fmt"
 
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
-	"dedupvol/internal/store/wire"
 )
 
 // verifyHits reads the stored blocks that a write is about to share, and compares them
@@ -27,20 +25,13 @@ func (w *write) verifyHits() (result error) {
 	plain := partialBlocks.Get().(*[block.Size]byte)
 	defer partialBlocks.Put(plain)
 	for i, ref := range refs {
-		compare := func(stored []byte) error {
-			if stored == nil || block.Unpack(plain[:], stored) != nil || !bytes.Equal(plain[:], w.plain(i)) {
-				return fmt.Errorf("block is %w: it differs from a write with its fingerprint", wire.ErrDamaged)
-			}
-			return nil
-		}
-		if ref.IsHole() || compare(r.gather.Stored[i]) == nil {
+		if stored := r.gather.Stored[i]; ref.IsHole() || stored != nil && c.Log.Codec.Decode(plain[:], stored) == nil && bytes.Equal(plain[:], w.plain(i)) {
 			continue
 		}
 		if w.noWait {
 			return errWouldWait
 		}
-		stored := r.stored[:ref.Length]
-		if err := c.Log.Recover(stored, ref.Address, func() error { return compare(stored) }); err != nil {
+		if _, err := c.Log.Recover(plain[:], ref.Address, ref.Length, w.fingerprints[i].Check); err != nil {
 			if c.isDamage(ref.Address, err) {
 				c.Bad.Add(ref.Address, err)
 			}

@@ -18,11 +18,11 @@ import (
 // A journal record is a kind and then, in uvarints:
 //
 //	remap     line | first block | per block: 0 for a hole, or else
-//	          4097 - length | zigzag(address - end of the block before) | checksum u32
+//	          1 + block.LengthCode | zigzag(address - end of the block before) | checksum u32
 //	catalog   Ops that take effect together
 //	survivors per segment: address | Info
 //
-// In format 1 a block was 1 + zigzag(...) | 4096 - length | checksum u32.
+// In format 1 a block was 1 + zigzag(...) | block.LengthCode | checksum u32.
 //
 // A remap does not say what it replaced: replay looks that up, as the write did.
 type recordKind uint8
@@ -41,7 +41,7 @@ func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs 
 			out = append(out, 0)
 			continue
 		}
-		out = binary.AppendVarint(binary.AppendUvarint(out, uint64(1+block.Size-ref.Length)), int64(ref.Address-end))
+		out = binary.AppendVarint(binary.AppendUvarint(out, 1+block.LengthCode(ref.Length)), int64(ref.Address-end))
 		out, end = binary.LittleEndian.AppendUint32(out, uint32(ref.Sum)), ref.End()
 	}
 	return out
@@ -53,12 +53,12 @@ func getRef(r *wire.Reader, end allocator.Address) block.Ref {
 	if first == 0 {
 		return block.Ref{}
 	}
-	saved, step := first-1, wire.Get[uint64](r)
+	code, step := first-1, wire.Get[uint64](r)
 	if r.Format == wire.Format1 {
-		saved, step = step, saved
+		code, step = step, code
 	}
-	r.Require(saved < block.Size)
-	return block.Ref{Address: end + allocator.Address(step>>1^-(step&1)), Length: uint16(block.Size - saved%block.Size), Sum: block.Checksum(r.Uint32())}
+	r.Require(block.LengthOf(code) > 0)
+	return block.Ref{Address: end + allocator.Address(step>>1^-(step&1)), Length: block.LengthOf(code), Sum: block.Checksum(r.Uint32())}
 }
 
 func catalogRecord(ops ...catalog.Op) []byte {

@@ -23,7 +23,7 @@ type read struct {
 	refs   [readBlocksAtOnce]block.Ref
 	own    [readBlocksAtOnce]block.Ref // those of refs that no other read is fetching
 	gather segment.Gather
-	stored [block.Size]byte
+	stored [block.MaxStoredBytes]byte
 }
 
 var reads = sync.Pool{New: func() any { return new(read) }}
@@ -86,7 +86,7 @@ func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (got fet
 	}
 	cache := c.dataCache()
 	if cache != nil {
-		r.takeCached(cache, refs, out)
+		r.takeCached(cache, c.Log.Codec, refs, out)
 	}
 	if cache != nil && !how.noWait {
 		own := r.own[:len(refs)]
@@ -97,7 +97,7 @@ func (d *Disk) readBlocks(first block.Offset, out []byte, how fetching) (got fet
 			return got, err
 		}
 		claim.awaitOthers()
-		r.takeCached(cache, refs, out)
+		r.takeCached(cache, c.Log.Codec, refs, out)
 		got.waited = true
 	}
 	err = d.fetch(r, first, refs, out, how)
@@ -115,7 +115,7 @@ func (d *Disk) fetch(r *read, first block.Offset, refs []block.Ref, out []byte, 
 		plain, stored := out[i*block.Size:][:block.Size], r.gather.Stored[i]
 		switch {
 		case ref.IsHole():
-		case stored != nil && block.Verify(plain, stored, ref.Sum) == nil:
+		case stored != nil && c.Log.Codec.Verify(plain, stored, ref.Sum) == nil:
 			if cache != nil && !c.Log.Cached(ref.Address) {
 				cache.Put(ref.Address, stored, how.reason())
 			}
@@ -125,7 +125,7 @@ func (d *Disk) fetch(r *read, first block.Offset, refs []block.Ref, out []byte, 
 		case how.noWait:
 			return errWouldWait
 		default:
-			if err := c.salvage(ref, r.stored[:ref.Length], plain); err != nil {
+			if err := c.salvage(ref, plain); err != nil {
 				return fmt.Errorf("reading %s at byte %d: %w", d.name, (first + block.Offset(i)).Bytes(), err)
 			}
 		}
@@ -141,16 +141,16 @@ func (how fetching) reason() datacache.Reason {
 }
 
 // takeCached unpacks into out the blocks that the cache has, and makes holes of their refs.
-func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) {
+func (r *read) takeCached(cache *datacache.Cache, codec block.Codec, refs []block.Ref, out []byte) {
 	for i, ref := range refs {
 		plain, stored := out[i*block.Size:][:block.Size], r.stored[:ref.Length]
-		if ref.Length == block.Size {
+		if codec.Verbatim(ref.Length) {
 			stored = plain
 		}
 		if ref.IsHole() || !cache.Get(ref.Address, stored) {
 			continue
 		}
-		if block.Verify(plain, stored, ref.Sum) == nil {
+		if codec.Verify(plain, stored, ref.Sum) == nil {
 			refs[i] = block.Ref{}
 		} else {
 			cache.Forget(allocator.Span(ref.Address, 1))
@@ -160,8 +160,8 @@ func (r *read) takeCached(cache *datacache.Cache, refs []block.Ref, out []byte) 
 
 // salvage reads one block from each of its copies, and failing that from any
 // other block with the same content.
-func (c *Core) salvage(ref block.Ref, stored, plain []byte) error {
-	err := c.Log.Recover(stored, ref.Address, func() error { return block.Verify(plain, stored, ref.Sum) })
+func (c *Core) salvage(ref block.Ref, plain []byte) error {
+	_, err := c.Log.Recover(plain, ref.Address, ref.Length, ref.Sum.Check)
 	if err == nil {
 		return nil
 	}

@@ -221,8 +221,9 @@ func (w *write) lookUp() error {
 func (w *write) pack(i int) []byte {
 	b := &w.blocks[i]
 	if b.stored == nil {
+		c := w.disk.core
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)
-		if b.stored = w.disk.core.Compression().Pack(w.packed[len(w.packed):cap(w.packed)], w.plain(i)); len(b.stored) < block.Size {
+		if b.stored = c.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), c.Compression()); !c.Log.Codec.Verbatim(uint16(len(b.stored))) {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
 		}
 	}

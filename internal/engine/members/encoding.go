@@ -3,6 +3,7 @@ package members
 import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -22,7 +23,7 @@ func (l *Layout) EncodeDevices(w *wire.Writer) {
 
 // DecodeDevices reads what EncodeDevices wrote.
 func DecodeDevices(r *wire.Reader, segmentBytes int64) (*Layout, error) {
-	l := &Layout{Copies: 1, Assured: 1}
+	l := &Layout{Policy: redundancy.Policy{Copies: 1, Assured: 1}}
 	for i := range r.Count() {
 		m := Member{Label: label.Decode(r)}
 		if !r.Require(m.SegmentBytes == segmentBytes && (i == 0 || m.ID > l.Members[i-1].ID)) {

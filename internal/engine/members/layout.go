@@ -13,6 +13,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -34,9 +35,7 @@ type Layout struct {
 	Members   []Member           // by ID
 	Fences    []allocator.Extent // closed to allocation
 	Migration *Migration         // not yet finished
-	// Copies is how many copies of everything the pool is to keep. Assured is how many
-	// new data gets even if space is short. It is lower while copies are being made.
-	Copies, Assured int
+	redundancy.Policy
 	// LastScrub is nil if no scrub has ended yet.
 	LastScrub *Scrub
 	unknown   wire.Unknown
@@ -164,35 +163,14 @@ func (l *Layout) OpenByDevice(fences []allocator.Extent, wanted func(allocator.D
 	return open
 }
 
-// Spread returns how many copies new data gets, given which devices take writes. Each
-// open device that is out lowers the least number by one, so that the pool stays
-// writable.
+// Spread returns how many copies new data gets, and where, given which devices take writes.
 func (l *Layout) Spread(writable func(allocator.DeviceID) bool) allocator.Spread {
-	s := allocator.Spread{Least: l.Copies}
+	working := len(l.OpenByDevice(l.Fences, writable))
+	s := l.Policy.Spread(working, len(l.OpenByDevice(l.Fences, nil))-working)
 	for _, m := range l.Members {
-		open := OpenIn(m.Usable(), l.Fences) > 0
-		switch {
-		case !writable(m.ID):
-			if s.Absent = append(s.Absent, m.ID); open {
-				s.Least--
-			}
-		case open:
-			s.Devices++
+		if !writable(m.ID) {
+			s.Absent = append(s.Absent, m.ID)
 		}
 	}
-	s.Wanted = max(1, min(l.Copies, s.Devices))
-	s.Least = max(1, min(s.Least, l.Assured, s.Wanted))
 	return s
-}
-
-// CheckCopies returns an error unless a pool with that many devices can keep that many
-// copies.
-func CheckCopies(copies, devices int) error {
-	switch {
-	case copies < 1 || copies > allocator.MaxCopies:
-		return fault.Newf(fault.ErrInvalid, "a pool keeps from 1 to %d copies, not %d", allocator.MaxCopies, copies)
-	case devices < copies:
-		return fault.Newf(fault.ErrInvalid, "%d copies need as many devices to lie on, and there would be %d", copies, devices)
-	}
-	return nil
 }

@@ -179,7 +179,7 @@ func (q *OwnerQuery) owners(ctx context.Context, from allocator.Extent, notBefor
 // joined. wanted, if set, chooses among the segments that have a copy there.
 func (q *OwnerQuery) Within(ctx context.Context, e allocator.Extent, table *segment.Table, wanted func(allocator.Address) bool) iter.Seq2[Owner, error] {
 	direct := func(e allocator.Extent) iter.Seq2[Owner, error] {
-		return q.owners(ctx, allocator.Extent{Start: e.Start.Add(-min(e.Start.Offset(), block.Size-1)), End: e.End}, e.Start)
+		return q.owners(ctx, allocator.Extent{Start: e.Start.Add(-min(e.Start.Offset(), block.MaxStoredBytes-1)), End: e.End}, e.Start)
 	}
 	if !table.Mirrored() {
 		return direct(e)

@@ -13,7 +13,6 @@ package blob
 import (
 	"fmt"
 	"slices"
-	"sort"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -21,13 +20,12 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
 // ErrNoSpace reports that not even the metadata reserve has a page left.
 var ErrNoSpace = fmt.Errorf("no room for metadata: %w", syscall.ENOSPC)
-
-const maxCopies = allocator.MaxCopies + 1
 
 // Store makes blobs, and keeps track of every blob that holds space. It is safe for
 // concurrent use.
@@ -103,7 +101,7 @@ func (b *Blob) Append(pages []byte) error {
 			}
 		}
 		n := extents[0].Bytes()
-		if err := media.WriteAll(pages[:n], places); err != nil {
+		if err := redundancy.Copies(places...).Write(media, pages[:n]); err != nil {
 			return err
 		}
 		media.Prefetch(extents[0]) // a write leaves nothing in the page cache
@@ -155,23 +153,6 @@ func size(pieces []piece) int64 {
 	return pieces[len(pieces)-1].end
 }
 
-// ReadAt fills p from one copy.
-func (b *Blob) ReadAt(p []byte, off int64, c int) error {
-	pieces := b.copies[c]
-	if off < 0 || off+int64(len(p)) > size(pieces) {
-		return fmt.Errorf("read beyond the end of a blob: %w", wire.ErrDamaged)
-	}
-	for i := sort.Search(len(pieces), func(i int) bool { return pieces[i].end > off }); len(p) > 0; i++ {
-		left := pieces[i].end - off
-		n := min(left, int64(len(p)))
-		if err := b.store.media.ReadAt(p[:n], pieces[i].End.Add(-left)); err != nil {
-			return err
-		}
-		p, off = p[n:], off+n
-	}
-	return nil
-}
-
 // Extents returns where b lies, copy after copy.
 func (b *Blob) Extents() (extents []allocator.Extent) {
 	for _, pieces := range b.copies {
@@ -221,7 +202,7 @@ func (b *Blob) Encode(w *wire.Writer) {
 // Decode reads what Encode wrote. The blob holds no space until ClaimAll.
 func (s *Store) Decode(r *wire.Reader) *Blob {
 	copies := r.Count()
-	if !r.Require(copies >= 1 && copies <= maxCopies) {
+	if !r.Require(copies >= 1 && copies <= redundancy.MaxCopies) {
 		copies = 1
 	}
 	b := &Blob{s, make([][]piece, copies)}

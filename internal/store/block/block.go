@@ -4,11 +4,13 @@ package block
 
 import (
 	"bytes"
+	"fmt"
 
 	"github.com/zeebo/xxh3"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/vectorhash"
+	"dedupvol/internal/store/wire"
 )
 
 // Size is the length of every block.
@@ -27,15 +29,34 @@ type Checksum uint32
 // Sum returns the checksum of a plain block.
 func Sum(plain []byte) Checksum { return Checksum(xxh3.Hash(plain)) }
 
+// Check returns an error unless a plain block has the checksum.
+func (sum Checksum) Check(plain []byte) error {
+	if Sum(plain[:Size]) != sum {
+		return fmt.Errorf("block is %w: %w", wire.ErrDamaged, wire.ErrChecksum)
+	}
+	return nil
+}
+
 // Fingerprint is the BLAKE3-256 of a block's plain bytes. The zero value
 // stands for one that is not known.
 type Fingerprint [32]byte
+
+// Check returns an error unless a plain block has the fingerprint.
+func (f Fingerprint) Check(plain []byte) error {
+	if new(Hasher).Fingerprint(plain[:Size]) != f {
+		return ErrFingerprint
+	}
+	return nil
+}
+
+// ErrFingerprint reports a block whose content is not what its summary says.
+var ErrFingerprint = fmt.Errorf("block is %w: wrong BLAKE3 hash", wire.ErrDamaged)
 
 // Ref points at a stored block. The zero Ref is a hole.
 type Ref struct {
 	Address allocator.Address
 	Sum     Checksum
-	Length  uint16 // as stored; Size means not compressed
+	Length  uint16 // as stored
 }
 
 // IsHole reports whether r stands for a block of zeroes.

@@ -42,14 +42,14 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 		"random with a tail": {append(randomBlock(4)[:Size-512], make([]byte, 512)...), true},
 	} {
 		for _, compression := range []Compression{S2, Zstd, None} {
-			stored, out := compression.Pack(make([]byte, ScratchBytes), c.plain), randomBlock(9)
+			stored, out := codec.Encode(make([]byte, ScratchBytes), c.plain, compression), randomBlock(9)
 			if shrank := len(stored) < Size; shrank != (c.shrinks && compression != None) {
 				t.Errorf("%s with %s takes %d bytes", name, compression, len(stored))
 			}
-			if err := Verify(out, stored, Sum(c.plain)); err != nil || !bytes.Equal(out, c.plain) {
+			if err := codec.Verify(out, stored, Sum(c.plain)); err != nil || !bytes.Equal(out, c.plain) {
 				t.Errorf("%s with %s does not come back: %v", name, compression, err)
 			}
-			if err := Verify(out, stored, Sum(c.plain)+1); !errors.Is(err, wire.ErrDamaged) {
+			if err := codec.Verify(out, stored, Sum(c.plain)+1); !errors.Is(err, wire.ErrDamaged) {
 				t.Errorf("%s with %s passes a wrong checksum: %v", name, compression, err)
 			}
 		}
@@ -58,11 +58,11 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 
 func FuzzUnpack(f *testing.F) {
 	for _, c := range []Compression{S2, Zstd} {
-		f.Add(c.Pack(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4)))
+		f.Add(codec.Encode(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4), c))
 	}
 	f.Fuzz(func(t *testing.T, stored []byte) {
 		out := bytes.Repeat([]byte{0xaa}, 2*Size)
-		if _ = Unpack(out, stored); bytes.Count(out[Size:], []byte{0xaa}) != Size {
+		if _ = codec.Decode(out, stored); bytes.Count(out[Size:], []byte{0xaa}) != Size {
 			t.Fatal("Unpack wrote past the block")
 		}
 	})
@@ -82,5 +82,31 @@ func TestFingerprintsAgreeWithFingerprint(t *testing.T) {
 			}
 		}
 		blocks = append(blocks, randomBlock(n))
+	}
+}
+
+var codec Codec
+
+func TestEveryStoredLengthHasACode(t *testing.T) {
+	for length := uint16(1); length <= MaxStoredBytes; length++ {
+		if code := LengthCode(length); LengthOf(code) != length || length <= Size && code != uint64(Size-length) {
+			t.Fatalf("%d has the code %d, which stands for %d", length, code, LengthOf(code))
+		}
+	}
+	for _, code := range []uint64{Size, MaxStoredBytes + 1, 1 << 16} {
+		if length := LengthOf(code); length != 0 {
+			t.Errorf("%d stands for %d", code, length)
+		}
+	}
+}
+
+func TestABatchHashesWhatDecodes(t *testing.T) {
+	text, random := bytes.Repeat([]byte("abcd"), Size/4), randomBlock(1)
+	b := new(Batch)
+	b.Load(codec, [][]byte{codec.Encode(make([]byte, ScratchBytes), text, S2), nil, random, {0xff}, make([]byte, MaxStoredBytes)})
+	for i, want := range [][]byte{text, nil, random, nil, nil} {
+		if !bytes.Equal(b.Plain[i], want) || want != nil && b.Fingerprints[i].Check(want) != nil {
+			t.Errorf("block %d is wrong", i)
+		}
 	}
 }

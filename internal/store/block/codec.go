@@ -27,8 +27,40 @@ const (
 // Valid reports whether c is one of the kinds.
 func (c Compression) Valid() bool { return c == S2 || c == Zstd || c == None }
 
-// ScratchBytes is the room that Pack needs.
-const ScratchBytes = Size + 256
+const (
+	// MaxStoredBytes is the longest that any Codec may make a block.
+	MaxStoredBytes = Size + 64
+	// ScratchBytes is the room that Encode and Shrink need.
+	ScratchBytes = Size + 256
+)
+
+// Codec turns a plain block into stored bytes and back. It alone knows what stored bytes
+// look like. Each pool's log has one. It is safe for concurrent use.
+type Codec struct{}
+
+// Verbatim reports whether a block of some stored length is stored as it is, so that it
+// can be read straight to where it is wanted.
+func (Codec) Verbatim(length uint16) bool { return length == Size }
+
+// LengthCode returns the number that stands for a stored length in the log. It is 0 for the
+// commonest length, which makes its varint short.
+func LengthCode(length uint16) uint64 {
+	if length > Size {
+		return uint64(length)
+	}
+	return uint64(Size - length)
+}
+
+// LengthOf undoes LengthCode, and returns 0 for a number that stands for no length.
+func LengthOf(code uint64) uint16 {
+	switch {
+	case code <= Size:
+		return uint16(Size - code)
+	case code <= MaxStoredBytes:
+		return uint16(code)
+	}
+	return 0
+}
 
 // worthwhileBytes is the longest compressed form that repays decompression.
 const worthwhileBytes = Size - 64
@@ -45,9 +77,9 @@ var (
 	})
 )
 
-// Pack returns the form in which to store a plain block: the start of scratch,
-// or plain itself if it does not shrink.
-func (c Compression) Pack(scratch, plain []byte) []byte {
+// Encode returns the bytes to store for a plain block: the start of scratch, or plain
+// itself if the block is stored verbatim.
+func (Codec) Encode(scratch, plain []byte, c Compression) []byte {
 	packed := plain
 	if c == None || looksRandom(plain) {
 		return plain
@@ -98,15 +130,15 @@ func looksRandom(plain []byte) bool {
 	return distinct >= threshold
 }
 
-// IsZstd reports whether a stored block is compressed with zstd. One that is
+// isZstd reports whether a stored block is compressed with zstd. One that is
 // not compressed may begin like a zstd frame, so stored must be all of it.
-func IsZstd(stored []byte) bool {
+func isZstd(stored []byte) bool {
 	return len(stored) < Size && bytes.HasPrefix(stored, []byte(zstdMagic))
 }
 
-// Unpack fills plain from a block's stored form. The two may be one slice if
-// the block is not compressed, and must not overlap otherwise.
-func Unpack(plain, stored []byte) error {
+// Decode fills plain from a block's stored bytes. The two may be one slice if the block
+// is stored verbatim, and must not overlap otherwise.
+func (Codec) Decode(plain, stored []byte) error {
 	plain = plain[:Size:Size]
 	switch {
 	case len(stored) == Size:
@@ -114,7 +146,7 @@ func Unpack(plain, stored []byte) error {
 			copy(plain, stored)
 		}
 		return nil
-	case IsZstd(stored):
+	case isZstd(stored):
 		decoder, err := zstdDecoder()
 		if err != nil {
 			return err
@@ -123,7 +155,7 @@ func Unpack(plain, stored []byte) error {
 			clear(plain[copy(plain, out):])
 			return nil
 		}
-	default:
+	case len(stored) < Size:
 		if n, err := s2.DecodedLen(stored); err == nil && n <= Size {
 			if _, err := s2.Decode(plain, stored); err == nil {
 				clear(plain[n:])
@@ -134,13 +166,10 @@ func Unpack(plain, stored []byte) error {
 	return fmt.Errorf("block is %w: it does not decompress", wire.ErrDamaged)
 }
 
-// Verify is Unpack followed by a check of the checksum.
-func Verify(plain, stored []byte, sum Checksum) error {
-	if err := Unpack(plain, stored); err != nil {
+// Verify is Decode followed by a check of the checksum.
+func (c Codec) Verify(plain, stored []byte, sum Checksum) error {
+	if err := c.Decode(plain, stored); err != nil {
 		return err
 	}
-	if Sum(plain[:Size]) != sum {
-		return fmt.Errorf("block is %w: wrong checksum", wire.ErrDamaged)
-	}
-	return nil
+	return sum.Check(plain)
 }

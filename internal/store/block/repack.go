@@ -6,7 +6,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-// repackers holds the encoders of Repack. Each takes about 4 MiB, which a pool
+// repackers holds the encoders of Shrink. Each takes about 4 MiB, which a pool
 // gives back once they are out of use.
 //
 // On programs and sources the library's best level would save a further 3%,
@@ -21,13 +21,13 @@ var repackers = sync.Pool{New: func() any {
 	return encoder
 }}
 
-// Repack spends time to make a stored block smaller with zstd, given its plain
+// Shrink spends time to make a stored block smaller with zstd, given its plain
 // bytes too. It returns a shorter form at the start of scratch, which needs
 // ScratchBytes and must overlap neither. It returns stored itself if that is
 // zstd already or would not shrink, so repacking a second time changes nothing.
 // It is safe for concurrent use.
-func Repack(scratch, plain, stored []byte) []byte {
-	if IsZstd(stored) || len(stored) == Size && looksRandom(plain) {
+func (Codec) Shrink(scratch, plain, stored []byte) []byte {
+	if isZstd(stored) || len(stored) == Size && looksRandom(plain) {
 		return stored
 	}
 	encoder := repackers.Get().(*zstd.Encoder)

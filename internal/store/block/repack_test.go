@@ -27,9 +27,9 @@ func programBlocks(t testing.TB) (blocks [][]byte) {
 func TestRepackShrinksAProgram(t *testing.T) {
 	before, after := 0, 0
 	for _, plain := range programBlocks(t) {
-		stored := S2.Pack(make([]byte, ScratchBytes), plain)
+		stored := codec.Encode(make([]byte, ScratchBytes), plain, S2)
 		before += len(stored)
-		after += len(Repack(make([]byte, ScratchBytes), plain, stored))
+		after += len(codec.Shrink(make([]byte, ScratchBytes), plain, stored))
 	}
 	if after > before*85/100 {
 		t.Fatalf("%d bytes became %d", before, after)
@@ -51,18 +51,18 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 		workers.Go(func() {
 			out, scratch := randomBlock(9), make([]byte, ScratchBytes)
 			for i, plain := range blocks {
-				stored := compression.Pack(make([]byte, ScratchBytes), plain)
-				packed := Repack(make([]byte, ScratchBytes), plain, stored)
-				if err := Unpack(out, packed); err != nil || !bytes.Equal(out, plain) {
+				stored := codec.Encode(make([]byte, ScratchBytes), plain, compression)
+				packed := codec.Shrink(make([]byte, ScratchBytes), plain, stored)
+				if err := codec.Decode(out, packed); err != nil || !bytes.Equal(out, plain) {
 					t.Errorf("block %d from %s does not come back: %v", i, compression, err)
 				}
-				if !bytes.Equal(packed, stored) && (len(packed) >= len(stored) || !IsZstd(packed) || IsZstd(stored)) {
+				if !bytes.Equal(packed, stored) && (len(packed) >= len(stored) || !isZstd(packed) || isZstd(stored)) {
 					t.Errorf("block %d from %s changed needlessly, from %d bytes to %d", i, compression, len(stored), len(packed))
 				}
-				if !bytes.Equal(Repack(scratch, plain, packed), packed) {
+				if !bytes.Equal(codec.Shrink(scratch, plain, packed), packed) {
 					t.Errorf("block %d from %s changes a second time", i, compression)
 				}
-				if !bytes.Equal(Repack(scratch, plain, stored), packed) {
+				if !bytes.Equal(codec.Shrink(scratch, plain, stored), packed) {
 					t.Errorf("block %d from %s does not always get the same form", i, compression)
 				}
 			}
@@ -74,7 +74,7 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 func TestIsZstdIsNotMisledByContent(t *testing.T) {
 	plain := bytes.Repeat([]byte(zstdMagic), Size/len(zstdMagic))
 	for _, compression := range []Compression{S2, Zstd, None} {
-		if got := IsZstd(compression.Pack(make([]byte, ScratchBytes), plain)); got != (compression == Zstd) {
+		if got := isZstd(codec.Encode(make([]byte, ScratchBytes), plain, compression)); got != (compression == Zstd) {
 			t.Errorf("IsZstd is %v for a block packed with %s", got, compression)
 		}
 	}
@@ -84,6 +84,6 @@ func BenchmarkRepack(b *testing.B) {
 	blocks, scratch := programBlocks(b), make([]byte, ScratchBytes)
 	b.SetBytes(Size)
 	for i := 0; b.Loop(); i++ {
-		Repack(scratch, blocks[i%len(blocks)], blocks[i%len(blocks)])
+		codec.Shrink(scratch, blocks[i%len(blocks)], blocks[i%len(blocks)])
 	}
 }

@@ -61,7 +61,7 @@ type Cache struct {
 	clock    int64     // the bytes ever put, by which age is told
 	wasteful segmentID // the top of the stack of segments that are worth compacting
 	stats    Stats
-	moving   [block.Size]byte // the block that cleaning or compaction is moving
+	moving   [block.MaxStoredBytes]byte // the block that cleaning or compaction is moving
 }
 
 // New returns an empty cache that takes at most that many bytes. The system
@@ -118,11 +118,11 @@ func (c *Cache) Has(at allocator.Address) bool {
 	return c.find(at) != nowhere
 }
 
-// Put copies a block of 1 to block.Size bytes in, in place of any other at that
+// Put copies a block of 1 to block.MaxStoredBytes bytes in, in place of any other at that
 // address. It panics at any other length. Unless it is forgotten, a scanned
 // block stays while later calls put about a fifth of the cache's size.
 func (c *Cache) Put(at allocator.Address, stored []byte, how Reason) {
-	if len(stored) == 0 || len(stored) > block.Size {
+	if len(stored) == 0 || len(stored) > block.MaxStoredBytes {
 		panic(fmt.Sprintf("datacache: a block of %d bytes", len(stored)))
 	}
 	c.mu.Lock()
@@ -158,7 +158,7 @@ func (c *Cache) Forget(e allocator.Extent) {
 		return
 	}
 	const bucketsPerLock = 128
-	first, last := granuleOf(e.Start-min(e.Start, block.Size-1)), granuleOf(e.End-1)
+	first, last := granuleOf(e.Start-min(e.Start, block.MaxStoredBytes-1)), granuleOf(e.End-1)
 	for done, more := granule(0), true; more; done += bucketsPerLock {
 		c.mu.Lock()
 		count := min(last-first+1, granule(len(c.buckets)))

@@ -10,7 +10,7 @@ const patience = 1024
 // cleaning appends a record before all of its old seglets are free, and may need
 // more seglets for a segment's records than they had.
 func (c *Cache) hasRoom() bool {
-	return c.freeSeglets >= c.segletsFor(recordBytes(block.Size))+4+len(c.seglets)/512 && c.freeSegments > int(logKinds)+len(c.segments)/64
+	return c.freeSeglets >= c.segletsFor(recordBytes(block.MaxStoredBytes))+4+len(c.seglets)/512 && c.freeSegments > int(logKinds)+len(c.segments)/64
 }
 
 // reclaim works on one segment. Dead records go before any live one does.

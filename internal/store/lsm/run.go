@@ -11,7 +11,7 @@ import (
 	"github.com/bits-and-blooms/bloom/v3"
 
 	"dedupvol/internal/store/blob"
-	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -127,17 +127,16 @@ func (r *run) read(buf []byte, first int) error {
 	if len(buf) == 0 {
 		return nil
 	}
-	c := r.blob.Preferred(off)
-	bulk := r.blob.ReadAt(buf, off, c)
+	bulk := r.blob.ReadAt(buf, off)
 	for i := range len(buf) / pageBytes {
 		page := buf[i*pageBytes:][:pageBytes]
 		if bulk != nil || !pageIntact(page, r.id, first+i) {
-			if err := r.recover(page, first+i, r.blob.Replicated()); err != nil {
-				return err
+			if err := r.readVerified(page, first+i, r.blob.Recovery()).Lost; err != nil {
+				return r.damaged(first+i, err)
 			}
 		}
 		if lookup {
-			r.blob.Remember(page, off+int64(i)*pageBytes, c)
+			r.blob.Remember(page, off+int64(i)*pageBytes)
 		}
 	}
 	return nil
@@ -149,49 +148,24 @@ func (r *run) tryRead(page []byte, number int) bool {
 	return (r.blob.Recall(page, off) || r.blob.TryReadPage(page, off)) && pageIntact(page, r.id, number)
 }
 
-// recover reads every copy of a page, and fills page with a right one. If asked,
-// it writes the others again.
-func (r *run) recover(page []byte, number int, mend bool) (err error) {
-	var bad []int
-	off, scratch := int64(number)*pageBytes, make([]byte, pageBytes)
-	for c := range r.blob.Copies() {
-		if copyErr := r.readCopy(scratch, number, c); copyErr == nil {
-			copy(page, scratch)
-		} else if bad = append(bad, c); !errors.Is(err, device.ErrUnreachable) {
-			err = copyErr
+// readVerified fills buf with whole pages that pass their checksums.
+func (r *run) readVerified(buf []byte, first int, effort redundancy.Effort) redundancy.Outcome {
+	return r.blob.Read(buf, int64(first)*pageBytes, effort, func() error {
+		for i := range len(buf) / pageBytes {
+			if !pageIntact(buf[i*pageBytes:], r.id, first+i) {
+				return wire.ErrChecksum
+			}
 		}
-	}
-	if len(bad) == r.blob.Copies() {
-		return err
-	}
-	for i := 0; i < len(bad) && mend; i++ {
-		r.blob.Mend(page, off, bad[i])
-	}
-	return nil
+		return nil
+	})
 }
 
-func (r *run) readCopy(page []byte, number, c int) error {
-	if err := r.blob.ReadAt(page, int64(number)*pageBytes, c); errors.Is(err, device.ErrUnreachable) {
-		return err
-	} else if err != nil {
-		return fmt.Errorf("page %d of run %016x is %w: %w", number, r.id, wire.ErrDamaged, err)
-	}
-	if !pageIntact(page, r.id, number) {
-		// The page cache can hold what was there before a write that went past it.
-		off := int64(number) * pageBytes
-		if r.blob.Evict(off, c); r.blob.ReadAt(page, off, c) == nil && pageIntact(page, r.id, number) {
-			return nil
-		}
-		if r.blob.Expected(off, c) {
-			r.blob.NoteWrong(off, c)
-		}
-		return fmt.Errorf("page %d of run %016x is %w: wrong checksum", number, r.id, wire.ErrDamaged)
-	}
-	return nil
+func (r *run) damaged(page int, err error) error {
+	return redundancy.Damaged(fmt.Sprintf("page %d of run %016x", page, r.id), err)
 }
 
 func (r *run) malformed(page int) error {
-	return fmt.Errorf("page %d of run %016x is %w: malformed", page, r.id, wire.ErrDamaged)
+	return r.damaged(page, errors.New("malformed"))
 }
 
 // load returns the footer, reading it on first use so that opening a pool

@@ -1,10 +1,12 @@
 package lsm
 
 import (
+	"cmp"
 	"context"
 	"iter"
 
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/redundancy"
 )
 
 // Damage is a page that failed verification.
@@ -15,23 +17,18 @@ type Damage struct {
 	Lost bool
 }
 
-// suspects yields the pages of a run that have no intact copy, or a bad copy on a device
-// that is up to date.
-func (r *run) suspects(ctx context.Context) iter.Seq[int] {
-	return func(yield func(int) bool) {
+// examine reads every copy of a run until ctx ends. It goes through each stretch that has
+// a fault page by page, with some effort, and yields how that went.
+func (r *run) examine(ctx context.Context, effort redundancy.Effort) iter.Seq2[int, redundancy.Outcome] {
+	return func(yield func(int, redundancy.Outcome) bool) {
 		buf := make([]byte, min(maxReadPages, r.totalPages())*pageBytes)
 		for first := 0; first < r.totalPages() && ctx.Err() == nil; first += maxReadPages {
 			pages := min(maxReadPages, r.totalPages()-first)
-			var wrong, right [maxReadPages]bool
-			for c := range r.blob.Copies() {
-				err := r.blob.ReadAt(buf[:pages*pageBytes], int64(first)*pageBytes, c)
-				for i := range pages {
-					intact := err == nil && pageIntact(buf[i*pageBytes:], r.id, first+i)
-					right[i], wrong[i] = right[i] || intact, wrong[i] || !intact && r.blob.Expected(int64(first+i)*pageBytes, c)
-				}
+			if o := r.readVerified(buf[:pages*pageBytes], first, redundancy.Glance); o.Lost == nil && o.Weak == nil {
+				continue
 			}
-			for i := range pages {
-				if (wrong[i] || !right[i]) && !yield(first+i) {
+			for n := first; n < first+pages; n++ {
+				if !yield(n, r.readVerified(buf[:pageBytes], n, effort)) {
 					return
 				}
 			}
@@ -41,20 +38,13 @@ func (r *run) suspects(ctx context.Context) iter.Seq[int] {
 
 // Verify reads every copy of every page, until ctx ends, and reports the worst of each run.
 func (v *View) Verify(ctx context.Context) (found []Damage) {
-	page := make([]byte, pageBytes)
 	for _, r := range v.runs {
 		var worst Damage
-		for n := range r.suspects(ctx) {
-			bad := 0
-			for c := range r.blob.Copies() {
-				if err := r.readCopy(page, n, c); err != nil {
-					if bad++; r.blob.Expected(int64(n)*pageBytes, c) || bad == r.blob.Copies() {
-						worst.Err = v.schema.named(err)
-					}
+		for n, o := range r.examine(ctx, redundancy.Inspect) {
+			if err := cmp.Or(o.Lost, o.Weak); err != nil {
+				if worst = (Damage{v.schema.named(r.damaged(n, err)), o.Lost != nil && n < r.pages}); worst.Lost {
+					break
 				}
-			}
-			if worst.Lost = bad == r.blob.Copies() && n < r.pages; worst.Lost {
-				break
 			}
 		}
 		if worst.Err != nil {
@@ -66,23 +56,20 @@ func (v *View) Verify(ctx context.Context) (found []Damage) {
 
 // Mend writes again every bad copy of a page that has a good one, until ctx ends.
 func (v *View) Mend(ctx context.Context) {
-	page := make([]byte, pageBytes)
 	for _, r := range v.runs {
-		for n := range r.suspects(ctx) {
-			_ = r.recover(page, n, true) // Verify reports what is lost
+		for range r.examine(ctx, redundancy.Mend) { // Verify reports what is lost
 		}
 	}
 }
 
 // CanRead reports whether each run that doubted accepts has a right copy of every data page.
 func (v *View) CanRead(doubted func(*blob.Blob) bool) bool {
-	page := make([]byte, pageBytes)
 	for _, r := range v.runs {
 		if !doubted(r.blob) {
 			continue
 		}
-		for n := range r.pages {
-			if r.recover(page, n, false) != nil {
+		for n, o := range r.examine(context.Background(), redundancy.UntilGood) {
+			if o.Lost != nil && n < r.pages {
 				return false
 			}
 		}

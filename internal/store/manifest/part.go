@@ -10,13 +10,12 @@ package manifest
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/zeebo/xxh3"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/blob"
-	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -51,62 +50,29 @@ func (p *Part) Release() {
 	}
 }
 
-func (p *Part) readCopy(c int) ([]byte, error) {
+func (p *Part) read(effort redundancy.Effort) ([]byte, redundancy.Outcome) {
 	data := make([]byte, p.bytes)
-	if err := p.Blob.ReadAt(data, 0, c); errors.Is(err, device.ErrUnreachable) {
-		return nil, err
-	} else if err != nil {
-		return nil, fmt.Errorf("copy %d of a manifest part is %w: %w", c+1, wire.ErrDamaged, err)
-	}
-	if xxh3.Hash(data) != p.sum {
-		return nil, fmt.Errorf("copy %d of a manifest part is %w: wrong checksum", c+1, wire.ErrDamaged)
-	}
-	return data, nil
+	return data, p.Blob.Read(data, 0, effort, func() error {
+		if !p.Holds(data) {
+			return wire.ErrChecksum
+		}
+		return nil
+	})
 }
 
-// Read returns the content, from whichever copy is whole.
-func (p *Part) Read() (data []byte, err error) {
-	for attempt := range 2 * p.Blob.Copies() {
-		if data, err = p.readCopy(attempt % p.Blob.Copies()); err == nil {
-			return data, nil
-		}
+// Read returns the content. It tries twice, since a pool that cannot read it does not open.
+func (p *Part) Read() ([]byte, error) {
+	data, outcome := p.read(redundancy.UntilGood)
+	if outcome.Lost != nil {
+		data, outcome = p.read(redundancy.UntilGood)
 	}
-	if data := p.assemble(); data != nil {
-		return data, nil
-	}
-	return nil, err
+	return data, redundancy.Damaged("a part of the manifest", outcome.Lost)
 }
 
-// assemble puts the content together page by page when no single copy is whole, or
-// returns nil. One device that gives wrong bytes can hold pages of every copy, so it
-// tries without each device in turn.
-func (p *Part) assemble() []byte {
-	suspects := []allocator.DeviceID{0}
-	for _, e := range p.Blob.Extents() {
-		suspects = append(suspects, e.Start.Device())
-	}
-	slices.Sort(suspects)
-	for _, suspect := range slices.Compact(suspects) {
-		if data := p.Blob.ReadAvoiding(suspect)[:p.bytes]; p.Holds(data) {
-			return data
-		}
-	}
-	return nil
-}
-
-// Verify reads every copy whose devices are present and up to date, and returns their
-// errors.
-func (p *Part) Verify() (faults error) {
-	for c := range p.Blob.Copies() {
-		expected := true
-		for off := int64(0); off < p.bytes; off += allocator.PageBytes {
-			expected = expected && p.Blob.Expected(off, c)
-		}
-		if _, err := p.readCopy(c); expected {
-			faults = errors.Join(faults, err)
-		}
-	}
-	return faults
+// Verify reads every copy, and says what is wrong with one that ought to be good.
+func (p *Part) Verify() error {
+	_, outcome := p.read(redundancy.Inspect)
+	return redundancy.Damaged("a copy of a part of the manifest", outcome.Weak)
 }
 
 // Encode writes a pointer to p: length, XXH3, blob.

@@ -1,51 +1,32 @@
 package segment
 
 import (
-	"errors"
-	"slices"
-
 	"dedupvol/allocator"
-	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/redundancy"
 )
 
-// places is where the copies of some bytes of one segment are.
-type places struct {
-	at [allocator.MaxCopies]allocator.Address
-	n  int
-}
-
-func (p *places) all() []allocator.Address { return p.at[:p.n] }
-
-// placesOf returns where the copies of an address are, without the void ones and those
-// on devices in a state below least. If none is left, it returns one address that cannot
-// be read, so that the caller's read reports the error.
-func (l *Log) placesOf(at allocator.Address, least media.State) (p places) {
+// placement returns where the bytes at an address lie, on the devices in the state least or better.
+func (l *Log) placement(at allocator.Address, least media.State) redundancy.Placement {
 	if !l.Table.Mirrored() {
-		return places{[allocator.MaxCopies]allocator.Address{at}, 1}
+		return redundancy.Copies(at)
 	}
-	info, segment := l.Table.getForReading(at), l.Table.Extent(at).Start
-	starts, n := info.copies(segment)
-	for c, start := range starts[:n] {
-		if info.Void&(1<<c) == 0 && l.Media.State(start.Device()) >= least {
-			p.at[p.n] = start + (at - segment)
-			p.n++
-		}
-	}
-	if p.n == 0 && info.Void&1 == 0 && !l.Media.Has(at) {
-		p.at[0] = at
-	}
-	p.n = max(p.n, 1)
-	return p
+	segment := l.Table.Extent(at).Start
+	return l.Table.getForReading(at).Mirrors.Of(segment).Add(int64(at-segment)).On(l.Media, least)
 }
 
-// Has reports whether any copy of an address can be read.
-func (l *Log) Has(at allocator.Address) bool {
-	return l.Media.Has(l.placesOf(at, media.Returning).at[0])
+// starts returns the addresses of that placement.
+func (l *Log) starts(at allocator.Address, least media.State) []allocator.Address {
+	p := l.placement(at, least)
+	return p.Starts()
 }
+
+// Has reports whether an address can be read.
+func (l *Log) Has(at allocator.Address) bool { return l.Media.Has(l.starts(at, media.Returning)[0]) }
 
 // Readable returns how many copies of an address there are to read.
-func (l *Log) Readable(at allocator.Address) int { return l.placesOf(at, media.Returning).n }
+func (l *Log) Readable(at allocator.Address) int { return len(l.starts(at, media.Returning)) }
 
 // Copy selects one of the copies that Readable counts, from 1.
 type Copy uint8
@@ -58,11 +39,11 @@ const Preferred Copy = 0
 const stripeSegments = 32
 
 func (l *Log) placeOf(at allocator.Address, c Copy) allocator.Address {
-	p := l.placesOf(at, media.Returning)
+	p := l.placement(at, media.Returning)
 	if c == Preferred {
-		return p.at[l.Media.Prefer(p.all(), uint64(at)/uint64(l.Table.segmentBytes*stripeSegments))]
+		return p.Preferred(l.Media, uint64(at)/uint64(l.Table.segmentBytes*stripeSegments))
 	}
-	return p.at[min(int(c), p.n)-1]
+	return p.Starts()[min(int(c), len(p.Starts()))-1]
 }
 
 // ReadAt fills p with stored blocks that lie next to each other, from one copy.
@@ -91,68 +72,35 @@ func (l *Log) prefetch(e allocator.Extent, c Copy) {
 	l.Media.Prefetch(allocator.Span(l.placeOf(e.Start, c), e.Bytes()))
 }
 
-// Recover reads every copy of some bytes into p, leaves there one that verify
-// accepts, and mends the others. Their segment must not be freed meanwhile.
-func (l *Log) Recover(p []byte, at allocator.Address, verify func() error) error {
-	return l.recover(p, at, verify, true)
-}
-
-func (l *Log) recover(p []byte, at allocator.Address, verify func() error, mend bool) (err error) {
-	if l.readUnwritten(p, at) {
-		return verify()
-	}
-	var good []byte
-	var from allocator.Address
-	var bad []allocator.Address
-	places := l.placesOf(at, media.Returning)
-	for _, place := range places.all() {
-		if copyErr := l.readVerified(p, place, verify); copyErr == nil && (places.n == 1 || !mend) {
-			return nil
-		} else if copyErr == nil {
-			good, from = slices.Clone(p), place
-		} else if bad = append(bad, place); !errors.Is(err, device.ErrUnreachable) {
-			err = copyErr
-		}
-	}
-	if good == nil {
-		return err
-	}
-	for _, place := range bad {
-		l.Media.Mend(good, place, from)
-	}
-	copy(p, good)
-	return verify()
-}
-
-// readVerified tries a second time past the page cache, which can hold what was
-// there before a write that went past it.
-func (l *Log) readVerified(p []byte, place allocator.Address, verify func() error) (err error) {
-	for attempt := range 2 {
-		if attempt > 0 {
-			l.Media.Evict(allocator.Span(place, int64(len(p))))
-		}
-		if err = l.Media.ReadAt(p, place); err != nil {
+// Recover is for a block that was read wrong, or not at all. It reads every copy, mends the
+// bad ones, and leaves in plain the content that check accepts. It returns the stored
+// bytes. The block's segment must not be freed meanwhile.
+func (l *Log) Recover(plain []byte, at allocator.Address, length uint16, check func(plain []byte) error) (stored []byte, err error) {
+	stored = make([]byte, length)
+	return stored, l.readVerified(stored, at, redundancy.Mend, func() error {
+		if err := l.Codec.Decode(plain, stored); err != nil {
 			return err
 		}
-		if err = verify(); err == nil {
-			return nil
-		}
-	}
-	l.Media.NoteWrong(place)
-	return err
+		return check(plain[:block.Size])
+	})
 }
 
-// write writes whole pages to every copy of one segment.
-func (l *Log) write(p []byte, at allocator.Address) error {
-	if len(p) == 0 {
-		return nil
+func (l *Log) readVerified(p []byte, at allocator.Address, effort redundancy.Effort, check func() error) error {
+	if l.readUnwritten(p, at) {
+		return check()
 	}
-	places := l.placesOf(at, media.Returning)
-	err := l.Media.WriteAll(p, places.all())
-	for _, place := range places.all() {
-		l.Media.Writeback(allocator.Span(place, int64(len(p))))
+	return redundancy.Read(l.Media, p, []redundancy.Piece{{Placement: l.placement(at, media.Returning), Bytes: int64(len(p))}}, effort, check).Lost
+}
+
+// write writes whole pages of one segment, and returns where they went.
+func (l *Log) write(p []byte, at allocator.Address) (to redundancy.Placement, err error) {
+	if to = l.placement(at, media.Returning); len(p) > 0 {
+		err = to.Write(l.Media, p)
+		for _, start := range to.Starts() {
+			l.Media.Writeback(allocator.Span(start, int64(len(p))))
+		}
 	}
-	return err
+	return to, err
 }
 
 // take takes the copies of a new segment, which is Fresh.
@@ -161,8 +109,7 @@ func (l *Log) take(r allocator.Request) (segment allocator.Address, info Info, e
 	if len(starts) == 0 {
 		return 0, info, ErrNoSegment
 	}
-	info.State = Fresh
-	copy(info.Mirrors[:], starts[1:])
+	info.State, info.Mirrors = Fresh, redundancy.Copies(starts...).Mirrors()
 	l.Table.Set(starts[0], info)
 	return starts[0], info, nil
 }

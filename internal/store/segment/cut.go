@@ -71,13 +71,13 @@ func (l *Log) Usage(id allocator.DeviceID) Usage {
 	return u
 }
 
-// BytesBelow returns the live bytes that have fewer than so many copies on the devices that count.
-func (l *Log) BytesBelow(copies int, counts func(allocator.DeviceID) bool) int64 {
+// BytesBelow returns the live bytes that have less than some Strength.
+func (l *Log) BytesBelow(strength int, counts func(allocator.DeviceID) bool) int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	bytes := l.Table.UsageWhere(counts, func(n int) bool { return n < copies }).LiveBytes
+	bytes := l.Table.UsageWhere(counts, func(n int) bool { return n < strength }).LiveBytes
 	for _, g := range l.growth {
-		if l.Table.Get(g.Segment).Copies(g.Segment, counts) < copies {
+		if l.Table.Get(g.Segment).Strength(g.Segment, counts) < strength {
 			bytes += int64(g.Bytes)
 		}
 	}

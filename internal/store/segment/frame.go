@@ -22,7 +22,7 @@ import (
 //	52  tail       u32  bytes
 //	56  checksum   u64  XXH3 of the tail, seeded with XXH3 of bytes 0-55, seeded with secret + address
 //
-//	tail  byte count, uvarint | per block, 4096 - stored length, uvarint | per record: length uvarint, bytes
+//	tail  byte count, uvarint | per block, block.LengthCode, uvarint | per record: length uvarint, bytes
 //
 // A link frame has no blocks. If the next segment has mirrors, their addresses
 // are its one record. It is repeated in the second half of
@@ -96,7 +96,7 @@ func parseFrame(data []byte, key uint64) (header, bool) {
 func (h *header) contents(frame []byte) (blocks, records [][]byte, err error) {
 	payload, tail := frame[headerBytes:h.tailAt()], wire.NewReader(frame[h.tailAt():][:h.tailBytes])
 	for lengths := wire.NewReader(tail.Bytes()); lengths.More(); {
-		n := block.Size - wire.Get[int](lengths)
+		n := int(block.LengthOf(wire.Get[uint64](lengths)))
 		if !tail.Require(lengths.Require(n > 0 && n <= len(payload))) {
 			break
 		}

@@ -50,7 +50,7 @@ func (g *Gather) Release() {
 type run struct {
 	allocator.Extent
 	blocks []int32
-	// inPlace says that they are plain and in order, so they can be read
+	// inPlace says that they are stored verbatim and in order, so they can be read
 	// straight to where they are wanted.
 	inPlace bool
 	// direct says that the extent is widened to whole pages, for ReadOnce.
@@ -185,12 +185,12 @@ func (g *Gather) plan(l *Log, refs []block.Ref, mayBeInPlace bool) {
 	gaps := int64(maxGapBytes)
 	for rest := g.order; len(rest) > 0; {
 		first := refs[rest[0]]
-		r := run{Extent: allocator.Extent{Start: first.Address, End: first.End()}, inPlace: mayBeInPlace && first.Length == block.Size}
+		r := run{Extent: allocator.Extent{Start: first.Address, End: first.End()}, inPlace: mayBeInPlace && l.Codec.Verbatim(first.Length)}
 		n, segmentEnd := 1, l.Table.Extent(first.Address).End
 		for ; n < len(rest); n++ {
 			next := refs[rest[n]]
 			gap := int64(next.Address - r.End)
-			follows := gap == 0 && next.Length == block.Size && rest[n] == rest[n-1]+1
+			follows := gap == 0 && l.Codec.Verbatim(next.Length) && rest[n] == rest[n-1]+1
 			// A long run is worth reading in place, by itself.
 			if next.End() > segmentEnd || r.inPlace && !follows && r.Bytes() > cachedGapBytes && l.Cached(r.Start) ||
 				gap > 0 && (gap > min(gaps, remoteGapBytes) || !l.mayBridge(r.Start, gap)) {

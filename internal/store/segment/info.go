@@ -2,6 +2,7 @@ package segment
 
 import (
 	"dedupvol/allocator"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -51,8 +52,8 @@ type Age uint64
 type Info struct {
 	Salt Salt
 	Born Age
-	// Mirrors are the copies after the first, whose address the blocks have.
-	Mirrors [allocator.MaxCopies - 1]allocator.Address
+	// Mirrors is where else the segment lies, besides the address that its blocks have.
+	Mirrors redundancy.Mirrors
 	// Repeats counts the live references beyond each block's first. It is
 	// what deduplication saves, in blocks.
 	Repeats    int64
@@ -67,9 +68,6 @@ type Info struct {
 	SummaryPages uint16
 	State        State
 	Flags        Flags
-	// Void has a bit set for each copy that must not be read, because its device was out
-	// while the segment was written.
-	Void uint8
 }
 
 // Touch marks the segment stale, also for a count that is under way.
@@ -119,8 +117,8 @@ func (e *Entered) Encode(w *wire.Writer) {
 	i := &e.Info
 	wire.Put(w, uint64(i.Salt), uint64(i.Born))
 	wire.Put(w, i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.FrameBytes, uint32(i.SummaryPages), uint32(i.State), uint32(i.Flags))
-	wire.Put(w, i.Repeats, int64(i.Void))
-	wire.Put(w, i.Mirrors[:]...)
+	wire.Put(w, i.Repeats)
+	i.Mirrors.Encode(w, false)
 	w.Fields(e.unknown.Keep)
 }
 
@@ -132,8 +130,7 @@ func (e *Entered) Decode(r *wire.Reader) {
 		State: wire.Get[State](r), Flags: wire.Get[Flags](r),
 	}
 	if r.Format >= wire.Format2 {
-		i.Repeats, i.Void = wire.Get[int64](r), wire.Get[uint8](r)
-		i.Mirrors = getMirrors(r)
+		i.Repeats, i.Mirrors = wire.Get[int64](r), redundancy.DecodeMirrors(r, false)
 	} else {
 		i.Flags |= Stale
 	}

@@ -13,6 +13,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -24,6 +25,7 @@ type Env struct {
 	Media  *media.Set
 	Space  *allocator.Allocator
 	Table  *Table
+	Codec  block.Codec
 	Secret uint64
 	Random func() uint64
 }
@@ -108,7 +110,7 @@ func (l *Log) CanLeave(devices []allocator.DeviceID) bool {
 	l.mu.Unlock()
 	among := func(id allocator.DeviceID) bool { return slices.Contains(devices, id) }
 	next := l.Space.NextCopies(headRequest)
-	return l.Table.Get(head).Copies(head, among) > 0 && len(next) > 0 &&
+	return l.Table.Get(head).Strength(head, among) > 0 && len(next) > 0 &&
 		!slices.ContainsFunc(next, func(at allocator.Address) bool { return among(at.Device()) })
 }
 
@@ -202,9 +204,9 @@ func (l *Log) roll() error {
 		return err
 	}
 	l.openFrame()
-	if info.Mirrors[0] != 0 {
+	if info.Mirrors != (redundancy.Mirrors{}) {
 		var w wire.Writer
-		wire.Put(&w, info.Mirrors[:]...)
+		info.Mirrors.Encode(&w, true)
 		l.records = append(append(l.records, byte(len(w.Data))), w.Data...)
 	}
 	l.closeFrame(next)
@@ -242,7 +244,7 @@ func (l *Log) AppendBlock(stored []byte, fingerprint *block.Fingerprint, sum blo
 	}
 	at := l.at.Address.Add(int64(len(l.frame)))
 	l.frame = append(l.frame, stored...)
-	l.lengths = binary.AppendUvarint(l.lengths, uint64(block.Size-len(stored)))
+	l.lengths = binary.AppendUvarint(l.lengths, block.LengthCode(uint16(len(stored))))
 	l.fold = fold(l.fold, sum)
 	l.grow(1, len(stored), 0)
 	return l.head.add(Entry{*fingerprint, at, uint16(len(stored))}), nil

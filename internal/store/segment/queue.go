@@ -7,7 +7,6 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
-	"dedupvol/internal/store/media"
 )
 
 const (
@@ -98,9 +97,8 @@ func (l *Log) writeNext(more func()) bool {
 		more()
 	}
 	l.mu.Unlock()
-	err := l.write(p.data, p.at)
-	places := l.placesOf(p.at, media.Returning)
-	l.Media.NoteJournal(places.all())
+	to, err := l.write(p.data, p.at)
+	l.Media.NoteJournal(to.Starts())
 	if p.summary != nil {
 		l.Prefetch(allocator.Span(p.at, int64(len(p.data)))) // deduplication will read it
 	}

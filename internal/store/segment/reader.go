@@ -10,6 +10,7 @@ import (
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -33,7 +34,7 @@ func (h *header) mirrors(page []byte, key uint64) (next Info) {
 		page = page[linkCopyAt:]
 	}
 	if _, records, _ := h.contents(page); len(records) > 0 {
-		next.Mirrors = getMirrors(wire.NewReader(records[0]))
+		next.Mirrors = redundancy.DecodeMirrors(wire.NewReader(records[0]), true)
 	}
 	return next
 }
@@ -75,8 +76,7 @@ type reader struct {
 	earlier *tail // of the opening that wrote the journal
 	loaded  allocator.Extent
 	images  []image
-	hasher  block.Hasher
-	plain   [16][block.Size]byte
+	batch   *block.Batch
 }
 
 func (r *reader) load(segment allocator.Address, starts []allocator.Address) {
@@ -89,8 +89,7 @@ func (r *reader) load(segment allocator.Address, starts []allocator.Address) {
 // reach loads the segment of an address, and returns its offset there.
 func (r *reader) reach(at allocator.Address) int64 {
 	if segment := r.Table.Extent(at).Start; !r.loaded.Contains(at) {
-		places := r.placesOf(segment, media.Behind)
-		r.load(segment, places.all())
+		r.load(segment, r.starts(segment, media.Behind))
 	}
 	return int64(at - r.loaded.Start)
 }
@@ -108,21 +107,13 @@ func (r *reader) parse(data []byte, at allocator.Address) (f frame, ok bool) {
 	if err != nil {
 		return f, false
 	}
-	var (
-		folded       uint64
-		plains       [len(r.plain)][]byte
-		fingerprints [len(r.plain)]block.Fingerprint
-	)
+	var folded uint64
 	at, f.whole = at.Add(headerBytes), true
-	for batch := range slices.Chunk(blocks, len(plains)) {
+	for batch := range slices.Chunk(blocks, block.BatchBlocks) {
+		r.batch.Load(r.Codec, batch)
 		for i, stored := range batch {
-			plains[i] = r.plain[i][:]
-			f.whole = block.Unpack(plains[i], stored) == nil && f.whole
-			folded = fold(folded, block.Sum(plains[i]))
-		}
-		r.hasher.Fingerprints(fingerprints[:len(batch)], plains[:len(batch)])
-		for i, stored := range batch {
-			f.entries, at = append(f.entries, Entry{fingerprints[i], at, uint16(len(stored))}), at.Add(int64(len(stored)))
+			f.whole, folded = f.whole && r.batch.Plain[i] != nil, fold(folded, block.Sum(r.batch.Plain[i]))
+			f.entries, at = append(f.entries, Entry{r.batch.Fingerprints[i], at, uint16(len(stored))}), at.Add(int64(len(stored)))
 		}
 	}
 	if f.records, f.whole = records, f.whole && folded == f.fold; !f.whole {
@@ -189,7 +180,7 @@ func (r *reader) next() (f frame, ok bool, err error) {
 		if ok {
 			return f, true, nil
 		}
-		cause = errors.New("wrong checksum")
+		cause = wire.ErrChecksum
 	}
 	// An unreadable page might hold this frame, or a later one that proves it was
 	// synced. A flushed frame is on every copy, so if the rest of any one copy can be
@@ -223,10 +214,9 @@ func (r *reader) wasSynced(p Position) bool {
 		case h.synced > p.Sequence:
 			return true
 		case h.link != 0:
-			next := h.mirrors(data, r.key(at))
-			starts, n := next.copies(h.link)
+			next := h.mirrors(data, r.key(at)).Mirrors.Of(h.link)
 			at = h.link
-			r.load(at, starts[:n])
+			r.load(at, next.Starts())
 		default:
 			at = at.Add(int64(h.frameBytes()))
 		}

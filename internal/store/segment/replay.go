@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/wire"
 )
@@ -52,13 +53,13 @@ func Resume(env Env, at Position, summary []byte) (*Log, error) {
 // usable even after ErrJournalDamaged, which is how a caller accepts the loss of the
 // rest.
 func (l *Log) Replay(to Replayer) (complete bool, err error) {
-	r := reader{Log: l}
+	r := reader{Log: l, batch: new(block.Batch)}
 	if to.Tail != nil && to.TailID != 0 {
 		if t := newTail(to.Tail, l.Table.segmentBytes); t.id.Load() == uint64(to.TailID) {
 			r.earlier = t
 		}
 	}
-	for l.Media.State(l.placesOf(l.at.Address, media.Behind).at[0].Device()) >= media.Behind {
+	for l.Media.State(l.starts(l.at.Address, media.Behind)[0].Device()) >= media.Behind {
 		f, ok, err := r.next()
 		if ok && err == nil {
 			err = l.redo(&f, to)

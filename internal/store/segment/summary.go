@@ -3,7 +3,6 @@ package segment
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"sort"
 
 	"github.com/zeebo/xxh3"
@@ -11,6 +10,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -101,7 +101,7 @@ func decodeEntry(field []byte, segment allocator.Extent) (Entry, bool) {
 		return Entry{}, false
 	}
 	e := Entry{block.Fingerprint(field), segment.Start.Add(int64(binary.LittleEndian.Uint32(field[32:]))), binary.LittleEndian.Uint16(field[36:])}
-	return e, e.Length > 0 && e.Length <= block.Size && e.Address.Add(int64(e.Length)) <= segment.End
+	return e, e.Length > 0 && e.Length <= block.MaxStoredBytes && e.Address.Add(int64(e.Length)) <= segment.End
 }
 
 func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, bool) {
@@ -165,7 +165,7 @@ func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool,
 	decode := func() error {
 		var ok bool
 		if entries, ok = decodeSummaryPage(page, id, l.Table.segmentBytes); !ok {
-			return errors.New("wrong checksum")
+			return wire.ErrChecksum
 		}
 		return nil
 	}
@@ -173,14 +173,13 @@ func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool,
 		if !l.TryReadAt(page, at) || decode() != nil {
 			return nil, false, errNotInMemory
 		}
-	} else if mend := access == mendingPage; mend || l.ReadAt(page, at) != nil || decode() != nil {
-		err = l.recover(page, at, decode, mend)
-	}
-	if err != nil && !errors.Is(err, device.ErrUnreachable) {
-		err = fmt.Errorf("summary on %s is %w: %w", l.Media.Place(at), wire.ErrDamaged, err)
+	} else if access == mendingPage {
+		err = l.readVerified(page, at, redundancy.Mend, decode)
+	} else if l.ReadAt(page, at) != nil || decode() != nil {
+		err = l.readVerified(page, at, redundancy.UntilGood, decode)
 	}
 	if err != nil {
-		return nil, false, err
+		return nil, false, redundancy.Damaged("summary on "+l.Media.Place(at), err)
 	}
 	return entries, false, nil
 }

@@ -84,7 +84,7 @@ func (s *Survivor) Add(stored []byte, fingerprint block.Fingerprint) (Location, 
 }
 
 func (s *Survivor) write(n int) error {
-	err := s.log.write(s.buffer[:n], s.written)
+	_, err := s.log.write(s.buffer[:n], s.written)
 	s.written, s.buffer = s.written.Add(int64(n)), s.buffer[:copy(s.buffer, s.buffer[n:])]
 	return err
 }
@@ -99,8 +99,8 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 	}
 	s.buffer = padded(s.buffer)
 	err := s.write(len(s.buffer))
-	if err != nil {
-		return info, err
+	if err == nil {
+		_, err = l.write(s.summary.encode(), s.summary.start(0))
 	}
-	return info, l.write(s.summary.encode(), s.summary.start(0))
+	return info, err
 }

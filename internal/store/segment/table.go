@@ -22,6 +22,7 @@ import (
 	"unsafe"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
 
@@ -40,10 +41,11 @@ type chunk struct {
 type Table struct {
 	segmentBytes int64
 
-	mu      sync.Mutex
-	chunks  map[allocator.Address]*chunk // by first address
-	total   Usage
-	groups  map[group]Usage
+	mu     sync.Mutex
+	chunks map[allocator.Address]*chunk // by first address
+	total  Usage
+	shapes map[redundancy.Shape]Usage
+	// retired has the segments that were freed while readers may still be using them.
 	retired map[allocator.Address]Info
 	// unknown has the fields that a later build stored with some segments.
 	unknown map[allocator.Address]wire.Unknown
@@ -53,7 +55,7 @@ type Table struct {
 
 // NewTable returns a table in which every segment is Free.
 func NewTable(segmentBytes int64) *Table {
-	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, groups: map[group]Usage{}, retired: map[allocator.Address]Info{}, unknown: map[allocator.Address]wire.Unknown{}}
+	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, shapes: map[redundancy.Shape]Usage{}, retired: map[allocator.Address]Info{}, unknown: map[allocator.Address]wire.Unknown{}}
 }
 
 // SegmentBytes returns the size of every segment.

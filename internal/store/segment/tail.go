@@ -155,7 +155,7 @@ func (l *Log) fromTail(t *tail) []byte {
 	blocks, _, _ := h.contents(frame) // replay finds it too if it is malformed
 	plain := make([]byte, block.Size)
 	for _, stored := range blocks {
-		if block.Unpack(plain, stored) == nil {
+		if l.Codec.Decode(plain, stored) == nil {
 			h.fold = fold(h.fold, block.Sum(plain))
 		}
 	}

@@ -16,6 +16,9 @@ import (
 // what was written".
 var ErrDamaged = errors.New("damaged")
 
+// ErrChecksum is the usual sign of that.
+var ErrChecksum = errors.New("wrong checksum")
+
 type integer interface {
 	~int | ~int32 | ~int64 | ~uint8 | ~uint16 | ~uint32 | ~uint64
 }
