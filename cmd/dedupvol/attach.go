@@ -13,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/attach"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
 )
@@ -111,7 +112,7 @@ func attachExport(in *invocation, entry pooldir.BootEntry) (attach.Attachment, e
 		obstacle = errors.New("the server is of an older version of dedupvol: restart it")
 	}
 	if err := in.host().Prepare(in.ctx); err != nil {
-		uri := pooldir.SocketURI(cmp.Or(server.Socket, in.client.Dir.NBDSocket()), disk.String(), false)
+		uri := hostpath.SocketURI(cmp.Or(server.Socket, in.client.Dir.NBDSocket()), disk.String(), false)
 		return attach.Attachment{}, errors.Join(obstacle, fmt.Errorf("%w\n%s", err, otherRoutes(uri, disk.Snapshot != "")))
 	}
 	if obstacle != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
@@ -123,12 +124,12 @@ func addDevice(in *invocation) error {
 func onlineDevice(in *invocation) (err error) {
 	back := pooldir.Return{Name: in.args[0]}
 	if len(in.args) > 1 {
-		if back.Path, err = pooldir.Absolute(in.args[1]); err != nil {
+		if back.Path, err = hostpath.Absolute(in.args[1]); err != nil {
 			return err
 		}
 	}
 	for _, attached := range in.host().List(string(in.client.Dir)) {
-		if pooldir.SameFile(attached.Device, back.Path) {
+		if hostpath.SameFile(attached.Device, back.Path) {
 			return fmt.Errorf("%s is a volume of this very pool, which cannot be stored in itself", back.Path)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"testing"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/service/server"
 	"dedupvol/internal/store/nbdclient"
@@ -228,7 +229,7 @@ func (r *rig) tool(name string, arguments ...string) string {
 }
 
 func (r *rig) uri(export string) string {
-	return pooldir.SocketURI(pooldir.Dir(r.dir).NBDSocket(), export, false)
+	return hostpath.SocketURI(pooldir.Dir(r.dir).NBDSocket(), export, false)
 }
 
 func (r *rig) dial(export string) *nbdclient.Client {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/cli/suggest"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/suggest"
 )
 
 // commandLine is a line sorted into command, flags and arguments. The flag

@@ -11,6 +11,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/device"
@@ -83,7 +84,7 @@ func (in *invocation) warnAll(warnings []string) {
 func (in *invocation) paths() (paths []string, err error) {
 	paths = make([]string, len(in.args))
 	for i, arg := range in.args {
-		if paths[i], err = pooldir.Absolute(arg); err != nil {
+		if paths[i], err = hostpath.Absolute(arg); err != nil {
 			return nil, err
 		}
 	}

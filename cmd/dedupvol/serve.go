@@ -17,6 +17,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/service/server"
@@ -80,7 +81,7 @@ func serve(in *invocation) error {
 	}
 	for flag, path := range map[string]*string{"socket": &config.Socket, "tls-certificates": &config.TLSDir} {
 		if f.IsSet(flag) {
-			if *path, err = pooldir.Absolute(f.String(flag)); err != nil {
+			if *path, err = hostpath.Absolute(f.String(flag)); err != nil {
 				return err
 			}
 		}

@@ -10,9 +10,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/freeze"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
-	"dedupvol/internal/service/pooldir"
 )
 
 func snapshotCreateCommand() *command {
@@ -45,7 +45,7 @@ func (m *mountpoints) Set(path string) error {
 		return errors.New("MOUNTPOINT is empty")
 	}
 	// A file system can be frozen only once.
-	if !slices.ContainsFunc(*m, func(other string) bool { return pooldir.SameFile(other, path) }) {
+	if !slices.ContainsFunc(*m, func(other string) bool { return hostpath.SameFile(other, path) }) {
 		*m = append(*m, path)
 	}
 	return nil

@@ -7,9 +7,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"dedupvol/internal/cli/sendlog"
-	"dedupvol/internal/host/image"
+	"dedupvol/internal/host/hostpath"
+	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/send"
 	"dedupvol/internal/store/device"
 )
 
@@ -36,7 +37,7 @@ func sendCommand() *command {
 
 // sendReport is the result of a send.
 type sendReport struct {
-	control.Copied
+	content.Copied
 	Verified bool `json:"verified"`
 }
 
@@ -45,8 +46,7 @@ type sending struct {
 	in             *invocation
 	uri            string
 	snapshot, base control.Identity // base is zero for a full send
-	log            *sendlog.Log     // nil if none can be kept
-	stage          control.Stage
+	log            *send.Log        // nil if none can be kept
 }
 
 func sendSnapshot(in *invocation) (err error) {
@@ -84,37 +84,58 @@ func sendSnapshot(in *invocation) (err error) {
 // confirmTarget checks the target and asks about it. Since the answer can take any
 // time, it then checks again.
 func (s *sending) confirmTarget() error {
-	destination := control.Destination{Snapshot: s.snapshot.Export, URI: s.uri, Force: s.in.flags.Bool("force")}
-	before, err := call(s.in, control.CheckDestination, destination)
+	before, err := s.checkOwnVolume()
 	if err != nil || !s.in.asks() {
 		return err
 	}
 	if err := s.in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
 		return err
 	}
-	after, err := call(s.in, control.CheckDestination, destination)
-	if err == nil && after.ID != before.ID {
+	after, err := s.checkOwnVolume()
+	if err == nil && after != before {
 		return fmt.Errorf("%s has come to mean another volume since this command began, and was left alone", s.uri)
 	}
 	return err
 }
 
-func (s *sending) run() (copied control.Copied, err error) {
+// checkOwnVolume refuses a URI that leads, through this pool's own socket, to the
+// snapshot's volume or to one in use. It returns the ID of any other volume of this pool.
+func (s *sending) checkOwnVolume() (id string, err error) {
+	server, err := call(s.in, control.Locate, control.None{})
+	socket, export := hostpath.ParseSocketURI(s.uri)
+	if err != nil || server.Socket == "" || !hostpath.SameFile(socket, server.Socket) {
+		return "", err
+	}
+	target, err := call(s.in, control.Describe, control.ParseExport(export))
+	switch {
+	case err != nil || target.Snapshot != "":
+		return "", nil //nolint:nilerr // connecting says why it cannot be written
+	case s.in.flags.Bool("force"):
+	case target.Volume == s.snapshot.Volume:
+		return "", fmt.Errorf("%s is the volume %s itself, and no backup: name another export or, to undo all writes since the snapshot, "+
+			"run `dedupvol snapshot rollback %s`", s.uri, target.Volume, s.snapshot.Export)
+	case target.Clients > 0:
+		return "", fmt.Errorf("%s is the volume %s of this pool, which is in use: disconnect its clients first", s.uri, target.Volume)
+	}
+	return target.ID, nil
+}
+
+func (s *sending) run() (copied content.Copied, err error) {
 	shipment := control.Shipment{
 		Changes: control.Changes{Export: s.snapshot.Export, ID: s.snapshot.ID, Since: s.base.Export, SinceID: s.base.ID},
-		Verify:  s.in.flags.Bool("verify"),
+		Options: send.Options{Verify: s.in.flags.Bool("verify")},
 	}
-	switch s.log, err = sendlog.Open(string(s.in.client.Dir), s.uri); {
-	case errors.Is(err, sendlog.ErrBusy):
+	switch s.log, err = send.OpenLog(string(s.in.client.Dir), s.uri); {
+	case errors.Is(err, send.ErrBusy):
 		return copied, fmt.Errorf("cannot send to %s: %w", s.uri, err)
 	case err != nil:
 		s.in.notef("no record of sends can be kept: %v", err)
 		shipment.Doubts.Anything = true
 	default:
 		defer s.log.Close()
-		shipment.Doubts = s.log.Doubts(s.base)
+		shipment.Doubts = s.log.Doubts(s.base.Volume, s.base.ID)
 	}
-	target, err := image.Dial(s.in.ctx, s.uri)
+	target, err := send.Dial(s.in.ctx, s.uri)
 	if err != nil {
 		return copied, err
 	}
@@ -123,24 +144,28 @@ func (s *sending) run() (copied control.Copied, err error) {
 		return copied, err
 	}
 	meter := s.in.newMeter()
-	copied, err = s.in.client.Send(s.in.ctx, shipment, target, func(m control.Milestone) {
-		if m.Stage != control.Written {
+	target.Reached = func(m send.Milestone) {
+		if m.Stage != send.Written {
 			meter.finish()
 			meter = s.in.newMeter()
 			meter.label = string(m.Stage)
 		}
 		s.reached(m)
-	}, func(done, total int64) { meter.update(done, total) })
+	}
+	copied, err = s.in.client.Send(s.in.ctx, shipment, target, func(done, total int64) { meter.update(done, total) })
+	if err == nil {
+		err = target.Wait()
+	}
 	meter.finish()
 	if err != nil {
-		return copied, s.explain(err)
+		return copied, s.explain(target.Stage, err)
 	}
 	return copied, nil
 }
 
-// checkNoPoolDevice refuses a target that is a device of a pool, which no URI
-// gives away.
-func (s *sending) checkNoPoolDevice(target *image.Remote) error {
+// checkNoPoolDevice refuses a target that is a device of a pool, which only its
+// label can show.
+func (s *sending) checkNoPoolDevice(target *send.Target) error {
 	if s.base.ID != "" { // the check of the base is stricter
 		return nil
 	}
@@ -158,14 +183,14 @@ func (s *sending) checkNoPoolDevice(target *image.Remote) error {
 	return target.CheckNoOwner(s.in.ctx, s.in.client.Options.Logger)
 }
 
-func (s *sending) reached(m control.Milestone) {
-	switch s.stage = m.Stage; m.Stage {
-	case control.ComparingBase:
+func (s *sending) reached(m send.Milestone) {
+	switch m.Stage {
+	case send.ComparingBase:
 		s.in.notef("earlier sends leave it in doubt whether the target holds %s, so all of it is compared first", s.base.Export)
-	case control.Writing:
-		s.record(func() error { return s.log.Writing(s.base, s.snapshot, m.Landmarks) })
-	case control.Written:
-		s.record(func() error { return s.log.Written(s.snapshot) })
+	case send.Writing:
+		s.record(func() error { return s.log.Writing(s.snapshot.Volume, s.base.ID, s.snapshot.ID, m) })
+	case send.Written:
+		s.record(func() error { return s.log.Written(s.snapshot.ID) })
 	}
 }
 
@@ -180,10 +205,10 @@ func (s *sending) record(update func() error) {
 }
 
 // explain adds to a failure what the target holds now, and what to do.
-func (s *sending) explain(err error) error {
-	mismatch, differs := errors.AsType[image.MismatchError](err)
+func (s *sending) explain(stage send.Stage, err error) error {
+	mismatch, differs := errors.AsType[send.MismatchError](err)
 	switch {
-	case differs && s.stage == control.Verifying:
+	case differs && stage == send.Verifying:
 		s.record(func() error { return s.log.Wrong(mismatch.Offset) })
 		advice := "send again without --since"
 		if s.base.ID == "" {
@@ -194,9 +219,9 @@ func (s *sending) explain(err error) error {
 		s.record(func() error { return s.log.Refused(mismatch.Offset) })
 		return fmt.Errorf("%s does not hold the base %s: %w, so nothing was written; give --since the snapshot that it does hold, "+
 			"repeat a send to it that was cut short, or leave out --since", s.uri, s.base.Export, err)
-	case s.stage == control.Writing:
+	case stage == send.Writing:
 		return fmt.Errorf("%w; the target holds a mix of old and new until the same send succeeds", err)
-	case s.stage == control.Verifying:
+	case stage == send.Verifying:
 		return fmt.Errorf("%s was sent, but could not be verified: %w", s.snapshot.Export, err)
 	}
 	return err

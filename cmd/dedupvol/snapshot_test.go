@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
 )
 
@@ -96,7 +97,7 @@ func TestSendAndDirtyBitmaps(t *testing.T) {
 		t.Errorf("the dirty extents are %v", dirty)
 	}
 	s.stop()
-	if sent := decode[control.Copied](r, "snapshot", "send", "--since", "vm@one", "vm@two", backup.uri("copy")); sent.DataBytes != 4*kib {
+	if sent := decode[content.Copied](r, "snapshot", "send", "--since", "vm@one", "vm@two", backup.uri("copy")); sent.DataBytes != 4*kib {
 		t.Errorf("sent %+v", sent)
 	}
 	backup.holds("copy", slices.Concat(data, junk[4*mib:]))

@@ -5,8 +5,8 @@ import (
 	"io"
 	"strconv"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/control"
-	"dedupvol/internal/service/pooldir"
 )
 
 func statusCommand() *command {
@@ -38,7 +38,7 @@ func showStatus(in *invocation) error {
 	}
 	status := poolStatus{report, server.Socket != "", server.URI}
 	if status.Serving && status.URI == "" { // a server of an older version
-		status.URI = pooldir.SocketURI(server.Socket, "", server.TLS)
+		status.URI = hostpath.SocketURI(server.Socket, "", server.TLS)
 	}
 	status.Warnings = append(status.Warnings, deviceWarnings(in.host().List(string(in.client.Dir)), status.Serving)...)
 	return emit(in, status, func(w io.Writer, s poolStatus) { printStatus(w, string(in.client.Dir), s) })

@@ -13,8 +13,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/host/image"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/device"
@@ -100,7 +102,7 @@ func isFileOf(w io.Writer, path string) bool {
 
 // exportReport is the result of an export.
 type exportReport struct {
-	control.Copied
+	content.Copied
 	Unreadable []control.Extent `json:"unreadable,omitempty"`
 	Doubt      string           `json:"doubt,omitempty"` // why some blocks may be older than what was flushed
 }
@@ -196,7 +198,7 @@ func checkOutsidePool(in *invocation, target string) error {
 	needed, err := poolFiles(in)
 	// What is left on a device that the pool cannot use may yet be wanted.
 	needed = append(needed, in.client.Dir.ListedPaths()...)
-	if i := slices.IndexFunc(needed, func(own string) bool { return pooldir.SameFile(own, target) }); i >= 0 {
+	if i := slices.IndexFunc(needed, func(own string) bool { return hostpath.SameFile(own, target) }); i >= 0 {
 		return fmt.Errorf("%s is a part of the pool itself: choose another target", needed[i])
 	}
 	return err

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/content"
 )
 
 func TestImportAndExportKeepBytesAndHoles(t *testing.T) {
@@ -27,7 +27,7 @@ func TestImportAndExportKeepBytesAndHoles(t *testing.T) {
 			must(r, err)
 		}
 		r.expect(r.run("volume", "import", "vm", r.path("in")), exitDone, "import: ")
-		copied := decode[control.Copied](r, "volume", "export", "vm", r.file("out", noise(3, 16*kib)))
+		copied := decode[content.Copied](r, "volume", "export", "vm", r.file("out", noise(3, 16*kib)))
 
 		out, err := os.Open(r.path("out"))
 		must(r, err)

@@ -10,7 +10,7 @@ import (
 // layers lists the folders from the bottom up. A package may import only from
 // its own line and those before it.
 var layers = [][]string{
-	{"internal/fault", "internal/nbd", "internal/revocation", "allocator", "internal/store", "snapshot"},
+	{"internal/fault", "internal/nbd", "internal/revocation", "internal/suggest", "allocator", "internal/store", "snapshot"},
 	{"backlog", "dedup"},
 	{"internal/engine/blockmap", "internal/engine/catalog", "internal/engine/jobs", "internal/engine/members"},
 	{"internal/engine/space"},
@@ -18,7 +18,9 @@ var layers = [][]string{
 	{"internal/engine/check", "migrate"},
 	{"internal/pool"},
 	{"nbdserver"},
-	{"internal/cli", "internal/host", "internal/service"},
+	{"internal/host"},
+	{"internal/service"},
+	{"internal/cli"},
 	{"cmd", "integration"},
 }
 

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/fault"
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 )
 
 // ErrNotAttached means that no device answers to a name.
@@ -40,7 +40,7 @@ func (h Host) Find(pool, target string, listNames func() map[string]string) (Att
 	}
 	for _, name := range h.devices() {
 		r, found := h.recorded(name)
-		named := target == name || strings.Contains(target, "/") && pooldir.SameFile(target, r.Device)
+		named := target == name || strings.Contains(target, "/") && hostpath.SameFile(target, r.Device)
 		if named && (found || h.connector(name) != "") {
 			return r.Attachment, nil
 		}

@@ -10,7 +10,7 @@ import (
 	"regexp"
 	"strings"
 
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/statefile"
 )
 
@@ -62,7 +62,7 @@ func (h Host) claimPath(ctx context.Context, r record) string {
 	path := filepath.Join(h.linksDir(), r.Export)
 	taken := partitionSuffix.MatchString(r.Export)
 	for _, other := range others {
-		taken = taken || other.Path == path && !pooldir.SameFile(other.Pool, r.Pool)
+		taken = taken || other.Path == path && !hostpath.SameFile(other.Pool, r.Pool)
 	}
 	if taken {
 		sum := sha256.Sum256([]byte(r.Pool))

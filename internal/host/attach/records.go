@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/statefile"
 )
 
@@ -104,7 +104,7 @@ func (h Host) records() (records []record) {
 
 func (h Host) recordsOf(pool string) (records []record) {
 	for _, r := range h.records() {
-		if pooldir.SameFile(r.Pool, pool) {
+		if hostpath.SameFile(r.Pool, pool) {
 			records = append(records, r)
 		}
 	}

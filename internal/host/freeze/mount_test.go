@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/nbdclient/peertest"
 )
 
@@ -18,7 +18,7 @@ func TestMountOnNbdfuseIsTracedToItsVolume(t *testing.T) {
 	dir := t.TempDir()
 	shell(t, dir, `mkdir exports fuse mnt; mkfs.ext4 -q exports/a 8M; cp exports/a exports/b`)
 	socket := peertest.New(t).Nbdkit("file", "dir="+dir+"/exports").Socket()
-	fuse := exec.Command("nbdfuse", "-P", "pid", "fuse", pooldir.SocketURI(socket, "a", false))
+	fuse := exec.Command("nbdfuse", "-P", "pid", "fuse", hostpath.SocketURI(socket, "a", false))
 	fuse.Dir = dir
 	if err := fuse.Start(); err != nil {
 		t.Fatal(err)

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/host/attach"
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -54,18 +53,18 @@ func checkDisks(ctx context.Context, disks []remoteDisk, socket string, volumes 
 	var reasons []string
 	for _, disk := range disks {
 		source := disk.source()
-		named := source.export != "" && source.socket != "" && pooldir.SameFile(source.socket, socket)
+		named := source.export != "" && source.socket != "" && hostpath.SameFile(source.socket, socket)
 		switch wanted := slices.Contains(volumes, source.export); {
 		case named && wanted && source.translated:
 			return nil
-		case named && !wanted && disk.compare(ctx, pooldir.SocketURI(socket, source.export, false)) == alike:
+		case named && !wanted && disk.compare(ctx, hostpath.SocketURI(socket, source.export, false)) == alike:
 			reasons = append(reasons, fmt.Sprintf("%s, which is %s", disk.path, source.export))
 			continue
 		}
 		// A volume may have been renamed since it was connected. And the empty
 		// export name, a TCP address or a proxy can lead to any volume.
 		for _, volume := range volumes {
-			if disk.compare(ctx, pooldir.SocketURI(socket, volume, false)) != different {
+			if disk.compare(ctx, hostpath.SocketURI(socket, volume, false)) != different {
 				return ctx.Err()
 			}
 		}
@@ -93,9 +92,8 @@ func (d remoteDisk) source() source {
 // an NBD URI. It returns the zero value where the command does not tell.
 func sourceOf(command []string) (s source) {
 	for i, word := range command {
-		if uri, err := url.Parse(word); err == nil && (uri.Scheme == "nbd+unix" || uri.Scheme == "nbds+unix") {
-			parameters, _ := url.ParseQuery(strings.ReplaceAll(uri.RawQuery, "+", "%2B"))
-			return source{absoluteOnly(parameters.Get("socket")), strings.TrimPrefix(uri.Path, "/"), strings.Contains(command[0], "qemu")}
+		if socket, export := hostpath.ParseSocketURI(word); socket != "" {
+			return source{absoluteOnly(socket), export, strings.Contains(command[0], "qemu")}
 		}
 		if i > 0 && slices.Contains([]string{"-N", "-name", "--name"}, command[i-1]) {
 			s.export = word

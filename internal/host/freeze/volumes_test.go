@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/nbdclient/peertest"
 )
 
@@ -55,7 +55,7 @@ func TestDisksAreKnownByCommandOrByContent(t *testing.T) {
 	}{
 		"nbd-client":              {remoteDisk{dir + "/a", client("a"), 0}, ""},
 		"nbd-client on a twin":    {remoteDisk{dir + "/twin", client("twin"), 0}, "which is twin"},
-		"qemu-nbd on a twin":      {remoteDisk{dir + "/twin", []string{"qemu-nbd", pooldir.SocketURI(socket, "twin", false)}, 0}, "which is twin"},
+		"qemu-nbd on a twin":      {remoteDisk{dir + "/twin", []string{"qemu-nbd", hostpath.SocketURI(socket, "twin", false)}, 0}, "which is twin"},
 		"renamed since":           {remoteDisk{dir + "/a", client("old"), 0}, ""},
 		"renamed and replaced":    {remoteDisk{dir + "/b", client("a"), 3 << 20}, "another disk"},
 		"no command":              {remoteDisk{dir + "/a", nil, 3 << 20}, ""},

@@ -14,8 +14,8 @@ import (
 	"sync"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
 )
 
@@ -50,7 +50,7 @@ func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, 
 	if err := in.checkQEMU(); err != nil {
 		return nil, err
 	}
-	path, err := pooldir.Absolute(in.name) // or qemu-img could read a protocol into the name
+	path, err := hostpath.Absolute(in.name) // or qemu-img could read a protocol into the name
 	if len(in.Compressions) > 0 || namesDescriptor(path) {
 		path, err = descriptorPath(f.File), nil
 	}
@@ -194,17 +194,17 @@ func convert(ctx context.Context, source []string, target *relay) error {
 	}
 	defer os.RemoveAll(dir)
 	socket := filepath.Join(dir, "s")
-	if pooldir.CheckSocketPath(socket) != nil {
+	if hostpath.CheckSocket(socket) != nil {
 		return errors.New("$TMPDIR is too long a path to hold a socket: set it to /tmp")
 	}
-	listener, err := pooldir.Listen(socket)
+	listener, err := hostpath.Listen(socket)
 	if err != nil {
 		return err
 	}
 	server := nbdserver.New(target, nbdserver.Options{})
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener, nil) }()
-	_, err = runQEMU(ctx, slices.Concat([]string{"convert", "-n", "--target-is-zero", "-O", Raw}, source, []string{pooldir.SocketURI(socket, "", false)})...)
+	_, err = runQEMU(ctx, slices.Concat([]string{"convert", "-n", "--target-is-zero", "-O", Raw}, source, []string{hostpath.SocketURI(socket, "", false)})...)
 	err = errors.Join(err, server.Shutdown(ctx), <-served)
 	if target.err != nil {
 		return target.err

@@ -10,15 +10,18 @@ import (
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/sys/unix"
+	"dedupvol/internal/fault"
 
-	"dedupvol/internal/cli/units"
-	"dedupvol/internal/service/control"
+	"golang.org/x/sys/unix"
 )
 
-// Output is a place that a disk is copied to.
+// Output is a place that a disk is copied to. It gets Begin, and then the disk's data
+// and zeroes in ascending order.
 type Output interface {
-	control.Sink
+	Begin(sizeBytes int64) error
+	// Data must not keep p.
+	Data(p []byte, off int64) error
+	Zeroes(off, length int64) error
 	// Commit finishes the copy and makes it durable.
 	Commit() error
 	// Close undoes an unfinished copy, where that can be done.
@@ -168,7 +171,7 @@ func (o blockOutput) Begin(size int64) error {
 	if err != nil {
 		return err
 	}
-	return checkRoom(o.Name(), room, size)
+	return CheckRoom(o.Name(), room, size)
 }
 
 func (o blockOutput) Zeroes(off, length int64) error {
@@ -181,10 +184,11 @@ func (o blockOutput) Zeroes(off, length int64) error {
 	return writeZeroes(io.NewOffsetWriter(o, off), make([]byte, min(length, chunkBytes)), length)
 }
 
-func checkRoom(target string, room, size int64) error {
+// CheckRoom refuses a target that is smaller than the disk to be copied to it.
+func CheckRoom(target string, room, size int64) error {
 	if room < size {
 		return fmt.Errorf("%s is too small: it holds %s (%d bytes) and the disk needs %s (%d bytes), so grow it first",
-			target, units.FormatSize(room), room, units.FormatSize(size), size)
+			target, fault.Size(room), room, fault.Size(size), size)
 	}
 	return nil
 }

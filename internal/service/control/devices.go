@@ -3,13 +3,11 @@ package control
 import (
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
-	"strings"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
-	"dedupvol/internal/store/device"
 )
 
 // The operations on devices.
@@ -160,9 +158,8 @@ func (s *Service) addDevice(_ *call, d NewDevice) (added AddedDevice, err error)
 
 // serves reports whether a device path is an NBD URI of this server's socket.
 func (e Endpoint) serves(path string) bool {
-	_, query, _ := strings.Cut(path, "?")
-	parameters, _ := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B"))
-	return device.IsURI(path) && e.Socket != "" && pooldir.SameFile(parameters.Get("socket"), e.Socket)
+	socket, _ := hostpath.ParseSocketURI(path)
+	return e.Socket != "" && hostpath.SameFile(socket, e.Socket)
 }
 
 func (s *Service) deviceInfo(name string) pool.DeviceInfo {

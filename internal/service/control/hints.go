@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"dedupvol/internal/cli/suggest"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/suggest"
 )
 
 // namer is a request with names in it that may be mistyped.

@@ -7,10 +7,15 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/content"
 )
 
-// Identify resolves an export's name.
-const Identify Op[Export, Identity] = "identify"
+const (
+	// Identify resolves an export's name.
+	Identify Op[Export, Identity] = "identify"
+	// Appraise is Identify for a salvage, which also takes a volume that may lack flushed writes.
+	Appraise Op[Export, Appraisal] = "appraise"
+)
 
 // Identity is an export under its full name, with the ID that it had when it was
 // looked up. A command of several steps passes it on, so that it never acts on
@@ -20,6 +25,21 @@ type Identity struct {
 	ID string `json:"id,omitempty"`
 }
 
+// Appraisal is an export that can be salvaged.
+type Appraisal struct {
+	Identity
+	// Doubt, if set, is why some blocks may be older than what was flushed.
+	Doubt string `json:"doubt,omitempty"`
+}
+
+// ParseExport reads VOLUME or VOLUME@SNAPSHOT.
+func ParseExport(name string) Export {
+	volume, snapshot, _ := strings.Cut(name, "@")
+	return Export{volume, snapshot}
+}
+
+func identityOf(disk *pool.Disk) Identity { return Identity{ParseExport(disk.Name()), disk.ID()} }
+
 func (s *Service) identify(_ *call, e Export) (Identity, error) {
 	disk, err := s.pool.OpenDisk(e.String())
 	if errors.Is(err, pool.ErrDamaged) && e.Snapshot == "" {
@@ -28,25 +48,31 @@ func (s *Service) identify(_ *call, e Export) (Identity, error) {
 	if err != nil {
 		return Identity{}, err
 	}
-	e.Volume, e.Snapshot, _ = strings.Cut(disk.Name(), "@")
-	return Identity{e, disk.ID()}, disk.Close()
+	return identityOf(disk), disk.Close()
 }
 
-// exports lists the snapshots, by volume and oldest first, and then the volumes.
-func (s *Service) exports() []Identity {
-	var all []Identity
-	snapshots, _ := s.pool.Snapshots("") // fails only for a volume that is named
-	for _, snapshot := range snapshots {
-		all = append(all, Identity{Export{snapshot.Volume, snapshot.Name}, snapshot.ID})
+func (s *Service) appraise(_ *call, e Export) (a Appraisal, err error) {
+	disk, doubt, err := s.pool.OpenForSalvage(e.String())
+	if err != nil {
+		return a, err
 	}
-	for _, volume := range s.pool.Volumes() {
-		all = append(all, Identity{Export{Volume: volume.Name}, volume.ID})
+	if a.Identity = identityOf(disk); doubt != nil {
+		a.Doubt = doubt.Error()
 	}
-	return all
+	return a, disk.Close()
 }
 
-// open opens an export if it still is the one meant. The error is
-// pool.ErrNotFound only if that exists under no name.
+// names returns the names of all volumes and snapshots by their ids.
+func (s *Service) names() map[string]string {
+	names := map[string]string{}
+	for _, e := range content.List(s.pool) {
+		names[e.ID] = e.Name
+	}
+	return names
+}
+
+// open opens an export, unless its name has come to mean another. The error is
+// pool.ErrNotFound if the export is gone, and pool.ErrInvalid if it was only renamed.
 func (s *Service) open(meant Identity) (*pool.Disk, error) {
 	disk, err := s.pool.OpenDisk(meant.String())
 	switch {
@@ -58,10 +84,21 @@ func (s *Service) open(meant Identity) (*pool.Disk, error) {
 		disk.Close()
 		err = fault.Newf(pool.ErrNotFound, "%s has been replaced since this command began, and was left alone", meant.Export)
 	}
-	for _, e := range s.exports() {
-		if e.ID == meant.ID {
-			return nil, fault.Newf(pool.ErrInvalid, "%s has been renamed to %s since this command began, and was left alone", meant.Export, e.Export)
-		}
+	if name := s.names()[meant.ID]; name != "" {
+		return nil, fault.Newf(pool.ErrInvalid, "%s has been renamed to %s since this command began, and was left alone", meant.Export, name)
 	}
 	return nil, err
+}
+
+// openForSalvage is open that also takes a volume which may lack flushed writes.
+func (s *Service) openForSalvage(meant Identity) (*pool.Disk, error) {
+	disk, err := s.open(meant)
+	if !errors.Is(err, pool.ErrDamaged) {
+		return disk, err
+	}
+	if disk, _, err = s.pool.OpenForSalvage(meant.String()); err == nil && meant.ID != "" && meant.ID != disk.ID() {
+		disk.Close()
+		return nil, fault.Newf(pool.ErrNotFound, "%s has been replaced since this command began", meant.Export)
+	}
+	return disk, err
 }

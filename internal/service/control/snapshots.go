@@ -29,17 +29,17 @@ type Exports struct {
 // snapshotService carries out the operations on snapshots.
 type snapshotService struct {
 	*Service
-	// removing is held to delete a snapshot or roll back to one, and shared by a send
-	// while it has an export open for a moment that the user did not name. The
-	// deletion then waits, where it would have been refused as busy.
+	// removing is locked to delete a snapshot or roll back to one. A send shares it while
+	// it briefly opens other exports to check its target, so that a deletion waits for
+	// that moment and is not refused as busy.
 	removing sync.RWMutex
 }
 
 func (s *Service) registerSnapshots() {
 	p, snapshots := s.pool, &snapshotService{Service: s}
 	handle(s, Identify, 0, s.identify)
+	handle(s, Appraise, 0, s.appraise)
 	handle(s, ReadLabel, 0, s.readLabel)
-	handle(s, CheckDestination, settles, s.checkDestination)
 	handle(s, sendSnapshot, 0, snapshots.send)
 	handle(s, ListSnapshots, settles, func(c *call, e Export) ([]pool.SnapshotInfo, error) {
 		refreshErr := s.refresh(c)

@@ -3,9 +3,9 @@ package control
 import (
 	"context"
 	"fmt"
-	"iter"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/content"
 )
 
 const (
@@ -47,95 +47,50 @@ func receiveItems[T any](each func(T) error) streams {
 
 func (s *Service) registerStreams() {
 	handle(s, listOwners, 0, func(c *call, r DeviceRange) (None, error) {
-		return None{}, each(c, s.pool.Owners(c.ctx, r.Name, r.Range), func(owner pool.Owner) error {
+		return None{}, content.Each(c.ctx, s.pool.Owners(c.ctx, r.Name, r.Range), func(owner pool.Owner) error {
 			return sendJSON(c.wire, frameItem, 0, owner)
 		})
 	})
 	handle(s, diff, 0, s.diff)
-	s.registerReads()
+	handle(s, readDisk, 0, func(c *call, changes Changes) (content.Copied, error) { return s.read(c, changes, false) })
+	handle(s, salvageDisk, 0, func(c *call, changes Changes) (content.Copied, error) { return s.read(c, changes, true) })
 	handle(s, importDisk, logged|uploads, s.importVolume)
 }
 
-// each visits a sequence until an error or the call's end.
-func each[T any](c *call, items iter.Seq2[T, error], visit func(T) error) error {
-	for item, err := range items {
-		if err == nil {
-			err = c.ctx.Err()
-		}
-		if err == nil {
-			err = visit(item)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// comparison is an open Changes.
-type comparison struct {
-	disk, since     *pool.Disk // since may be nil
-	size, sinceSize int64
-}
-
-// sharedBytes is how far both disks reach.
-func (c comparison) sharedBytes() int64 { return min(c.size, c.sinceSize) }
-
-// changed yields where the two differ, as far as both reach.
-func (c comparison) changed() extents {
-	if c.since == nil {
-		return only(pool.Extent{})
-	}
-	return c.disk.Changed(c.since, 0, c.sharedBytes())
-}
-
-// lacking yields all that a copy of since lacks to be a copy of disk. That includes
-// everything past the end of since.
-func (c comparison) lacking() extents {
-	return concat(c.changed(), only(between(c.sharedBytes(), c.size)))
-}
-
-// compare opens two disks, whose scans end with ctx.
-func (s *Service) compare(ctx context.Context, changes Changes) (c comparison, err error) {
-	if c.disk, err = s.open(Identity{changes.Export, changes.ID}); err != nil {
+// openPair opens changes.Export with open, and changes.Since if that is set. Their scans end with ctx.
+func (s *Service) openPair(ctx context.Context, changes Changes, open func(Identity) (*pool.Disk, error)) (c content.Pair, err error) {
+	if c.Disk, err = open(Identity{changes.Export, changes.ID}); err != nil {
 		return c, err
 	}
-	c.disk.ScanUntil(ctx)
-	c.size, err = c.disk.Size()
+	c.Disk.ScanUntil(ctx)
+	c.Size, err = c.Disk.Size()
 	if err == nil && changes.Since != (Export{}) {
 		if changes.SinceID == "" && changes.Since.Volume == changes.Volume && changes.Since.Snapshot != "" {
 			// Both are then of one volume, even if it is renamed at this instant.
-			c.since, err = c.disk.OpenSnapshot(changes.Since.Snapshot)
+			c.Since, err = c.Disk.OpenSnapshot(changes.Since.Snapshot)
 		} else {
-			c.since, err = s.open(Identity{changes.Since, changes.SinceID})
+			c.Since, err = s.open(Identity{changes.Since, changes.SinceID})
 		}
 		if err == nil {
-			c.since.ScanUntil(ctx)
-			c.sinceSize, err = c.since.Size()
+			c.Since.ScanUntil(ctx)
+			c.SinceSize, err = c.Since.Size()
 		}
 	}
 	if err != nil {
-		c.close()
+		c.Close()
 	}
 	return c, err
-}
-
-func (c comparison) close() {
-	c.disk.Close()
-	if c.since != nil {
-		c.since.Close()
-	}
 }
 
 func (s *Service) diff(c *call, changes Changes) (None, error) {
 	if changes.Since == (Export{}) {
 		return None{}, fmt.Errorf("%w: there is nothing to compare with", pool.ErrInvalid)
 	}
-	pair, err := s.compare(c.ctx, changes)
+	pair, err := s.openPair(c.ctx, changes, s.open)
 	if err != nil {
 		return None{}, err
 	}
-	defer pair.close()
+	defer pair.Close()
 	var joined Extent
 	flush := func() error {
 		if joined.Length == 0 {
@@ -143,7 +98,7 @@ func (s *Service) diff(c *call, changes Changes) (None, error) {
 		}
 		return sendJSON(c.wire, frameItem, 0, joined)
 	}
-	err = each(c, pair.disk.Changed(pair.since, 0, pair.size), func(e pool.Extent) error {
+	err = content.Each(c.ctx, pair.Disk.Changed(pair.Since, 0, pair.Size), func(e pool.Extent) error {
 		if e.Offset != joined.Offset+joined.Length {
 			if err := flush(); err != nil {
 				return err

@@ -2,7 +2,6 @@ package control
 
 import (
 	"fmt"
-	"strings"
 
 	"dedupvol/internal/pool"
 )
@@ -66,17 +65,7 @@ func (s *Service) registerVolumes() {
 		err := s.refresh(c)
 		return p.Volumes(), err
 	})
-	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) {
-		names := map[string]string{}
-		for _, v := range p.Volumes() {
-			names[v.ID] = v.Name
-		}
-		snapshots, err := p.Snapshots("")
-		for _, snapshot := range snapshots {
-			names[snapshot.ID] = Export{snapshot.Volume, snapshot.Name}.String()
-		}
-		return names, err
-	})
+	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) { return s.names(), nil })
 	handle(s, CreateVolume, logged, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
 		err := p.CreateVolume(v.Volume, v.SizeBytes)
 		return s.volumeInfo(v.Volume), err
@@ -121,8 +110,7 @@ func (s *Service) describe(_ *call, e Export) (DiskInfo, error) {
 		return DiskInfo{}, err
 	}
 	seen := disk.Seen()
-	info := DiskInfo{ID: seen.ID, SizeBytes: seen.SizeBytes, Seen: seen}
-	info.Volume, info.Snapshot, _ = strings.Cut(disk.Name(), "@")
+	info := DiskInfo{Export: ParseExport(disk.Name()), ID: seen.ID, SizeBytes: seen.SizeBytes, Seen: seen}
 	err = disk.Close()
 	if info.Snapshot == "" {
 		volume := s.volumeInfo(info.Volume)

@@ -30,7 +30,6 @@ const (
 	protocolVersion = 1
 	headerBytes     = 13
 	maxPayloadBytes = 256 << 20 // a listing of about a million snapshots
-	chunkBytes      = 1 << 20   // of data in one frame
 )
 
 type frameKind byte

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/statefile"
 )
 
@@ -61,7 +62,7 @@ func (l *Lock) Share(socket string, a SocketAccess) (barrier string, err error) 
 	for ; err == nil && parent != "/"; parent = filepath.Dir(parent) {
 		switch {
 		case mayPass(parent, group, everyone):
-		case SameFile(parent, string(l.Dir)):
+		case hostpath.SameFile(parent, string(l.Dir)):
 			err = l.letPass(group, everyone)
 		default:
 			barrier = parent

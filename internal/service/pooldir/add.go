@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/owner"
@@ -14,7 +15,7 @@ import (
 func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.DeviceInfo, error) {
 	p.LookForChanges()
 	for _, info := range p.Devices() {
-		if SameFile(info.Path, path) && info.IsAtPath() {
+		if hostpath.SameFile(info.Path, path) && info.IsAtPath() {
 			return pool.DeviceInfo{}, fmt.Errorf("%s is in the pool already, as %s", path, info.Name)
 		}
 		if info.State == "missing" && p.Status().ReadOnly {

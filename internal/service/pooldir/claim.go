@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/owner"
@@ -55,7 +56,7 @@ func (l *Lock) openMembers(paths []string) []pool.Member {
 	members := make([]pool.Member, len(paths))
 	var opening sync.WaitGroup
 	for i, path := range paths {
-		if first := slices.IndexFunc(paths[:i], func(earlier string) bool { return SameFile(earlier, path) }); first >= 0 {
+		if first := slices.IndexFunc(paths[:i], func(earlier string) bool { return hostpath.SameFile(earlier, path) }); first >= 0 {
 			members[i] = pool.Member{Path: path, Err: fmt.Errorf("it is the same device as %s, given twice", paths[first])}
 			continue
 		}

@@ -7,16 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
-	"syscall"
-	"unicode/utf8"
 
-	"dedupvol/internal/store/device"
-	"dedupvol/internal/store/nbdclient"
+	"dedupvol/internal/host/hostpath"
 )
 
 const (
@@ -47,7 +41,7 @@ func Locate(given string, getenv func(string) string, uid int) (Dir, error) {
 	default:
 		return "", errors.New("neither $XDG_DATA_HOME nor $HOME is set: name the pool directory with --pool DIR")
 	}
-	path, err := Absolute(given)
+	path, err := hostpath.Absolute(given)
 	if info, statErr := os.Stat(path); statErr == nil && !info.IsDir() {
 		return "", fmt.Errorf("%s is not a directory: --pool names the pool directory, not a device", path)
 	}
@@ -93,77 +87,4 @@ func (d Dir) sync() error {
 	}
 	defer dir.Close()
 	return dir.Sync()
-}
-
-// Absolute makes a path or an NBD URI mean the same from any working directory.
-// Links such as /dev/disk/by-id stay, since they outlast what they point at.
-func Absolute(path string) (string, error) {
-	if path == "" {
-		return "", errors.New("a path is empty")
-	}
-	if device.IsURI(path) {
-		return absoluteURI(path)
-	}
-	if !filepath.IsAbs(path) {
-		// Unlike $PWD, the kernel's answer has no links for ".." to climb out of.
-		cwd, err := syscall.Getwd()
-		if err != nil {
-			return "", fmt.Errorf("finding the working directory: %w", err)
-		}
-		path = cwd + "/" + path
-	}
-	if parent, name := filepath.Split(path); slices.Contains(strings.Split(parent, "/"), "..") {
-		if resolved, err := filepath.EvalSymlinks(parent); err == nil {
-			path = filepath.Join(resolved, name)
-		}
-	}
-	if !utf8.ValidString(path) {
-		return "", fmt.Errorf("the path %q is not UTF-8: rename it, or use a symbolic link to it", path)
-	}
-	return filepath.Clean(path), nil
-}
-
-func absoluteURI(uri string) (string, error) {
-	base, query, found := strings.Cut(uri, "?")
-	if !found {
-		return uri, nil
-	}
-	parameters := strings.Split(query, "&")
-	for i, parameter := range parameters {
-		key, escaped, _ := strings.Cut(parameter, "=")
-		if key != "socket" && key != "tls-certificates" {
-			continue
-		}
-		path, err := url.PathUnescape(escaped)
-		if err != nil {
-			return "", fmt.Errorf("reading the URI %s: %w", uri, err)
-		}
-		if path == "" || path[0] == '/' || path[0] == 0 {
-			continue
-		}
-		if path, err = Absolute(path); err != nil {
-			return "", err
-		}
-		parameters[i] = key + "=" + EscapePath(path)
-	}
-	return base + "?" + strings.Join(parameters, "&"), nil
-}
-
-// SameFile reports whether two paths lead to one file or one block device, or
-// two URIs plainly to one export.
-func SameFile(a, b string) bool {
-	if device.IsURI(a) && device.IsURI(b) {
-		first, errA := nbdclient.Identity(a)
-		second, errB := nbdclient.Identity(b)
-		return errA == nil && errB == nil && first == second
-	}
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	if errA != nil || errB != nil {
-		return a == b
-	}
-	if first.Mode().Type() == fs.ModeDevice && second.Mode().Type() == fs.ModeDevice {
-		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
-	}
-	return os.SameFile(first, second)
 }

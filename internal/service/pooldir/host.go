@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dedupvol/internal/cli/units"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 )
 
@@ -25,7 +25,7 @@ func HostWarnings(devices []pool.DeviceInfo) []string {
 		if hostIsLow(int64(host.Bavail)*host.Bsize, file.Size-file.Blocks*512) {
 			warnings = append(warnings, fmt.Sprintf(
 				"the file system under %s (%s) has less than %s free, too little for the sparse file to fill: make room there, or migrate off it",
-				info.Name, info.Path, units.FormatSize(lowHostBytes)))
+				info.Name, info.Path, fault.Size(lowHostBytes)))
 		}
 	}
 	return warnings

@@ -14,6 +14,7 @@ import (
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/statefile"
@@ -108,7 +109,7 @@ func (d Dir) portable(path string) string {
 		return path
 	}
 	for parent := filepath.Dir(path); parent != "/" && parent != "."; parent = filepath.Dir(parent) {
-		if SameFile(parent, string(d)) {
+		if hostpath.SameFile(parent, string(d)) {
 			return path[len(parent)+1:]
 		}
 	}
@@ -145,7 +146,7 @@ func (l *Lock) editList(wanted []string, unwanted string) error {
 	var text strings.Builder
 	changed := false
 	for _, line := range lines {
-		if unwanted != "" && SameFile(line.path, unwanted) {
+		if unwanted != "" && hostpath.SameFile(line.path, unwanted) {
 			changed = true
 		} else {
 			text.WriteString(line.text + "\n")
@@ -164,7 +165,7 @@ func (l *Lock) editList(wanted []string, unwanted string) error {
 }
 
 func containsFile(paths []string, path string) bool {
-	return slices.ContainsFunc(paths, func(other string) bool { return other == path || SameFile(other, path) })
+	return slices.ContainsFunc(paths, func(other string) bool { return other == path || hostpath.SameFile(other, path) })
 }
 
 // devicePaths returns the paths of the devices that are present, and have not left them.

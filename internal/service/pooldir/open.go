@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 )
@@ -153,7 +154,7 @@ func (l *Lock) listedPoolID() string {
 func checkDistinct(paths []string) error {
 	for i, path := range paths {
 		for _, earlier := range paths[:i] {
-			if SameFile(earlier, path) {
+			if hostpath.SameFile(earlier, path) {
 				return fmt.Errorf("%s and %s are the same device, given twice: name each device once", earlier, path)
 			}
 		}

@@ -3,7 +3,6 @@ package pooldir
 import (
 	"errors"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -33,22 +32,6 @@ func TestLocate(t *testing.T) {
 		got, err := Locate(test.given, func(name string) string { return test.env[name] }, test.uid)
 		if got != test.want || (err != nil) != (test.want == "") {
 			t.Errorf("%+v gives %q, %v", test, got, err)
-		}
-	}
-}
-
-func TestAbsolute(t *testing.T) {
-	root, err := filepath.EvalSymlinks(t.TempDir())
-	must(t, err)
-	must(t, os.MkdirAll(root+"/real/deep", 0o700))
-	must(t, os.Symlink(root+"/real/deep", root+"/link"))
-	t.Chdir(root + "/link")
-	for path, want := range map[string]string{
-		"../disk": root + "/real/disk", root + "/link/../disk": root + "/real/disk", root + "/link/disk": root + "/link/disk",
-		"nbd://host/x": "nbd://host/x", "nbd+unix:///x?socket=a%20b": "nbd+unix:///x?socket=" + root + "/real/deep/a%20b",
-	} {
-		if got, err := Absolute(path); err != nil || got != want {
-			t.Errorf("Absolute(%q) = %q, %v; want %q", path, got, err, want)
 		}
 	}
 }

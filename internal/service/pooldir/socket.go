@@ -1,56 +1,22 @@
 package pooldir
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"net/url"
 	"os"
-	"strings"
-	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/statefile"
 )
-
-// maxSocketPath is what fits in the kernel's socket address.
-const maxSocketPath = len(unix.RawSockaddrUnix{}.Path) - 1
-
-// CheckSocketPath refuses a path that NBD clients could not connect to.
-func CheckSocketPath(path string) error {
-	if len(path) > maxSocketPath {
-		return fmt.Errorf("the socket path %s is too long (%d bytes; the limit is %d): choose a shorter one with --socket",
-			path, len(path), maxSocketPath)
-	}
-	return nil
-}
-
-// SocketURI names an export on a Unix socket.
-func SocketURI(socket, export string, tls bool) string {
-	scheme := "nbd"
-	if tls {
-		scheme = "nbds"
-	}
-	return scheme + "+unix:///" + strings.ReplaceAll(EscapePath(export), "%40", "@") + "?socket=" + EscapePath(socket)
-}
-
-// EscapePath makes a path fit for any part of a URI.
-func EscapePath(path string) string {
-	return strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(path))
-}
-
-// Listen makes a socket that only its owner can use, in place of a stale one.
-// Closing the listener removes it.
-func Listen(path string) (net.Listener, error) { return listen(path, path) }
 
 // ListenControl makes the control socket.
 func (l *Lock) ListenControl() (listener net.Listener, err error) {
 	err = l.withControlAddress(func(address string) error {
-		listener, err = listen(l.file(controlName), address)
+		listener, err = hostpath.ListenAt(l.file(controlName), address)
 		return err
 	})
 	return listener, err
@@ -124,7 +90,7 @@ func peerUser(conn syscall.Conn) (uid uint32, err error) {
 // withControlAddress gives use an address for the control socket that fits a
 // socket address, however long the directory's path is.
 func (d Dir) withControlAddress(use func(address string) error) error {
-	if path := d.file(controlName); len(path) <= maxSocketPath {
+	if path := d.file(controlName); hostpath.CheckSocket(path) == nil {
 		return use(path)
 	}
 	dir, err := os.Open(string(d))
@@ -133,52 +99,4 @@ func (d Dir) withControlAddress(use func(address string) error) error {
 	}
 	defer dir.Close()
 	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), controlName))
-}
-
-func listen(path, address string) (net.Listener, error) {
-	if err := removeStale(path, address); err != nil {
-		return nil, err
-	}
-	// The file takes the mode that the socket had before bind, so it is never
-	// open to others, not even for an instant.
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var chmodErr error
-		err := raw.Control(func(fd uintptr) { chmodErr = unix.Fchmod(int(fd), 0o600) })
-		return errors.Join(err, chmodErr)
-	}}
-	listener, err := config.Listen(context.Background(), "unix", address)
-	if err != nil {
-		return nil, fmt.Errorf("making the socket %s: %w; its directory must exist and be writable", path, errors.Unwrap(err))
-	}
-	unixListener := listener.(*net.UnixListener)
-	unixListener.SetUnlinkOnClose(false)
-	return &socket{unixListener, sync.OnceFunc(func() { os.Remove(path) })}, nil
-}
-
-func removeStale(path, address string) error {
-	info, _ := os.Lstat(path)
-	if info == nil {
-		return nil
-	}
-	if info.Mode().Type() != fs.ModeSocket {
-		return fmt.Errorf("%s exists and is not a socket: move it away, or choose another path with --socket", path)
-	}
-	conn, err := net.Dial("unix", address)
-	if errors.Is(err, unix.ECONNREFUSED) {
-		return os.Remove(path)
-	}
-	if err == nil {
-		conn.Close()
-	}
-	return fmt.Errorf("the socket %s is in use by another server: stop that, or choose another path with --socket", path)
-}
-
-type socket struct {
-	*net.UnixListener
-	unlink func()
-}
-
-func (s *socket) Close() error {
-	s.unlink()
-	return s.UnixListener.Close()
 }

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/nbd"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
@@ -35,11 +36,11 @@ type listeners struct {
 // planListeners makes every refusal that needs no change to be found.
 func planListeners(c Config) (*listeners, error) {
 	l := &listeners{socketPath: c.Socket}
-	if err := pooldir.CheckSocketPath(c.Socket); err != nil {
+	if err := hostpath.CheckSocket(c.Socket); err != nil {
 		return nil, err
 	}
 	for _, own := range c.Dir.OwnFiles() {
-		if pooldir.SameFile(own, c.Socket) {
+		if hostpath.SameFile(own, c.Socket) {
 			return nil, fmt.Errorf("%s is kept for the pool directory's own use: choose another path with --socket", own)
 		}
 	}
@@ -100,7 +101,7 @@ func (l *listeners) open(lock *pooldir.Lock, access pooldir.SocketAccess) (err e
 	if l.control, err = lock.ListenControl(); err != nil {
 		return err
 	}
-	if l.socket, err = pooldir.Listen(l.socketPath); err != nil {
+	if l.socket, err = hostpath.Listen(l.socketPath); err != nil {
 		return err
 	}
 	l.barrier, err = lock.Share(l.socketPath, access)
@@ -127,9 +128,9 @@ func (l *listeners) close() {
 }
 
 func (l *listeners) addresses(c Config) Addresses {
-	a := Addresses{Socket: c.Socket, URI: pooldir.SocketURI(c.Socket, "", l.socketTLS != nil)}
+	a := Addresses{Socket: c.Socket, URI: hostpath.SocketURI(c.Socket, "", l.socketTLS != nil)}
 	if l.socketTLS != nil {
-		a.URI += "&tls-certificates=" + pooldir.EscapePath(c.TLSDir)
+		a.URI += "&tls-certificates=" + hostpath.Escape(c.TLSDir)
 	}
 	if l.tcp != nil {
 		a.Port = l.tcp.Addr().(*net.TCPAddr).Port

@@ -1,10 +1,4 @@
-// Package sendlog remembers what was sent to each target, since an NBD export has
-// no place for such a note. It keeps one small file for each URI.
-//
-// A record is never taken as proof, for or against: others can write to a target,
-// and a URI can come to lead elsewhere. It only gives the next send doubts, which
-// that settles by reading the target. So the records can be deleted at any time.
-package sendlog
+package send
 
 import (
 	"crypto/sha256"
@@ -17,7 +11,6 @@ import (
 	"slices"
 	"syscall"
 
-	"dedupvol/internal/service/control"
 	"dedupvol/internal/store/statefile"
 )
 
@@ -39,15 +32,20 @@ type record struct {
 	Landmarks []int64  `json:"landmarks"` // oldest first
 }
 
-// Log is the record of one target. While it is open no other send can open it.
+// Log remembers what was sent to one target, since an NBD export has no place for such
+// a note. It is a small file in the pool directory, which one send at a time can open.
+//
+// Others can write to a target, and a URI can come to lead elsewhere. So a record only
+// gives the next send doubts, which that settles by reading the target. Records can be
+// deleted at any time.
 type Log struct {
 	dir    statefile.Dir // the pool directory
 	file   *os.File
 	record record
 }
 
-// Open opens the record of uri in a pool directory.
-func Open(poolDir, uri string) (*Log, error) {
+// OpenLog opens the record of uri in a pool directory.
+func OpenLog(poolDir, uri string) (*Log, error) {
 	dir, err := statefile.OpenDir(poolDir)
 	if err != nil {
 		return nil, err
@@ -120,9 +118,10 @@ func decode(text []byte, readErr error) (r record) {
 // Close lets other sends to the target begin.
 func (l *Log) Close() error { return errors.Join(l.file.Close(), l.dir.Close()) }
 
-// Doubts returns the reasons to think that the target does not hold base.
-func (l *Log) Doubts(base control.Identity) control.Doubts {
-	doubts := control.Doubts{IDs: l.record.IDs, Anything: l.record.Anything, Landmarks: slices.Clone(l.record.Landmarks)}
+// Doubts returns the reasons to think that the target does not hold a base, which is
+// given by its volume's name and its ID.
+func (l *Log) Doubts(volume, base string) Doubts {
+	doubts := Doubts{IDs: l.record.IDs, Anything: l.record.Anything, Landmarks: slices.Clone(l.record.Landmarks)}
 	if len(doubts.IDs) > 0 || doubts.Anything {
 		return doubts
 	}
@@ -130,10 +129,10 @@ func (l *Log) Doubts(base control.Identity) control.Doubts {
 	// one of those has the base, it is most likely that one.
 	for _, path := range l.records() {
 		other := decode(l.dir.Read(path))
-		if !other.Anything && slices.Equal(other.IDs, []string{base.ID}) {
-			return control.Doubts{Landmarks: slices.Concat(other.Landmarks, l.record.Landmarks)}
+		if !other.Anything && slices.Equal(other.IDs, []string{base}) {
+			return Doubts{Landmarks: slices.Concat(other.Landmarks, l.record.Landmarks)}
 		}
-		if other.Volume == base.Volume {
+		if other.Volume == volume {
 			doubts.IDs, doubts.Anything = append(doubts.IDs, other.IDs...), doubts.Anything || other.Anything
 		}
 	}
@@ -143,18 +142,18 @@ func (l *Log) Doubts(base control.Identity) control.Doubts {
 }
 
 // Writing records that the target is about to become a mixture of base and next.
-// For a full send base is zero, and the other part of the mixture is unknown.
-func (l *Log) Writing(base, next control.Identity, landmarks []int64) error {
-	l.record.Volume, l.record.IDs, l.record.Anything = next.Volume, []string{next.ID}, base.ID == ""
-	if base.ID != "" {
-		l.record.IDs = append(l.record.IDs, base.ID)
+// For a full send base is "", and the other part of the mixture is unknown.
+func (l *Log) Writing(volume, base, next string, m Milestone) error {
+	l.record.Volume, l.record.IDs, l.record.Anything = volume, []string{next}, base == ""
+	if base != "" {
+		l.record.IDs = append(l.record.IDs, base)
 	}
-	return l.save(landmarks...)
+	return l.save(m.Landmarks...)
 }
 
-// Written records that the target holds snapshot.
-func (l *Log) Written(snapshot control.Identity) error {
-	l.record.IDs, l.record.Anything = []string{snapshot.ID}, false
+// Written records that the target holds the snapshot with an ID.
+func (l *Log) Written(id string) error {
+	l.record.IDs, l.record.Anything = []string{id}, false
 	return l.save()
 }
 
@@ -179,7 +178,7 @@ func (l *Log) save(landmarks ...int64) error {
 		return err
 	}
 	if _, err := l.file.WriteAt(text, 0); err != nil {
-		// Cutting the record takes no space, and leaves the next send with every doubt.
+		// Truncating needs no space. The record cannot be decoded then, so the next send compares everything.
 		return errors.Join(err, l.file.Truncate(1), l.file.Sync())
 	}
 	return errors.Join(l.file.Truncate(int64(len(text))), l.file.Sync())

@@ -1,4 +1,4 @@
-package control
+package content
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 	"dedupvol/internal/pool"
 )
 
-// blockSet is a naive model of extents, with one flag for each block.
+// blockSet is a naive model of Extents, with one flag for each block.
 type blockSet []bool
 
 func randomBlocks(random *rand.Rand, count int) blockSet {
@@ -22,32 +22,32 @@ func randomBlocks(random *rand.Rand, count int) blockSet {
 	return set
 }
 
-func (s blockSet) span() pool.Extent { return between(0, int64(len(s))*blockBytes) }
+func (s blockSet) span() pool.Extent { return Between(0, int64(len(s))*blockBytes) }
 
-func (s blockSet) mapped(off, length int64) extents {
+func (s blockSet) mapped(off, length int64) Extents {
 	return func(yield func(pool.Extent, error) bool) {
 		for at := off; at < off+length; at += blockBytes {
 			start := at
 			for at < off+length && s[at/blockBytes] {
 				at += blockBytes
 			}
-			if at > start && !yield(between(start, at), nil) {
+			if at > start && !yield(Between(start, at), nil) {
 				return
 			}
 		}
 	}
 }
 
-func (s blockSet) all() extents { return s.mapped(0, s.span().Length) }
+func (s blockSet) all() Extents { return s.mapped(0, s.span().Length) }
 
-func wantBlocks(t *testing.T, what string, got extents, count int, want func(block int) bool) {
+func wantBlocks(t *testing.T, what string, got Extents, count int, want func(block int) bool) {
 	t.Helper()
 	set, next := make(blockSet, count), int64(0)
 	for e, err := range got {
 		if err != nil || e.Offset < next || e.Length <= 0 {
 			t.Fatalf("%s yields %+v, %v after %d", what, e, err, next)
 		}
-		for next = e.Offset; next < end(e); next += blockBytes {
+		for next = e.Offset; next < End(e); next += blockBytes {
 			set[next/blockBytes] = true
 		}
 	}
@@ -63,38 +63,38 @@ func TestExtentsAgainstAModel(t *testing.T) {
 	for range 2000 {
 		count := 1 + random.IntN(100)
 		a, b := randomBlocks(random, count), randomBlocks(random, count)
-		wantBlocks(t, "overlap", overlap(a.all(), b.all()), count, func(i int) bool { return a[i] && b[i] })
-		wantBlocks(t, "gaps", gaps(a.all(), a.span()), count, func(i int) bool { return !a[i] })
+		wantBlocks(t, "overlap", Overlap(a.all(), b.all()), count, func(i int) bool { return a[i] && b[i] })
+		wantBlocks(t, "gaps", Gaps(a.all(), a.span()), count, func(i int) bool { return !a[i] })
 
-		bounds, err := mappedBounds(a.mapped, a.span())
+		bounds, err := MappedBounds(a.mapped, a.span())
 		if err != nil {
 			t.Fatal(err)
 		}
-		wantBlocks(t, "bounds", only(bounds), count, func(i int) bool { return slices.Contains(a[:i+1], true) && slices.Contains(a[i:], true) })
+		wantBlocks(t, "bounds", Only(bounds), count, func(i int) bool { return slices.Contains(a[:i+1], true) && slices.Contains(a[i:], true) })
 
-		check, limit := baseCheck{call: &call{ctx: context.Background()}}, 2+random.IntN(10)
-		sample, err := check.spread(a.all(), limit)
+		limit := 2 + random.IntN(10)
+		sample, err := Spread(t.Context(), a.all(), limit)
 		if err != nil || len(sample) > limit+1 || slices.ContainsFunc(sample, func(off int64) bool { return !a[off/blockBytes] }) ||
-			bounds.Length > 0 && (sample[0] != bounds.Offset || sample[len(sample)-1] != end(bounds)-blockBytes) {
+			bounds.Length > 0 && (sample[0] != bounds.Offset || sample[len(sample)-1] != End(bounds)-blockBytes) {
 			t.Fatalf("a spread of %d over %v is %v, %v", limit, a, sample, err)
 		}
 	}
 }
 
 func TestADamagedMapHidesNoData(t *testing.T) {
-	const count, chunk = 4000, chunkBytes / blockBytes
+	const count, chunk = 4000, ChunkBytes / blockBytes
 	random := rand.New(rand.NewPCG(3, 4))
 	for range 50 {
 		set, bad := randomBlocks(random, count), random.IntN(count)
-		damaged := func(off, length int64) extents {
+		damaged := func(off, length int64) Extents {
 			if at := int64(bad) * blockBytes; at >= off && at < off+length {
-				return concat(set.mapped(off, at-off), func(yield func(pool.Extent, error) bool) { yield(pool.Extent{}, errors.New("damaged")) })
+				return Concat(set.mapped(off, at-off), func(yield func(pool.Extent, error) bool) { yield(pool.Extent{}, errors.New("damaged")) })
 			}
 			return set.mapped(off, length)
 		}
 		got := make(blockSet, count)
 		for e, err := range possiblyMapped(context.Background(), damaged, set.span()) {
-			for off := e.Offset; off < end(e) && err == nil; off += blockBytes {
+			for off := e.Offset; off < End(e) && err == nil; off += blockBytes {
 				got[off/blockBytes] = true
 			}
 		}
