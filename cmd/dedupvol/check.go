@@ -5,8 +5,6 @@ import (
 	"io"
 	"slices"
 
-	"github.com/urfave/cli/v2"
-
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -17,13 +15,13 @@ func checkCommand() *command {
 		about: "It compares the block map, the back references and the allocator, while clients carry on. " +
 			"The exit status is 3 if damage is left. For the data itself, see `dedupvol scrub`.",
 		examples: []string{"dedupvol check", "dedupvol check --repair"},
-		flags:    []cli.Flag{switchFlag("repair", "rebuild what is damaged from what is whole"), acceptLossFlag()},
+		flags:    []option{newFlag("repair", "rebuild what is damaged from what is whole"), acceptLossFlag()},
 		run:      checkPool,
 	}
 }
 
-func acceptLossFlag() cli.Flag {
-	return switchFlag("accept-loss", "if the journal is damaged, open the pool without the writes from the damage on")
+func acceptLossFlag() option {
+	return newFlag("accept-loss", "if the journal is damaged, open the pool without the writes from the damage on")
 }
 
 // acceptLoss acts on acceptLossFlag.

@@ -5,8 +5,6 @@ import (
 	"io"
 	"runtime/debug"
 	"strings"
-
-	"github.com/urfave/cli/v2"
 )
 
 // version is set by the linker in a release.
@@ -31,14 +29,14 @@ func printVersion(in *invocation) error {
 // entry is a term with its explanation.
 type entry struct{ term, text string }
 
-func flagEntries(flags []cli.Flag) []entry {
+func flagEntries(flags []option) []entry {
 	var entries []entry
 	for _, f := range flags {
-		term := flagSynopsis(f)
-		for _, alias := range f.Names()[1:] {
-			term += ", -" + alias
+		term := f.synopsis()
+		if f.short != "" {
+			term += ", -" + f.short
 		}
-		entries = append(entries, entry{term, strings.ReplaceAll(flagUsage(f), "`", "")})
+		entries = append(entries, entry{term, strings.ReplaceAll(f.usage, "`", "")})
 	}
 	return entries
 }

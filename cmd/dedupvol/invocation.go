@@ -10,7 +10,6 @@ import (
 	"os"
 	"strings"
 
-	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
 	"dedupvol/internal/service/control"
@@ -22,7 +21,7 @@ type invocation struct {
 	process
 	ctx     context.Context
 	command *command
-	flags   *cli.Context
+	flags   flagValues
 	args    []string
 	client  *control.Client
 }

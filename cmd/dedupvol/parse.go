@@ -2,32 +2,29 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
-
-	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/suggest"
 )
 
-// commandLine is a line sorted into command, flags and arguments. The flag
-// parser stops at the first argument, so it is given the flags first.
+// commandLine is a line sorted into command, flags and arguments, which may come in any order.
 type commandLine struct {
 	command *command
-	flags   []string // each one word: --name or --name=value
+	flags   flagValues
 	args    []string
 	// open is the flag that the next word would belong to, if any.
-	open cli.Flag
+	open *option
 }
 
 // parse returns as much of the line as it could read, also with an error.
 func (c *command) parse(words []string) (commandLine, error) {
-	line := commandLine{command: c}
+	line := commandLine{command: c, flags: flagValues{}}
 	needsValue, onlyArgs := false, false
 	for _, word := range words {
 		c := line.command
@@ -36,7 +33,7 @@ func (c *command) parse(words []string) (commandLine, error) {
 		case needsValue && strings.HasPrefix(word, "--"):
 			return line, errNoValue(line.open)
 		case needsValue || line.open != nil && !isFlag:
-			line.flags = append(line.flags, "--"+line.open.Names()[0]+"="+word)
+			line.flags.add(*line.open, word)
 			needsValue = false
 		case isFlag && word == "--":
 			onlyArgs, line.open = true, nil
@@ -45,22 +42,25 @@ func (c *command) parse(words []string) (commandLine, error) {
 			if line.open = c.flag(strings.TrimPrefix(typed[1:], "-")); line.open == nil {
 				return line, usagef("there is no flag %s here%s", typed, suggest.Hint(typed, c.flagNames()))
 			}
-			name := "--" + line.open.Names()[0]
-			if needsValue = !hasValue && flagPlaceholder(line.open) != ""; hasValue {
-				line.flags = append(line.flags, name+"="+value)
-			} else if !needsValue {
-				line.flags = append(line.flags, name)
+			isSwitch := line.open.placeholder() == ""
+			if _, err := strconv.ParseBool(value); isSwitch && hasValue && err != nil {
+				return line, usagef("--%s: %q is not true or false", line.open.name, value)
+			}
+			if needsValue = !hasValue && !isSwitch; hasValue {
+				line.flags.add(*line.open, value)
+			} else if isSwitch {
+				line.flags.add(*line.open, "true")
 			}
 		case len(c.children) == 0:
 			line.args = append(line.args, word)
 		case word == "help" || word == "version" && c.parent == nil:
-			line.flags = append(line.flags, "--"+word)
+			line.flags[word] = []string{"true"}
 		case c.child(word) != nil:
 			line.command = c.child(word)
 		default:
 			return line, usagef("there is no command %q%s: choose from %s", word, suggest.Hint(word, c.childNames()), strings.Join(c.childNames(), ", "))
 		}
-		if !needsValue && !isList(line.open) {
+		if line.open != nil && !needsValue && !line.open.isList {
 			line.open = nil
 		}
 	}
@@ -72,39 +72,26 @@ func (c *command) parse(words []string) (commandLine, error) {
 
 // poolDir returns the pool directory that the line means, without running it.
 func (line commandLine) poolDir(p process) (pooldir.Dir, error) {
-	given := ""
-	for _, f := range line.flags {
-		if dir, ok := strings.CutPrefix(f, "--pool="); ok {
-			given = dir
-		}
-	}
-	return pooldir.Locate(given, p.getenv, os.Geteuid())
+	return pooldir.Locate(line.flags.String("pool"), p.getenv, os.Geteuid())
 }
 
-func errNoValue(f cli.Flag) error {
-	return usagef("--%s needs a value, as in %s", f.Names()[0], flagSynopsis(f))
+func errNoValue(f *option) error {
+	return usagef("--%s needs a value, as in %s", f.name, f.synopsis())
 }
 
 func (line commandLine) execute(ctx context.Context, p process) error {
 	c := line.command
-	if slices.Contains(line.flags, "--help") {
+	if line.flags.Bool("help") {
 		_, err := io.WriteString(p.stdout, c.helpText())
 		return err
 	}
-	var result error
-	app := cli.App{
-		Name: c.path(), Flags: c.allFlags(), HideHelp: true, HideVersion: true, Writer: io.Discard, ErrWriter: io.Discard,
-		// The result goes round the library, which would exit on some errors.
-		Action: func(flags *cli.Context) error {
-			in := &invocation{process: p, ctx: ctx, command: c, flags: flags, args: line.args}
-			result = in.run()
-			return nil
-		},
+	for name := range line.flags {
+		if c.flag(name) == nil { // it is a flag of the command's parent
+			return usagef("there is no flag --%s here", name)
+		}
 	}
-	if err := app.RunContext(ctx, append([]string{c.name}, line.flags...)); err != nil {
-		return usageError{errors.New(strings.Replace(err.Error(), " -", " --", 1))}
-	}
-	return result
+	in := &invocation{process: p, ctx: ctx, command: c, flags: line.flags, args: line.args}
+	return in.run()
 }
 
 // check refuses whatever can be refused without looking at the pool.
@@ -123,20 +110,16 @@ func (in *invocation) check() error {
 		return usagef("%s is missing", c.placeholder(len(in.args)))
 	}
 	for _, f := range c.allFlags() {
-		name, placeholder := f.Names()[0], flagPlaceholder(f)
-		if !in.flags.IsSet(name) && slices.Contains(c.required, name) {
-			return usagef("%s is missing", flagSynopsis(f))
+		if !in.flags.IsSet(f.name) && slices.Contains(c.required, f.name) {
+			return usagef("%s is missing", f.synopsis())
 		}
-		if !in.flags.IsSet(name) || placeholder == "" {
-			continue
-		}
-		values := []string{in.flags.String(name)}
-		if isList(f) {
-			values = in.flags.StringSlice(name)
+		values := in.flags[f.name]
+		if !f.isList && !f.isRepeated {
+			values = values[max(0, len(values)-1):] // the last one counts
 		}
 		for _, value := range values {
-			if err := checkValue(placeholder, value); err != nil {
-				return usageError{fmt.Errorf("--%s: %w", name, err)}
+			if err := checkValue(f.placeholder(), value); err != nil {
+				return usageError{fmt.Errorf("--%s: %w", f.name, err)}
 			}
 		}
 	}

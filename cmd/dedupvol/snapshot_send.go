@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/urfave/cli/v2"
-
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
@@ -26,10 +24,10 @@ func sendCommand() *command {
 			"dedupvol snapshot send vm@monday nbd://backup.example/vm",
 			"dedupvol snapshot send --since vm@monday vm@tuesday nbd://backup.example/vm",
 		},
-		flags: []cli.Flag{
-			textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
-			switchFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
-			switchFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
+		flags: []option{
+			newFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
+			newFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
+			newFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
 		},
 		run: sendSnapshot,
 	}
