@@ -6,7 +6,6 @@ package integration
 
 import (
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"syscall"
@@ -32,10 +31,7 @@ func newCephCluster(t *testing.T) cephCluster {
 // gateway serves the image as the manual's recipe does.
 func (c cephCluster) gateway(socket string) store {
 	c.t.Helper()
-	must(c.t, os.RemoveAll(socket))
-	s := store{launch(c.t, "qemu-nbd", "--persistent", "--format", "raw", "--discard", "unmap", "--socket", socket, "rbd:rbd/store"), socket}
-	s.awaitSocket(socket)
-	return s
+	return qemuNBDAt(c.t, socket, "rbd:rbd/store", "raw")
 }
 
 func (c cephCluster) killOSD() {
@@ -43,25 +39,6 @@ func (c cephCluster) killOSD() {
 	pid, err := strconv.Atoi(strings.TrimSpace(string(readFile(c.t, c.dir+"/osd.0.pid"))))
 	must(c.t, err)
 	must(c.t, syscall.Kill(pid, syscall.SIGKILL))
-}
-
-// amidVerifiedWrites runs an event in the middle of verified writes, which go on until it is over.
-func (p *pool) amidVerifiedWrites(event func()) {
-	p.t.Helper()
-	stop := p.path("stop")
-	must(p.t, os.RemoveAll(stop))
-	load := launch(p.t, "sh", "-ec", `
-		round() {
-			fio --name=verify --ioengine=nbd --uri="$1" --iodepth=32 --size=32M --bs=16k --rw=randwrite --fsync=256 \
-				--randrepeat=0 --verify=crc32c --verify_backlog=256 --verify_fatal=1 --verify_state_save=0 --end_fsync=1
-		}
-		round "$1"; echo loaded
-		until [ -e "$2" ]; do round "$1"; done
-		round "$1"`, "sh", p.uri("busy"), stop)
-	load.await("the first round", func() bool { return strings.Contains(load.stdout.String(), "loaded\n") })
-	event()
-	writeFile(p.t, stop, nil)
-	load.exits(0)
 }
 
 func TestPoolOnCeph(t *testing.T) {
@@ -74,10 +51,10 @@ func TestPoolOnCeph(t *testing.T) {
 	}
 	p := newPool(t, 2, 256*mib)
 	exports := p.history(16 * mib)
-	p.createVolume("busy", 32*mib)
+	busy := p.newBusyVolume(32*mib, "--bs=16k", "--fsync=256", "--verify_backlog=256", "--randrepeat=0")
 	step := func(name string, event func()) {
 		t.Log(name)
-		p.amidVerifiedWrites(event)
+		busy.amidVerifiedWrites(event)
 		p.wantContents(exports)
 	}
 
@@ -101,9 +78,7 @@ func TestPoolOnCeph(t *testing.T) {
 	if size := p.device("store").SizeBytes; size != 2*gib {
 		t.Errorf("the device has %d bytes after growing", size)
 	}
-	if warnings := p.status().Warnings; len(warnings) > 0 {
-		t.Errorf("warnings: %q", warnings)
-	}
+	p.wantNoWarning()
 	p.run("scrub")
 
 	t.Log("the server hangs, and another takes over")

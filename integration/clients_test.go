@@ -41,16 +41,6 @@ func wantExtents(t *testing.T, got, want []extent) {
 	}
 }
 
-// fioVerify starts four connections that write their own quarters of size at depth 32 and verify them.
-func fioVerify(t *testing.T, uri string, size int64, flags ...string) *process {
-	t.Helper()
-	return launch(t, "fio", append([]string{
-		"--name=verify", "--ioengine=nbd", "--uri=" + uri, "--thread", "--numjobs=4", "--iodepth=32",
-		fmt.Sprint("--size=", size/4), fmt.Sprint("--offset_increment=", size/4), "--rw=randwrite",
-		"--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0", "--end_fsync=1", "--group_reporting",
-	}, flags...)...)
-}
-
 func TestCopyToolsRoundTrip(t *testing.T) {
 	t.Parallel()
 	// Noise, a hole, text, the noise again, and a tail that ends inside a block.

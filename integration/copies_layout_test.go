@@ -21,23 +21,6 @@ func (p *pool) wantEachDeviceSpare(exports map[string][]byte, devices ...string)
 	p.serve()
 }
 
-// fillUp writes noise to a new volume until the pool is full, and returns what it took.
-func (p *pool) fillUp(name string, seed byte) (written []byte) {
-	p.t.Helper()
-	p.createVolume(name, gib)
-	c, stream := p.dial(name), noise(seed)
-	for {
-		piece := take(stream, mib)
-		if err := c.write(int64(len(written)), piece); err != nil {
-			wantErrno(p.t, err, syscall.ENOSPC)
-			must(p.t, c.flush())
-			must(p.t, c.disconnect())
-			return written
-		}
-		written = append(written, piece...)
-	}
-}
-
 func TestUnequalDevicesFillAndGrow(t *testing.T) {
 	t.Parallel()
 	const unit = 64 * mib
@@ -47,8 +30,8 @@ func TestUnequalDevicesFillAndGrow(t *testing.T) {
 	p.serve()
 	promised, plain := p.status().CapacityBytes, newPool(t, 1, 2*unit).status().CapacityBytes
 	first := p.fillUp("first", 1)
-	if held := int64(len(first)); held < promised*95/100 || held < plain*90/100 {
-		t.Errorf("it holds %d MiB of %d promised, and one device of half the total offers %d", held/mib, promised/mib, plain/mib)
+	if first < promised*95/100 || first < plain*90/100 {
+		t.Errorf("it holds %d MiB of %d promised, and one device of half the total offers %d", first/mib, promised/mib, plain/mib)
 	}
 	p.wantProtected(2)
 
@@ -56,28 +39,24 @@ func TestUnequalDevicesFillAndGrow(t *testing.T) {
 	p.run("device", "add", "--size", fmt.Sprint(unit), p.path("d"))
 	free := p.status().FreeBytes
 	second := p.fillUp("second", 2)
-	if held := int64(len(second)); free < unit/3 || held < free*80/100 {
-		t.Errorf("a new device added %d MiB, of %d promised", held/mib, free/mib)
+	if free < unit/3 || second < free*80/100 {
+		t.Errorf("a new device added %d MiB, of %d promised", second/mib, free/mib)
 	}
 	p.wantProtected(2)
 	p.stop()
 	hide(t, p.devices[2])
 	p.serve()
-	for name, data := range map[string][]byte{"first": first, "second": second} {
-		c := p.dial(name)
-		for off := int64(0); off < int64(len(data)); off += mib {
-			c.wantData(off, data[off:][:mib])
-		}
-	}
+	p.dial("first").wantNoise(0, first, 1)
+	p.dial("second").wantNoise(0, second, 2)
 }
 
 func TestConversionUnderAClient(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 3, 64*mib)
 	exports := p.history(8 * mib)
-	p.createVolume("busy", busyBytes)
+	busy := p.newPacedVolume()
 	for _, copies := range []int{2, 3, 1, 3, 2} {
-		p.underFio(func() { p.run("pool", "set", "--copies", fmt.Sprint(copies)) }, func() bool { return true })
+		busy.amidVerifiedWrites(func() { p.run("pool", "set", "--copies", fmt.Sprint(copies)) })
 		p.wantProtected(copies)
 		s := p.exactStatus()
 		var used int64
@@ -119,4 +98,16 @@ func TestMovesKeepCopiesApart(t *testing.T) {
 	p.run("device", "resize", "dev4", "--size", "48M")
 	p.wantProtected(2)
 	p.wantEachDeviceSpare(exports, p.devices[3:]...)
+}
+
+// fillUp writes noise to a new volume until the pool is full, and returns how many bytes it took.
+func (p *pool) fillUp(name string, seed byte) int64 {
+	p.t.Helper()
+	p.createVolume(name, gib)
+	c := p.dial(name)
+	written, err := c.fill(0, seed)
+	wantErrno(p.t, err, syscall.ENOSPC)
+	must(p.t, c.flush())
+	must(p.t, c.disconnect())
+	return written
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"syscall"
 	"testing"
@@ -92,67 +91,6 @@ func TestDrainCarriesOnPastABadBlock(t *testing.T) {
 	p.wantContent("disk@before", data)
 }
 
-func copySparse(t *testing.T, from, to string) string {
-	t.Helper()
-	run(t, "cp", "--sparse=always", from, to)
-	return to
-}
-
-func TestPoolImport(t *testing.T) {
-	t.Parallel()
-	original := newPool(t, 3, 64*mib)
-	original.load("early", randomBytes(7, 24*mib))
-	original.stop()
-	stale := copySparse(t, original.devices[1], original.path("stale.img"))
-	original.serve()
-	exports := original.history(24 * mib)
-	original.retire()
-
-	// copies returns the three devices under new names.
-	copies := func(t *testing.T) (a, b, c string) {
-		dir := scratch(t)
-		return copySparse(t, original.devices[0], dir+"/x"), copySparse(t, original.devices[1], dir+"/y"),
-			copySparse(t, original.devices[2], dir+"/z")
-	}
-	// refused wants the import to fail, and then to succeed with the right devices.
-	refused := func(t *testing.T, wrong, right []string, words ...string) {
-		p := poolDirectory(t)
-		p.launch(append([]string{"pool", "import"}, wrong...)...).fails(words...)
-		p.run(append([]string{"pool", "import"}, right...)...)
-		p.serve()
-		p.wantContent("base", exports["base"])
-	}
-
-	t.Run("renamed and reordered", func(t *testing.T) {
-		a, b, c := copies(t)
-		importPool(t, c, a, b).wantContents(exports)
-	})
-	t.Run("first 64 KiB zeroed", func(t *testing.T) {
-		a, b, c := copies(t)
-		overwrite(t, a, 0, make([]byte, 64*kib))
-		importPool(t, a, b, c).wantContents(exports)
-	})
-	t.Run("missing", func(t *testing.T) {
-		a, b, c := copies(t)
-		refused(t, []string{a, c}, []string{a, b, c}, "dev2", "missing")
-	})
-	t.Run("truncated", func(t *testing.T) {
-		a, b, c := copies(t)
-		short := copySparse(t, b, b+".short")
-		must(t, os.Truncate(short, 40*mib))
-		refused(t, []string{a, short, c}, []string{a, b, c}, "dev2", "truncated")
-	})
-	t.Run("stale", func(t *testing.T) {
-		a, b, c := copies(t)
-		refused(t, []string{a, stale, c}, []string{a, b, c}, "dev2", "stale")
-	})
-	t.Run("twice", func(t *testing.T) {
-		a, b, c := copies(t)
-		twin := copySparse(t, b, b+".twin")
-		refused(t, []string{a, b, twin, c}, []string{a, b, c}, "dev2", twin)
-	})
-}
-
 func TestDegradedPoolServesOnlyWhatIsRight(t *testing.T) {
 	t.Parallel()
 	const size, piece = 96 * mib, 256 * kib
@@ -163,7 +101,7 @@ func TestDegradedPoolServesOnlyWhatIsRight(t *testing.T) {
 
 	// Any one device may go, whichever holds the metadata.
 	for i, device := range p.devices {
-		must(t, os.Rename(device, device+".gone"))
+		putBack := hide(t, device)
 		p.launch("serve", "--run", "true").fails(fmt.Sprint("dev", i+1), "--degraded")
 		p.serve("--degraded")
 		c := p.dial("disk")
@@ -183,7 +121,7 @@ func TestDegradedPoolServesOnlyWhatIsRight(t *testing.T) {
 			t.Errorf("without dev%d nothing can be read, though the data cannot all have been there", i+1)
 		}
 		p.stop()
-		must(t, os.Rename(device+".gone", device))
+		putBack()
 	}
 	p.serve()
 	p.wantContent("disk", data)

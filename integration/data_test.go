@@ -5,6 +5,8 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 )
@@ -85,4 +87,23 @@ func wantBytes(t *testing.T, what string, got, want []byte) {
 func wantContent(t *testing.T, uri string, want []byte) {
 	t.Helper()
 	wantBytes(t, uri, []byte(run(t, "nbdcopy", uri, "-")), want)
+}
+
+// hide takes a device's file away, and returns the function that puts it back.
+func hide(t *testing.T, path string) (putBack func()) {
+	t.Helper()
+	must(t, os.Rename(path, path+".away"))
+	return func() { must(t, os.Rename(path+".away", path)) }
+}
+
+func copySparse(t *testing.T, from, to string) string {
+	t.Helper()
+	run(t, "cp", "--sparse=always", from, to)
+	return to
+}
+
+// goTree returns a directory of the Go installation, which serves as a real tree of files.
+func goTree(t *testing.T, name string) string {
+	t.Helper()
+	return filepath.Join(strings.TrimSpace(run(t, "go", "env", "GOROOT")), name)
 }

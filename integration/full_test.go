@@ -1,9 +1,6 @@
 package integration
 
 import (
-	"fmt"
-	"os"
-	"path/filepath"
 	"syscall"
 	"testing"
 )
@@ -71,67 +68,4 @@ func TestFullPoolRecoversOnTheSameConnection(t *testing.T) {
 	c.wantNoise(2*gib, third, 4)
 	must(t, c.trim(0, 32*mib))
 	must(t, c.writeFUA(3*gib, randomBytes(5, 8*mib)))
-}
-
-// inMountNamespace reports whether the test may mount things. If not, it runs the test again where it may.
-func inMountNamespace(t *testing.T) bool {
-	t.Helper()
-	const marker = "DEDUPVOL_TEST_NAMESPACE"
-	if os.Getenv(marker) != "" {
-		return true
-	}
-	self, err := os.Executable()
-	must(t, err)
-	args := []string{"--mount", "env", "--chdir", absolute(t, "."), marker + "=1", self, "-test.v", "-test.run=^" + t.Name() + "$"}
-	if os.Geteuid() != 0 {
-		args = append([]string{"--map-root-user"}, args...)
-	}
-	wantWords(t, run(t, "unshare", args...), "--- PASS: "+t.Name())
-	return false
-}
-
-// smallHost mounts a file system of some size, and returns its directory. It needs inMountNamespace.
-func smallHost(t *testing.T, bytes int64) string {
-	t.Helper()
-	host := scratch(t)
-	must(t, syscall.Mount("tmpfs", host, "tmpfs", 0, fmt.Sprint("size=", bytes)))
-	t.Cleanup(func() { must(t, syscall.Unmount(host, syscall.MNT_DETACH)) })
-	return host
-}
-
-func TestHostFileSystemFills(t *testing.T) {
-	t.Parallel()
-	if !inMountNamespace(t) {
-		return
-	}
-	host := smallHost(t, 192*mib)
-	ballast := writeFile(t, filepath.Join(host, "ballast"), make([]byte, 96*mib))
-
-	p := poolDirectory(t)
-	p.run("pool", "create", "--size", "1G", filepath.Join(host, "disk.img"))
-	p.serve()
-	p.createVolume("disk", gib)
-	c := p.dial("disk")
-	stream, flushed := noise(1), int64(0)
-	var err error
-	for err == nil {
-		if err = c.writeFUA(flushed, take(stream, mib)); err == nil {
-			flushed += mib
-		}
-	}
-	wantErrno(t, err, syscall.ENOSPC)
-	if flushed < 32*mib {
-		t.Errorf("only %d bytes fitted into 96 MiB", flushed)
-	}
-	c.wantNoise(0, flushed, 1)
-	wantWords(t, p.server.printed(), "file system", "disk.img")
-
-	p.crashAndRestart()
-	c = p.dial("disk")
-	c.wantNoise(0, flushed, 1)
-
-	must(t, os.Remove(ballast))
-	more := randomBytes(2, 16*mib)
-	must(t, c.writeFUA(512*mib, more))
-	c.wantData(512*mib, more)
 }

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -13,7 +14,7 @@ func TestBlocksMoveOnANearlyFullHost(t *testing.T) {
 	if !inMountNamespace(t) {
 		return
 	}
-	host := smallHost(t, 180*mib)
+	host := mountSmall(t, scratch(t), 180*mib)
 	p := poolDirectory(t)
 	p.run("pool", "create", "--size", "400M", filepath.Join(host, "first"))
 	p.serve()
@@ -40,7 +41,7 @@ func TestBlocksMoveOnANearlyFullHost(t *testing.T) {
 // onTightHost serves a volume from a pool of files, and leaves their host that much free space.
 // The pool's last device is empty.
 func onTightHost(t *testing.T, copies int, deviceSize string, data []byte, freeBytes int64) *pool {
-	host := smallHost(t, 400*mib)
+	host := mountSmall(t, scratch(t), 400*mib)
 	p := poolDirectory(t)
 	create := []string{"pool", "create", "--size", deviceSize, "--copies", fmt.Sprint(copies)}
 	for n := range copies {
@@ -102,4 +103,41 @@ func TestADrainedFileShrinksAfterARestart(t *testing.T) {
 	p.run("migrate", "--from", "dev1")
 	p.restart()
 	p.server.await("the file to shrink", func() bool { return diskUsage(t, p.devices[0]) < 4*mib })
+}
+
+func TestHostFileSystemFills(t *testing.T) {
+	t.Parallel()
+	if !inMountNamespace(t) {
+		return
+	}
+	host := mountSmall(t, scratch(t), 192*mib)
+	ballast := writeFile(t, filepath.Join(host, "ballast"), make([]byte, 96*mib))
+
+	p := poolDirectory(t)
+	p.run("pool", "create", "--size", "1G", filepath.Join(host, "disk.img"))
+	p.serve()
+	p.createVolume("disk", gib)
+	c := p.dial("disk")
+	stream, flushed := noise(1), int64(0)
+	var err error
+	for err == nil {
+		if err = c.writeFUA(flushed, take(stream, mib)); err == nil {
+			flushed += mib
+		}
+	}
+	wantErrno(t, err, syscall.ENOSPC)
+	if flushed < 32*mib {
+		t.Errorf("only %d bytes fitted into 96 MiB", flushed)
+	}
+	c.wantNoise(0, flushed, 1)
+	wantWords(t, p.server.printed(), "file system", "disk.img")
+
+	p.crashAndRestart()
+	c = p.dial("disk")
+	c.wantNoise(0, flushed, 1)
+
+	must(t, os.Remove(ballast))
+	more := randomBytes(2, 16*mib)
+	must(t, c.writeFUA(512*mib, more))
+	c.wantData(512*mib, more)
 }

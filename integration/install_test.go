@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
 )
 
@@ -84,27 +83,4 @@ func TestPackages(t *testing.T) {
 
 	run(t, "tar", "-C", local, "--strip-components=1", "-xf", fmt.Sprintf("%s/dedupvol-1.2.3-linux-%s.tar.gz", dist, runtime.GOARCH))
 	wantInstalled(t, local, "1.2.3")
-}
-
-func TestVersionsSortInTheOrderOfHistory(t *testing.T) {
-	t.Parallel()
-	tree := scratch(t)
-	last := "0.0.0+gffffffff" // the latest that an earlier Makefile gave
-	for _, change := range []string{
-		"git init -q && echo >file && git add file && commit",
-		"commit", "commit", "commit", "commit",
-		"GIT_COMMITTER_DATE=2001-01-01T00:00:00Z commit",
-		"echo >>file",
-		"commit && git tag v1.0.0-rc1",
-		"commit",
-		"git tag v1.0.0",
-		"commit", "commit",
-	} {
-		script := `set -e; cd "$1"; commit() { git -c user.name=test -c user.email=test@example.com commit -qam test --allow-empty; }; ` + change + `; "$2"`
-		version := strings.TrimSpace(run(t, "bash", "-c", script, "change", tree, absolute(t, "../packaging/version")))
-		if launch(t, "dpkg", "--compare-versions", version, "gt", last).wait() != 0 {
-			t.Errorf("after %q the version is %s, which does not follow %s", change, version, last)
-		}
-		last = version
-	}
 }

@@ -3,9 +3,7 @@ package integration
 import (
 	"fmt"
 	"net"
-	"os"
 	"regexp"
-	"strings"
 	"syscall"
 	"testing"
 )
@@ -86,9 +84,10 @@ func catchUpMirror(p *pool) {
 
 func TestLateRequestsDestroyNothing(t *testing.T) {
 	t.Parallel()
-	if !inOwnNetwork(t) {
+	if !inNamespace(t, "--net") {
 		return
 	}
+	run(t, "ip", "link", "set", "lo", "up")
 	for i, c := range []struct {
 		name    string
 		delayer func(*testing.T, int) delayer
@@ -127,28 +126,9 @@ func TestLateRequestsDestroyNothing(t *testing.T) {
 			wantCount(t, p.server.printed(), "waiting", 0)
 			p.run("scrub")
 			p.wantContent("disk", data)
-			if found := p.protection().Devices[0].ChecksumErrors; found > 0 {
+			if found := p.status().Devices[0].ChecksumErrors; found > 0 {
 				t.Errorf("scrub found %d bad places on the store", found)
 			}
 		})
 	}
-}
-
-// inOwnNetwork reports whether the test runs in a network namespace of its own. If
-// not, it has run the test again in one, where all its subtests may sleep at once.
-func inOwnNetwork(t *testing.T) bool {
-	t.Helper()
-	const variable = "DEDUPVOL_TEST_OWN_NETWORK"
-	if os.Getenv(variable) != "" {
-		run(t, "ip", "link", "set", "lo", "up")
-		return true
-	}
-	self, err := os.Executable()
-	must(t, err)
-	printed := run(t, "env", "-C", absolute(t, "."), variable+"=1", "unshare", "--map-root-user", "--net",
-		self, "-test.v", "-test.parallel=16", "-test.run=^"+t.Name()+"$")
-	if !strings.Contains(printed, "--- PASS: "+t.Name()) {
-		t.Errorf("the test did not run:\n%s", printed)
-	}
-	return false
 }

@@ -21,20 +21,6 @@ type client struct {
 	reader   *bufio.Reader
 }
 
-// converse starts a program and returns pipes to its standard input and from its standard output.
-func converse(t *testing.T, cmd *exec.Cmd) (p *process, to, from *os.File) {
-	t.Helper()
-	stdin, to, err := os.Pipe()
-	must(t, err)
-	defer stdin.Close()
-	from, stdout, err := os.Pipe()
-	must(t, err)
-	defer stdout.Close()
-	t.Cleanup(func() { to.Close(); from.Close() })
-	cmd.Stdin, cmd.Stdout = stdin, stdout
-	return start(t, cmd), to, from
-}
-
 func dial(t *testing.T, uri string) *client {
 	t.Helper()
 	// Debian's bindings are for Debian's Python, which need not be the first on PATH.

@@ -1,9 +1,7 @@
 package integration
 
 import (
-	"fmt"
 	"os"
-	"slices"
 	"testing"
 )
 
@@ -16,54 +14,6 @@ type migration struct {
 func (p *pool) migration() migration {
 	p.t.Helper()
 	return decode[migration](p.t, p.run("migrate", "status", "--json"))
-}
-
-// history fills a volume, then gives it diverged snapshots and a clone. It returns each export's content.
-func (p *pool) history(size int64) map[string][]byte {
-	p.t.Helper()
-	data := randomBytes(1, size)
-	p.load("base", data)
-	c := p.dial("base")
-	exports := map[string][]byte{}
-	for i := range byte(3) {
-		name := fmt.Sprint("base@", i)
-		p.run("snapshot", "create", name)
-		exports[name] = slices.Clone(data)
-		offset, change := int64(i)*mib+100, randomBytes(10+i, mib/2)
-		must(p.t, c.write(offset, change))
-		copy(data[offset:], change)
-	}
-	must(p.t, c.flush())
-	must(p.t, c.disconnect())
-	p.run("snapshot", "clone", "base@1", "clone")
-	exports["base"], exports["clone"] = data, exports["base@1"]
-	return exports
-}
-
-func (p *pool) wantContents(exports map[string][]byte) {
-	p.t.Helper()
-	for export, want := range exports {
-		p.wantContent(export, want)
-	}
-}
-
-// drainUnderFio drains dev1 at a rate that makes the drain and fio's verified writes overlap.
-func (p *pool) drainUnderFio() {
-	p.t.Helper()
-	p.createVolume("busy", 16*mib)
-	fio := func() *process { return fioVerify(p.t, p.uri("busy"), 16*mib, "--bs=4k", "--verify_backlog=256") }
-	fio().exits(0)
-	drain := p.launch("migrate", "--from", "dev1", "--rate", "24M")
-	for round := 0; round == 0 || drain.running(); round++ {
-		load := fio()
-		p.run("snapshot", "create", "busy@passing")
-		load.exits(0)
-		p.run("snapshot", "delete", "busy@passing")
-	}
-	drain.exits(0)
-	p.wantDrained("dev1")
-	fioVerify(p.t, p.uri("busy"), 16*mib, "--bs=4k", "--verify_only").exits(0)
-	p.run("volume", "delete", "busy")
 }
 
 func TestDrainUnderLoadThenRemove(t *testing.T) {

@@ -1,43 +1,9 @@
 package integration
 
 import (
-	"os"
-	"strings"
 	"syscall"
 	"testing"
 )
-
-func wantCount(t *testing.T, text, words string, want int) {
-	t.Helper()
-	if got := strings.Count(text, words); got != want {
-		t.Errorf("%q appears %d times, want %d, in:\n%s", words, got, want, text)
-	}
-}
-
-// A forgetfulStore holds writes in its cache until a flush, so killing it loses them.
-type forgetfulStore struct {
-	store
-	image string
-}
-
-func newForgetfulStore(t *testing.T) *forgetfulStore {
-	t.Helper()
-	dir := scratch(t)
-	s := &forgetfulStore{store{socket: dir + "/sock"}, sparseFile(t, dir+"/image", 64*mib)}
-	s.start(t)
-	return s
-}
-
-func (s *forgetfulStore) start(t *testing.T) {
-	t.Helper()
-	must(t, os.RemoveAll(s.socket))
-	s.store = nbdkit(t, s.socket, "--filter=cache", "file", s.image, "cache=writeback")
-}
-
-func (p *pool) awaitLog(words string) {
-	p.t.Helper()
-	p.server.await(words, func() bool { return strings.Contains(p.server.printed(), words) })
-}
 
 func TestStoreRestartIsOnlyAPause(t *testing.T) {
 	t.Parallel()
@@ -55,9 +21,7 @@ func TestStoreRestartIsOnlyAPause(t *testing.T) {
 	must(t, <-flushed)
 
 	c.wantData(0, data)
-	if warnings := p.status().Warnings; len(warnings) > 0 {
-		t.Errorf("warnings after a restart of the store: %q", warnings)
-	}
+	p.wantNoWarning()
 	p.server.kill()
 	remote.kill()
 	remote.start(t)
@@ -119,4 +83,24 @@ func TestStoppingWithoutTheStore(t *testing.T) {
 		remote.start(t)
 		p.run("check")
 	})
+}
+
+func TestStatusAnswersWithoutTheStore(t *testing.T) {
+	t.Parallel()
+	remote, p := newForgetfulStore(t), poolDirectory(t)
+	// With this timeout, a command that waited for the store would outlast the test.
+	p.run("pool", "create", remote.uri()+"&x-timeout=1h")
+	p.serve()
+	p.createVolume("disk", 8*mib)
+	c := p.dial("disk")
+	must(t, c.write(0, randomBytes(1, 8*mib)))
+
+	remote.kill()
+	flushed := make(chan error, 1)
+	go func() { flushed <- c.flush() }()
+	p.awaitLog("lost the connection")
+	p.run("status")
+	remote.start(t)
+	must(t, <-flushed)
+	p.retire()
 }

@@ -40,11 +40,6 @@ func (p *pool) ownerWords() []string {
 	return []string{"in use", fmt.Sprint("process ", p.server.cmd.Process.Pid), host}
 }
 
-func (p *process) signal(signal syscall.Signal) {
-	p.t.Helper()
-	must(p.t, p.cmd.Process.Signal(signal))
-}
-
 func TestSecondOpenerIsRefused(t *testing.T) {
 	t.Parallel()
 	g := newTwoGateways(t)
@@ -163,4 +158,14 @@ func TestCutOffOwnerSendsNothingAgain(t *testing.T) {
 	wantBytes(t, "the store", readFile(t, remote.image), before)
 	successor.serve()
 	successor.wantContent("disk", data)
+}
+
+func TestSecondServerIsRefused(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1, 64*mib)
+	data := randomBytes(1, mib)
+	p.load("disk", data)
+	p.launch("serve", "--run", "true").exits(exitFailed)
+	poolDirectory(t).launch("pool", "create", "--force", p.devices[0]).exits(exitFailed)
+	p.wantContent("disk", data)
 }

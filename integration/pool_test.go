@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -117,7 +118,7 @@ func (p *pool) serve(flags ...string) {
 // stop ends the server with SIGTERM, which it must take well.
 func (p *pool) stop() {
 	p.t.Helper()
-	must(p.t, p.server.cmd.Process.Signal(syscall.SIGTERM))
+	p.server.signal(syscall.SIGTERM)
 	p.server.exits(0)
 }
 
@@ -155,70 +156,44 @@ func (p *pool) load(name string, data []byte) {
 
 func (p *pool) wantContent(export string, want []byte) {
 	p.t.Helper()
-	wantContent(p.t, p.uri(export), want)
+	wantBytes(p.t, p.uri(export), p.content(export), want)
 }
 
-type status struct {
-	CapacityBytes int64          `json:"capacity_bytes"`
-	FreeBytes     int64          `json:"free_bytes"`
-	LogicalBytes  int64          `json:"logical_bytes"`
-	UniqueBytes   int64          `json:"unique_bytes"`
-	StoredBytes   int64          `json:"stored_bytes"`
-	MetadataBytes int64          `json:"metadata_bytes"`
-	Devices       []deviceStatus `json:"devices"`
-	Warnings      []string       `json:"warnings"`
-	Clients       []clientStatus `json:"clients"`
-}
-
-type clientStatus struct {
-	Export      string `json:"export"`
-	Client      string `json:"client"`
-	Connections int    `json:"connections"`
-	Writes      bool   `json:"writes"`
-}
-
-type deviceStatus struct {
-	Name      string `json:"name"`
-	Path      string `json:"path"`
-	State     string `json:"state"`
-	SizeBytes int64  `json:"size_bytes"`
-	UsedBytes int64  `json:"used_bytes"`
-}
-
-func (p *pool) status() status {
+func (p *pool) content(export string) []byte {
 	p.t.Helper()
-	return decode[status](p.t, p.run("status", "--json"))
+	return []byte(run(p.t, "nbdcopy", p.uri(export), "-"))
 }
 
-// exactStatus runs gc first, after which no figure lags.
-func (p *pool) exactStatus() status {
+func (p *pool) wantContents(exports map[string][]byte) {
 	p.t.Helper()
-	p.run("gc")
-	return p.status()
-}
-
-func (p *pool) wantUniqueBytes(want int64) {
-	p.t.Helper()
-	if got := p.exactStatus().UniqueBytes; got != want {
-		p.t.Errorf("unique_bytes is %d, want %d", got, want)
+	for export, want := range exports {
+		p.wantContent(export, want)
 	}
 }
 
-func (p *pool) device(name string) deviceStatus {
+// history fills a volume, then gives it diverged snapshots and a clone. It returns each export's content.
+func (p *pool) history(size int64) map[string][]byte {
 	p.t.Helper()
-	devices := p.status().Devices
-	for _, device := range devices {
-		if device.Name == name {
-			return device
-		}
+	data := randomBytes(1, size)
+	p.load("base", data)
+	c := p.dial("base")
+	exports := map[string][]byte{}
+	for i := range byte(3) {
+		name := fmt.Sprint("base@", i)
+		p.run("snapshot", "create", name)
+		exports[name] = slices.Clone(data)
+		offset, change := int64(i)*mib+100, randomBytes(10+i, mib/2)
+		must(p.t, c.write(offset, change))
+		copy(data[offset:], change)
 	}
-	p.t.Fatalf("no %s among %+v", name, devices)
-	return deviceStatus{}
+	must(p.t, c.flush())
+	must(p.t, c.disconnect())
+	p.run("snapshot", "clone", "base@1", "clone")
+	exports["base"], exports["clone"] = data, exports["base@1"]
+	return exports
 }
 
-func (p *pool) wantDrained(name string) {
+func (p *pool) awaitLog(words string) {
 	p.t.Helper()
-	if device := p.device(name); device.State != "drained" || device.UsedBytes != 0 {
-		p.t.Errorf("want %s drained and empty, got %+v", name, device)
-	}
+	p.server.await(words, func() bool { return strings.Contains(p.server.printed(), words) })
 }

@@ -200,3 +200,29 @@ func loopbackAddress(t *testing.T) string {
 	defer listener.Close()
 	return listener.Addr().String()
 }
+
+func (p *process) signal(signal syscall.Signal) {
+	p.t.Helper()
+	must(p.t, p.cmd.Process.Signal(signal))
+}
+
+// converse starts a program and returns pipes to its standard input and from its standard output.
+func converse(t *testing.T, cmd *exec.Cmd) (p *process, to, from *os.File) {
+	t.Helper()
+	stdin, to, err := os.Pipe()
+	must(t, err)
+	defer stdin.Close()
+	from, stdout, err := os.Pipe()
+	must(t, err)
+	defer stdout.Close()
+	t.Cleanup(func() { to.Close(); from.Close() })
+	cmd.Stdin, cmd.Stdout = stdin, stdout
+	return start(t, cmd), to, from
+}
+
+func wantCount(t *testing.T, text, words string, want int) {
+	t.Helper()
+	if got := strings.Count(text, words); got != want {
+		t.Errorf("%q appears %d times, want %d, in:\n%s", words, got, want, text)
+	}
+}

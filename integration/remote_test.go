@@ -8,49 +8,6 @@ import (
 	"testing"
 )
 
-// A store is another NBD server, on which a pool keeps its data.
-type store struct {
-	*process
-	socket string
-}
-
-func (s store) uri() string { return unixURI(s.socket, "") }
-
-func qemuNBD(t *testing.T, image, format string) store {
-	t.Helper()
-	socket := filepath.Join(scratch(t), "sock")
-	s := store{launch(t, "qemu-nbd", "--persistent", "--shared=8", "--discard=unmap", "--format", format, "--socket", socket, image), socket}
-	s.awaitSocket(socket)
-	return s
-}
-
-func nbdkit(t *testing.T, socket string, args ...string) store {
-	t.Helper()
-	// nbdkit 1.32 can abort when several threads answer a client that has gone.
-	// Only a store with delays needs them.
-	if !slices.Contains(args, "delay") {
-		args = append([]string{"--threads=1"}, args...)
-	}
-	s := store{launch(t, "nbdkit", append([]string{"--foreground", "--unix", socket}, args...)...), socket}
-	s.awaitSocket(socket)
-	return s
-}
-
-// nbdkitFile serves a new sparse file.
-func nbdkitFile(t *testing.T, size int64, filter string, settings ...string) store {
-	t.Helper()
-	dir := scratch(t)
-	return nbdkit(t, dir+"/sock", append([]string{"--filter", filter, "file", sparseFile(t, dir+"/image", size)}, settings...)...)
-}
-
-func poolOn(s store) *pool {
-	s.t.Helper()
-	p := poolDirectory(s.t)
-	p.run("pool", "create", s.uri())
-	p.serve()
-	return p
-}
-
 func TestMoveLiveOntoQemuNBD(t *testing.T) {
 	t.Parallel()
 	image := filepath.Join(scratch(t), "store.qcow2")
@@ -111,11 +68,8 @@ func TestStoreErrorsReachTheClient(t *testing.T) {
 
 func TestLostStoreIsNeverSuccess(t *testing.T) {
 	t.Parallel()
-	dir := scratch(t)
-	// The cache filter holds writes until a flush, so killing nbdkit loses them.
-	args := []string{"--filter=cache", "file", sparseFile(t, dir+"/image", 128*mib), "cache=writeback"}
-	remote := nbdkit(t, dir+"/sock", args...)
-	p := poolOn(remote)
+	remote := newForgetfulStore(t)
+	p := poolOn(remote.store)
 	flushed, unflushed := randomBytes(1, 8*mib), randomBytes(2, 24*mib)
 	p.createVolume("disk", 32*mib)
 	c := p.dial("disk")
@@ -123,8 +77,7 @@ func TestLostStoreIsNeverSuccess(t *testing.T) {
 	must(t, c.write(8*mib, unflushed))
 
 	remote.kill()
-	must(t, os.Remove(remote.socket))
-	nbdkit(t, remote.socket, args...)
+	remote.start(t)
 	promised := flushed
 	if c.flush() == nil {
 		promised = slices.Concat(flushed, unflushed)

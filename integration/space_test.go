@@ -7,15 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 )
-
-// goTree returns a directory of the Go installation, which serves as a real tree of files.
-func goTree(t *testing.T, name string) string {
-	t.Helper()
-	return filepath.Join(strings.TrimSpace(run(t, "go", "env", "GOROOT")), name)
-}
 
 // A census counts non-zero blocks without dedupvol's help.
 type census struct {

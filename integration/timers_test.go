@@ -7,26 +7,6 @@ import (
 	"testing"
 )
 
-func TestVersionFollowsTheHighestTag(t *testing.T) {
-	t.Parallel()
-	tree := scratch(t)
-	for _, step := range []struct{ change, want string }{
-		{"git init -q && commit && git tag -am test v1.0.0-rc1", `1\.0\.0~rc1`},
-		{"git tag v1.0.0", `1\.0\.0`},
-		{"commit && git tag v1.9.0 && commit && git tag v1.10.0", `1\.10\.0`},
-		{"git switch -qc fix v1.0.0 && commit fix && commit && commit && commit && git tag v1.0.1", `1\.0\.1`},
-		{"git switch -q - && git merge -q --no-edit fix", `1\.10\.0\+r.*`},
-		{"git tag v2_draft", `1\.10\.0\+r.*`}, // dpkg allows no underscore
-	} {
-		script := `set -e; cd "$1"; git() { command git -c user.name=test -c user.email=test@example.com "$@"; }
-			commit() { git commit -qm "${1:-test}" --allow-empty; }; ` + step.change + `; "$2"`
-		version := strings.TrimSpace(run(t, "bash", "-c", script, "change", tree, absolute(t, "../packaging/version")))
-		if !regexp.MustCompile("^" + step.want + "$").MatchString(version) {
-			t.Errorf("after %q the version is %s, want %s", step.change, version, step.want)
-		}
-	}
-}
-
 // runUnit runs a template's shell command as systemd does for an instance.
 func runUnit(t *testing.T, p *pool, template, instance string, environment ...string) {
 	t.Helper()

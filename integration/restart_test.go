@@ -4,66 +4,11 @@ import (
 	"bufio"
 	"bytes"
 	"fmt"
-	"io"
-	"net/http"
 	"os/exec"
-	"regexp"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
 )
-
-func TestMetrics(t *testing.T) {
-	t.Parallel()
-	address := loopbackAddress(t)
-	p := newPool(t, 1, 128*mib)
-	p.restart("--metrics", address)
-	data := randomBytes(1, 4*mib)
-	p.load("one", data)
-	p.load("two", data)
-	p.wantContent("two", data)
-	p.run("volume", "rename", "two", "three")
-	p.run("gc")
-
-	direct := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
-	response, err := direct.Get("http://" + address + "/metrics")
-	must(t, err)
-	defer response.Body.Close()
-	page, err := io.ReadAll(response.Body)
-	must(t, err)
-	value := func(series string) int64 {
-		match := regexp.MustCompile(`(?m)^dedupvol_` + series + ` (\S+)$`).FindSubmatch(page)
-		if match == nil {
-			t.Fatalf("no %s in:\n%s", series, page)
-		}
-		number, err := strconv.ParseFloat(string(match[1]), 64)
-		must(t, err)
-		return int64(number)
-	}
-	for series, want := range map[string]int64{
-		"logical_bytes":                             8 * mib,
-		"unique_bytes":                              4 * mib,
-		"blocks_deduplicated_total":                 4 * mib / blockBytes,
-		"backlog_references_added_total":            8 * mib / blockBytes,
-		"read_errors_total":                         0,
-		"deduplicated_bytes":                        4 * mib,
-		`volume_size_bytes\{volume="three"\}`:       4 * mib,
-		`volume_referenced_bytes\{volume="three"\}`: 4 * mib,
-		`volume_request_bytes_total\{command="write",volume="one"\}`:  4 * mib,
-		`volume_request_bytes_total\{command="read",volume="one"\}`:   0,
-		`volume_request_bytes_total\{command="read",volume="three"\}`: 4 * mib,
-	} {
-		if got := value(series); got != want {
-			t.Errorf("%s is %d, want %d", series, got, want)
-		}
-	}
-	for _, command := range []string{"read", "write", "flush"} {
-		if value(`\w+_seconds_bucket\{\w+="`+command+`",le="\+Inf"\}`) == 0 {
-			t.Errorf("the latency histogram has no %s", command)
-		}
-	}
-}
 
 func TestRestartUnderReconnectingQEMU(t *testing.T) {
 	t.Parallel()
@@ -171,14 +116,4 @@ func TestAnUpgradeRestartsOnlyUnderClientsThatResume(t *testing.T) {
 	mayRestart().exits(0)
 	p.dial("disk")
 	mayRestart().fails("python3", "disk")
-}
-
-func TestSecondServerIsRefused(t *testing.T) {
-	t.Parallel()
-	p := newPool(t, 1, 64*mib)
-	data := randomBytes(1, mib)
-	p.load("disk", data)
-	p.launch("serve", "--run", "true").exits(exitFailed)
-	poolDirectory(t).launch("pool", "create", "--force", p.devices[0]).exits(exitFailed)
-	p.wantContent("disk", data)
 }
