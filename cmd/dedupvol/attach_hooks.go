@@ -12,6 +12,7 @@ import (
 	"dedupvol/internal/host/attach"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -105,7 +106,7 @@ func mayRestart(ctx context.Context, pid string) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	ctx, cancel := awake.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	server := deviceServer(dir).client()
 	clients, err := control.ListClients.Call(ctx, server, control.None{}, nil)
@@ -145,7 +146,7 @@ func beforeStop(ctx context.Context, p process, dir pooldir.Dir, logger *slog.Lo
 		return nil
 	}
 	return host.ReleaseAll(ctx, string(dir), func() (pids []int) {
-		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		ctx, cancel := awake.WithTimeout(ctx, 10*time.Second)
 		defer cancel()
 		clients, _ := control.ListClients.Call(ctx, deviceServer(dir).client(), control.None{}, nil) // a server that is gone has none
 		for _, c := range clients {

@@ -28,6 +28,7 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -148,7 +149,7 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 		Attachment: Attachment{Pool: request.Pool, ID: request.ID, BlockBytes: request.BlockBytes},
 		Token:      rand.Text(), secret: rand.Text(), MaxPause: request.MaxPause,
 	}
-	asking, cancel := context.WithTimeout(ctx, settleTimeout)
+	asking, cancel := awake.WithTimeout(ctx, settleTimeout)
 	defer cancel()
 	state, err := r.watch(asking, server, State{})
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/host/hostpath"
+	"dedupvol/internal/store/awake"
 )
 
 // ErrNotAttached means that no device answers to a name.
@@ -116,7 +117,7 @@ func (h Host) recordFor(a Attachment) (record, error) {
 }
 
 func isAway(ctx context.Context, r record, server Server) bool {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+	ctx, cancel := awake.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	_, err := server.Watch(ctx, r.ticket(), State{})
 	return err != nil && !errors.Is(err, fault.ErrNotFound)

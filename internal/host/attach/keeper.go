@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/awake"
 )
 
 const (
@@ -110,7 +111,7 @@ func (k *keeper) run(ctx context.Context) error {
 
 // step waits for news from the server, and does the one thing that they call for.
 func (k *keeper) step(ctx context.Context) error {
-	asking, cancel := context.WithTimeout(ctx, answerTimeout)
+	asking, cancel := awake.WithTimeout(ctx, answerTimeout)
 	state, err := k.record.watch(asking, k.server, k.known)
 	cancel()
 	r, found := k.reread(k.record)
@@ -153,7 +154,7 @@ func (k *keeper) step(ctx context.Context) error {
 // reconnect offers the kernel a new socket. The next step learns from the server
 // whether the kernel kept it.
 func (k *keeper) reconnect(ctx context.Context, socket string, shownBytes int64) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*answerTimeout)
+	ctx, cancel := awake.WithTimeout(ctx, 2*answerTimeout)
 	defer cancel()
 	connection, err := k.record.dial(ctx, k.server, socket)
 	if err != nil {

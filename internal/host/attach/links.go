@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/host/hostpath"
+	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/statefile"
 )
 
@@ -145,7 +146,7 @@ KERNEL=="%[1]sp*", ATTRS{pid}=="%[2]s", SYMLINK+="dedupvol/%[3]s-part%%n"
 		_ = os.MkdirAll(filepath.Dir(path), 0o755)
 		_ = statefile.Replace(filepath.Dir(path), filepath.Base(path), []byte(rules), statefile.Options{Public: true, Volatile: true})
 	}
-	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
+	ctx, cancel := awake.WithTimeout(ctx, settleTimeout)
 	defer cancel()
 	_, _ = h.run(ctx, "udevadm", "control", "--reload")
 	for _, part := range append([]string{""}, h.partitions(r.name())...) {

@@ -93,7 +93,7 @@ func (c *Client) takeTurn(ctx context.Context, try func() error) error {
 			}
 		}
 	}
-	return ctx.Err()
+	return context.Cause(ctx)
 }
 
 // inspecting reports whether this client has the pool open in a way that refuses writes.
@@ -200,7 +200,7 @@ func exchange[Q, R any](ctx context.Context, conn *net.UnixConn, op Op[Q, R], qu
 	defer context.AfterFunc(ctx, func() {
 		_ = conn.CloseWrite()
 		// Whoever set a deadline does not wait past it for a server that is frozen.
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
 			_ = conn.SetDeadline(time.Now().Add(stopGrace))
 		}
 	})()

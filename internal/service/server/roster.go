@@ -14,6 +14,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/awake"
 	"dedupvol/nbdserver"
 )
 
@@ -107,11 +108,12 @@ func (r *roster) peers(id string, match func(*session) bool) (peers []nbdserver.
 
 // awaitEnd reports whether the connections ended in time.
 func awaitEnd(peers []nbdserver.Peer) bool {
-	timeout := time.After(handoverTimeout)
+	patience, cancel := awake.WithTimeout(context.Background(), handoverTimeout)
+	defer cancel()
 	for _, peer := range peers {
 		select {
 		case <-peer.Done():
-		case <-timeout:
+		case <-patience.Done():
 			return false
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/metrics"
 	"dedupvol/internal/service/pooldir"
+	"dedupvol/internal/store/awake"
 	"dedupvol/nbdserver"
 )
 
@@ -155,7 +156,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	stop()
 	clients.stop()
 	web.Close()
-	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	draining, cancel := awake.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 	defer cancel()
 	shutdownErr := nbd.Shutdown(draining)
 	tasks.Wait()
