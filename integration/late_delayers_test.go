@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/prometheus/procfs"
 )
 
 type nbdCommand uint32
@@ -66,12 +64,8 @@ func (f firewall) caught() bool { return strings.Contains(f.nft("list set TABLE 
 func (f firewall) release() func() bool {
 	f.nft("delete table TABLE")
 	return func() bool {
-		proc, err := procfs.NewDefaultFS()
-		must(f.t, err)
-		sockets, err := proc.NetTCP()
-		must(f.t, err)
-		for _, s := range sockets {
-			if s.RemPort == uint64(f.port) && s.TxQueue > 0 {
+		for socket := range strings.Lines(run(f.t, "ss", "--no-header", "--tcp", "--numeric", "dst", f.address())) {
+			if sendQueue := strings.Fields(socket)[2]; sendQueue != "0" {
 				return false
 			}
 		}
