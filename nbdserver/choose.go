@@ -21,7 +21,7 @@ func (n *negotiation) open(name string) error {
 	}
 	_ = n.closeDisk() // nothing was written, and a failure is logged
 	var err error
-	switch n.disk, err = openDisk(n.backend(), name); {
+	switch n.disk, err = n.openDisk(name); {
 	case errors.Is(err, fs.ErrPermission):
 		return refusal{nbd.ReplyPolicy, err.Error()}
 	case err != nil:

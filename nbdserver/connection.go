@@ -77,7 +77,7 @@ func (c *connection) transmit() {
 	c.server.budget.close(&c.account)
 }
 
-// end notes why no more is read. A client that merely left is no news.
+// end notes that no more requests will be read. It logs the reason, unless the client just left.
 func (c *connection) end(err error) {
 	c.ending.Store(true)
 	if errors.Is(err, errProtocol) || errors.Is(err, errStalled) || errors.Is(err, errTLSHandshake) {

@@ -36,8 +36,8 @@ type disk struct {
 	changed       bool // set by the reader when it admits a change
 }
 
-func openDisk(backend Backend, name string) (*disk, error) {
-	export, err := backend.Open(name)
+func (c *connection) openDisk(name string) (*disk, error) {
+	export, err := c.openExport(name)
 	if err != nil {
 		return nil, err
 	}

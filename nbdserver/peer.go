@@ -41,9 +41,6 @@ type Peer struct {
 	certificate *x509.Certificate
 }
 
-// peer is called during negotiation.
-func (c *connection) peer() Peer { return Peer{conn: c, certificate: c.certificate} }
-
 // Addrs returns the server's and the client's address.
 func (p Peer) Addrs() (local, remote net.Addr) {
 	return p.conn.socket.LocalAddr(), p.conn.socket.RemoteAddr()
@@ -83,18 +80,10 @@ func (p Peer) Dismiss() {
 // Done is closed when the connection has ended and its export is closed.
 func (p Peer) Done() <-chan struct{} { return p.conn.done }
 
-// backend returns the server's backend as this connection sees it.
-func (c *connection) backend() Backend {
+// openExport opens an export for this connection's client, during negotiation.
+func (c *connection) openExport(name string) (Export, error) {
 	if aware, ok := c.server.backend.(PeerBackend); ok {
-		return peerView{c.server.backend, aware, c.peer()}
+		return aware.OpenFor(Peer{conn: c, certificate: c.certificate}, name)
 	}
-	return c.server.backend
+	return c.server.backend.Open(name)
 }
-
-type peerView struct {
-	Backend
-	aware PeerBackend
-	peer  Peer
-}
-
-func (v peerView) Open(name string) (Export, error) { return v.aware.OpenFor(v.peer, name) }

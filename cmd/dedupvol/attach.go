@@ -89,7 +89,7 @@ func attachListed(in *invocation, entry pooldir.BootEntry) (attach.Attachment, e
 }
 
 func attachExport(in *invocation, entry pooldir.BootEntry) (attach.Attachment, error) {
-	disk, err := call(in, control.Describe, parseExport(entry.Export))
+	disk, err := call(in, control.Describe, control.ParseExport(entry.Export))
 	if err == nil {
 		err = attach.CheckSectors(disk.String(), disk.SizeBytes, entry.BlockBytes)
 	}

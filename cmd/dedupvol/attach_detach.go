@@ -60,7 +60,7 @@ func runDetach(in *invocation) error {
 func printDetached(w io.Writer, a attach.Attachment) { fmt.Fprintln(w, "detached", a.Device) }
 
 func detachDevice(in *invocation, a attach.Attachment) (_ attach.Attachment, err error) {
-	// A server that is starting must not wait for this command, nor this for it.
+	// Detaching may wait for a server, which cannot start while this command has the pool open.
 	if err := in.client.Release(); err != nil {
 		in.notef("closing the pool: %v", err)
 	}
@@ -78,7 +78,8 @@ func detachDevice(in *invocation, a attach.Attachment) (_ attach.Attachment, err
 	return a, err
 }
 
-// detachAtBoot also serves for a volume that is not attached now, as notAttached says.
+// detachAtBoot takes a volume off the list of what is attached at boot. If the volume
+// has no device now, notAttached is the error that said so.
 func detachAtBoot(in *invocation, a attach.Attachment, notAttached error) error {
 	if notAttached != nil {
 		a = attach.Attachment{Export: in.args[0], Pool: string(in.client.Dir)}
@@ -91,7 +92,7 @@ func detachAtBoot(in *invocation, a attach.Attachment, notAttached error) error 
 		// A device that was given by its path may be of another pool.
 		client := &control.Client{Dir: pooldir.Dir(a.Pool), Waiting: in.waiting}
 		var err error
-		listed, err = control.RemoveAtBoot.Call(in.ctx, client, parseExport(a.Export), nil)
+		listed, err = control.RemoveAtBoot.Call(in.ctx, client, control.ParseExport(a.Export), nil)
 		if err := errors.Join(err, client.Release()); err != nil {
 			return err
 		}

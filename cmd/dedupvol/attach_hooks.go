@@ -37,12 +37,11 @@ func (s deviceServer) client() *control.Client {
 }
 
 func (s deviceServer) Watch(ctx context.Context, t attach.Ticket, known attach.State) (attach.State, error) {
-	state, err := control.WatchDevice.Call(ctx, s.client(), control.DeviceWatch{ID: t.ID, Token: t.Token, Known: control.DeviceState(known)}, nil)
-	return attach.State(state), err
+	return control.WatchDevice.Call(ctx, s.client(), control.DeviceWatch{ID: t.ID, Token: t.Token, Known: known}, nil)
 }
 
 func (s deviceServer) Connect(ctx context.Context, t attach.Ticket, socket string) (nbdclient.Negotiated, error) {
-	connection, err := nbdclient.NegotiateUnix(ctx, socket, control.DeviceExport(t).String())
+	connection, err := nbdclient.NegotiateUnix(ctx, socket, t.ExportName())
 	if err != nil {
 		return connection, err
 	}
@@ -86,7 +85,7 @@ func keepDevice(ctx context.Context, p process, device, token string, logger *sl
 	if p.beforeServing != nil {
 		p.beforeServing() // the kernel needs a keeper to write memory out, as it does the server
 	}
-	// Under another name it is spared by someone who kills the server by name.
+	// Rename the process, so that someone who kills the server by name spares the keeper.
 	_ = os.WriteFile("/proc/self/comm", []byte(device+"-keeper"), 0o600)
 	return attach.ThisHost(p.getenv("PATH")).Keep(ctx, device, token, serverOf, logger)
 }

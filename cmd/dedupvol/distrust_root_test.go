@@ -14,7 +14,6 @@ import (
 
 	"dedupvol/internal/host/attach"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/service/control"
 )
 
 func TestRootFollowsNoLinkInAUsersPool(t *testing.T) {
@@ -99,7 +98,7 @@ func TestRootAloneMayPresentADevicesToken(t *testing.T) {
 	r.shell(`opens() { setpriv --reuid 65534 --regid 65534 --clear-groups qemu-img info --image-opts "driver=nbd,$1,export=$2"; }
 		for route in server.type=unix,server.path=` + state.Socket + ` server.type=inet,server.host=` + host + `,server.port=` + port + `; do
 			opens $route vm || exit 1
-			if opens $route '` + control.DeviceExport(ticket).String() + `'; then exit 1; fi
+			if opens $route '` + ticket.ExportName() + `'; then exit 1; fi
 		done`)
 	if state, err = server.Watch(t.Context(), ticket, attach.State{}); err != nil || !state.Connected {
 		t.Errorf("the kernel's connection was displaced: %+v, %v", state, err)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/cli/units"
+	"dedupvol/internal/host/attach"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -79,7 +80,7 @@ func checkValue(placeholder, value string) error {
 	if value == "" {
 		return fmt.Errorf("%s is empty", placeholder)
 	}
-	volume, snapshot, isSnapshot := strings.Cut(value, "@")
+	isSnapshot := strings.Contains(value, "@")
 	switch placeholder {
 	case "SIZE":
 		size, err := units.ParseSize(value)
@@ -108,27 +109,19 @@ func checkValue(placeholder, value string) error {
 		if !isSnapshot && !strings.Contains(placeholder, "[") {
 			return fmt.Errorf("%q is not a snapshot: write %s; `dedupvol snapshot list` shows them", value, placeholder)
 		}
-		if err := pool.CheckName(volume); err != nil || !isSnapshot {
-			return err
-		}
-		return pool.CheckName(snapshot)
+		return attach.CheckExportName(value)
 	}
 	return nil
 }
 
 // The accessors below read values that checkValue has passed.
 
-func parseExport(value string) control.Export {
-	volume, snapshot, _ := strings.Cut(value, "@")
-	return control.Export{Volume: volume, Snapshot: snapshot}
-}
-
 // export returns an argument, or the zero Export if it was left out.
 func (in *invocation) export(index int) control.Export {
 	if index >= len(in.args) {
 		return control.Export{}
 	}
-	return parseExport(in.args[index])
+	return control.ParseExport(in.args[index])
 }
 
 // size returns 0 if the flag was left out.
@@ -147,7 +140,7 @@ func (in *invocation) volumeSize() (control.VolumeSize, error) {
 	size := in.size("size")
 	if size > pool.MaxVolumeBytes {
 		return control.VolumeSize{}, usagef("the size %s is too large: a volume holds at most %s",
-			in.flags.String("size"), units.FormatSize(pool.MaxVolumeBytes))
+			in.flags.String("size"), bytesText(pool.MaxVolumeBytes))
 	}
 	return control.VolumeSize{Export: in.export(0), SizeBytes: (size + sectorBytes - 1) / sectorBytes * sectorBytes}, nil
 }

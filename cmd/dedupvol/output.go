@@ -13,8 +13,9 @@ import (
 	"time"
 	"unicode"
 
-	"dedupvol/internal/cli/units"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
 )
 
 // errNoReader means that the output's reader has left, as `head` does.
@@ -33,7 +34,7 @@ func (r results) Write(p []byte) (int, error) {
 
 // emit prints a command's result, as JSON or as text whose tabs are aligned.
 func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
-	// Nothing is called done before it is durable, and a pager must not hold the lock.
+	// Close the pool first: the result is then durable, and a pager cannot keep the pool locked.
 	if in.client != nil {
 		if err := in.client.Release(); err != nil {
 			return err
@@ -87,7 +88,7 @@ func emitStream[T any](in *invocation, header string, line func(T) string, produ
 // row writes one line of a table.
 func row(w io.Writer, cells ...string) { fmt.Fprintln(w, strings.Join(cells, "\t")) }
 
-func bytesText(bytes int64) string { return units.FormatSize(bytes) }
+func bytesText(bytes int64) string { return fault.Size(bytes).String() }
 
 func timeText(t time.Time) string { return t.Local().Format(time.DateTime) }
 
@@ -123,10 +124,7 @@ func fillBar(part, whole int64) string {
 }
 
 func ownerName(o pool.Owner) string {
-	if o.Snapshot == "" {
-		return o.Volume
-	}
-	return o.Volume + "@" + o.Snapshot
+	return control.Export{Volume: o.Volume, Snapshot: o.Snapshot}.String()
 }
 
 func printDamage(w io.Writer, damage []pool.Owner) {

@@ -21,14 +21,16 @@ func (in *invocation) openDegraded(refusal error) error {
 	return nil
 }
 
-// warnIfUnderprotected follows a command that has moved data, and may pass for a rebuild.
+// warnIfUnderprotected warns if some data still lacks copies. It follows commands that
+// move data, which a user may take to have rebuilt the pool.
 func (in *invocation) warnIfUnderprotected() {
 	if status, err := call(in, control.Status, control.None{}); err == nil && status.UnderprotectedBytes > 0 {
 		in.warnAll(status.Warnings)
 	}
 }
 
-// listEvenIfIncomplete is perform for the names that a salvage needs.
+// listEvenIfIncomplete is perform for a listing. If a device is missing it opens the pool
+// degraded, so that the user can see what there is to salvage.
 func listEvenIfIncomplete[Q, R any](in *invocation, op control.Op[Q, R], request Q, text func(io.Writer, R)) error {
 	err := perform(in, op, request, text)
 	if errors.Is(err, pool.ErrIncomplete) && in.openDegraded(err) == nil {

@@ -21,7 +21,7 @@ type meter struct {
 	now      func() time.Time
 
 	started, printed time.Time
-	// base was done before this command started, or too soon after to give a rate.
+	// base is the progress in the first report. The rate counts only what was done since.
 	base, done, total int64
 }
 

@@ -71,8 +71,8 @@ func createSnapshots(in *invocation) error {
 	})
 }
 
-// checkFreezable also reaches the pool, so that no waiting for it is done frozen. It
-// fills in the name of a volume that was left out.
+// checkFreezable refuses a mount point that is not on the wanted volumes, and fills in the
+// name of a volume that was left out. Any wait for the pool thus comes before the freeze.
 func checkFreezable(in *invocation, paths []string, wanted []control.Export) error {
 	if len(paths) == 0 {
 		return nil

@@ -126,7 +126,7 @@ func TestNamesThatChangeUnderACommand(t *testing.T) {
 		{"renamed to w@s", false, [][]string{{"volume", "rename", "v", "w"}, {"snapshot", "clone", "w@s", "v"}, {"snapshot", "create", "v@s"}}},
 	} {
 		r.ok("snapshot", "create", "v@s")
-		meant, err := control.Identify.Call(ctx, client, parseExport("v@s"), nil)
+		meant, err := control.Identify.Call(ctx, client, control.ParseExport("v@s"), nil)
 		must(t, err)
 		for _, change := range test.changes {
 			r.ok(change...)
@@ -134,7 +134,7 @@ func TestNamesThatChangeUnderACommand(t *testing.T) {
 		_, deletion := control.DeleteSnapshot.Call(ctx, client, meant, nil)
 		_, rollback := control.Rollback.Call(ctx, client, meant, nil)
 		_, export := client.Read(ctx, control.Changes{Export: meant.Export, ID: meant.ID}, image.NewStream(io.Discard), nil)
-		_, since := client.Read(ctx, control.Changes{Export: parseExport("v"), Since: meant.Export, SinceID: meant.ID}, image.NewStream(io.Discard), nil)
+		_, since := client.Read(ctx, control.Changes{Export: control.ParseExport("v"), Since: meant.Export, SinceID: meant.ID}, image.NewStream(io.Discard), nil)
 		for _, err := range []error{deletion, rollback, export, since} {
 			if err == nil || !strings.Contains(err.Error(), test.want) || errors.Is(err, pool.ErrNotFound) != test.gone {
 				t.Errorf("got %v; want %q", err, test.want)

@@ -154,7 +154,7 @@ func deleteAll(in *invocation, doomed []*verdict) (failures error) {
 	return failures
 }
 
-// printVerdicts gives the action undone to a snapshot that is neither kept nor deleted.
+// printVerdicts shows undone as the action for a snapshot that is neither kept nor deleted.
 func printVerdicts(w io.Writer, verdicts []verdict, undone string) {
 	row(w, "SNAPSHOT", "CREATED", "ACTION", "KEPT BY")
 	for _, v := range verdicts {

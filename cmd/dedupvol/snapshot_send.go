@@ -56,7 +56,7 @@ func sendSnapshot(in *invocation) (err error) {
 		return err
 	}
 	if in.flags.IsSet("since") {
-		if s.base, err = call(in, control.Identify, parseExport(in.flags.String("since"))); err != nil {
+		if s.base, err = call(in, control.Identify, control.ParseExport(in.flags.String("since"))); err != nil {
 			return err
 		}
 	}

@@ -66,7 +66,7 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	}
 	row(w, "Data", data)
 	written := s.UniqueBytes + s.DeduplicatedBytes
-	if s.ReferencedBytes > written && s.Exact { // duplicates that are not counted yet would pass for it
+	if s.ReferencedBytes > written && s.Exact { // if the figures are not exact, uncounted duplicates would look like sharing
 		row(w, "Sharing", "snapshots and clones share "+bytesText(s.ReferencedBytes-written)+" with their origins")
 	}
 	row(w, "Deduplication", saving(written, s.UniqueBytes)+", leaving "+bytesText(s.UniqueBytes)+" unique")

@@ -49,7 +49,7 @@ func exportVolume(in *invocation) error {
 		return err
 	}
 	disk := control.DiskInfo{Export: source.Export}
-	if source.Doubt != "" { // no client can have it open
+	if source.Doubt != "" { // such a volume cannot be opened, so it has no clients to warn of
 		in.notef("warning: %s may lack flushed writes: %s", source.Export, source.Doubt)
 	} else if disk, err = call(in, control.Describe, source.Export); err != nil {
 		return err
@@ -194,7 +194,7 @@ func confirmOverwrite(in *invocation, path string, asked fs.FileInfo) error {
 
 func checkOutsidePool(in *invocation, target string) error {
 	needed, err := poolFiles(in)
-	// What is left on a device that the pool cannot use may yet be wanted.
+	// Protect listed devices that the pool does without too: their data may still be needed.
 	needed = append(needed, in.client.Dir.ListedPaths()...)
 	if i := slices.IndexFunc(needed, func(own string) bool { return hostpath.SameFile(own, target) }); i >= 0 {
 		return fmt.Errorf("%s is a part of the pool itself: choose another target", needed[i])

@@ -1,4 +1,4 @@
-// Package units reads and writes sizes as people type them. Every suffix is a
+// Package units reads sizes as people type them. Every suffix is a
 // power of 1024.
 package units
 
@@ -7,8 +7,6 @@ import (
 	"math/big"
 	"regexp"
 	"strings"
-
-	"dedupvol/internal/fault"
 )
 
 const prefixes = "KMGTPE"
@@ -63,6 +61,3 @@ func ParseRange(text string) (start, end int64, err error) {
 	}
 	return start, end, nil
 }
-
-// FormatSize rounds a size to about three digits, as in "1.5 GiB".
-func FormatSize(bytes int64) string { return fault.Size(bytes).String() }

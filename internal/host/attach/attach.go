@@ -17,6 +17,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -48,14 +49,31 @@ type Server interface {
 	Connect(ctx context.Context, t Ticket, socket string) (nbdclient.Negotiated, error)
 }
 
-// Ticket is what a device shows the server.
+// Ticket is what a device asks the server for in place of a name, so that it gets the
+// content that it had, or nothing.
 type Ticket struct {
 	ID         string // of the volume or snapshot
 	Token      string // tells this attachment from all others
 	Continuity string // of the pool when the device was attached
 }
 
-// State is the server's view of a device and its export.
+const ticketPrefix = "/attach?" // no volume's name has a slash
+
+// ExportName returns the NBD export name that stands for the ticket.
+func (t Ticket) ExportName() string {
+	return ticketPrefix + url.Values{"id": {t.ID}, "token": {t.Token}, "continuity": {t.Continuity}}.Encode()
+}
+
+// ParseTicket reads what ExportName wrote, and reports false for other names.
+func ParseTicket(name string) (Ticket, bool) {
+	query, found := strings.CutPrefix(name, ticketPrefix)
+	values, err := url.ParseQuery(query)
+	t := Ticket{values.Get("id"), values.Get("token"), values.Get("continuity")}
+	return t, found && err == nil && t.Token != ""
+}
+
+// State is the server's view of a device and its export. It crosses the control socket
+// between different releases, so its fields keep their names.
 type State struct {
 	Name       string
 	SizeBytes  int64
@@ -94,7 +112,7 @@ func (h Host) Prepare(ctx context.Context) error {
 	if h.UID != 0 {
 		missing = append(missing, "this needs root, so run it with sudo and name the pool with --pool")
 	} else if !h.hasDriver() {
-		_, _ = h.run(ctx, "modprobe", "nbd") // the driver shows whether it worked
+		_, _ = h.run(ctx, "modprobe", "nbd") // hasDriver below shows whether it worked
 	}
 	if !h.hasDriver() {
 		missing = append(missing, "the kernel's nbd driver is not loaded (`modprobe nbd` loads it, where the kernel has it)")

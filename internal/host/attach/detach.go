@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"dedupvol/internal/fault"
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/awake"
@@ -62,12 +60,12 @@ func (h Host) Detach(ctx context.Context, a Attachment, server Server) (Attachme
 			"or give up its unflushed writes with `dedupvol detach --force %[1]s`", r.Device)
 	}
 	// udev claims a device for a moment when it reads the partition table.
-	if settle(ctx, time.Second, func() bool { return !isHeld(r.Device) }) != nil {
+	if settle(ctx, time.Second, func() bool { return !hostpath.IsClaimed(r.Device) }) != nil {
 		return a, fmt.Errorf("%s is mounted or otherwise in use: unmount it first, or if that hangs run `dedupvol detach --force %[1]s`", r.Device)
 	}
 	var flushErr error
 	if r.Failure == "" {
-		flushErr = flush(r.Device)
+		flushErr = hostpath.Sync(r.Device)
 	}
 	if now, found := h.reread(r); found && now.Failure != "" {
 		r, flushErr = now, nil
@@ -94,7 +92,7 @@ func (h Host) ForceDetach(ctx context.Context, a Attachment, server Server) (fre
 		return false, err
 	}
 	if r.Failure == "" && (r.Token == "" || !isAway(ctx, r, server)) {
-		_ = within(ctx, settleTimeout, func() error { return errors.Join(syncMounts(h.mountsOn(r.name())), flush(r.Device)) })
+		_ = within(ctx, settleTimeout, func() error { return errors.Join(syncMounts(h.mountsOn(r.name())), hostpath.Sync(r.Device)) })
 	}
 	if err := h.release(r); err != nil {
 		return false, err
@@ -166,22 +164,4 @@ func (h Host) disconnect(r record) error {
 		h.setRequestTimer(r.name(), usualRequestTimer)
 	}
 	return nil
-}
-
-func flush(device string) error {
-	f, err := os.Open(device)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return f.Sync()
-}
-
-// isHeld reports whether a device, or a partition of it, is mounted or claimed.
-func isHeld(device string) bool {
-	f, err := os.OpenFile(device, os.O_RDONLY|os.O_EXCL, 0)
-	if err == nil {
-		f.Close()
-	}
-	return errors.Is(err, unix.EBUSY)
 }

@@ -14,6 +14,7 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/awake"
+	"dedupvol/internal/store/device"
 )
 
 const (
@@ -200,20 +201,14 @@ func (k *keeper) grow(ctx context.Context, r record, sizeBytes int64) {
 
 // answersReads reports whether a read of the device gets through to a server.
 func (k *keeper) answersReads(ctx context.Context) bool {
-	device, length := k.record.Device, int(k.record.BlockBytes)
+	path, length := k.record.Device, int(k.record.BlockBytes)
 	return within(ctx, 2*time.Second, func() error {
-		// A direct read needs memory that is aligned to a page.
-		buffer, err := unix.Mmap(-1, 0, length, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = unix.Munmap(buffer) }()
-		f, err := os.OpenFile(device, os.O_RDONLY|unix.O_DIRECT, 0)
+		f, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECT, 0)
 		if err != nil {
 			return err
 		}
 		defer f.Close()
-		_, err = f.ReadAt(buffer, 0)
+		_, err = f.ReadAt(device.AlignedBuffer(length), 0)
 		return err
 	}) == nil
 }

@@ -55,9 +55,9 @@ func (h Host) relink(ctx context.Context, r record, export string, mode lockMode
 	return now
 }
 
-// claimPath chooses a path, with the lock held. A device of the same pool that
-// has it bears an old name, and gives it up. Against one of another pool, the
-// path gets a suffix that stands for the pool.
+// claimPath chooses a path, with the lock held. If a device of the same pool has
+// that path, its volume was renamed, and it gives the path up. If a device of another
+// pool has it, the new path gets a suffix made from the pool directory.
 func (h Host) claimPath(ctx context.Context, r record) string {
 	others := h.records()
 	path := filepath.Join(h.linksDir(), r.Export)

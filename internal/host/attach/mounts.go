@@ -2,11 +2,12 @@ package attach
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"dedupvol/internal/host/hostpath"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
@@ -39,21 +40,17 @@ func (h Host) mountsOn(name string) (points []string) {
 	for _, m := range mounts {
 		point := unescape.Replace(m.MountPoint)
 		inside := slices.ContainsFunc(points, func(outer string) bool { return strings.HasPrefix(point+"/", outer+"/") })
-		// btrfs gives its mounts numbers of their own.
-		if inside || slices.Contains(numbers, m.MajorMinorVer) || slices.Contains(numbers, numberOf(m.Source)) {
+		// btrfs gives its mounts numbers of their own, so the source is looked at too.
+		source := ""
+		if strings.HasPrefix(m.Source, "/dev/") {
+			source = hostpath.DeviceNumber(m.Source)
+		}
+		if inside || slices.Contains(numbers, m.MajorMinorVer) || source != "" && slices.Contains(numbers, source) {
 			points = append(points, point)
 		}
 	}
 	slices.Reverse(points)
 	return points
-}
-
-func numberOf(device string) string {
-	var s unix.Stat_t
-	if !strings.HasPrefix(device, "/dev/") || unix.Stat(device, &s) != nil || s.Mode&unix.S_IFMT != unix.S_IFBLK {
-		return "none"
-	}
-	return fmt.Sprintf("%d:%d", unix.Major(s.Rdev), unix.Minor(s.Rdev))
 }
 
 func syncMounts(points []string) (err error) {

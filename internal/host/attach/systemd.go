@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"dedupvol/internal/host/hostpath"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -105,7 +107,7 @@ func (h Host) unmountAll(devices []record, logger *slog.Logger) (err error) {
 		if r.Failure != "" {
 			continue
 		}
-		if failure := flush(r.Device); failure != nil {
+		if failure := hostpath.Sync(r.Device); failure != nil {
 			err = errors.Join(err, fmt.Errorf("flushing %s: %w", r.Device, failure))
 		}
 	}

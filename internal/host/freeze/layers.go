@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"dedupvol/internal/host/hostpath"
+
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
@@ -39,7 +41,7 @@ func (k kernel) underFile(path string, depth int) []remoteDisk {
 	numbers := []string{fileSystem(s)}
 	// Btrfs and FUSE file systems have numbers that belong to no device.
 	if mount := mountOf(s); mount != nil && filepath.IsAbs(mount.Source) {
-		if number := deviceNumber(mount.Source); number != "" && number != numbers[0] {
+		if number := hostpath.DeviceNumber(mount.Source); number != "" && number != numbers[0] {
 			numbers = k.btrfsMembers(number)
 		}
 	}
@@ -91,7 +93,7 @@ func (k kernel) underDevice(dir string, start int64, depth int) []remoteDisk {
 }
 
 func (k kernel) underLoop(backing string, start int64, depth int) []remoteDisk {
-	if number := deviceNumber(backing); number != "" {
+	if number := hostpath.DeviceNumber(backing); number != "" {
 		return k.underDevice(filepath.Join(k.sys, "dev/block", number), start, depth)
 	}
 	s, err := stat(backing)
@@ -151,14 +153,6 @@ func attribute(dir, name string) string {
 func numericAttribute(dir, name string) int64 {
 	number, _ := strconv.ParseInt(attribute(dir, name), 10, 64)
 	return number
-}
-
-// deviceNumber returns the major:minor of a block device, and "" for any other path.
-func deviceNumber(path string) string {
-	if s, err := stat(path); err == nil && s.Mode&unix.S_IFMT == unix.S_IFBLK {
-		return fmt.Sprintf("%d:%d", s.Rdev_major, s.Rdev_minor)
-	}
-	return ""
 }
 
 // mountOf returns the mount table's entry for a file, or nil.

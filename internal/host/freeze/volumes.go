@@ -16,6 +16,7 @@ import (
 
 	"dedupvol/internal/host/attach"
 	"dedupvol/internal/host/hostpath"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -156,12 +157,7 @@ func (d remoteDisk) compare(ctx context.Context, uri string) likeness {
 // sampleDiffers reads the volume before and after the disk, so that it can pass
 // over the pages that are being written meanwhile.
 func sampleDiffers(disk *os.File, volume *nbdclient.Client, off int64) bool {
-	// Direct reads need memory that is aligned to a page.
-	aligned, err := unix.Mmap(-1, 0, sampleBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	if err != nil {
-		return false
-	}
-	defer func() { _ = unix.Munmap(aligned) }()
+	aligned := device.AlignedBuffer(sampleBytes) // the disk is open for direct reads
 	before, after := make([]byte, sampleBytes), make([]byte, sampleBytes)
 	beforeErr := volume.ReadAt(before, off)
 	_, diskErr := disk.ReadAt(aligned, off)

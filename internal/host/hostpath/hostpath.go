@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"unicode/utf8"
 
+	"golang.org/x/sys/unix"
+
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/nbdclient"
 )
@@ -89,4 +91,32 @@ func SameFile(a, b string) bool {
 		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
 	}
 	return os.SameFile(first, second)
+}
+
+// DeviceNumber returns the major:minor of a block device, and "" for any other path.
+func DeviceNumber(path string) string {
+	var s unix.Stat_t
+	if unix.Stat(path, &s) != nil || s.Mode&unix.S_IFMT != unix.S_IFBLK {
+		return ""
+	}
+	return fmt.Sprintf("%d:%d", unix.Major(s.Rdev), unix.Minor(s.Rdev))
+}
+
+// IsClaimed reports whether a block device, or a partition of it, is mounted or open exclusively.
+func IsClaimed(path string) bool {
+	f, err := os.OpenFile(path, os.O_RDONLY|os.O_EXCL, 0)
+	if err == nil {
+		f.Close()
+	}
+	return errors.Is(err, unix.EBUSY)
+}
+
+// Sync makes a file, a directory's entries or a block device durable.
+func Sync(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return f.Sync()
 }

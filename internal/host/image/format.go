@@ -63,7 +63,8 @@ func compressions() []format {
 	}
 }
 
-// unpackWith never suggests a pipe, whose reader cannot tell that its writer failed.
+// unpackWith advises unpacking to a file. Through a pipe, an import could not tell
+// that the unpacking had failed.
 func unpackWith(command string) string {
 	return "unpack it with `" + command + "` and import the disk image that comes out"
 }

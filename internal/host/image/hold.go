@@ -1,12 +1,13 @@
 package image
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"strings"
+
+	"dedupvol/internal/host/hostpath"
 
 	"golang.org/x/sys/unix"
 )
@@ -53,7 +54,7 @@ func (in *Input) hold(f *os.File, name string) (fs.FileInfo, error) {
 		// Earlier writes must not count as a change, nor stale pages pass for the disk.
 		_ = f.Sync()
 		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
-		if isClaimed(f) {
+		if hostpath.IsClaimed(descriptorPath(f)) {
 			in.Warnings = append(in.Warnings, name+" is mounted or otherwise in use: the volume lacks whatever had not been written to it yet")
 		}
 	}
@@ -70,14 +71,6 @@ func checkNoWriter(f *os.File, name string) error {
 		}
 	}
 	return nil
-}
-
-func isClaimed(blockDevice *os.File) bool {
-	exclusive, err := os.OpenFile(descriptorPath(blockDevice), os.O_RDONLY|os.O_EXCL, 0)
-	if err == nil {
-		exclusive.Close()
-	}
-	return errors.Is(err, unix.EBUSY)
 }
 
 func versionOf(f *os.File) (fileVersion, error) {

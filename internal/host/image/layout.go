@@ -81,7 +81,7 @@ func bootRecord(sector []byte, base int64) (entries []partition) {
 // gptHeader returns the header and the size of a sector, or nil.
 func (l *layout) gptHeader() ([]byte, int64) {
 	for _, unit := range []int64{sectorBytes, 4096} {
-		// Without its entry in the MBR, a header is a leftover.
+		// A GPT header without a protective MBR entry is left from an earlier use of the disk.
 		if string(l.head[unit:][:8]) == "EFI PART" && l.hasProtectiveEntry() {
 			return l.head[unit:], unit
 		}
@@ -160,7 +160,7 @@ func (l *layout) overrun(size int64) string {
 			return describe(fmt.Sprintf("partition %d", p.number), p.end)
 		}
 	}
-	// Beside a partition table, a superblock may be a leftover.
+	// On a partitioned disk, a superblock at the start may be left from an earlier use.
 	if kind, end := l.fileSystem(); end > size && len(partitions) == 0 {
 		return describe(kind+" file system", end)
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/host/hostpath"
 
 	"golang.org/x/sys/unix"
 )
@@ -151,12 +152,7 @@ func (o *newFile) Commit() error {
 		return err
 	}
 	parent, _ := filepath.Split(o.path)
-	dir, err := os.Open(parent + ".")
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
+	return hostpath.Sync(parent + ".")
 }
 
 func (o *newFile) Close() error {

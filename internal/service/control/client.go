@@ -55,8 +55,8 @@ func (c *Client) Release() error {
 	return err
 }
 
-// Claim locks the directory for one who needs it alone, and makes it if need
-// be. It waits for other commands, but not for a server that is running.
+// Claim locks the pool directory for the caller alone, and makes it if it does
+// not exist. It waits for other commands, but not for a server that is running.
 func (c *Client) Claim(ctx context.Context) (lock *pooldir.Lock, err error) {
 	err = c.takeTurn(ctx, func() error {
 		if lock, err = c.Dir.TryClaim(ctx); !errors.Is(err, pooldir.ErrLocked) {

@@ -4,23 +4,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
 	"time"
+
+	"dedupvol/internal/host/attach"
 )
 
 // WatchDevice returns the state of an attached export once it differs from the
 // one that the caller knows, and after WatchInterval anyway. A keeper from before
 // an upgrade calls the server from after it, so this operation may only grow.
-const WatchDevice Op[DeviceWatch, DeviceState] = "device watch"
+const WatchDevice Op[DeviceWatch, attach.State] = "device watch"
 
 // ListClients returns the server's NBD clients, and without a server none.
 const ListClients Op[None, []ClientInfo] = "client list"
 
 // WatchInterval is the longest that WatchDevice waits.
 const WatchInterval = 2 * time.Second
-
-const deviceExportPrefix = "/attach?" // no volume's name has a slash
 
 // ErrNotServed means that no server answers.
 var ErrNotServed = errors.New("the pool is not being served")
@@ -30,7 +29,7 @@ type Clients interface {
 	// List returns one entry for each client of each export.
 	List() []ClientInfo
 	// Watch carries out WatchDevice.
-	Watch(context.Context, DeviceWatch) (DeviceState, error)
+	Watch(context.Context, DeviceWatch) (attach.State, error)
 	// VolumesChanged is called when a volume has a new name, size or setting.
 	VolumesChanged()
 }
@@ -48,42 +47,10 @@ type ClientInfo struct {
 	Since   time.Time `json:"since"`
 }
 
-// DeviceExport is what a kernel device asks for in place of a name, so that it
-// gets the content that it had, or nothing.
-type DeviceExport struct {
-	ID         string // of the volume or snapshot
-	Token      string // tells this attachment from all others
-	Continuity string // of the pool when the device was attached
-}
-
-// String returns the NBD export name.
-func (e DeviceExport) String() string {
-	return deviceExportPrefix + url.Values{"id": {e.ID}, "token": {e.Token}, "continuity": {e.Continuity}}.Encode()
-}
-
-// ParseDeviceExport reads what String wrote, and reports false for other names.
-func ParseDeviceExport(name string) (DeviceExport, bool) {
-	query, found := strings.CutPrefix(name, deviceExportPrefix)
-	values, err := url.ParseQuery(query)
-	e := DeviceExport{values.Get("id"), values.Get("token"), values.Get("continuity")}
-	return e, found && err == nil && e.Token != ""
-}
-
 // DeviceWatch asks about the export of a kernel device.
 type DeviceWatch struct {
 	ID, Token string
-	Known     DeviceState
-}
-
-// DeviceState is the server's view of a kernel device and its export.
-type DeviceState struct {
-	Name       string
-	SizeBytes  int64
-	Continuity string
-	Socket     string
-	Connected  bool
-	// Rival is the other client that writes the volume, if that is exclusive.
-	Rival string
+	Known     attach.State
 }
 
 // writerWarnings names each volume that different clients write.
@@ -112,9 +79,9 @@ func (s *Service) registerClients() {
 		}
 		return s.host.Clients.List(), nil
 	})
-	handle(s, WatchDevice, 0, func(c *call, w DeviceWatch) (DeviceState, error) {
+	handle(s, WatchDevice, 0, func(c *call, w DeviceWatch) (attach.State, error) {
 		if s.host.Clients == nil {
-			return DeviceState{}, ErrNotServed
+			return attach.State{}, ErrNotServed
 		}
 		return s.host.Clients.Watch(c.ctx, w)
 	})

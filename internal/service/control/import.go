@@ -8,9 +8,7 @@ import (
 	"dedupvol/internal/pool"
 )
 
-const (
-	importDisk Op[Export, pool.VolumeInfo] = "volume import"
-)
+const importDisk Op[Export, pool.VolumeInfo] = "volume import"
 
 var errHungUp = errors.New("the server ended the upload")
 

@@ -1,7 +1,7 @@
 package control
 
-// onlyReads reports whether an operation changes nothing in the pool. Without a server, it
-// then does not make a missing device stale.
+// onlyReads reports whether an operation changes nothing in the pool. Without a server, the
+// pool is then opened without writing, so a missing device does not fall behind.
 func (op Op[Q, R]) onlyReads(request Q) bool {
 	switch string(op) {
 	case string(Locate), string(Status), string(ListClients), string(ListDevices), string(MapDevice), string(listOwners),

@@ -4,10 +4,6 @@ import (
 	"dedupvol/internal/pool"
 )
 
-// refresh brings the figures of volumes and snapshots up to date, as far as
-// that is quickly done. It fails only if the call is cancelled.
-func (s *Service) refresh(c *call) error { return s.pool.Refresh(c.ctx) }
-
 func (s *Service) registerMaintenance() {
 	p := s.pool
 	handle(s, GC, logged, func(c *call, o GCOptions) (pool.GCReport, error) {

@@ -44,7 +44,7 @@ func (s frameSink) Expect(e send.Expectation) error {
 	return sendJSON(s.wire, frameItem, itemExpectation, e)
 }
 
-func (s *snapshotService) send(c *call, shipment Shipment) (content.Copied, error) {
+func (s *Service) send(c *call, shipment Shipment) (content.Copied, error) {
 	pair, err := s.openPair(c.ctx, shipment.Changes, s.open)
 	if err != nil {
 		return content.Copied{}, err

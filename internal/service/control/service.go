@@ -31,7 +31,7 @@ var errStopped = errors.New("the server stopped before the command was done: run
 // Host is what a Service needs of the server around it. It is zero without one.
 type Host struct {
 	Endpoint Endpoint
-	// Settle returns once NBD clients that have hung up no longer count.
+	// Settle returns once the exports of NBD clients that have hung up are closed.
 	Settle  func(context.Context) error
 	Clients Clients
 	Logger  *slog.Logger
@@ -45,6 +45,10 @@ type Service struct {
 	handlers map[string]handler
 	listMu   sync.Mutex // orders changes to the device list
 	bootMu   sync.Mutex // orders changes to the list of what is attached at boot
+	// removing is locked to delete a snapshot or roll back to one. A send shares it while
+	// it briefly opens other exports to check its target, so that a deletion waits for
+	// that moment and is not refused as busy.
+	removing sync.RWMutex
 }
 
 // NewService returns a service for a pool that was opened under lock.
@@ -151,7 +155,7 @@ func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, err
 		}()
 	}
 	if h.traits&settles != 0 && s.host.Settle != nil {
-		// One stuck request must not hang the command: its client then counts.
+		// One stuck request must not hang the command. After the timeout, its client counts as connected.
 		settling, stop := awake.WithTimeout(ctx, requestTimeout)
 		_ = s.host.Settle(settling)
 		stop()

@@ -2,7 +2,6 @@ package control
 
 import (
 	"cmp"
-	"sync"
 
 	"dedupvol/internal/pool"
 )
@@ -26,23 +25,14 @@ type Exports struct {
 	List []Export `json:"exports"`
 }
 
-// snapshotService carries out the operations on snapshots.
-type snapshotService struct {
-	*Service
-	// removing is locked to delete a snapshot or roll back to one. A send shares it while
-	// it briefly opens other exports to check its target, so that a deletion waits for
-	// that moment and is not refused as busy.
-	removing sync.RWMutex
-}
-
 func (s *Service) registerSnapshots() {
-	p, snapshots := s.pool, &snapshotService{Service: s}
+	p := s.pool
 	handle(s, Identify, 0, s.identify)
 	handle(s, Appraise, 0, s.appraise)
 	handle(s, ReadLabel, 0, s.readLabel)
-	handle(s, sendSnapshot, 0, snapshots.send)
+	handle(s, sendSnapshot, 0, s.send)
 	handle(s, ListSnapshots, settles, func(c *call, e Export) ([]pool.SnapshotInfo, error) {
-		refreshErr := s.refresh(c)
+		refreshErr := p.Refresh(c.ctx)
 		list, err := p.Snapshots(e.Volume)
 		return list, cmp.Or(refreshErr, err)
 	})
@@ -57,7 +47,7 @@ func (s *Service) registerSnapshots() {
 		return p.CreateSnapshots(names)
 	})
 	handle(s, DeleteSnapshot, logged|settles, func(_ *call, meant Identity) (None, error) {
-		return None{}, snapshots.ifUnchanged(meant, p.DeleteSnapshot)
+		return None{}, s.ifUnchanged(meant, p.DeleteSnapshot)
 	})
 	handle(s, HoldSnapshot, logged, func(_ *call, e Export) (None, error) {
 		return None{}, p.HoldSnapshot(e.Volume, e.Snapshot, true)
@@ -66,7 +56,7 @@ func (s *Service) registerSnapshots() {
 		return None{}, p.HoldSnapshot(e.Volume, e.Snapshot, false)
 	})
 	handle(s, Rollback, logged|settles, func(_ *call, meant Identity) (pool.VolumeInfo, error) {
-		err := snapshots.ifUnchanged(meant, p.Rollback)
+		err := s.ifUnchanged(meant, p.Rollback)
 		return s.volumeInfo(meant.Volume), err
 	})
 	handle(s, Clone, logged, func(_ *call, n NewName) (pool.VolumeInfo, error) {
@@ -83,7 +73,7 @@ func (s *Service) registerSnapshots() {
 }
 
 // ifUnchanged acts on a snapshot, unless its name has come to mean another.
-func (s *snapshotService) ifUnchanged(meant Identity, act func(volume, snapshot string, seen ...pool.Seen) error) error {
+func (s *Service) ifUnchanged(meant Identity, act func(volume, snapshot string, seen ...pool.Seen) error) error {
 	s.removing.Lock()
 	defer s.removing.Unlock()
 	return act(meant.Volume, meant.Snapshot, pool.Seen{ID: meant.ID})

@@ -62,7 +62,7 @@ func (s *Service) registerVolumes() {
 	p := s.pool
 	handle(s, Describe, settles, s.describe)
 	handle(s, ListVolumes, settles, func(c *call, _ None) ([]pool.VolumeInfo, error) {
-		err := s.refresh(c)
+		err := p.Refresh(c.ctx)
 		return p.Volumes(), err
 	})
 	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) { return s.names(), nil })

@@ -11,7 +11,7 @@ import (
 )
 
 // AddDevice adds a path to the open pool. Calls must not overlap each other,
-// Record or Unlist.
+// record or Unlist.
 func (l *Lock) AddDevice(p *pool.Pool, path, name string, a Admission) (pool.DeviceInfo, error) {
 	p.LookForChanges()
 	for _, info := range p.Devices() {

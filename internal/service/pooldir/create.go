@@ -65,9 +65,8 @@ func (l *Lock) format(paths []string, a Admission, config pool.Config) (err erro
 func (d Dir) defaultDevices() []string { return []string{d.file("dev1"), d.file("dev2")} }
 
 // CreateDefault makes a pool of two sparse files in the directory, with one
-// thin volume. The list has another name until all is done. So after a crash
-// that name proves the files to be leftovers, and without it they are never
-// touched.
+// thin volume. The device list is called pendingName until all is done. After a
+// crash, that name proves that the files are leftovers which may be deleted.
 func (l *Lock) CreateDefault() error {
 	if err := l.clearUnfinished(); err != nil {
 		return err

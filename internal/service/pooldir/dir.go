@@ -79,12 +79,3 @@ func (d Dir) errNoPool() error {
 	return fmt.Errorf("there is no pool in %s: make one with `dedupvol serve` or `dedupvol pool create`, "+
 		"bring one back with `dedupvol pool import`, or name another directory with --pool", d)
 }
-
-func (d Dir) sync() error {
-	dir, err := os.Open(string(d))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
-}

@@ -181,9 +181,9 @@ func devicePaths(p *pool.Pool) (paths []string) {
 // Unlist takes out of the list a path that is no longer a device of the pool.
 func (l *Lock) Unlist(p *pool.Pool, path string) error { return l.editList(devicePaths(p), path) }
 
-// Record makes sure that the list names all the pool's devices. It erases
+// record makes sure that the list names all the pool's devices. It erases
 // nothing: its error names the lines that lead to no device of the pool.
-func (l *Lock) Record(p *pool.Pool) error {
+func (l *Lock) record(p *pool.Pool) error {
 	paths := devicePaths(p)
 	if len(paths) < len(p.Devices()) {
 		return nil // a line too many may be the only record of where a missing device was
@@ -197,4 +197,11 @@ func (l *Lock) Record(p *pool.Pool) error {
 			l.file(listName), strings.Join(strays, ", "))
 	}
 	return err
+}
+
+// ListedPaths returns what the device list names, including devices that a degraded
+// pool does without. It returns none if the list cannot be read.
+func (d Dir) ListedPaths() []string {
+	paths, _ := d.readList()
+	return paths
 }

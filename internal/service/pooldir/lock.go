@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/owner"
 	"dedupvol/internal/store/statefile"
 )
@@ -65,7 +66,7 @@ func (d Dir) TryClaim(ctx context.Context) (*Lock, error) {
 	}
 	for _, path := range made {
 		if err == nil {
-			err = Dir(filepath.Dir(path)).sync()
+			err = hostpath.Sync(filepath.Dir(path))
 		}
 	}
 	if err != nil {

@@ -50,14 +50,14 @@ func (l *Lock) OpenWith(back Return, options pool.Options) (*pool.Pool, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the pool listed in %s: %w", l.file(listName), err)
 	}
-	_ = l.files.Remove(pendingName) // if the list was written by hand, its devices are leftovers no more
+	_ = l.files.Remove(pendingName) // the devices are in use now, so clearUnfinished must never delete them
 	l.keepSpare()
 	if err := l.relist(p, roster); err != nil {
 		logger.Warn("the pool directory cannot note where the devices are", "error", err)
 	}
 	// An interrupted `device add` or `device remove` leaves a path too many. That
 	// does no harm, so a full host file system does not keep the pool shut.
-	if err := l.Record(p); err != nil {
+	if err := l.record(p); err != nil {
 		logger.Warn("the device list names a path that is not in the pool", "error", err)
 	}
 	return p, nil
@@ -117,15 +117,9 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 			return nil, errors.Join(err, p.Close())
 		}
 	}
-	var used []string
-	for _, info := range p.Devices() {
-		if info.State != "missing" {
-			used = append(used, info.Path)
-		}
-	}
 	// The files of an unfinished default pool may be these very devices now.
 	_ = l.files.Remove(pendingName)
-	if err = l.writeList(listName, used); err == nil {
+	if err = l.writeList(listName, devicePaths(p)); err == nil {
 		_ = l.files.Remove(knownName) // it may be of another state of the pool
 		err = l.relist(p, nil)
 	}

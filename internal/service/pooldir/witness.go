@@ -21,8 +21,8 @@ const (
 	supersededName = "superseded"
 )
 
-// witness keeps in the pool directory what stale devices cannot say of themselves. A
-// record that cannot be read counts as later than anything on the devices.
+// witness records in the pool directory how far the pool has come, since a stale device
+// cannot know that it is stale. An unreadable record counts as newer than any device.
 type witness struct{ lock *Lock }
 
 // read scans a record into values, and reports false if there is none for that pool.
@@ -93,7 +93,7 @@ func (w witness) Supersede(id pool.PoolID, sequence uint64) error {
 	return nil
 }
 
-// forgetful is a witness whose memory the operator has overruled.
+// forgetful is a witness that ignores the recorded roll, for `pool import --force`.
 type forgetful struct {
 	witness
 	rewritten atomic.Bool // the roll's file is of the present devices by now

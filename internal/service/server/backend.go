@@ -62,10 +62,6 @@ var _ interface {
 	nbdserver.BitmapPinner
 } = (*export)(nil)
 
-func (e *export) Mapped(off, length int64) iter.Seq2[nbdserver.Extent, error] {
-	return convert(e.Disk.Mapped(off, length))
-}
-
 func (e *export) DirtyBitmaps() []string {
 	var names []string
 	for _, snapshot := range e.Snapshots() {
@@ -99,7 +95,7 @@ func (e *export) Dirty(bitmap string, off, length int64) iter.Seq2[nbdserver.Ext
 			yield(nbdserver.Extent{}, fmt.Errorf("the dirty bitmap %q was not selected during negotiation", bitmap))
 		}
 	}
-	return convert(e.Changed(base, off, length))
+	return e.Changed(base, off, length)
 }
 
 func (e *export) closeBases() (err error) {
@@ -111,13 +107,3 @@ func (e *export) closeBases() (err error) {
 }
 
 func (e *export) Close() error { return errors.Join(e.Disk.Close(), e.closeBases()) }
-
-func convert(extents iter.Seq2[pool.Extent, error]) iter.Seq2[nbdserver.Extent, error] {
-	return func(yield func(nbdserver.Extent, error) bool) {
-		for extent, err := range extents {
-			if !yield(nbdserver.Extent{Offset: extent.Offset, Length: extent.Length}, err) {
-				return
-			}
-		}
-	}
-}

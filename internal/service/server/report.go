@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"dedupvol/internal/host/attach"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -40,7 +41,7 @@ func (r *roster) List() []control.ClientInfo {
 }
 
 // Watch carries out control.WatchDevice.
-func (r *roster) Watch(ctx context.Context, w control.DeviceWatch) (control.DeviceState, error) {
+func (r *roster) Watch(ctx context.Context, w control.DeviceWatch) (attach.State, error) {
 	timeout := time.After(control.WatchInterval)
 	for {
 		r.mu.Lock()
@@ -62,12 +63,12 @@ func (r *roster) Watch(ctx context.Context, w control.DeviceWatch) (control.Devi
 	}
 }
 
-func (r *roster) deviceState(id string, device client) (control.DeviceState, error) {
+func (r *roster) deviceState(id string, device client) (attach.State, error) {
 	export, err := r.findExport(id)
 	if err != nil {
-		return control.DeviceState{}, err
+		return attach.State{}, err
 	}
-	state := control.DeviceState{Name: export.Name, SizeBytes: export.SizeBytes, Continuity: r.pool.Continuity(), Socket: r.socket}
+	state := attach.State{Name: export.Name, SizeBytes: export.SizeBytes, Continuity: r.pool.Continuity(), Socket: r.socket}
 	if export.Exclusive {
 		r.settle(id, device)
 	}

@@ -120,8 +120,8 @@ func awaitEnd(peers []nbdserver.Peer) bool {
 	return true
 }
 
-// settle waits for other writers that have hung up, so that they no longer count.
-// One that takes too long still does.
+// settle waits for the connections of other writers that have hung up to end. One that
+// takes too long still counts as a writer.
 func (r *roster) settle(id string, c client) {
 	awaitEnd(r.peers(id, func(s *session) bool { return s.client.Key != c.Key && r.writes(id, s.client) && s.peer.Leaving() }))
 }

@@ -91,7 +91,7 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 		return err
 	}
 	whileErr, serveErr := serve(ctx, c, lock, p, sockets, while)
-	// The server's own failure outranks whatever it did to while.
+	// A failure of the server also interrupts while, so report the cause and not whileErr.
 	if err := errors.Join(serveErr, p.Close()); err != nil {
 		return err
 	}

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/host/attach"
 	"dedupvol/internal/pool"
-	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/metrics"
 	"dedupvol/nbdserver"
 )
@@ -43,7 +43,7 @@ func (b backend) OpenFor(peer nbdserver.Peer, name string) (nbdserver.Export, er
 	s := &session{roster: b.roster, peer: peer, since: time.Now()}
 	var disk *pool.Disk
 	var err error
-	if device, isDevice := control.ParseDeviceExport(name); isDevice {
+	if device, isDevice := attach.ParseTicket(name); isDevice {
 		if !mayBeDevice(peer) {
 			return nil, fault.Newf(fs.ErrPermission, "only `dedupvol attach` may open an export as a device")
 		}
