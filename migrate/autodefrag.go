@@ -39,7 +39,7 @@ func (c *Cleaner) Arranging() func(context.Context, bool) error {
 		for c.core.AutoDefrag() && !c.Accounts.Low() && ctx.Err() == nil {
 			quiet := time.Duration(0)
 			if c.Jobs.Busy() {
-				if quiet = busyQuiet; time.Now().Before(next) {
+				if quiet = busyQuiet; c.Jobs.Now().Before(next) {
 					break
 				}
 			}
@@ -47,9 +47,9 @@ func (c *Cleaner) Arranging() func(context.Context, bool) error {
 			if !ok {
 				break
 			}
-			began := time.Now()
+			began := c.Jobs.Now()
 			err := c.arrange(ctx, zone, futile)
-			if next = time.Now().Add(countShare * time.Since(began)); err != nil {
+			if next = c.Jobs.Now().Add(countShare * c.Jobs.Since(began)); err != nil {
 				return err
 			}
 		}
@@ -69,10 +69,10 @@ func (c *Cleaner) arrange(ctx context.Context, zone core.Zone, futile map[core.Z
 		next: block.Offset(zone.Offset / block.Size), end: block.Offset((min(size, zone.Offset+core.ZoneBytes) + block.Size - 1) / block.Size),
 	}
 	layout, err := plan.checksum(ctx)
-	if last := futile[zone]; err != nil || last.layout == layout && time.Since(last.began) < futileRest {
+	if last := futile[zone]; err != nil || last.layout == layout && c.Jobs.Since(last.began) < futileRest {
 		return err
 	}
-	this := look{time.Now(), layout}
+	this := look{c.Jobs.Now(), layout}
 	job := c.Jobs.Begin(ctx, "defrag", jobs.Idle, nil)
 	defer job.End()
 	if err := c.core.CatchUp(); err != nil {

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sync/errgroup"
-
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
@@ -29,28 +27,22 @@ func (mv *move) fillAll(ctx context.Context, loads [][]*item, to placement) (byt
 		return 0, err
 	}
 	var indexMu sync.Mutex
-	group, ctx := errgroup.WithContext(ctx)
-	if group.SetLimit(mv.mover.workers); to.Serial {
-		group.SetLimit(1)
+	workers := mv.mover.workers
+	if to.Serial {
+		workers = 1
 	}
-	for i, load := range loads {
-		group.Go(func() error {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			added, replaced, err := mv.fill(ctx, &mv.survivors[i], load, to)
-			indexMu.Lock()
-			defer indexMu.Unlock()
-			for i := range added {
-				mv.index.Insert(&added[i])
-			}
-			for i := range replaced {
-				mv.index.Delete(&replaced[i])
-			}
-			return err
-		})
-	}
-	if err := group.Wait(); err != nil {
+	if err := mv.mover.each(ctx, len(loads), workers, func(ctx context.Context, i int) error {
+		added, replaced, err := mv.fill(ctx, &mv.survivors[i], loads[i], to)
+		indexMu.Lock()
+		defer indexMu.Unlock()
+		for i := range added {
+			mv.index.Insert(&added[i])
+		}
+		for i := range replaced {
+			mv.index.Delete(&replaced[i])
+		}
+		return err
+	}); err != nil {
 		return 0, err
 	}
 	mv.survivors = slices.DeleteFunc(mv.survivors, func(s segment.Entered) bool {

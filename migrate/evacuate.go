@@ -72,7 +72,7 @@ func (e *evacuation) shouldDiscard() bool {
 	c := e.cleaner
 	ample := 4 * int64(len(e.left)) * c.Segments.SegmentBytes() * int64(c.Members.Layout().Copies)
 	free, allFiles := c.Media.HostFreeBytes()
-	return len(e.left) > 0 && !c.Jobs.Busy() && (!c.Jobs.Background() || !allFiles || free < max(ample, leastAmpleBytes))
+	return len(e.left) > 0 && !c.Jobs.Busy() && (!c.upkeep.Started() || !allFiles || free < max(ample, leastAmpleBytes))
 }
 
 func (e *evacuation) sealedAndWanted(at allocator.Address, info segment.Info) bool {
@@ -106,7 +106,7 @@ func (e *evacuation) step(job *jobs.Job, to placement) error {
 	defer job.EndStep()
 	var copied *batch
 	for n := 0; ; n++ {
-		began := time.Now()
+		began := m.Jobs.Now()
 		overlap := n < stepBatches && e.rateBytes == 0 && !to.Serial && !job.Contended() && !m.hostIsShort(maxBatchBytes)
 		synced, next, err := e.syncAndPlan(job, copied, to, n == 0 || overlap)
 		if err = cmp.Or(err, e.commitAndCopy(job, synced, next, to)); err != nil || next == nil || len(m.open) > 0 {
@@ -114,7 +114,7 @@ func (e *evacuation) step(job *jobs.Job, to placement) error {
 			return err
 		}
 		copied = next
-		if e.batchBytes = min(2*e.batchBytes, maxBatchBytes); !m.Jobs.Sequential() && time.Since(began) > batchTime {
+		if e.batchBytes = min(2*e.batchBytes, maxBatchBytes); m.Jobs.Since(began) > batchTime {
 			e.batchBytes = max(1, min(next.bytes/2, e.batchBytes))
 		}
 	}

@@ -43,6 +43,7 @@ type Drainer struct {
 	*Cleaner
 	admin      sync.Mutex // one change to the devices or the migration at a time
 	current    atomic.Pointer[migration]
+	runner     *jobs.Task    // runs the current migration, unless a caller who waits for it does
 	protecting chan struct{} // a lock that can be waited for with a context
 }
 
@@ -54,14 +55,22 @@ func NewDrainer(c *Cleaner) *Drainer {
 		r.countMoved(d)
 		r.current.Store(d)
 	}
+	r.runner = c.Jobs.NewTask("migrating", func(context.Context, bool) error {
+		if d := r.current.Load(); d != nil && r.Members.Layout().Migration == d.Migration {
+			r.run(d)
+			<-d.done
+		}
+		return nil
+	})
 	return r
 }
 
-// Resume runs the migration that was interrupted, if there is one.
-func (r *Drainer) Resume() {
-	if d := r.current.Load(); d != nil {
+// Start begins the background work, and resumes a migration that was interrupted.
+func (r *Drainer) Start() {
+	r.Jobs.NewTask("making copies", r.Protection()).Start()
+	if r.runner.Start(); r.runner.Started() && r.current.Load() != nil {
 		r.Logger.Info("resuming a migration")
-		r.run(d)
+		r.runner.Raise()
 	}
 }
 
@@ -98,7 +107,7 @@ func (r *Drainer) describe(d *migration) MigrationStatus {
 	s.MovedBytes, s.RoomBytes = d.moved.Load(), d.RoomBytes
 	s.TotalBytes = max(d.TotalBytes, s.MovedBytes)
 	switch {
-	case !d.ended && d.cancel != nil:
+	case !d.ended && (d.cancel != nil || r.runner.Started()):
 		s.State = "running"
 	case !d.ended || errors.Is(d.err, core.ErrClosed):
 		s.State = "paused"

@@ -30,6 +30,7 @@
 package migrate
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"slices"
@@ -66,6 +67,7 @@ type Core interface {
 
 	// These move and shed metadata.
 	MergeAll(context.Context)
+	OfferMerges()
 	Compact(ctx context.Context, wanted func(*blob.Blob) bool) error
 
 	RewriteManifest() error
@@ -89,20 +91,17 @@ type Mover struct {
 	core     Core
 	surveyor *space.Surveyor
 	// open has the moves with portions left. It belongs to whichever job is in a step.
-	open    []*move
-	workers int // how many survivors may be filled at once
+	open           []*move
+	workers        int // how many survivors may be filled at once
+	portionRecords int // the most that one checkpoint rewrites
 
 	// These count since the Mover was made. A split move is one in several portions.
 	BytesMoved, SegmentsFreed, SplitMoves atomic.Uint64
 }
 
 // NewMover returns a Mover for a pool.
-func NewMover(c Core, stores *core.Stores, surveyor *space.Surveyor) *Mover {
-	m := &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(2*runtime.NumCPU(), 8)}
-	if stores.Jobs.Sequential() {
-		m.workers = 1
-	}
-	return m
+func NewMover(c Core, stores *core.Stores, surveyor *space.Surveyor, portionRecords int) *Mover {
+	return &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(2*runtime.NumCPU(), 8), portionRecords: cmp.Or(portionRecords, maxPortionRecords)}
 }
 
 // yielding returns a placement that gives way to clients.
@@ -169,11 +168,7 @@ func (m *Mover) commit(ctx context.Context, mv *move) error {
 
 // budget returns how many records one checkpoint may rewrite.
 func (m *Mover) budget() int {
-	limit := int64(maxPortionRecords)
-	if m.Jobs.Sequential() {
-		limit = m.Accounts.Reserves().StoreLimit // a simulation has few records
-	}
-	return int(min(m.Accounts.MetadataRoom()/recordBytes, limit))
+	return int(min(m.Accounts.MetadataRoom()/recordBytes, int64(m.portionRecords)))
 }
 
 // segmentsWhere lists the segments that wanted accepts.
@@ -184,4 +179,25 @@ func (m *Mover) segmentsWhere(wanted func(allocator.Address, segment.Info) bool)
 		}
 	}
 	return list
+}
+
+// each calls do for each number below n, so many at a time, and stops all at the first failure.
+func (m *Mover) each(ctx context.Context, n, workers int, do func(context.Context, int) error) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	var failure atomic.Pointer[error]
+	_ = m.Jobs.Each(n, workers, func(i int) error { // a later part's failure may be the cause of an earlier one's
+		err := ctx.Err()
+		if err == nil {
+			err = do(ctx, i)
+		}
+		if err != nil && failure.CompareAndSwap(nil, &err) {
+			stop(err)
+		}
+		return nil
+	})
+	if err := failure.Load(); err != nil {
+		return *err
+	}
+	return nil
 }

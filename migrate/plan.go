@@ -174,9 +174,7 @@ func (r *Drainer) startMigration(job *jobs.Job, request Migration) (*migration, 
 	}); err != nil {
 		return nil, err
 	}
-	if r.Jobs.Background() {
-		r.run(d)
-	}
+	r.runner.Raise()
 	return d, nil
 }
 

@@ -182,14 +182,14 @@ func (r *Drainer) Protection() func(context.Context, bool) error {
 				return r.Segments.Get(head).Strength(head, func(id allocator.DeviceID) bool { return !slices.Contains(now.Absent, id) }) < now.Wanted
 			})
 		}
-		if err != nil || tried == r.Members.Layout() && time.Now().Before(next) || r.Protecting() || !r.NeedsProtection() {
+		if err != nil || tried == r.Members.Layout() && r.Jobs.Now().Before(next) || r.Protecting() || !r.NeedsProtection() {
 			return err
 		}
 		job := r.Jobs.Begin(ctx, "copies", jobs.Ordinary, nil)
 		defer job.End()
 		err = r.Protect(job)
 		if tried = r.Members.Layout(); r.NeedsProtection() {
-			next = time.Now().Add(protectRetry)
+			next = r.Jobs.Now().Add(protectRetry)
 		}
 		return err
 	}

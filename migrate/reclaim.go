@@ -18,7 +18,7 @@ import (
 // Cleaner wins space back. It is safe for concurrent use.
 type Cleaner struct {
 	*Mover
-	low                    jobs.Signal
+	supply, upkeep         *jobs.Task
 	healable, surveyWanted atomic.Bool
 	leftByPurge            atomic.Int64 // how many more records than live references the last purge left
 	reclaiming             sync.Mutex   // held by the one waiting client that reclaims space for all
@@ -26,7 +26,18 @@ type Cleaner struct {
 }
 
 // NewCleaner returns a Cleaner that moves blocks with m.
-func NewCleaner(m *Mover) *Cleaner { return &Cleaner{Mover: m, low: jobs.NewSignal()} }
+func NewCleaner(m *Mover) *Cleaner {
+	c := &Cleaner{Mover: m}
+	c.supply, c.upkeep = m.Jobs.NewTask("supplying space", c.supplying()), m.Jobs.NewTask("upkeep", c.Upkeep())
+	return c
+}
+
+// Start begins the background work.
+func (c *Cleaner) Start() {
+	c.supply.Start()
+	c.upkeep.Start()
+	c.Jobs.NewTask("laying volumes out", c.Arranging()).Start()
+}
 
 // exhaustion is the state of the pool when reclaim last tried everything and failed.
 // Until that state changes, writes are refused without trying again.
@@ -69,9 +80,7 @@ func (c *Cleaner) reclaim(job *jobs.Job, enough func() bool, devices func(alloca
 		func() error { return c.retryUnreadable(job) },
 	}
 	for next := 0; !enough(); {
-		if !c.Jobs.Background() {
-			c.core.MergeAll(job)
-		}
+		c.core.OfferMerges()
 		gained, err := c.clean(job, c.cleaning(devices))
 		if !gained && err == nil && devices == nil {
 			gained, err = c.rebalance(job, copies)
@@ -130,9 +139,7 @@ func (c *Cleaner) retryUnreadable(job *jobs.Job) error {
 // and calls step again. step may use up the cleaner's reserve only when cleaning can
 // free no more.
 func (c *Cleaner) withRoom(job *jobs.Job, to placement, step func(placement) error) error {
-	if !c.Jobs.Background() {
-		c.core.MergeAll(job)
-	}
+	c.core.OfferMerges()
 	r := c.Accounts.Reserves()
 	least := to.Keep
 	to.Keep = max(least, r.Floor(space.Writing)+1)

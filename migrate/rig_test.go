@@ -8,8 +8,10 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device/simdisk"
+	"dedupvol/internal/store/parallel"
 )
 
 const (
@@ -38,18 +40,32 @@ func newRig(t *testing.T, seed uint64) *rig {
 	r := &rig{T: t, machine: simdisk.NewMachine(seed), random: rand.New(rand.NewPCG(seed, 0)), model: map[string][]byte{"v": make([]byte, volumeBytes)}}
 	r.disks = []*simdisk.Disk{r.machine.NewDisk(16 * mib), r.machine.NewDisk(16 * mib)}
 	r.options.SegmentBytes, r.options.StoreLimit, r.options.Random = 128<<10, 128, rand.New(rand.NewPCG(seed, 1)).Uint64
-	r.options.Interleave = func() {
-		if act := r.meanwhile; act != nil {
-			r.meanwhile = nil
-			act()
-			r.meanwhile = act
-		}
-	}
+	r.options.Executor, r.options.PortionRecords = interleaver{rig: r}, r.options.StoreLimit
 	r.must(pool.Create(r.members(), pool.Config{Tuning: r.options.Tuning}))
 	r.open()
 	t.Cleanup(func() { _ = r.Close() }) // fails after a power cut
 	r.must(r.CreateVolume("v", volumeBytes))
 	return r
+}
+
+// interleaver does all work on one goroutine, and calls the rig's meanwhile in the middle of long work.
+type interleaver struct {
+	jobs.Command
+	rig *rig
+}
+
+func (e interleaver) Interleave() {
+	if act := e.rig.meanwhile; act != nil {
+		e.rig.meanwhile = nil
+		act()
+		e.rig.meanwhile = act
+	}
+}
+
+func (interleaver) Go(work func()) { work() }
+
+func (interleaver) Each(n, limit int, do func(int) error) error {
+	return parallel.InTurn{}.Each(n, limit, do)
 }
 
 func (r *rig) must(err error) {

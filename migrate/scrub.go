@@ -6,9 +6,6 @@ import (
 	"errors"
 	"iter"
 	"slices"
-	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -81,7 +78,7 @@ func (m *Mover) Scrub(job *jobs.Job, rateBytes int64, degraded bool) (report Scr
 	if report.Devices = findings(); !degraded {
 		if err := m.core.ChangeLayout(job, func(l *members.Layout) error {
 			l.LastScrub = &members.Scrub{
-				Ended: time.Now().UTC(), Blocks: report.Blocks, BadBlocks: report.BadBlocks, HealedBlocks: report.HealedBlocks,
+				Ended: m.Jobs.Now().UTC(), Blocks: report.Blocks, BadBlocks: report.BadBlocks, HealedBlocks: report.HealedBlocks,
 				MendedCopies: report.MendedCopies, Devices: report.Devices,
 			}
 			return nil
@@ -131,15 +128,13 @@ func (m *Mover) verifyAll(job *jobs.Job, segments []allocator.Address) ([]*sourc
 	view := m.core.View()
 	defer view.Close()
 	sources := make([]*source, len(segments))
-	group, ctx := errgroup.WithContext(job)
-	group.SetLimit(m.workers)
-	for i, at := range segments {
-		sources[i] = &source{extent: m.Segments.Extent(at), info: m.Segments.Get(at), whole: true}
-		if sources[i].info.State >= segment.Head {
-			group.Go(func() error { return m.verify(ctx, view, sources[i]) })
+	if err := m.each(job, len(segments), m.workers, func(ctx context.Context, i int) error {
+		sources[i] = &source{extent: m.Segments.Extent(segments[i]), info: m.Segments.Get(segments[i]), whole: true}
+		if sources[i].info.State < segment.Head {
+			return nil
 		}
-	}
-	if err := group.Wait(); err != nil {
+		return m.verify(ctx, view, sources[i])
+	}); err != nil {
 		return nil, err
 	}
 	return sources, nil

@@ -30,28 +30,28 @@ func (c *Cleaner) Survey(job *jobs.Job) error {
 }
 
 // SpaceIsLow asks for cleaning in the background.
-func (c *Cleaner) SpaceIsLow() { c.low.Raise() }
+func (c *Cleaner) SpaceIsLow() { c.supply.Raise() }
 
 // HealingIsPossible asks for bad blocks to be healed in the background.
 func (c *Cleaner) HealingIsPossible() {
 	c.healable.Store(true)
-	c.low.Raise()
+	c.supply.Raise()
 }
 
-// Supply returns work to repeat, and the signal that asks for it. The work heals bad
+// supplying returns work to repeat, which heals bad
 // blocks, and cleans while space is low, so that writers need not wait for that.
-func (c *Cleaner) Supply() (jobs.Signal, func(context.Context, bool) error) {
+func (c *Cleaner) supplying() jobs.Work {
 	var nextAttempt time.Time
-	return c.low, func(ctx context.Context, _ bool) (err error) {
+	return func(ctx context.Context, _ bool) (err error) {
 		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
 		defer job.End()
 		if c.healable.Swap(false) {
 			_, err = c.Heal(job)
 		}
-		for time.Now().After(nextAttempt) && c.Accounts.Low() {
+		for c.Jobs.Now().After(nextAttempt) && c.Accounts.Low() {
 			gained, cleanErr := c.cleanAhead(job)
 			if err = cmp.Or(err, cleanErr); !gained || cleanErr != nil {
-				nextAttempt = time.Now().Add(jobs.Tick / 4)
+				nextAttempt = c.Jobs.Now().Add(jobs.Tick / 4)
 			}
 		}
 		return err
@@ -66,20 +66,20 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 		counted, cleaned      space.History
 		discarded             []allocator.Extent // the fences at the last discardDrained
 	)
-	lastSurvey, first := time.Now(), true
+	lastSurvey, first := c.Jobs.Now(), true
 	return func(ctx context.Context, _ bool) error {
 		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Idle, nil)
 		defer job.End()
 		err := c.settle(job)
-		idle, now, l, start := !c.Jobs.Busy(), c.Accounts.History(), c.Members.Layout(), time.Now()
+		idle, now, l, start := !c.Jobs.Busy(), c.Accounts.History(), c.Members.Layout(), c.Jobs.Now()
 		if deleted := now.Deletions != counted.Deletions; start.After(nextCount) && !c.Accounts.TotalsExact() &&
 			(idle || deleted || c.Segments.Usage(0).DroppedBytes > l.OpenBytes(l.Fences, nil)/int64(l.Copies)/countShare) || deleted && idle {
 			err, counted = cmp.Or(err, c.core.Fold(job), c.countAndPurge(job), c.freeDead(job)), now
-			nextCount = time.Now().Add(countShare * time.Since(start))
+			nextCount = c.Jobs.Now().Add(countShare * c.Jobs.Since(start))
 		}
-		if !now.Surveyed() && start.After(nextSurvey) && (c.surveyWanted.Load() || idle && time.Since(lastSurvey) > surveyInterval) {
+		if !now.Surveyed() && start.After(nextSurvey) && (c.surveyWanted.Load() || idle && c.Jobs.Since(lastSurvey) > surveyInterval) {
 			err = cmp.Or(err, c.Survey(job))
-			lastSurvey, nextSurvey = time.Now(), time.Now().Add(countShare*time.Since(start))
+			lastSurvey, nextSurvey = c.Jobs.Now(), c.Jobs.Now().Add(countShare*c.Jobs.Since(start))
 		}
 		if idle && l.Migration == nil && (first || now != cleaned) {
 			err, cleaned, first = cmp.Or(err, c.cleanWhileIdle(job)), now, false

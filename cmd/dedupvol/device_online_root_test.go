@@ -143,6 +143,7 @@ func TestDiskThatVanishesIsTakenBackWhileServed(t *testing.T) {
 	sdd := b.plug("again", "sdd")
 	b.fails(exitFailed, "its label is on "+sdd, "device", "online", "dev1")
 	b.ok("device", "online", "dev1", sdd)
+	b.ok("device", "clear", "dev1")
 	b.expectHealthy()
 	server.stop()
 	b.listsOnly(sdc, sdd)

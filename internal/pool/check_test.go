@@ -11,8 +11,10 @@ import (
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/check"
 	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/lsm"
+	"dedupvol/internal/store/parallel"
 	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
@@ -193,17 +195,29 @@ func TestABadBlockHurtsAloneAndHeals(t *testing.T) {
 	verify()
 }
 
+// interleaver does all work on one goroutine, and calls hook in the middle of long work.
+type interleaver struct {
+	jobs.Command
+	hook func()
+}
+
+func (e interleaver) Interleave() { e.hook() }
+
+func (interleaver) Each(n, limit int, do func(int) error) error {
+	return parallel.InTurn{}.Each(n, limit, do)
+}
+
 func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
 	var r *rig
 	cut := false
-	r = newRig(t, Options{Tuning: core.Tuning{Interleave: func() {
+	r = newRig(t, Options{Tuning: core.Tuning{Executor: interleaver{hook: func() {
 		// Once the journal names the survivors, flush it and cut the power.
 		if r != nil && !cut && r.core.Segments.Usage(0).LiveBlocks > 3000 {
 			cut = true
 			r.must(r.core.Log.Sync())
 			r.machine.Cut()
 		}
-	}}}, 64*mib, 64*mib)
+	}}}}, 64*mib, 64*mib)
 	r.volume("v", noise(0, 3000))
 	if _, err := r.migrate(Migration{From: []string{"dev2"}}); !cut {
 		t.Fatalf("the migration was not cut short: %v", err)

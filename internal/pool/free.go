@@ -43,7 +43,8 @@ func (p *Pool) fillFreeSpace(s *Status, l *members.Layout, usage segment.Usage) 
 		writable = min(writable, accounts.RoomIn(allocator.Replicable(open, spread.Least))-used/int64(spread.Least))
 		room = min(room, roomOnOpen())
 		if free = min(writable, room-live); len(open) < devices {
-			s.RebuildShortfallBytes = max(0, live-room)
+			// A rebuild leaves the journal's records behind.
+			s.RebuildShortfallBytes = max(0, segment.Footprint(usage.LiveBlocks, usage.LiveBytes-usage.DroppedBytes)+accounts.MetadataBytes()-room)
 		}
 	}
 	s.CapacityBytes, s.FreeBytes, s.WritableBytes = space.ForClients(room), space.ForClients(free), space.ForClients(writable)

@@ -138,15 +138,12 @@ func open(devices []Member, o Options, wrap func(core.Maintenance) core.Maintena
 		return nil, err
 	}
 	p := &Pool{core: c, surveyor: space.NewSurveyor(c.Accounts, c)}
-	p.cleaner = migrate.NewCleaner(migrate.NewMover(c, &c.Stores, p.surveyor))
+	p.cleaner = migrate.NewCleaner(migrate.NewMover(c, &c.Stores, p.surveyor, o.PortionRecords))
 	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, p.surveyor, p.cleaner)
-	if c.Start(wrap(p.cleaner)); o.Background && c.Writable() == nil {
-		c.Repeat(p.cleaner.Supply())
-		c.Repeat(nil, p.cleaner.Upkeep())
-		c.Repeat(nil, p.fullnessWatch())
-		c.Repeat(nil, p.drainer.Protection())
-		c.Repeat(nil, p.cleaner.Arranging())
-		p.drainer.Resume()
+	if c.Start(wrap(p.cleaner)); c.Writable() == nil {
+		p.cleaner.Start()
+		p.drainer.Start()
+		c.Jobs.NewTask("watching the free space", p.fullnessWatch()).Start()
 	}
 	return p, nil
 }

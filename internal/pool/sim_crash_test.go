@@ -106,6 +106,7 @@ func (s *sim) recover() {
 			s.haltAfter(1 + s.random.IntN(20))
 		}
 		var err error
+		s.tasks = nil
 		s.pool, err = open(members, s.options, func(m core.Maintenance) core.Maintenance { return simMaintenance{m, s} })
 		s.machine.CutAfter(0)
 		s.machine.SetFaults(simdisk.Faults{})

@@ -60,7 +60,7 @@ func (s *sim) fillHost() {
 	for _, e := range c.Space.Census().Spare {
 		s.succeeded(c.Media.Discard(e)) // as on a file system that cannot set storage aside
 	}
-	c.Media.Patient.Store(true)
+	defer c.Media.Patient.Store(c.Media.Patient.Swap(true))
 	disk.SetHostLimit(max(1, disk.AllocatedBytes()))
 	disk.FreeHostAfter(time.Minute)
 	if s.succeeded(c.Checkpoint()) && !s.stopped() && (!c.Media.Writable(m.ID) || c.Media.Health(m.ID).Write != before.Write) {
@@ -70,7 +70,6 @@ func (s *sim) fillHost() {
 		s.stats.fullHosts++
 	}
 	disk.SetHostLimit(0)
-	c.Media.Patient.Store(false)
 }
 
 // writeOntoRot spoils the only copy of a block, and writes the same content again while

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/device/simdisk"
 )
 
@@ -54,6 +55,9 @@ type sim struct {
 	doubt  model
 	before string
 
+	serving bool         // tasks run by themselves, as in a server
+	tasks   []*jobs.Task // that the pool has started
+
 	calm         bool // power cuts are the only faults before the end
 	monotonous   bool // a few blocks have most of the owners
 	troubled     bool // faults are being injected, so any call may fail
@@ -72,7 +76,7 @@ type sim struct {
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
-	slowDisks, fullHosts, rottenHits                                                                 int
+	ticks, slowDisks, fullHosts, rottenHits                                                          int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
 }
@@ -83,7 +87,7 @@ func (s *simStats) fields() map[string]*int {
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
-		"slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
+		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
 }
@@ -128,10 +132,11 @@ func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
 	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 8 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
-		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Clock: s.machine, Interleave: s.interleave, Stepping: s.stepping,
+		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Clock: s.machine, Executor: simExecutor{sim: s},
+		PortionRecords: pick(s, []int{64, 128, 512}), FoldedLines: pick(s, []int{1, 1, 4}),
 	}}
 	s.options.Tail = &s.tail
-	s.calm, s.monotonous = s.chance(2), s.chance(3)
+	s.calm, s.monotonous, s.serving = s.chance(2), s.chance(3), !s.chance(3)
 	copies := pick(s, []int{1, 1, 2, 2, 3})
 	devices := copies + s.random.IntN(3)
 	s.options.Witness, s.options.Reopen = &s.witness, s.reopen
@@ -192,6 +197,7 @@ func (s *sim) live() {
 			s.haltAfter(1 + s.random.IntN(1<<s.random.IntN(8)))
 		}
 		s.step()
+		s.runTasks()
 	}
 	if !s.stopped() && s.chance(5) {
 		s.logf("close")
@@ -210,6 +216,7 @@ func (s *sim) injectFaults() {
 	if faults == (simdisk.Faults{}) {
 		disk := pick(s, s.disks)
 		disk.SetHostLimit(disk.AllocatedBytes() + 1)
+		disk.FreeHostAfter(time.Duration(1+s.random.IntN(3)) * time.Minute) // if the pool waits for that
 	}
 }
 

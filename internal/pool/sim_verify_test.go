@@ -94,6 +94,9 @@ func (s *sim) mapping() map[place]block.Ref {
 // verifyMetadata checks the pool, and every answer of Owners and Changed.
 func (s *sim) verifyMetadata() {
 	ctx := context.Background()
+	if s.serving { // the task that does this may not have had its turn
+		s.succeeded(s.pool.core.EndShrinks(ctx), ErrNoSpace)
+	}
 	if report, err := s.pool.Check(ctx, false); !s.succeeded(err) || len(report.Findings) > 0 {
 		s.failf("check: %+v", report.Findings)
 	}

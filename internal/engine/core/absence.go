@@ -161,21 +161,30 @@ func (c *Core) lookForChanges(thorough bool) {
 	}
 }
 
-// WatchSilence makes the pool go on without a device that stops answering, if it can, and
-// notice one that changes under it. With background work it does so anyway.
+// WatchSilence makes a pool without a server go on without a device that stops answering,
+// if it can, and notice one that changes under it. That needs goroutines, whatever the executor.
 func (c *Core) WatchSilence() {
-	c.Jobs.Repeat(nil, func(context.Context, bool) error {
+	for _, task := range c.silenceTasks() {
+		jobs.Server{}.Start(task)
+	}
+}
+
+func (c *Core) silenceTasks() []*jobs.Task {
+	return []*jobs.Task{c.Jobs.NewWatch("looking for changed devices", func(context.Context, bool) error {
 		c.lookForChanges(false)
 		return nil
-	})
-	c.Repeat(nil, func(context.Context, bool) error {
+	}), c.Jobs.NewTask("dropping silent devices", func(context.Context, bool) error {
 		c.Media.LoseStalled(stallLimit)
 		return nil
-	})
+	})}
 }
 
 func (c *Core) watchDevices() {
-	c.WatchSilence()
+	health := c.Jobs.NewTask("watching the devices' health", c.HealthWatch())
+	for _, task := range append(c.silenceTasks(), health) {
+		task.Start()
+	}
+	c.Media.Patient.Store(health.Started()) // a write may wait for room only if someone will be told
 	if c.options.Reopen == nil {
 		return
 	}
@@ -184,19 +193,19 @@ func (c *Core) watchDevices() {
 		next, lastLoss time.Time
 	)
 	delay := firstRetry
-	c.Repeat(nil, func(ctx context.Context, _ bool) error {
+	c.Jobs.NewTask("looking for missing devices", func(ctx context.Context, _ bool) error {
 		if now := c.losses.Load(); now != losses {
-			if delay = min(2*delay, lastRetry); time.Since(lastLoss) > 2*lastRetry {
+			if delay = min(2*delay, lastRetry); c.Jobs.Since(lastLoss) > 2*lastRetry {
 				delay = firstRetry
 			}
-			losses, lastLoss, next = now, time.Now(), time.Now().Add(delay)
+			losses, lastLoss, next = now, c.Jobs.Now(), c.Jobs.Now().Add(delay)
 		}
-		if time.Now().Before(next) {
+		if c.Jobs.Now().Before(next) {
 			return nil
 		}
 		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
 		defer job.End()
-		defer func() { next = time.Now().Add(firstRetry) }()
+		defer func() { next = c.Jobs.Now().Add(firstRetry) }()
 		return c.LookForDevices(job)
-	})
+	}).Start()
 }

@@ -33,8 +33,8 @@ func (c *Core) mustWait(why space.Purpose) bool {
 // that this needs. overdraft says that cleaning could not free enough, and that the
 // change goes ahead out of the reserves.
 func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) {
-	if debt := c.mergeDebt(); debt > 0 && c.options.Background && why != space.Deleting {
-		time.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
+	if debt := c.mergeDebt(); debt > 0 && why != space.Deleting {
+		c.Jobs.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
 	}
 	if c.Accounts.Low() {
 		c.maintenance.SpaceIsLow()
@@ -48,8 +48,8 @@ func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) 
 		case c.closedCleanly.Load():
 			err = c.markInUse()
 		case c.Accounts.StoreFull(why):
-			if err = c.checkpointIf(func() bool { return c.Accounts.StoreFull(why) }); err == nil && !c.options.Background {
-				c.MergeAll(c.Jobs.Context())
+			if err = c.checkpointIf(func() bool { return c.Accounts.StoreFull(why) }); err == nil {
+				c.OfferMerges()
 			}
 		case overdraft:
 			c.counters.noSpace.Add(1)

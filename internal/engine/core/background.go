@@ -11,34 +11,40 @@ import (
 // checkpointTicks bounds how long a trickle of writes waits for a checkpoint.
 const checkpointTicks = 10
 
-func (c *Core) startBackground() {
-	c.watchDevices()
-	c.Repeat(nil, c.HealthWatch())
-	for range segment.Writers {
-		c.Repeat(c.signals.write, func(context.Context, bool) error {
-			c.Log.ReserveAhead()
-			c.Log.WriteOut(c.signals.write.Raise)
-			c.Media.SyncEarly()
-			return nil
-		})
-	}
-	c.Repeat(c.signals.checkpoint, c.checkpointer())
-	for range min(max(runtime.NumCPU()/2, 1), 4) {
-		c.Repeat(c.signals.merge, c.mergeInBackground)
-	}
-}
-
-// Repeat is the scheduler's Repeat, for work that needs a writable pool.
-func (c *Core) Repeat(signal jobs.Signal, work func(ctx context.Context, ticked bool) error) {
-	c.Jobs.Repeat(signal, func(ctx context.Context, ticked bool) error {
-		if c.Writable() != nil {
-			return nil //nolint:nilerr // Writable has logged it
-		}
-		return work(ctx, ticked)
+func (c *Core) makeTasks() {
+	c.tasks.write = c.Jobs.NewTask("writing the log", func(context.Context, bool) error {
+		c.Log.ReserveAhead()
+		c.Log.WriteOut(c.tasks.write.Raise)
+		c.Media.SyncEarly()
+		return nil
 	})
+	c.tasks.checkpoint, c.tasks.merge = c.Jobs.NewTask("checkpointing", c.checkpointer()), c.Jobs.NewTask("merging", c.mergeInBackground)
 }
 
-func (c *Core) checkpointer() func(context.Context, bool) error {
+func (c *Core) startTasks() {
+	c.watchDevices()
+	for range segment.Writers {
+		c.tasks.write.Start()
+	}
+	for range min(max(runtime.NumCPU()/2, 1), 4) {
+		c.tasks.merge.Start()
+	}
+	c.tasks.checkpoint.Start()
+	endShrinks := c.Jobs.NewTask("finishing a shrink that was cut short", func(ctx context.Context, ticked bool) error {
+		if ticked {
+			return nil
+		}
+		return c.EndShrinks(ctx)
+	})
+	endShrinks.Raise()
+	endShrinks.Start()
+	endShrinks.Offer()
+}
+
+// OfferMerges is for a caller that makes many checkpoints, and holds none of the core's locks.
+func (c *Core) OfferMerges() { c.tasks.merge.Offer() }
+
+func (c *Core) checkpointer() jobs.Work {
 	var checkpoints uint64
 	waited := 0
 	return func(_ context.Context, ticked bool) error {

@@ -54,7 +54,7 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	if err != nil {
 		return 0, err
 	}
-	now := time.Now().UTC()
+	now := c.Jobs.Now().UTC()
 	for i := range ops {
 		ops[i].Time = now
 	}
@@ -108,7 +108,7 @@ func (c *Core) CreateSnapshots(names []SnapshotName) (infos []SnapshotInfo, err 
 				return nil, err
 			}
 		}
-		stamp := unusedStamp(volumes)
+		stamp := unusedStamp(c.Jobs.Now(), volumes)
 		for i, name := range names {
 			ops[i] = catalog.Op{Kind: catalog.TakeSnapshot, Volume: volumes[i].Name, Snapshot: cmp.Or(name.Name, stamp)}
 		}
@@ -123,8 +123,8 @@ func (c *Core) CreateSnapshots(names []SnapshotName) (infos []SnapshotInfo, err 
 }
 
 // unusedStamp returns the time in UTC as a name that none of the volumes has.
-func unusedStamp(volumes []*catalog.Volume) string {
-	stamp := time.Now().UTC().Format("20060102-150405")
+func unusedStamp(now time.Time, volumes []*catalog.Volume) string {
+	stamp := now.UTC().Format("20060102-150405")
 	name := stamp
 	taken := func(v *catalog.Volume) bool {
 		_, err := v.Snapshot(name)

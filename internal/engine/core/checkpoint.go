@@ -90,7 +90,7 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 	c.closedCleanly.Store(plan.closing)
 	c.counters.checkpoints.Add(1)
 	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
-	c.signals.merge.Raise()
+	c.tasks.merge.Raise()
 	return nil
 }
 

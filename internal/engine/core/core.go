@@ -62,8 +62,8 @@ type Options struct {
 	// means the default, and less than that none.
 	DataCacheBytes int64
 	Logger         *slog.Logger
-	// Background runs checkpoints, merges, cleaning and an interrupted
-	// migration beside the callers. Without it, callers do what they need.
+	// Background chooses the executor of a server, which runs checkpoints, merges, cleaning
+	// and an interrupted migration beside the callers. Without it, callers do what they need.
 	Background bool
 	// Degraded opens the pool read-only, even with devices missing.
 	Degraded bool
@@ -97,16 +97,16 @@ type Tail interface {
 
 // Tuning lets tests make a pool small and repeatable. Zero means the default.
 type Tuning struct {
-	Random       func() uint64
+	Executor     jobs.Executor
 	Clock        clock.Clock
+	Random       func() uint64
 	SegmentBytes int64
 	StoreLimit   int
 	PrefixBits   int
-	// Interleave is called between the steps of long work, holding no lock
-	// that a read or an unhindered write needs.
-	Interleave func()
-	// Stepping is told when a job's step begins and ends.
-	Stepping func(begins bool)
+	// PortionRecords is the most records that a move rewrites in one checkpoint.
+	PortionRecords int
+	// FoldedLines is the fewest lines that are folded at once.
+	FoldedLines int
 }
 
 // Stores are the structures that hold a pool. Each guards its own state. Only
@@ -199,7 +199,7 @@ type Core struct {
 	refusal   atomic.Pointer[error] // why one that came back was not let in
 
 	counters        counters
-	signals         struct{ write, checkpoint, merge jobs.Signal }
+	tasks           struct{ write, checkpoint, merge *jobs.Task }
 	failureLogged   sync.Once
 	badBlocksLogged rate.Sometimes
 }

@@ -29,10 +29,7 @@ func (c *Core) Fold(job *jobs.Job) error {
 	if c.Inspecting() {
 		return nil
 	}
-	least := leastFoldedLines
-	if c.Jobs.Sequential() {
-		least = 1 // a simulation has few lines
-	}
+	least := cmp.Or(c.options.FoldedLines, leastFoldedLines)
 	var chains [][]snapshot.Line
 	c.WithCatalog(func(k *catalog.Catalog) { chains = k.Tree.Chains(least) })
 	for _, chain := range chains {

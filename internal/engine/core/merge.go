@@ -118,7 +118,7 @@ func (c *Core) mergeInBackground(ctx context.Context, _ bool) error {
 		if !c.mergeOnce(ctx, leastRuns) {
 			break
 		}
-		c.signals.merge.Raise() // another partition may be due too
+		c.tasks.merge.Raise() // another partition may be due too
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ import (
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/clock"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/segment"
@@ -30,15 +31,18 @@ func newCore(o Options, segmentBytes int64) *Core {
 	if o.Random == nil {
 		o.Random = rand.Uint64 // ChaCha8, seeded by the kernel
 	}
+	if o.Executor == nil && o.Background {
+		o.Executor = jobs.Server{}
+	}
+	o.Executor, o.Clock = cmp.Or[jobs.Executor](o.Executor, jobs.Command{}), cmp.Or[clock.Clock](o.Clock, clock.System{})
 	c := &Core{options: o, catalog: catalog.New(), format: wire.Latest}
 	c.readingAhead, c.zones.noted = make(chan struct{}, aheadChunks), map[Zone]time.Time{}
 	c.fetches.blocks = map[allocator.Address]chan struct{}{}
 	c.badBlocksLogged.First, c.badBlocksLogged.Interval = 10, 10*time.Second
 	c.Logger, c.Media = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), new(media.Set)
-	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Background: o.Background, Interleave: o.Interleave, Stepping: o.Stepping})
-	c.Media.Guard, c.Media.Sequential = guard{c}, c.Jobs.Sequential()
-	c.Media.Clock = o.Clock
-	c.signals.write, c.signals.checkpoint, c.signals.merge = jobs.NewSignal(), jobs.NewSignal(), jobs.NewSignal()
+	c.Jobs = jobs.New(jobs.Options{Logger: c.Logger, Executor: o.Executor, Clock: o.Clock, Writable: func() bool { return c.Writable() == nil }})
+	c.Media.Guard, c.Media.Runner, c.Media.Clock = guard{c}, o.Executor, o.Clock
+	c.makeTasks()
 	c.Space, c.Segments = allocator.New(segmentBytes), segment.NewTable(segmentBytes)
 	c.Blobs, c.Bad = blob.NewStore(c.Media, c.Space), segment.NewBadBlocks(c.Segments, c.foundBad)
 	c.Members, c.Accounts = members.NewSet(c.Media, c.Logger, o.Random, o.Witness), space.NewAccounts(c.Space, c.Segments, c.Blobs, o.StoreLimit)
@@ -205,16 +209,5 @@ func (c *Core) Start(m Maintenance) {
 		_ = c.Writable() // logs it
 		return
 	}
-	endShrinks := func() {
-		if err := c.EndShrinks(c.Jobs.Context()); err != nil && c.Jobs.Context().Err() == nil {
-			c.Logger.Warn("a shrink that was cut short cannot be finished", "cause", err)
-		}
-	}
-	if c.options.Background {
-		c.Media.Patient.Store(true)
-		c.startBackground()
-		c.Jobs.Go(endShrinks)
-	} else {
-		endShrinks()
-	}
+	c.startTasks()
 }

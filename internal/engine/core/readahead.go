@@ -97,7 +97,7 @@ func (d *Disk) afterRead(off, length int64, got fetched) {
 		d.noteScattered(off)
 	}
 	for _, next := range started {
-		if work := func() { d.readAhead(next) }; c.Jobs.Sequential() || !c.Jobs.Go(work) {
+		if work := func() { d.readAhead(next) }; !c.Jobs.Go(work) {
 			work()
 		}
 	}

@@ -87,7 +87,7 @@ func (d *Disk) noteScattered(off int64) {
 		}
 		z.order = append(z.order, zone)
 	}
-	z.noted[zone] = time.Now()
+	z.noted[zone] = c.Jobs.Now()
 }
 
 // noteWrite notices a volume that is written in sequence, in small pieces, with
@@ -110,7 +110,7 @@ func (c *Core) TakeZone(quiet time.Duration) (Zone, bool) {
 	z := &c.zones
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	i := slices.IndexFunc(z.order, func(zone Zone) bool { return time.Since(z.noted[zone]) >= quiet })
+	i := slices.IndexFunc(z.order, func(zone Zone) bool { return c.Jobs.Since(z.noted[zone]) >= quiet })
 	if i < 0 {
 		return Zone{}, false
 	}

@@ -110,10 +110,9 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 
 // writeOut has the frames that filled up written.
 func (c *Core) writeOut() {
-	if !c.options.Background {
-		c.Log.WriteOut(nil)
-	} else if c.Log.NeedsWriter() {
-		c.signals.write.Raise()
+	if c.Log.NeedsWriter() {
+		c.tasks.write.Raise()
+		c.tasks.write.Offer()
 	}
 }
 
@@ -320,7 +319,7 @@ func (c *Core) remap(image *catalog.Image, first block.Offset, old, refs []block
 // changed notes work for the next checkpoint. The caller holds writers.
 func (c *Core) changed(weight int64) {
 	if c.Accounts.Changed(weight); c.Accounts.CheckpointDue() {
-		c.signals.checkpoint.Raise()
+		c.tasks.checkpoint.Raise()
 	}
 }
 

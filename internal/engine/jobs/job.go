@@ -44,7 +44,7 @@ type Job struct {
 // Begin registers a job, which must be ended.
 func (s *Scheduler) Begin(ctx context.Context, kind Kind, priority Priority, progress Progress) *Job {
 	ctx, cancel := context.WithCancel(ctx)
-	j := &Job{Context: ctx, scheduler: s, kind: kind, priority: priority, progress: progress, began: time.Now(), turn: make(chan struct{}, 1), end: cancel}
+	j := &Job{Context: ctx, scheduler: s, kind: kind, priority: priority, progress: progress, began: s.Now(), turn: make(chan struct{}, 1), end: cancel}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ctx.Err() != nil {
@@ -86,9 +86,7 @@ func (j *Job) BeginStep() error {
 	s.mu.Unlock()
 	select {
 	case <-j.turn:
-		if s.options.Stepping != nil {
-			s.options.Stepping(true)
-		}
+		s.options.Executor.Stepping(true)
 		return nil
 	case <-j.Done():
 	}
@@ -107,9 +105,7 @@ func (j *Job) BeginStep() error {
 // EndStep lets the next job step.
 func (j *Job) EndStep() {
 	s := j.scheduler
-	if s.options.Stepping != nil {
-		s.options.Stepping(false)
-	}
+	s.options.Executor.Stepping(false)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.stepping = false

@@ -76,7 +76,7 @@ func TestAPacerRestsOnlyForClientsWhoHaveSpace(t *testing.T) {
 		"a starving one":  {true, true, Urgent, time.Millisecond, 0},
 		"no other client": {false, true, Ordinary, time.Millisecond, 0},
 	} {
-		withScheduler(t, Options{Background: c.background}, func(t *testing.T, s *Scheduler) {
+		withScheduler(t, Options{Executor: map[bool]Executor{true: Server{}, false: Command{}}[c.background]}, func(t *testing.T, s *Scheduler) {
 			job, other := s.Begin(t.Context(), "gc", Ordinary, nil), s.Begin(t.Context(), Unlisted, c.other, nil)
 			defer job.End()
 			defer other.End()

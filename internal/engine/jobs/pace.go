@@ -7,12 +7,7 @@ import (
 
 // Sleep waits, unless the job ends first.
 func (j *Job) Sleep(d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-j.Done():
-		case <-time.After(d):
-		}
-	}
+	j.scheduler.options.Clock.Sleep(j, d)
 	return j.Err()
 }
 
@@ -22,7 +17,7 @@ func (j *Job) Throttle(bytes, rateBytes int64) error {
 	if rateBytes <= 0 {
 		return j.Err()
 	}
-	return j.Sleep(time.Until(j.began.Add(time.Duration(float64(bytes) / float64(rateBytes) * float64(time.Second)))))
+	return j.Sleep(time.Duration(float64(bytes)/float64(rateBytes)*float64(time.Second)) - j.scheduler.Since(j.began))
 }
 
 const (
@@ -41,17 +36,17 @@ func (j *Job) Pacer() func() {
 		owed time.Duration // negative after oversleeping
 	)
 	s := j.scheduler
-	requests, since := s.requests.Load(), time.Now()
+	requests, since := s.requests.Load(), s.Now()
 	return func() {
 		s.Interleave()
 		mu.Lock()
 		defer mu.Unlock()
-		if now := s.requests.Load(); s.options.Background && now != requests && s.urgent.Load() == 0 {
-			requests, owed = now, owed+yieldFactor*min(time.Since(since), maxRest)
-			start := time.Now()
-			time.Sleep(owed)
-			owed = max(owed-time.Since(start), -maxRest)
+		if now := s.requests.Load(); s.Busy() && now != requests && s.urgent.Load() == 0 {
+			requests, owed = now, owed+yieldFactor*min(s.Since(since), maxRest)
+			start := s.Now()
+			s.Sleep(owed)
+			owed = max(owed-s.Since(start), -maxRest)
 		}
-		since = time.Now()
+		since = s.Now()
 	}
 }

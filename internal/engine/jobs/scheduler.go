@@ -9,13 +9,14 @@
 package jobs
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"dedupvol/internal/store/clock"
 
 	"golang.org/x/time/rate"
 )
@@ -24,18 +25,13 @@ import (
 // request for a whole tick counts as idle.
 const Tick = time.Second
 
-// Options say how a Scheduler runs.
+// Options say how a Scheduler runs. All must be set.
 type Options struct {
-	Logger *slog.Logger
-	// Background lets work run on goroutines of its own. Without it, nothing starts by
-	// itself and no job rests: each caller does the work that it needs.
-	Background bool
-	// Interleave, if set, is called in the middle of long work, so that a simulation can
-	// read and write there. No lock is held that a read needs, or a write that has room.
-	// Setting it makes all work sequential.
-	Interleave func()
-	// Stepping, if set, is told when a step begins and ends.
-	Stepping func(begins bool)
+	Logger   *slog.Logger
+	Executor Executor
+	Clock    clock.Clock
+	// Writable reports whether the pool can be changed.
+	Writable func() bool
 }
 
 // Scheduler is safe for concurrent use.
@@ -53,6 +49,7 @@ type Scheduler struct {
 	requests atomic.Uint64
 	// requestsBefore is that count at the tick before the last.
 	requestsBefore atomic.Uint64
+	ticker         *Task
 	urgent         atomic.Int32 // how many jobs are Urgent
 	warnings       rate.Sometimes
 }
@@ -61,108 +58,70 @@ type Scheduler struct {
 func New(o Options) *Scheduler {
 	s := &Scheduler{options: o, warnings: rate.Sometimes{Interval: 10 * time.Second}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	if o.Background {
-		var seen uint64
-		s.Repeat(nil, func(context.Context, bool) error {
-			s.requestsBefore.Store(seen)
-			seen = s.requests.Load()
-			return nil
-		})
-	}
+	var seen uint64
+	s.ticker = s.NewWatch("noting idleness", func(context.Context, bool) error {
+		s.requestsBefore.Store(seen)
+		seen = s.requests.Load()
+		return nil
+	})
+	s.ticker.Start()
 	return s
 }
 
 // Context ends when the scheduler is stopped.
 func (s *Scheduler) Context() context.Context { return s.ctx }
 
-// Background reports whether work may run beside the callers.
-func (s *Scheduler) Background() bool { return s.options.Background }
+// Now returns the time on the pool's clock.
+func (s *Scheduler) Now() time.Time { return s.options.Clock.Now() }
 
-// Sequential reports whether all work must stay on its caller's goroutine.
-func (s *Scheduler) Sequential() bool { return s.options.Interleave != nil }
+// Since returns how much time has passed on the pool's clock.
+func (s *Scheduler) Since(t time.Time) time.Duration { return s.Now().Sub(t) }
 
-// Interleave lets a simulation act at this point.
-func (s *Scheduler) Interleave() {
-	if s.options.Interleave != nil {
-		s.options.Interleave()
-	}
+// Sleep waits, unless the scheduler is stopped first.
+func (s *Scheduler) Sleep(d time.Duration) { s.options.Clock.Sleep(s.ctx, d) }
+
+// Interleave is the Executor's.
+func (s *Scheduler) Interleave() { s.options.Executor.Interleave() }
+
+// Each is the Executor's.
+func (s *Scheduler) Each(n, limit int, do func(i int) error) error {
+	return s.options.Executor.Each(n, limit, do)
 }
 
-// Together runs some functions concurrently, waits for all, and returns the first error.
+// Together runs some functions side by side, waits for all, and returns the first error.
 func (s *Scheduler) Together(work ...func() error) error {
-	errs := make([]error, len(work))
-	var group sync.WaitGroup
-	for i, piece := range work {
-		if s.Sequential() || i == len(work)-1 {
-			errs[i] = piece()
-		} else {
-			group.Go(func() { errs[i] = piece() })
-		}
+	return s.Each(len(work), len(work), func(i int) error { return work[i]() })
+}
+
+// Go begins work that Stop waits for. If the scheduler has been stopped, it runs nothing
+// and reports false.
+func (s *Scheduler) Go(work func()) bool {
+	s.mu.Lock()
+	running := s.ctx.Err() == nil
+	if running {
+		s.group.Add(1)
 	}
-	group.Wait()
-	return cmp.Or(errs...)
+	if s.mu.Unlock(); running {
+		s.options.Executor.Go(func() {
+			defer s.group.Done()
+			work()
+		})
+	}
+	return running
+}
+
+// Busy reports whether clients made requests during the last tick, or since. A pool whose
+// executor has no ticks has no clients to give way to.
+func (s *Scheduler) Busy() bool {
+	return s.ticker.Started() && s.requests.Load() != s.requestsBefore.Load()
 }
 
 // NoteRequest tells the scheduler that a client is active.
 func (s *Scheduler) NoteRequest() { s.requests.Add(1) }
 
-// Busy reports whether clients made requests during the last tick, or since.
-func (s *Scheduler) Busy() bool {
-	return s.options.Background && s.requests.Load() != s.requestsBefore.Load()
-}
-
 // WarnRarely logs a warning, unless it has logged any in the last ten seconds.
 func (s *Scheduler) WarnRarely(what string, cause error) {
 	s.warnings.Do(func() { s.options.Logger.Warn(what, "cause", cause) })
-}
-
-// Signal starts repeating work ahead of its next tick.
-type Signal chan struct{}
-
-// NewSignal returns a Signal that has not been raised.
-func NewSignal() Signal { return make(Signal, 1) }
-
-// Raise asks for the work to run now. It never blocks, and several calls may count as
-// one.
-func (s Signal) Raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// Repeat calls work on every tick and whenever signal is raised, until the
-// scheduler is stopped.
-func (s *Scheduler) Repeat(signal Signal, work func(ctx context.Context, ticked bool) error) {
-	s.Go(func() {
-		ticker := time.NewTicker(Tick)
-		defer ticker.Stop()
-		for {
-			ticked := false
-			select {
-			case <-s.ctx.Done():
-				return
-			case <-ticker.C:
-				ticked = true
-			case <-signal:
-			}
-			if err := work(s.ctx, ticked); err != nil && s.ctx.Err() == nil {
-				s.WarnRarely("background work failed", err)
-			}
-		}
-	})
-}
-
-// Go runs work on a goroutine that Stop waits for. If the scheduler has been stopped, it
-// runs nothing and reports false.
-func (s *Scheduler) Go(work func()) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.ctx.Err() != nil {
-		return false
-	}
-	s.group.Go(work)
-	return true
 }
 
 // Status is a job as an operator sees it.

@@ -13,12 +13,15 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"dedupvol/internal/store/clock"
 )
 
 // withScheduler runs a test on a simulated clock. A goroutine that is left
 // waiting fails it.
 func withScheduler(t *testing.T, o Options, test func(*testing.T, *Scheduler)) {
 	synctest.Test(t, func(t *testing.T) {
+		o.Executor, o.Clock, o.Writable = cmp.Or[Executor](o.Executor, Server{}), clock.System{}, func() bool { return true }
 		s := New(o)
 		test(t, s)
 		s.Stop()
@@ -139,17 +142,17 @@ func TestStopWaitsForJobsAndRefusesNewOnes(t *testing.T) {
 	})
 }
 
-func TestRepeatRunsOnTicksAndSignalsAndWarnsRarely(t *testing.T) {
+func TestATaskRunsOnTicksAndWhenRaisedAndWarnsRarely(t *testing.T) {
 	var log strings.Builder
 	withScheduler(t, Options{Logger: slog.New(slog.NewTextHandler(&log, nil))}, func(t *testing.T, s *Scheduler) {
 		var calls []bool
-		signal := NewSignal()
-		signal.Raise()
-		signal.Raise()
-		s.Repeat(signal, func(_ context.Context, ticked bool) error {
+		task := s.NewTask("trying", func(_ context.Context, ticked bool) error {
 			calls = append(calls, ticked)
 			return errors.New("out of luck")
 		})
+		task.Raise()
+		task.Raise()
+		task.Start()
 		time.Sleep(2*Tick + Tick/2)
 		if s.Stop(); !slices.Equal(calls, []bool{false, true, true}) || strings.Count(log.String(), "out of luck") != 1 {
 			t.Errorf("calls %v; log %q", calls, log.String())
@@ -158,7 +161,7 @@ func TestRepeatRunsOnTicksAndSignalsAndWarnsRarely(t *testing.T) {
 }
 
 func TestBusyLastsForOneTick(t *testing.T) {
-	withScheduler(t, Options{Background: true}, func(t *testing.T, s *Scheduler) {
+	withScheduler(t, Options{}, func(t *testing.T, s *Scheduler) {
 		time.Sleep(Tick / 2)
 		s.NoteRequest()
 		for tick, want := range []bool{true, false} {
@@ -169,14 +172,19 @@ func TestBusyLastsForOneTick(t *testing.T) {
 	})
 }
 
-func TestTogetherDoesAllAndReturnsTheFirstError(t *testing.T) {
-	for want, o := range map[time.Duration]Options{time.Second: {}, 3 * time.Second: {Interleave: func() {}}} {
-		withScheduler(t, o, func(t *testing.T, s *Scheduler) {
-			piece := func(err error) func() error { return func() error { time.Sleep(time.Second); return err } }
-			first, start := errors.New("first"), time.Now()
-			if err := s.Together(piece(nil), piece(first), piece(errors.New("second"))); !errors.Is(err, first) || time.Since(start) != want {
-				t.Errorf("%v after %v, want %v", err, time.Since(start), want)
-			}
-		})
-	}
+func TestACommandRunsOnlyTheRaisedTasksThatItIsOffered(t *testing.T) {
+	withScheduler(t, Options{Executor: Command{}}, func(t *testing.T, s *Scheduler) {
+		runs := 0
+		task := s.NewTask("counting", func(context.Context, bool) error { runs++; return nil })
+		task.Start()
+		task.Offer()
+		task.Raise()
+		if time.Sleep(3 * Tick); runs != 0 || task.Started() {
+			t.Errorf("it ran %d times by itself", runs)
+		}
+		task.Offer()
+		if task.Offer(); runs != 1 {
+			t.Errorf("it ran %d times for one raise", runs)
+		}
+	})
 }

@@ -18,6 +18,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/clock"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/parallel"
 )
 
 type member struct {
@@ -44,10 +45,9 @@ type member struct {
 type Set struct {
 	// Guard, if set, lets the pool go on when a device fails. It is set before use.
 	Guard Guard
-	// Sequential keeps all I/O on the caller's goroutine, and independent of time.
-	Sequential bool
-	// Clock, if set, replaces the system's.
-	Clock clock.Clock
+	// Runner and Clock, if set, replace goroutines and the system's clock.
+	Runner parallel.Runner
+	Clock  clock.Clock
 	// Counted, if set, is told that an error count has risen. It must not wait.
 	Counted func()
 	// Patient makes a write wait when the storage under its device is full.

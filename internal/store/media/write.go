@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/parallel"
 )
 
 // change does something to a device that takes writes. done is false if the
@@ -75,21 +75,14 @@ func (s *Set) WriteAll(p []byte, places []allocator.Address) error {
 }
 
 // Each calls do for each number below n, side by side, and returns the first error.
-func (s *Set) Each(n int, do func(i int) error) error {
+func (s *Set) Each(n int, do func(i int) error) error { return s.EachUpTo(n, n, do) }
+
+// EachUpTo is Each with at most limit calls at a time.
+func (s *Set) EachUpTo(n, limit int, do func(i int) error) error {
 	if n == 1 {
 		return do(0)
 	}
-	errs := make([]error, n)
-	var group sync.WaitGroup
-	for i := range n {
-		if s.Sequential || i == n-1 {
-			errs[i] = do(i)
-		} else {
-			group.Go(func() { errs[i] = do(i) })
-		}
-	}
-	group.Wait()
-	return cmp.Or(errs...)
+	return cmp.Or[parallel.Runner](s.Runner, parallel.Goroutines{}).Each(n, limit, do)
 }
 
 // Sync makes every write that has returned durable. Callers who wait for the

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
@@ -216,32 +214,27 @@ func (l *Log) isWritten(at allocator.Address) bool {
 	return l.summaries[l.Table.Extent(at).Start] == nil
 }
 
-// await reads some runs. The kernel fetches side by side what it is told of
-// beforehand; other devices get a goroutine for each request.
+// await reads some runs. The kernel fetches side by side what it is told of beforehand, so
+// one goroutine reads all that goes through its cache. Other devices get one for each request.
 func (l *Log) await(runs []run, c Copy, parallel int) {
-	if len(runs) <= 1 || l.Media.Sequential {
+	if len(runs) <= 1 {
 		for i := range runs {
 			l.readRun(&runs[i], c)
 		}
 		return
 	}
-	var group errgroup.Group
-	group.SetLimit(parallel)
-	var local []*run
+	shares := [][]*run{nil}
 	for i := range runs {
-		if r := &runs[i]; l.Media.Cached(l.placeOf(r.Start, c)) {
-			if local = append(local, r); !r.direct {
-				l.prefetch(r.Extent, c)
-			}
-		} else {
-			group.Go(func() error {
-				l.readRun(r, c)
-				return nil
-			})
+		if r := &runs[i]; !l.Media.Cached(l.placeOf(r.Start, c)) {
+			shares = append(shares, []*run{r})
+		} else if shares[0] = append(shares[0], r); !r.direct {
+			l.prefetch(r.Extent, c)
 		}
 	}
-	for _, r := range local {
-		l.readRun(r, c)
-	}
-	_ = group.Wait() // failures are in the runs
+	_ = l.Media.EachUpTo(len(shares), parallel, func(i int) error { // failures are in the runs
+		for _, r := range shares[i] {
+			l.readRun(r, c)
+		}
+		return nil
+	})
 }
