@@ -92,7 +92,7 @@ func appendSimpleReply(b []byte, cookie uint64, code nbd.ErrorCode) []byte {
 func appendChunk(b []byte, cookie uint64, kind nbd.ChunkType, payloadBytes int, done bool) []byte {
 	var flags uint16
 	if done {
-		flags = 1
+		flags = nbd.ChunkFlagDone
 	}
 	b = wire.AppendUint32(b, nbd.MagicChunk)
 	b = wire.AppendUint16(b, flags)

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	allocationContext = "base:allocation"
+	allocationContext = nbd.AllocationContext
 	bitmapContext     = "qemu:dirty-bitmap:"
 	descriptorBytes   = 8
 )
@@ -19,7 +19,7 @@ type extentStatus uint32
 
 const (
 	statusData  extentStatus = 0
-	statusHole  extentStatus = 3 // not allocated, and reads as zeroes
+	statusHole  extentStatus = nbd.StateHole | nbd.StateZero
 	statusClean extentStatus = 0
 	statusDirty extentStatus = 1
 )

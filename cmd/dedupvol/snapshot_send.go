@@ -26,7 +26,7 @@ func sendCommand() *command {
 		},
 		flags: []option{
 			newFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
-			newFlag("verify", "afterwards read the whole export back, and compare it with the snapshot"),
+			newFlag("verify", "afterwards compare the whole export with the snapshot; what its server reports as zeroes is not read"),
 			newFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
 		},
 		run: sendSnapshot,

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"iter"
 	"net"
 	"os"
 	"path/filepath"
@@ -25,6 +26,7 @@ type target struct {
 	// intercept, if set, sees each write first, and may fail or change it.
 	intercept func(p []byte, off int64) error
 	uri       string
+	sparse    bool // its block status gives blocks of zeroes as holes
 }
 
 func (r *rig) newTarget(content []byte) *target {
@@ -60,6 +62,24 @@ func (t *target) WriteAt(p []byte, off int64) (int, error) {
 	}
 	t.writes++
 	return copy(t.data[off:], p), nil
+}
+
+func (t *target) Mapped(off, length int64) iter.Seq2[nbdserver.Extent, error] {
+	var extents []nbdserver.Extent
+	t.with(func() {
+		for at := off / (4 * kib) * (4 * kib); at < off+length; at += 4 * kib {
+			if !t.sparse || !bytes.Equal(t.data[at:][:4*kib], make([]byte, 4*kib)) {
+				extents = append(extents, nbdserver.Extent{Offset: at, Length: 4 * kib})
+			}
+		}
+	})
+	return func(yield func(nbdserver.Extent, error) bool) {
+		for _, e := range extents {
+			if !yield(e, nil) {
+				return
+			}
+		}
+	}
 }
 
 // with runs f while no request does.

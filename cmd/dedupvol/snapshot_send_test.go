@@ -170,6 +170,26 @@ func TestSendVerifies(t *testing.T) {
 	h.expect(h.send("", "s2", "--verify"), exitFailed, "not a true copy")
 }
 
+func TestVerifyingReadsNoHoles(t *testing.T) {
+	h := newHistory(t)
+	h.target.with(func() { h.target.sparse = true })
+	h.snapshot("s2", blockRange(1600, 4, 50)...) // splits the hole
+	h.sends("", "s2", "--verify")
+	h.target.with(func() {
+		if want := 6*mib + 4*4*kib; h.target.readBytes > want+64*kib { // the check for a pool's label reads a little
+			t.Errorf("verifying %d bytes of data read %d", want, h.target.readBytes)
+		}
+	})
+
+	// Data where the snapshot has a hole is found, and so is a hole where it has data.
+	h.snapshot("s3", 40)
+	for block, content := range map[int][]byte{1777: noise(7, 4*kib), 1234: make([]byte, 4*kib)} {
+		h.sends("", "s2")
+		h.target.with(func() { copy(h.target.data[block*4*kib:], content) })
+		h.expect(h.send("s2", "s3", "--verify"), exitFailed, fmt.Sprint("after the send: it differs at offset ", block*4*kib))
+	}
+}
+
 func TestSendWithoutAUsableRecord(t *testing.T) {
 	h := newHistory(t)
 	h.sends("", "s1")

@@ -106,6 +106,20 @@ const (
 	ChunkError       ChunkType = 1<<15 + 1
 )
 
+// IsError reports whether the chunk begins with an error code.
+func (t ChunkType) IsError() bool { return t&(1<<15) != 0 }
+
+// ChunkFlagDone marks the last chunk of a reply.
+const ChunkFlagDone = 1 << 0
+
+// AllocationContext is the meta context that tells of holes. Its extents have these flags.
+const (
+	AllocationContext = "base:allocation"
+
+	StateHole = 1 << 0 // not allocated
+	StateZero = 1 << 1 // reads as zeroes
+)
+
 // ErrorCode is an error on the wire. The numbers are the protocol's, not the host's.
 type ErrorCode uint32
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 
 	"golang.org/x/sync/errgroup"
 
@@ -37,12 +38,15 @@ type Target struct {
 	failed   context.Context // ends with the first failure among requests
 	unwatch  func() bool
 	zeroes   []byte
+	// runs is what is left of the latest block status. A stage asks in ascending order,
+	// so one status serves for many holes.
+	runs []nbdclient.Run
 }
 
 // Dial opens an NBD export for writing. An export that offers no flush is
 // taken to have no cache to flush.
 func Dial(ctx context.Context, uri string) (*Target, error) {
-	client, err := nbdclient.Dial(ctx, uri)
+	client, err := nbdclient.DialWithStatus(ctx, uri)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +92,7 @@ func (t *Target) Enter(m Milestone) error {
 		err = t.named(t.client.Flush())
 	}
 	if err == nil {
-		t.Stage = m.Stage
+		t.Stage, t.runs = m.Stage, nil
 		t.Reached(m)
 	}
 	return err
@@ -133,11 +137,33 @@ func (t *Target) Expect(e Expectation) error {
 	})
 }
 
+// expectZeroes reads only the parts of a range that the server does not report as zeroes.
 func (t *Target) expectZeroes(off, length int64) (err error) {
-	for done := int64(0); done < length && err == nil; done += int64(len(t.zeroes)) {
-		err = t.Expect(Expectation{Offset: off + done, Data: t.zeroes[:min(length-done, int64(len(t.zeroes)))]})
+	for end := off + length; off < end && err == nil; {
+		run := t.runAt(off)
+		next := min(run.End, end)
+		if !run.Zero {
+			next = min(next, off+compareBytes)
+			err = t.Expect(Expectation{Offset: off, Data: t.zeroes[:next-off]})
+		}
+		off = next
 	}
 	return err
+}
+
+// runAt returns the status of the export at off. If the server gives none, all the rest
+// counts as data, and reading it shows whether the connection has failed.
+func (t *Target) runAt(off int64) nbdclient.Run {
+	for len(t.runs) > 0 && t.runs[0].End <= off {
+		t.runs = t.runs[1:]
+	}
+	if len(t.runs) == 0 {
+		var err error
+		if t.runs, err = t.client.Status(off); err != nil {
+			t.runs = []nbdclient.Run{{End: math.MaxInt64}}
+		}
+	}
+	return t.runs[0]
 }
 
 func (t *Target) named(err error) error {

@@ -44,6 +44,10 @@ func Dial(ctx context.Context, uri string) (*Client, error) { return DialOver(ct
 
 // DialOver is Dial over the caller's own transport, or over a socket if that is nil.
 func DialOver(ctx context.Context, uri string, transport Connector) (*Client, error) {
+	return dialWith(ctx, uri, transport, false)
+}
+
+func dialWith(ctx context.Context, uri string, transport Connector, withStatus bool) (*Client, error) {
 	t, err := parseURI(uri)
 	if err != nil {
 		return nil, err
@@ -55,14 +59,14 @@ func DialOver(ctx context.Context, uri string, transport Connector) (*Client, er
 	ctx, cancel := awake.WithTimeoutCause(ctx, limit,
 		fmt.Errorf("no handshake within %v; the server may be hung, or busy with another client: %w", limit, syscall.ETIMEDOUT))
 	defer cancel()
-	c, err := t.connect(ctx, transport)
+	c, err := t.connect(ctx, transport, withStatus)
 	if err != nil {
 		return nil, fmt.Errorf("connect to %s: %w", uri, err)
 	}
 	return c, nil
 }
 
-func (t target) connect(ctx context.Context, transport Connector) (c *Client, err error) {
+func (t target) connect(ctx context.Context, transport Connector, withStatus bool) (c *Client, err error) {
 	var config *tls.Config
 	if t.tls {
 		if config, err = t.tlsConfig(); err != nil {
@@ -74,7 +78,7 @@ func (t target) connect(ctx context.Context, transport Connector) (c *Client, er
 		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	disarm := context.AfterFunc(ctx, func() { _ = socket.Close() })
-	stream, e, err := negotiate(socket, t.export, config)
+	stream, e, err := negotiate(socket, t.export, config, withStatus)
 	if !disarm() {
 		err = context.Cause(ctx)
 	}
@@ -83,6 +87,7 @@ func (t target) connect(ctx context.Context, transport Connector) (c *Client, er
 		return nil, err
 	}
 	c = &Client{link: newLink(socket, stream, t.timeout), export: e, quarantine: t.quarantine}
+	c.link.structured = e.structured
 	go c.link.receive()
 	return c, nil
 }

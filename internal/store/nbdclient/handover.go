@@ -28,7 +28,7 @@ func NegotiateUnix(ctx context.Context, path, name string) (Negotiated, error) {
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
-	_, e, err := negotiate(conn, name, nil)
+	_, e, err := negotiate(conn, name, nil, false)
 	if err != nil {
 		return Negotiated{}, err
 	}

@@ -27,6 +27,8 @@ type export struct {
 	size                 int64
 	flags                nbd.ExportFlags
 	minBlock, maxPayload int64
+	structured           bool // replies may come in chunks
+	hasStatus            bool // the allocation context is selected
 }
 
 func (e export) has(flag nbd.ExportFlags) bool {
@@ -41,11 +43,14 @@ type handshake struct {
 
 // negotiate takes a new connection to the transmission phase, through TLS
 // unless config is nil.
-func negotiate(conn net.Conn, name string, config *tls.Config) (net.Conn, export, error) {
+func negotiate(conn net.Conn, name string, config *tls.Config, withStatus bool) (net.Conn, export, error) {
 	h := handshake{conn, export{size: -1, minBlock: 1, maxPayload: maxPayloadBytes}}
 	flags, err := h.greet()
 	if err == nil && config != nil {
 		err = h.startTLS(flags, config)
+	}
+	if err == nil && withStatus && flags&nbd.HandshakeFixedNewstyle != 0 {
+		err = h.selectStatus(name)
 	}
 	if err == nil {
 		err = h.choose(flags, name)
@@ -86,6 +91,11 @@ func (h *handshake) ask(o nbd.Option, data []byte) error {
 	return err
 }
 
+// appendString appends a string after its length.
+func appendString(b []byte, s string) []byte {
+	return append(binary.BigEndian.AppendUint32(b, uint32(len(s))), s...)
+}
+
 func (h *handshake) answer(o nbd.Option) (nbd.OptionReply, []byte, error) {
 	header, err := h.read(20)
 	if err != nil {
@@ -123,8 +133,7 @@ func (h *handshake) choose(flags uint16, name string) error {
 	if flags&nbd.HandshakeFixedNewstyle == 0 {
 		return h.chooseByName(flags, name)
 	}
-	data := append(binary.BigEndian.AppendUint32(nil, uint32(len(name))), name...)
-	if err := h.ask(nbd.OptionGo, binary.BigEndian.AppendUint16(append(data, 0, 1), nbd.InfoBlockSize)); err != nil {
+	if err := h.ask(nbd.OptionGo, binary.BigEndian.AppendUint16(append(appendString(nil, name), 0, 1), nbd.InfoBlockSize)); err != nil {
 		return err
 	}
 	for {

@@ -34,6 +34,7 @@ type request struct {
 	data        []byte           // what a write sends or a read fills
 	waited      *awake.Stopwatch // ends the connection at the timeout
 	done        chan error
+	chunks      *chunks // nil unless the reply is structured
 }
 
 // link is a connection in the transmission phase.
@@ -43,6 +44,8 @@ type link struct {
 	timeout time.Duration
 	window  chan struct{} // holds a token for each pending request
 	ended   chan struct{} // closed when the last request has been ended
+
+	structured bool // replies may come in chunks; set before receive starts
 
 	sendMu sync.Mutex
 
@@ -138,28 +141,43 @@ func (l *link) receiveOne(replies io.Reader) error {
 	l.mu.Lock()
 	r := l.pending[id]
 	l.mu.Unlock()
-	if binary.BigEndian.Uint32(header[:]) != nbd.MagicSimpleReply || r == nil {
-		return fmt.Errorf("the server sent a reply that fits no request: %x", header)
-	}
-	var outcome error
-	switch code := syscall.Errno(binary.BigEndian.Uint32(header[4:])); code {
-	case 0:
-		if r.command == nbd.CommandRead {
+	var outcome, err error
+	switch magic := binary.BigEndian.Uint32(header[:]); {
+	case r != nil && magic == nbd.MagicChunk && l.structured:
+		if done, err := r.receiveChunk(header[:], replies); err != nil || !done {
+			return err
+		}
+		outcome = r.chunks.failure
+	case r != nil && magic == nbd.MagicSimpleReply && (r.chunks == nil || r.command == nbd.CommandBlockStatus):
+		if outcome, err = outcomeOf(binary.BigEndian.Uint32(header[4:])); err != nil {
+			return err
+		}
+		if outcome == nil && r.command == nbd.CommandRead {
 			if _, err := io.ReadFull(replies, r.data); err != nil {
 				return fmt.Errorf("read a reply's data: %w", err)
 			}
 		}
-	case syscall.ESHUTDOWN:
-		return fmt.Errorf("the server is shutting down: %w", code)
-	case syscall.EPERM, syscall.EIO, syscall.ENOMEM, syscall.EINVAL, syscall.ENOSPC, syscall.EOVERFLOW, syscall.ENOTSUP:
-		outcome = code // the protocol uses Linux's numbers
 	default:
-		outcome = fmt.Errorf("unknown NBD error %d: %w", uint32(code), syscall.EINVAL)
+		return fmt.Errorf("the server sent a reply that fits no request: %x", header)
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.finish(id, r, outcome)
 	return nil
+}
+
+// outcomeOf translates a reply's error code. Fatal is set if it ends the connection.
+func outcomeOf(code uint32) (outcome, fatal error) {
+	switch errno := syscall.Errno(code); errno {
+	case 0:
+		return nil, nil
+	case syscall.ESHUTDOWN:
+		return nil, fmt.Errorf("the server is shutting down: %w", errno)
+	case syscall.EPERM, syscall.EIO, syscall.ENOMEM, syscall.EINVAL, syscall.ENOSPC, syscall.EOVERFLOW, syscall.ENOTSUP:
+		return errno, nil // the protocol uses Linux's numbers
+	default:
+		return fmt.Errorf("unknown NBD error %d: %w", code, syscall.EINVAL), nil
+	}
 }
 
 // finish needs mu.

@@ -111,7 +111,7 @@ func FuzzHandshake(f *testing.F) {
 	f.Add(slices.Concat(greeting, goReply(nbd.ReplyUnsupported, ""), []byte(sizeAndFlags)))
 	f.Add(slices.Concat(greeting, goReply(nbd.ReplyUnknown, "no")))
 	f.Fuzz(func(t *testing.T, says []byte) {
-		_, e, err := negotiate(script{says: bytes.NewReader(says)}, "name", nil)
+		_, e, err := negotiate(script{says: bytes.NewReader(says)}, "name", nil, false)
 		if err == nil && (e.size < 0 || e.size%e.minBlock != 0 || e.maxPayload < e.minBlock || e.maxPayload%e.minBlock != 0 || e.maxPayload > maxPayloadBytes) {
 			t.Errorf("accepted %+v", e)
 		}
