@@ -218,7 +218,7 @@ func (s *sending) explain(stage send.Stage, err error) error {
 		return fmt.Errorf("%s does not hold the base %s: %w, so nothing was written; give --since the snapshot that it does hold, "+
 			"repeat a send to it that was cut short, or leave out --since", s.uri, s.base.Export, err)
 	case stage == send.Writing:
-		return fmt.Errorf("%w; the target holds a mix of old and new until the same send succeeds", err)
+		return fmt.Errorf("%w; the target holds a mix of old and new until this send, or another with the same --since, succeeds", err)
 	case stage == send.Verifying:
 		return fmt.Errorf("%s was sent, but could not be verified: %w", s.snapshot.Export, err)
 	}

@@ -123,6 +123,55 @@ func TestSendCutShort(t *testing.T) {
 	h.sends("s1", "s3")
 }
 
+// newCutHistory leaves the target between s1 and s2. In s3, one of s2's blocks has changed
+// again, and the others are as in s1.
+func newCutHistory(t *testing.T) *history {
+	h := newHistory(t)
+	h.sends("", "s1")
+	h.snapshot("s2", 300, 301, 302, 777, 1700)
+	h.cutShort("s1", "s2", 301)
+	h.plant(slices.Concat(h.content["s2"][:301*4*kib+kib], h.content["s1"][301*4*kib+kib:302*4*kib], h.content["s2"][302*4*kib:]))
+	h.ok("snapshot", "rollback", "v@s1")
+	h.now = bytes.Clone(h.content["s1"])
+	h.snapshot("s3", 302, 1200)
+	return h
+}
+
+func TestSendMendsWhatACutSendLeft(t *testing.T) {
+	t.Run("at once", func(t *testing.T) {
+		h := newCutHistory(t)
+		h.sends("s1", "s3")
+		h.readLittle()
+	})
+	t.Run("under another URI", func(t *testing.T) {
+		h := newCutHistory(t)
+		h.target.uri += "&x-timeout=1m"
+		h.sends("s1", "s3")
+	})
+	t.Run("after the mending was cut too", func(t *testing.T) {
+		h := newCutHistory(t)
+		h.cutShort("s1", "s3", 1200)
+		h.target.with(func() { copy(h.target.data[777*4*kib:], h.content["s2"][777*4*kib:][:4*kib]) })
+		h.snapshot("s4", 302, 1200, 1201)
+		h.sends("s1", "s4")
+		h.readLittle()
+	})
+	t.Run("after the cut snapshot was smaller", func(t *testing.T) {
+		h := newHistory(t)
+		h.sends("", "s1")
+		h.snapshot("s3", 1200)
+		h.ok("volume", "resize", "v", "--size", "1049088")
+		h.snapshot("small", 100, 255)
+		h.cutShort("s1", "small", 255)
+		h.sends("s1", "s3")
+	})
+	t.Run("but nothing foreign", func(t *testing.T) {
+		h := newCutHistory(t)
+		h.target.with(func() { copy(h.target.data[1700*4*kib:], noise(9, 4*kib)) })
+		h.refuses("s1", "s3")
+	})
+}
+
 func TestSendOverTheMixtureWithADeletedSnapshot(t *testing.T) {
 	h := newHistory(t)
 	h.sends("", "s1")

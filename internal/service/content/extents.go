@@ -88,6 +88,11 @@ func Overlap(a, b Extents) Extents {
 	}
 }
 
+// Union yields what lies in a or in b, which must both lie inside span.
+func Union(a, b Extents, span pool.Extent) Extents {
+	return Gaps(Overlap(Gaps(a, span), Gaps(b, span)), span)
+}
+
 // possiblyMapped yields the mapped extents of a block map that may be damaged. It narrows
 // each unreadable part of the map down to a chunk, and yields that whole chunk.
 func possiblyMapped(ctx context.Context, mapped mapping, span pool.Extent) Extents {

@@ -64,6 +64,7 @@ func TestExtentsAgainstAModel(t *testing.T) {
 		count := 1 + random.IntN(100)
 		a, b := randomBlocks(random, count), randomBlocks(random, count)
 		wantBlocks(t, "overlap", Overlap(a.all(), b.all()), count, func(i int) bool { return a[i] && b[i] })
+		wantBlocks(t, "union", Union(a.all(), b.all(), a.span()), count, func(i int) bool { return a[i] || b[i] })
 		wantBlocks(t, "gaps", Gaps(a.all(), a.span()), count, func(i int) bool { return !a[i] })
 
 		bounds, err := MappedBounds(a.mapped, a.span())

@@ -50,9 +50,10 @@ var errTooScattered = errors.New("the differences are too many to list")
 // baseCheck tells a receiver what the target of an incremental send must hold.
 type baseCheck struct {
 	Source
-	ctx    context.Context
-	to     Receiver
-	probes map[int64]bool // offsets of blocks
+	ctx        context.Context
+	to         Receiver
+	probes     map[int64]bool // offsets of blocks
+	unfinished []unfinished
 
 	witnesses   int
 	lastWitness Expectation
@@ -64,7 +65,7 @@ func (b *baseCheck) run(doubts Doubts) (landmarks []int64, err error) {
 		return nil, err
 	}
 	b.add(doubts.Landmarks...)
-	changes, err := content.Spread(b.ctx, b.Changed(), 2*b.samples())
+	changes, err := content.Spread(b.ctx, b.toWrite(), 2*b.samples())
 	if err != nil {
 		return nil, err
 	}
@@ -78,7 +79,7 @@ func (b *baseCheck) run(doubts Doubts) (landmarks []int64, err error) {
 		return nil, err
 	}
 	for _, id := range doubts.IDs {
-		if sure && id != b.Since.ID() && id != b.Disk.ID() {
+		if sure && !b.isAllowed(id) {
 			i := slices.IndexFunc(exports, func(e content.Entry) bool { return e.ID == id })
 			sure = i >= 0 && b.ruleOut(exports[i]) == nil
 		}
@@ -86,7 +87,7 @@ func (b *baseCheck) run(doubts Doubts) (landmarks []int64, err error) {
 	if sure {
 		return landmarks, nil
 	}
-	_, err = b.stage(b.ctx, b.to, Milestone{Stage: ComparingBase}, content.Gaps(b.Changed(), content.Between(0, b.SharedBytes())))
+	_, err = b.stage(b.ctx, b.to, Milestone{Stage: ComparingBase}, content.Gaps(b.toWrite(), content.Between(0, b.SharedBytes())))
 	return landmarks, err
 }
 
@@ -135,7 +136,7 @@ func (b *baseCheck) sampleBase() error {
 func (b *baseCheck) sampleRivals(exports []content.Entry) error {
 	base := slices.IndexFunc(exports, func(e content.Entry) bool { return e.ID == b.Since.ID() })
 	for i, e := range exports {
-		if i == base || e.ID == b.Disk.ID() {
+		if b.isAllowed(e.ID) {
 			continue
 		}
 		near := base >= 0 && e.Volume == exports[base].Volume && (e.Name == e.Volume || max(i-base, base-i) <= nearRelatives)
@@ -220,13 +221,14 @@ func (b *baseCheck) addWitness(rival *pool.Disk, reach int64) error {
 }
 
 func (b *baseCheck) expectation(e pool.Extent) (Expectation, error) {
-	expected := Expectation{e.Offset, make([]byte, e.Length), make([]byte, e.Length)}
+	expected := Expectation{Offset: e.Offset, Data: make([]byte, e.Length), Other: make([]byte, e.Length)}
 	_, oldErr := b.Since.ReadAt(expected.Data, e.Offset)
 	_, newErr := b.Disk.ReadAt(expected.Other, e.Offset)
 	if bytes.Equal(expected.Data, expected.Other) {
 		expected.Other = nil
 	}
-	return expected, cmp.Or(oldErr, newErr)
+	err := cmp.Or(oldErr, newErr, b.allowUnfinished(&expected))
+	return expected, err
 }
 
 // sendProbes passes over a block that the pool cannot read: damage here must not

@@ -27,9 +27,17 @@ var ErrBusy = errors.New("another send to it is under way")
 // record is what a target holds, as far as the sends to it can tell.
 type record struct {
 	Volume    string   `json:"volume"`
-	IDs       []string `json:"ids"` // it holds one of these snapshots, or a mixture of them
+	IDs       []string `json:"ids"` // one snapshot, or the parts of a mixture with its base last
 	Anything  bool     `json:"anything"`
 	Landmarks []int64  `json:"landmarks"` // oldest first
+}
+
+// unfinished returns the snapshots whose send from base was cut short.
+func (r record) unfinished(base string) []string {
+	if last := len(r.IDs) - 1; last > 0 && r.IDs[last] == base {
+		return r.IDs[:last:last]
+	}
+	return nil
 }
 
 // Log remembers what was sent to one target, since an NBD export has no place for such
@@ -121,7 +129,7 @@ func (l *Log) Close() error { return errors.Join(l.file.Close(), l.dir.Close()) 
 // Doubts returns the reasons to think that the target does not hold a base, which is
 // given by its volume's name and its ID.
 func (l *Log) Doubts(volume, base string) Doubts {
-	doubts := Doubts{IDs: l.record.IDs, Anything: l.record.Anything, Landmarks: slices.Clone(l.record.Landmarks)}
+	doubts := Doubts{IDs: l.record.IDs, Unfinished: l.record.unfinished(base), Anything: l.record.Anything, Landmarks: slices.Clone(l.record.Landmarks)}
 	if len(doubts.IDs) > 0 || doubts.Anything {
 		return doubts
 	}
@@ -134,19 +142,21 @@ func (l *Log) Doubts(volume, base string) Doubts {
 		}
 		if other.Volume == volume {
 			doubts.IDs, doubts.Anything = append(doubts.IDs, other.IDs...), doubts.Anything || other.Anything
+			doubts.Unfinished = append(doubts.Unfinished, other.unfinished(base)...)
 		}
 	}
 	slices.Sort(doubts.IDs)
-	doubts.IDs = slices.Compact(doubts.IDs)
+	slices.Sort(doubts.Unfinished)
+	doubts.IDs, doubts.Unfinished = slices.Compact(doubts.IDs), slices.Compact(doubts.Unfinished)
 	return doubts
 }
 
-// Writing records that the target is about to become a mixture of base and next.
-// For a full send base is "", and the other part of the mixture is unknown.
+// Writing records that the target is about to become a mixture of base, next and the
+// snapshots that the send mends. For a full send base is "", and the other part of the mixture is unknown.
 func (l *Log) Writing(volume, base, next string, m Milestone) error {
 	l.record.Volume, l.record.IDs, l.record.Anything = volume, []string{next}, base == ""
 	if base != "" {
-		l.record.IDs = append(l.record.IDs, base)
+		l.record.IDs = slices.Concat(l.record.IDs, m.Mending, []string{base})
 	}
 	return l.save(m.Landmarks...)
 }

@@ -6,13 +6,14 @@
 // has the NBD connection, and compares and writes.
 //
 //   - Nothing is written unless every comparison before it has passed.
-//   - A send that was cut short can be repeated.
+//   - A send that was cut short can be repeated, or followed by another from the same base.
 //   - The [Log] of earlier sends is never taken as proof of what a target holds.
 package send
 
 import (
 	"bytes"
 	"context"
+	"slices"
 	"sync"
 
 	"dedupvol/internal/pool"
@@ -27,10 +28,12 @@ type Options struct {
 }
 
 // Doubts are what earlier sends suggest that a target holds, if not the base. They
-// only add to what is compared, so a wrong one costs time and nothing else.
+// only add to what is compared or written, so a wrong one costs time and nothing else.
 type Doubts struct {
 	// IDs are snapshots of which the target may hold the whole or a part.
 	IDs []string
+	// Unfinished are those among IDs whose send from this same base was cut short.
+	Unfinished []string
 	// Anything means that the target's content is unknown.
 	Anything bool
 	// Landmarks are offsets at which the target's past contents differed.
@@ -54,21 +57,25 @@ type Milestone struct {
 	Stage Stage
 	// Landmarks come with Writing: the first and the last block that will change.
 	Landmarks []int64
+	// Mending comes with Writing: the unfinished snapshots whose blocks will be overwritten.
+	Mending []string
 }
 
 // Expectation is what a target must hold at an offset. Each sector may hold its
-// part of Other in place of Data, as a send that was cut short leaves it.
+// part of Other or of an Unfinished in place of Data, as a send that was cut short leaves it.
 type Expectation struct {
-	Offset int64
-	Data   []byte
-	Other  []byte `json:",omitempty"`
+	Offset     int64
+	Data       []byte
+	Other      []byte   `json:",omitempty"`
+	Unfinished [][]byte `json:",omitempty"`
 }
 
 // mismatch returns the offset in found of the first sector that e does not allow, or -1.
 func (e Expectation) mismatch(found []byte) int {
+	allowed := append([][]byte{e.Data, e.Other}, e.Unfinished...)
 	for at := 0; at < len(found); at += sectorBytes {
 		sector := found[at:min(at+sectorBytes, len(found))]
-		if !bytes.HasPrefix(e.Data[at:], sector) && (e.Other == nil || !bytes.HasPrefix(e.Other[at:], sector)) {
+		if !slices.ContainsFunc(allowed, func(p []byte) bool { return len(p) > at && bytes.HasPrefix(p[at:], sector) }) {
 			return at
 		}
 	}
@@ -101,14 +108,20 @@ func (s Source) Send(ctx context.Context, to Receiver, o Options) (copied conten
 	if err := to.Begin(s.Size); err != nil {
 		return copied, err
 	}
-	writing := Milestone{Stage: Writing}
+	writing, spans := Milestone{Stage: Writing}, s.Lacking()
 	if s.Since != nil {
 		check := baseCheck{Source: s, ctx: ctx, to: to, probes: map[int64]bool{}}
+		check.unfinished = s.openUnfinished(ctx, o.Doubts.Unfinished)
+		for _, u := range check.unfinished {
+			defer u.Close()
+			writing.Mending = append(writing.Mending, u.ID())
+		}
 		if writing.Landmarks, err = check.run(o.Doubts); err != nil {
 			return copied, err
 		}
+		spans = content.Concat(check.toWrite(), content.Only(content.Between(s.SharedBytes(), s.Size)))
 	}
-	if copied, err = s.stage(ctx, to, writing, s.Lacking()); err == nil {
+	if copied, err = s.stage(ctx, to, writing, spans); err == nil {
 		err = to.Enter(Milestone{Stage: Written})
 	}
 	if err == nil && o.Verify {
