@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 
-	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/send"
@@ -82,40 +81,19 @@ func sendSnapshot(in *invocation) (err error) {
 // confirmTarget checks the target and asks about it. Since the answer can take any
 // time, it then checks again.
 func (s *sending) confirmTarget() error {
-	before, err := s.checkOwnVolume()
+	destination := control.Destination{Snapshot: s.snapshot.Export, URI: s.uri, Force: s.in.flags.Bool("force")}
+	before, err := call(s.in, control.CheckDestination, destination)
 	if err != nil || !s.in.asks() {
 		return err
 	}
 	if err := s.in.confirm("Overwrite %s with %s?", s.uri, s.snapshot.Export); err != nil {
 		return err
 	}
-	after, err := s.checkOwnVolume()
-	if err == nil && after != before {
+	after, err := call(s.in, control.CheckDestination, destination)
+	if err == nil && after.ID != before.ID {
 		return fmt.Errorf("%s has come to mean another volume since this command began, and was left alone", s.uri)
 	}
 	return err
-}
-
-// checkOwnVolume refuses a URI that leads, through this pool's own socket, to the
-// snapshot's volume or to one in use. It returns the ID of any other volume of this pool.
-func (s *sending) checkOwnVolume() (id string, err error) {
-	server, err := call(s.in, control.Locate, control.None{})
-	socket, export := hostpath.ParseSocketURI(s.uri)
-	if err != nil || server.Socket == "" || !hostpath.SameFile(socket, server.Socket) {
-		return "", err
-	}
-	target, err := call(s.in, control.Describe, control.ParseExport(export))
-	switch {
-	case err != nil || target.Snapshot != "":
-		return "", nil //nolint:nilerr // connecting says why it cannot be written
-	case s.in.flags.Bool("force"):
-	case target.Volume == s.snapshot.Volume:
-		return "", fmt.Errorf("%s is the volume %s itself, and no backup: name another export or, to undo all writes since the snapshot, "+
-			"run `dedupvol snapshot rollback %s`", s.uri, target.Volume, s.snapshot.Export)
-	case target.Clients > 0:
-		return "", fmt.Errorf("%s is the volume %s of this pool, which is in use: disconnect its clients first", s.uri, target.Volume)
-	}
-	return target.ID, nil
 }
 
 func (s *sending) run() (copied content.Copied, err error) {

@@ -3,6 +3,8 @@ package control
 import (
 	"context"
 
+	"dedupvol/internal/fault"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/send"
@@ -14,9 +16,19 @@ const (
 	// ReadLabel gives the label at the start of an export that holds a device of some
 	// pool. It is zero for any other.
 	ReadLabel Op[Identity, pool.Label] = "read label"
+	// CheckDestination refuses a URI that leads, through this pool's own socket, to the
+	// snapshot's volume or to one that is in use. For another volume of this pool it gives the ID.
+	CheckDestination Op[Destination, Identity] = "check destination"
 	// A send is one call, so that its snapshots stay open from the first check to the last.
 	sendSnapshot Op[Shipment, content.Copied] = "snapshot send"
 )
+
+// Destination is where a snapshot is to be sent.
+type Destination struct {
+	Snapshot Export
+	URI      string
+	Force    bool // refuses nothing
+}
 
 // Shipment says what to send, and how to check it.
 type Shipment struct {
@@ -52,6 +64,25 @@ func (s *Service) send(c *call, shipment Shipment) (content.Copied, error) {
 	defer pair.Close()
 	source := send.Source{Pool: s.pool, Pair: pair, Peeking: s.removing.RLocker(), Progress: c.progress}
 	return source.Send(c.ctx, frameSink{c.wire}, shipment.Options)
+}
+
+func (s *Service) checkDestination(c *call, d Destination) (Identity, error) {
+	if !s.host.Endpoint.serves(d.URI) {
+		return Identity{}, nil
+	}
+	_, export := hostpath.ParseSocketURI(d.URI)
+	target, err := s.describe(c, ParseExport(export))
+	switch {
+	case err != nil || target.Snapshot != "":
+		return Identity{}, nil //nolint:nilerr // connecting says why it cannot be written
+	case d.Force:
+	case target.Volume == d.Snapshot.Volume:
+		return Identity{}, fault.Newf(pool.ErrInvalid, "%s is the volume %s itself, and no backup: name another export or, to undo all writes since the snapshot, "+
+			"run `dedupvol snapshot rollback %s`", d.URI, target.Volume, d.Snapshot)
+	case target.Clients > 0:
+		return Identity{}, fault.Newf(pool.ErrBusy, "%s is the volume %s of this pool, which is in use: disconnect its clients first", d.URI, target.Volume)
+	}
+	return Identity{target.Export, target.ID}, nil
 }
 
 func (s *Service) readLabel(_ *call, meant Identity) (pool.Label, error) {

@@ -30,6 +30,7 @@ func (s *Service) registerSnapshots() {
 	handle(s, Identify, 0, s.identify)
 	handle(s, Appraise, 0, s.appraise)
 	handle(s, ReadLabel, 0, s.readLabel)
+	handle(s, CheckDestination, settles, s.checkDestination)
 	handle(s, sendSnapshot, 0, s.send)
 	handle(s, ListSnapshots, settles, func(c *call, e Export) ([]pool.SnapshotInfo, error) {
 		refreshErr := p.Refresh(c.ctx)
