@@ -46,6 +46,8 @@ type Input struct {
 	options ReadOptions
 	copy    copyFunc
 	held    []*heldFile
+	// programs are the outputs of the programs that unpack the image.
+	programs []io.Closer
 	// isDevice is set for a block device, which has the size that it has.
 	isDevice bool
 }
@@ -97,6 +99,9 @@ func (in *Input) Copy(ctx context.Context, write WriteFunc, progress pool.Progre
 
 // Close releases the image.
 func (in *Input) Close() (err error) {
+	for _, program := range in.programs {
+		err = errors.Join(err, program.Close())
+	}
 	for _, f := range in.held {
 		err = errors.Join(err, f.Close())
 	}

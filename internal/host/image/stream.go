@@ -19,7 +19,7 @@ const maxCompressions = 3
 func OpenStream(r io.Reader, name string, o ReadOptions) (*Input, error) {
 	in := &Input{name: name, options: o}
 	if err := in.openStream(r); err != nil {
-		return nil, err
+		return nil, errors.Join(err, in.Close())
 	}
 	return in, nil
 }
@@ -60,7 +60,7 @@ func (in *Input) openStream(r io.Reader) error {
 		return fmt.Errorf("%s is compressed more than %d times over: unpack it first", in.name, maxCompressions)
 	case found.unpack != nil:
 		in.Compressions = append(in.Compressions, found.name)
-		if r, err = newUnpacked(buffered, found); err != nil {
+		if r, err = in.unpack(buffered, found); err != nil {
 			return fmt.Errorf("reading %s: %w", in.name, err)
 		}
 		return in.openStream(r)

@@ -7,17 +7,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"slices"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
-	"github.com/mikelolasagasti/xz"
 )
 
 // unpacker undoes a compression. What it returns fails unless the input is whole. The
 // input may be several streams one after another, and may end in zeroes, such as
-// `dd conv=sync` and tapes add.
+// `dd conv=sync` and tapes add. An *io.PipeReader is a program's output, and must be closed.
 type unpacker func(*bufio.Reader) (io.Reader, error)
 
 var errAfterEnd = errors.New("what follows its end is neither another stream nor only zeroes")
@@ -33,10 +31,6 @@ func skipPadding(r io.ByteReader) error {
 		}
 	}
 }
-
-// The xz format has padding of its own. The library loses data that a reader returns
-// together with io.EOF, which the large buffer of r never does.
-func unpackXZ(r *bufio.Reader) (io.Reader, error) { return xz.NewReader(r, math.MaxUint32) }
 
 func unpackGzip(r *bufio.Reader) (io.Reader, error) {
 	members := &gzipMembers{source: r}
@@ -188,10 +182,14 @@ type unpacked struct {
 	compression string
 }
 
-func newUnpacked(r *bufio.Reader, f format) (io.Reader, error) {
+func (in *Input) unpack(r *bufio.Reader, f format) (io.Reader, error) {
 	reader, err := f.unpack(r)
 	if err != nil {
 		return nil, errUnpacking(f.name, err)
+	}
+	if program, ok := reader.(*io.PipeReader); ok {
+		in.programs = append(in.programs, program)
+		return reader, nil // its errors name their causes
 	}
 	return unpacked{reader, f.name}, nil
 }
@@ -205,8 +203,9 @@ func (u unpacked) Read(p []byte) (int, error) {
 }
 
 func errUnpacking(compression string, err error) error {
-	if errors.Is(err, xz.ErrOptions) || errors.Is(err, xz.ErrUnsupportedCheck) {
-		return errors.New("the xz data uses a feature that dedupvol lacks, such as the ARM64 or RISC-V filter: unpack it first with `xz -d`")
+	if needsXZProgram(err) {
+		return errors.New("the xz data uses a feature, such as the ARM64 or RISC-V filter, that needs the xz program: " +
+			"install that (Debian: xz-utils), or if the file joins several streams, unpack it first with `xz -d`")
 	}
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF // so that nobody takes it for the end

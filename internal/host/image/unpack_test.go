@@ -2,11 +2,15 @@ package image
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"math/rand/v2"
 	"os/exec"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
+	"testing/iotest"
 )
 
 func packWith(t *testing.T, command string, disk []byte) []byte {
@@ -34,7 +38,7 @@ func TestXZFiltersAndChecks(t *testing.T) {
 	disk := randomDisk(200<<10 + 3)
 	const fast = " --lzma2=preset=0"
 	for _, options := range []string{
-		"--x86" + fast, "--powerpc" + fast, "--ia64" + fast, "--arm" + fast, "--armthumb" + fast, "--sparc" + fast,
+		"--x86" + fast, "--powerpc" + fast, "--ia64" + fast, "--arm" + fast, "--armthumb" + fast, "--sparc" + fast, "--arm64" + fast,
 		"--delta=dist=4" + fast, "--x86 --delta" + fast, "--x86=start=16" + fast, "--block-size=30001 -T2 --x86" + fast,
 		"-0 --check=none", "-0 --check=crc32", "-0 --check=sha256", "--lzma2=preset=0,dict=96MiB", "--lzma2=preset=0,lc=0,lp=4",
 	} {
@@ -43,9 +47,29 @@ func TestXZFiltersAndChecks(t *testing.T) {
 			t.Errorf("xz %s gives %d bytes, %v", options, len(got), err)
 		}
 	}
-	_, err := unpackAll(t, packWith(t, "xz --arm64"+fast, disk))
-	if err == nil || strings.Contains(err.Error(), "damaged") || !strings.Contains(err.Error(), "xz -d") {
-		t.Errorf("a filter that is not supported gives %v", err)
+}
+
+func TestTheXZProgramGivesTheWholeDiskOrAnError(t *testing.T) {
+	disk := randomDisk(200 << 10)
+	packed := packWith(t, "xz --arm64 --lzma2=preset=0", disk)
+	t.Setenv("XZ_OPT", "--single-stream")
+	if got, err := unpackAll(t, packed, packed); err != nil || len(got) != 2*len(disk) {
+		t.Errorf("with $XZ_OPT, two streams give %d bytes, %v", len(got), err)
+	}
+	flipped := slices.Clone(packed)
+	flipped[len(flipped)/2] ^= 1
+	for name, bad := range map[string][]byte{"cut": packed[:len(packed)-1], "flipped": flipped, "garbage": slices.Concat(packed, []byte("junk"))} {
+		if _, err := unpackAll(t, bad); err == nil || !strings.Contains(err.Error(), "the xz program") {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	in, err := OpenStream(io.MultiReader(bytes.NewReader(packed), iotest.ErrReader(syscall.EIO)), "input", ReadOptions{})
+	if _, err = readAll(t, in, err); !errors.Is(err, syscall.EIO) {
+		t.Errorf("an input that fails after a whole stream gives %v", err)
+	}
+	t.Setenv("PATH", "")
+	if _, err := unpackAll(t, packed); err == nil || strings.Contains(err.Error(), "damaged") || !strings.Contains(err.Error(), "xz-utils") {
+		t.Errorf("without the program: %v", err)
 	}
 }
 
