@@ -44,7 +44,15 @@ func TestRootFollowsNoLinkInAUsersPool(t *testing.T) {
 	}
 
 	link(filepath.Join(roots.dir, "devices"), filepath.Join(r.dir, "devices"))
-	r.fails(exitFailed, "devices is not a regular file", "status")
+	r.fails(exitFailed, "devices is a symbolic link", "status")
+}
+
+func TestRootFollowsItsOwnLinkAboveAUsersDirectory(t *testing.T) {
+	r := newPool(t)
+	must(t, os.Chown(r.root, nobody, nobody))
+	top := filepath.Join(t.TempDir(), "home") // as where /home is a link to /var/home
+	must(t, os.Symlink(filepath.Dir(r.root), top))
+	r.ok("status", "--pool", filepath.Join(top, filepath.Base(r.root), filepath.Base(r.dir)))
 }
 
 func TestRootAttachesOnlyThePoolsOwnServer(t *testing.T) {

@@ -7,6 +7,9 @@
 //   - Nothing outside the directory is read, written or given away.
 //   - No call blocks on a FIFO, or reads without bound.
 //   - A file that root makes belongs to the directory's owner.
+//
+// Only users who work in their own directory have their symbolic links followed, and
+// only for reading.
 package statefile
 
 import (
@@ -17,7 +20,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -55,7 +61,7 @@ func OpenDir(path string) (Dir, error) {
 
 func statOf(info fs.FileInfo) *syscall.Stat_t { return info.Sys().(*syscall.Stat_t) }
 
-// checkRoute refuses a path that has a link in it, and a part that a third user controls.
+// checkRoute refuses a path that has a link in or below a part that a third user owns.
 func (d Dir) checkRoute() error {
 	dir, err := d.Open(".")
 	if err != nil {
@@ -75,7 +81,14 @@ func (d Dir) checkRoute() error {
 		if err != nil {
 			return err
 		}
-		if uid := int(statOf(info).Uid); uid != 0 && uid != d.UID {
+		uid := int(statOf(info).Uid)
+		if uid == 0 || uid == d.UID {
+			continue
+		}
+		// A link further up, such as /home to /var/home, is not this user's doing.
+		above := filepath.Dir(part)
+		resolved, err := filepath.EvalSymlinks(above)
+		if err != nil || filepath.Join(resolved, strings.TrimPrefix(d.Name(), above)) != actual {
 			return fmt.Errorf("%s leads to %q, which is not of user %d, who owns %s: if that directory is meant, name it by that path",
 				d.Name(), actual, uid, part)
 		}
@@ -132,9 +145,38 @@ func (d Dir) withPath(name string, err error) error {
 	return fmt.Errorf("%s: %w", filepath.Join(d.Name(), name), err)
 }
 
+// openToRead is OpenRegular, but follows a symbolic link if this process's user owns
+// both it and the directory.
+func (d Dir) openToRead(name string) (*os.File, error) {
+	link, err := d.Lstat(name)
+	if err != nil || link.Mode().Type() != fs.ModeSymlink {
+		return d.OpenRegular(name, os.O_RDONLY)
+	}
+	path := filepath.Join(d.Name(), name)
+	if user := os.Geteuid(); d.UID != user || int(statOf(link).Uid) != user {
+		return nil, fmt.Errorf("%s is a symbolic link, which is followed only for the user who owns both it and its directory: "+
+			"put a copy of the file in its place", path)
+	}
+	dir, err := d.Open(".")
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	fd, err := unix.Openat(int(dir.Fd()), name, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		// The cause is not wrapped, or a broken link would pass for a record that was never written.
+		return nil, fmt.Errorf("following the symbolic link %s: %s", path, err.Error())
+	}
+	f := os.NewFile(uintptr(fd), path)
+	if info, err := f.Stat(); err != nil || !info.Mode().IsRegular() {
+		return nil, errors.Join(fmt.Errorf("%s does not lead to a regular file", path), f.Close())
+	}
+	return f, nil
+}
+
 // Read returns the content of a regular file.
 func (d Dir) Read(name string) ([]byte, error) {
-	f, err := d.OpenRegular(name, os.O_RDONLY)
+	f, err := d.openToRead(name)
 	if err != nil {
 		return nil, err
 	}
