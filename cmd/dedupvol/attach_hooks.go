@@ -75,7 +75,7 @@ func runHook(ctx context.Context, p process, words []string) (status int, handle
 		return 0, false
 	}
 	if err != nil {
-		fmt.Fprintf(p.stderr, "dedupvol: %v\n", err)
+		fmt.Fprintf(escaping{p.stderr}, "dedupvol: %v\n", err)
 		return exitFailed, true
 	}
 	return exitDone, true

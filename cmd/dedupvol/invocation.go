@@ -70,7 +70,7 @@ func feeds(pid int, input io.Reader) bool {
 
 // notef tells the user something that is not the result.
 func (in *invocation) notef(format string, values ...any) {
-	fmt.Fprintf(in.stderr, "dedupvol: "+format+"\n", values...)
+	fmt.Fprintf(escaping{in.stderr}, "dedupvol: "+format+"\n", values...)
 }
 
 // call runs an operation on the pool, showing its progress if it has any.
@@ -106,7 +106,7 @@ func (in *invocation) confirm(format string, values ...any) error {
 	if err := in.client.Release(); err != nil {
 		return err
 	}
-	fmt.Fprintf(in.stderr, format+" [y/N] ", values...)
+	fmt.Fprintf(escaping{in.stderr}, format+" [y/N] ", values...)
 	answer, err := bufio.NewReader(interruptible{in.ctx, in.stdin}).ReadString('\n')
 	if err != nil {
 		fmt.Fprintln(in.stderr)

@@ -68,7 +68,7 @@ func run(ctx context.Context, p process, words []string) int {
 	case err == nil:
 		return exitDone
 	case usage:
-		fmt.Fprintf(p.stderr, "dedupvol: %v\nUsage: %s\nSee `%s --help`.\n", err, line.command.synopsis(), line.command.path())
+		fmt.Fprintf(escaping{p.stderr}, "dedupvol: %v\nUsage: %s\nSee `%s --help`.\n", err, line.command.synopsis(), line.command.path())
 		return exitUsage
 	case errors.Is(err, errNoReader):
 		return exitFailed
@@ -76,7 +76,7 @@ func run(ctx context.Context, p process, words []string) int {
 		fmt.Fprintln(p.stderr, "dedupvol: interrupted")
 		return exitFailed
 	}
-	fmt.Fprintf(p.stderr, "dedupvol: %v\n", err)
+	fmt.Fprintf(escaping{p.stderr}, "dedupvol: %v\n", err)
 	if errors.Is(err, pool.ErrDamaged) {
 		return exitDamage
 	}

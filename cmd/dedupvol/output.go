@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"text/tabwriter"
 	"time"
 	"unicode"
+	"unicode/utf8"
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
@@ -32,6 +34,30 @@ func (r results) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// escaping writes text whose control characters, but for tabs and newlines, are escaped.
+// The text may come from another user's server, and must not command the terminal. The
+// escapes are JSON's, so JSON keeps its meaning. Each write must hold whole characters.
+type escaping struct{ io.Writer }
+
+func (e escaping) Write(p []byte) (int, error) {
+	isUnsafe := func(r rune) bool { return unicode.IsControl(r) && r != '\t' && r != '\n' }
+	text := p
+	if bytes.ContainsFunc(p, isUnsafe) {
+		text = nil
+		for _, r := range string(p) {
+			if isUnsafe(r) {
+				text = fmt.Appendf(text, `\u%04x`, r)
+			} else {
+				text = utf8.AppendRune(text, r)
+			}
+		}
+	}
+	if _, err := e.Writer.Write(text); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
 // emit prints a command's result, as JSON or as text whose tabs are aligned.
 func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
 	// Close the pool first: the result is then durable, and a pager cannot keep the pool locked.
@@ -42,7 +68,7 @@ func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
 	}
 	out := bufio.NewWriter(results{in.stdout})
 	if in.flags.Bool("json") {
-		encoder := json.NewEncoder(out)
+		encoder := json.NewEncoder(escaping{out})
 		encoder.SetIndent("", "  ")
 		encoder.SetEscapeHTML(false)
 		if err := encoder.Encode(result); err != nil {
@@ -50,7 +76,7 @@ func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
 		}
 		return out.Flush()
 	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	table := tabwriter.NewWriter(escaping{out}, 0, 0, 2, ' ', 0)
 	text(table, result)
 	if err := table.Flush(); err != nil {
 		return err
@@ -72,7 +98,7 @@ func emitStream[T any](in *invocation, header string, line func(T) string, produ
 	err := produce(func(item T) error {
 		text, err := render(item)
 		if err == nil {
-			_, err = fmt.Fprintf(out, "%s%s", before, text)
+			_, err = fmt.Fprintf(escaping{out}, "%s%s", before, text)
 		}
 		before, last = between, after
 		return err

@@ -72,7 +72,7 @@ func exportVolume(in *invocation) error {
 	case err != nil:
 		return err
 	case toStdout:
-		table := tabwriter.NewWriter(in.stderr, 0, 0, 2, ' ', 0)
+		table := tabwriter.NewWriter(escaping{in.stderr}, 0, 0, 2, ' ', 0)
 		printUnreadable(table, report.Unreadable)
 		err = table.Flush()
 	default:
