@@ -3,7 +3,9 @@ package integration
 import (
 	"fmt"
 	"regexp"
+	"runtime"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -11,6 +13,10 @@ const (
 	bootedMark   = "The guest is up."
 	bootAttempts = 4
 )
+
+// guestSlots admits one guest for each core. A guest's clock runs on while it waits for a core, so one
+// that is starved spends what time it gets on timer interrupts and on requests that have timed out.
+var guestSlots = make(chan struct{}, runtime.NumCPU())
 
 // A guest is an emulated machine with the Linux NBD driver. It has no network, sees the host's
 // files read-only, and runs one script from testdata/guest.
@@ -36,14 +42,23 @@ func boot(t *testing.T, script string, memoryBytes int64, variables map[string]s
 		"-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot", "-nic", "none",
 		"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
 		"-kernel", kernel + "/vmlinuz", "-initrd", kernel + "/initrd",
-		"-append", "console=ttyS0 quiet loglevel=3 panic=-1 oops=panic mitigations=off cryptomgr.notests init_on_alloc=0 script=" +
+		// With norandmaps a program has the same addresses in each run, so QEMU translates its code only once.
+		"-append", "console=ttyS0 quiet loglevel=3 panic=-1 oops=panic mitigations=off cryptomgr.notests init_on_alloc=0 norandmaps script=" +
 			writeFile(t, scratch(t)+"/main.sh", []byte(main.String())),
 	}
 	// The guest sees a disk with a write cache. The host need not honour its flushes: only the guest loses power.
 	for _, disk := range disks {
 		args = append(args, "-drive", "format=raw,if=virtio,cache=unsafe,discard=unmap,file="+disk)
 	}
-	return bootUntilUp(t, func() *process { return launch(t, "qemu-system-x86_64", args...) })
+	guestSlots <- struct{}{}
+	release := sync.OnceFunc(func() { <-guestSlots })
+	t.Cleanup(release)
+	g := bootUntilUp(t, func() *process { return launch(t, "qemu-system-x86_64", args...) })
+	go func() {
+		<-g.done
+		release()
+	}()
+	return g
 }
 
 // bootUntilUp starts a machine again if its kernel panics before the script begins. Nothing

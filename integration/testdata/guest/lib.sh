@@ -4,6 +4,10 @@ export DEDUPVOL_POOL=/run/pool
 cd /run || exit
 exec </dev/null # on a terminal, commands would ask questions
 
+# pause SECONDS sleeps without starting a program, which is costly on an emulated processor.
+mkfifo /run/silent
+pause() { read -rt "$1" <>/run/silent || true; }
+
 # step FUNCTION [ARGUMENT...] runs a function, in which any failing command is a failure, and reports it.
 # After a failure the script ends.
 step() {
@@ -45,7 +49,7 @@ serve() {
 	echo $! >/run/server.pid
 	until [[ -S $DEDUPVOL_POOL/nbd.sock ]]; do
 		kill -0 $!
-		sleep 0.1
+		pause 0.1
 	done
 }
 
@@ -54,7 +58,7 @@ stop_server() {
 	local server
 	server=$(</run/server.pid)
 	kill -"$1" "$server"
-	while [[ -e /proc/$server/exe ]]; do sleep 0.1; done
+	while [[ -e /proc/$server/exe ]]; do pause 0.1; done
 	rm -f "$DEDUPVOL_POOL/nbd.sock" # a killed server leaves it, and serve would take it for the new one
 }
 
@@ -63,7 +67,7 @@ eventually() {
 	local deadline=$((SECONDS + 120))
 	until "$@"; do
 		((SECONDS < deadline)) || { echo "waited in vain for: $*"; return 1; }
-		sleep 0.2
+		pause 0.2
 	done
 }
 
