@@ -26,13 +26,18 @@ RACE_PACKAGES := ./nbdserver ./internal/store/device/... ./internal/store/nbdcli
 # Those of the pool's tests that run goroutines side by side. They exercise the engine's other packages too.
 RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 
-# These tests attach loop devices, mount, or act for another user.
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,-exec sudo)
+# Under the tag `root`, these have tests that attach loop devices, mount, or act for another user.
+ROOT_PACKAGES := ./cmd/dedupvol ./internal/store/device ./internal/host/freeze
+UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
+# `make lint` includes go vet, which would otherwise analyse every dependency again for each set of flags.
+GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
 	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space install uninstall dist clean
-# `make -j deps test` must not test before the tools are there.
+# `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
+ifndef SIDE_BY_SIDE
 .NOTPARALLEL:
+endif
 
 # As a file, the binary is built only when it is stale, so `sudo make install` needs no Go after `make build`.
 build $(BINARY): go.mod $(shell find . -name '*.go' -o -name '*.s')
@@ -41,20 +46,28 @@ build $(BINARY): go.mod $(shell find . -name '*.go' -o -name '*.s')
 deps:
 	packaging/install-test-tools
 
-test: test-unit test-race test-integration
+# The unit tests wait much of the time, so their two runs overlap. The integration tests run apart
+# from them, because an emulated guest that gets too little of the processor misses its kernel's timeouts.
+test:
+	$(MAKE) --no-print-directory --keep-going --output-sync -j2 SIDE_BY_SIDE=1 test-unit test-race
+	$(MAKE) --no-print-directory test-integration
 
 test-unit:
-	$(GO) test $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
-	$(GO) test -tags root $(AS_ROOT) ./internal/store/device ./internal/host/freeze
-	$(GO) test -tags root $(AS_ROOT) ./cmd/dedupvol -run 'TestRoot|TestOwner'
+ifeq ($(shell id -u),0)
+	$(GO_TEST) -tags root $(UNIT_PACKAGES)
+else
+	$(GO_TEST) $(UNIT_PACKAGES)
+	$(GO_TEST) -tags root -exec sudo $(ROOT_PACKAGES)
+endif
 
 test-race:
-	CGO_ENABLED=1 $(GO) test -race $(RACE_PACKAGES)
-	CGO_ENABLED=1 $(GO) test -race -short -run '$(RACE_TESTS)' ./internal/pool
+	CGO_ENABLED=1 $(GO_TEST) -race $(RACE_PACKAGES)
+	CGO_ENABLED=1 $(GO_TEST) -race -short -run '$(RACE_TESTS)' ./internal/pool
 
-# Go's test cache cannot see that these depend on the binary.
+# Go's test cache cannot see that these depend on the binary. Most of them wait for
+# a timeout, a rate limit or a disk, so more of them run at once than there are cores.
 test-integration:
-	$(GO) test -count=1 -timeout 30m ./integration $(ARGS)
+	$(GO_TEST) -count=1 -timeout 30m -parallel $$((4 * $$(nproc))) ./integration $(ARGS)
 
 # This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
 test-ceph:
@@ -62,7 +75,7 @@ test-ceph:
 
 # This needs the releases' commits, so a shallow clone will not do.
 check-api:
-	$(GO) -C packaging/apicheck test .
+	$(GO) -C packaging/apicheck test -vet=off .
 	$(GO) -C packaging/apicheck run . '$(CURDIR)' $(RELEASES)
 
 lint: lint-tool
@@ -70,8 +83,10 @@ lint: lint-tool
 
 lint-tool: $(LINT)
 
+# Most of the linter's source is plug-ins that we do not enable. They compile much faster without inlining and debug data.
 $(LINT):
-	GOBIN='$(CURDIR)/bin' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOGC=400 GOBIN='$(CURDIR)/bin' $(GO) install -gcflags='github.com/...=-l -dwarf=false' -ldflags=-s \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 	mv bin/golangci-lint $@
 
 fuzz:
