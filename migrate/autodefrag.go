@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"time"
 
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/scatter"
 	"dedupvol/internal/store/block"
 )
 
@@ -34,7 +34,7 @@ type look struct {
 // parts whose fragments are short.
 func (c *Cleaner) Arranging() func(context.Context, bool) error {
 	var next time.Time
-	futile := map[core.Zone]look{}
+	futile := map[scatter.Zone]look{}
 	return func(ctx context.Context, _ bool) error {
 		for c.core.AutoDefrag() && !c.Accounts.Low() && ctx.Err() == nil {
 			quiet := time.Duration(0)
@@ -59,14 +59,14 @@ func (c *Cleaner) Arranging() func(context.Context, bool) error {
 
 // arrange lays a zone out, unless futile has a recent look at the same layout.
 // It adds its own look to futile if that moves nothing.
-func (c *Cleaner) arrange(ctx context.Context, zone core.Zone, futile map[core.Zone]look) error {
+func (c *Cleaner) arrange(ctx context.Context, zone scatter.Zone, futile map[scatter.Zone]look) error {
 	ancestry, size, ok := c.core.HeadOf(zone.Line)
 	if !ok || zone.Offset >= size {
 		return nil
 	}
 	plan := layoutPlan{
 		cleaner: c, volume: ancestry, unasked: true,
-		next: block.Offset(zone.Offset / block.Size), end: block.Offset((min(size, zone.Offset+core.ZoneBytes) + block.Size - 1) / block.Size),
+		next: block.Offset(zone.Offset / block.Size), end: block.Offset((min(size, zone.Offset+scatter.ZoneBytes) + block.Size - 1) / block.Size),
 	}
 	layout, err := plan.checksum(ctx)
 	if last := futile[zone]; err != nil || last.layout == layout && c.Jobs.Since(last.began) < futileRest {
@@ -78,7 +78,7 @@ func (c *Cleaner) arrange(ctx context.Context, zone core.Zone, futile map[core.Z
 	if err := c.core.CatchUp(); err != nil {
 		return err
 	}
-	job.Expect(core.ZoneBytes)
+	job.Expect(scatter.ZoneBytes)
 	moved, err := plan.run(job)
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, errVolumeGone) {
 		err = nil // nobody has asked for this

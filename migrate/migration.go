@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/wire"
 )
@@ -109,7 +109,7 @@ func (r *Drainer) describe(d *migration) MigrationStatus {
 	switch {
 	case !d.ended && (d.cancel != nil || r.runner.Started()):
 		s.State = "running"
-	case !d.ended || errors.Is(d.err, core.ErrClosed):
+	case !d.ended || errors.Is(d.err, stores.ErrClosed):
 		s.State = "paused"
 	case d.err == nil:
 		s.State, s.TotalBytes = "done", s.MovedBytes
@@ -210,7 +210,7 @@ func (r *Drainer) launch(d *migration, stop error) {
 func (r *Drainer) endMigration(job *jobs.Job, d *migration, outcome error) error {
 	if outcome != nil && job.Err() != nil {
 		if outcome = context.Cause(job); !errors.Is(outcome, errCancelled) {
-			return fmt.Errorf("the migration is paused: %w", core.ErrClosed)
+			return fmt.Errorf("the migration is paused: %w", stores.ErrClosed)
 		}
 	}
 	r.Logger.Info("a migration has ended", "moved_bytes", d.moved.Load(), "error", outcome)

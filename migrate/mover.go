@@ -43,7 +43,9 @@ import (
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/scatter"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
@@ -77,7 +79,7 @@ type Core interface {
 
 	// These say what lies scattered.
 	AutoDefrag() bool
-	TakeZone(quiet time.Duration) (core.Zone, bool)
+	TakeZone(quiet time.Duration) (scatter.Zone, bool)
 	HeadOf(snapshot.Line) (blockmap.Ancestry, int64, bool)
 	MeasureFragmentation(context.Context) error
 
@@ -87,7 +89,7 @@ type Core interface {
 // Mover carries out moves, each inside a step of some job. It is safe for
 // concurrent use.
 type Mover struct {
-	*core.Stores
+	*stores.Stores
 	core     Core
 	surveyor *space.Surveyor
 	// open has the moves with portions left. It belongs to whichever job is in a step.
@@ -100,8 +102,8 @@ type Mover struct {
 }
 
 // NewMover returns a Mover for a pool.
-func NewMover(c Core, stores *core.Stores, surveyor *space.Surveyor, portionRecords int) *Mover {
-	return &Mover{Stores: stores, core: c, surveyor: surveyor, workers: min(2*runtime.NumCPU(), 8), portionRecords: cmp.Or(portionRecords, maxPortionRecords)}
+func NewMover(c Core, s *stores.Stores, surveyor *space.Surveyor, portionRecords int) *Mover {
+	return &Mover{Stores: s, core: c, surveyor: surveyor, workers: min(2*runtime.NumCPU(), 8), portionRecords: cmp.Or(portionRecords, maxPortionRecords)}
 }
 
 // yielding returns a placement that gives way to clients.

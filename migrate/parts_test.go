@@ -7,7 +7,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
@@ -18,7 +18,7 @@ var firstSegment, secondSegment = allocator.At(1, testSegmentBytes), allocator.A
 
 // bareMove returns a move that has only a segment table around it.
 func bareMove() *move {
-	return &move{mover: &Mover{Stores: &core.Stores{Segments: segment.NewTable(testSegmentBytes)}}, bySegment: map[allocator.Address]*source{}}
+	return &move{mover: &Mover{Stores: &stores.Stores{Segments: segment.NewTable(testSegmentBytes)}}, bySegment: map[allocator.Address]*source{}}
 }
 
 func refIn(at allocator.Address, n int64) block.Ref {

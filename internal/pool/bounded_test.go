@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device/simdisk"
 )
@@ -171,7 +171,7 @@ func TestFaultsThatPassAreForgotten(t *testing.T) {
 		r.must(r.use("v", func(d *Disk) error {
 			for at := range block.Offset(blocks) {
 				var ref [1]block.Ref
-				r.must(r.core.Map.Read(d.Ancestry(), at, ref[:]))
+				r.must(r.stores.Map.Read(d.Ancestry(), at, ref[:]))
 				r.spoil(ref[0].Address + 3)
 			}
 			return nil
@@ -248,7 +248,7 @@ func TestATrimStopsAtTheEndThatItsClientKnows(t *testing.T) {
 }
 
 func TestAShrinkThatIsCutShortIsFinished(t *testing.T) {
-	r := newRig(t, Options{Tuning: core.Tuning{StoreLimit: 256}}, 64*mib)
+	r := newRig(t, Options{Tuning: stores.Tuning{StoreLimit: 256}}, 64*mib)
 	r.volume("v", numbered(0, 3000))
 	r.gc()
 	r.machine.CutAfter(12)

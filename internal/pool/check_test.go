@@ -10,8 +10,8 @@ import (
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/check"
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/parallel"
@@ -54,8 +54,8 @@ func (r *rig) spoilRun(table *lsm.Table, copies int) {
 
 // manifestPage returns a page of metadata that belongs to no run.
 func (r *rig) manifestPage() allocator.Address {
-	held, _ := r.core.Blobs.Census()
-	for _, table := range r.core.Tables() {
+	held, _ := r.stores.Blobs.Census()
+	for _, table := range r.stores.Tables() {
 		view := table.View()
 		for _, b := range view.Blobs() {
 			held = slices.DeleteFunc(held, func(e allocator.Extent) bool { return b.Touches([]allocator.Extent{e}) })
@@ -74,24 +74,24 @@ func (r *rig) reference(volume string, at block.Offset) backlog.Reference {
 
 func TestRepairMendsEachKindOfDamage(t *testing.T) {
 	rewrite := func(r *rig, change func(backlog.Rewrite)) {
-		w := r.core.Backlog.NewRewrite()
+		w := r.stores.Backlog.NewRewrite()
 		change(w)
 		r.must(errors.Join(w.Apply(), r.core.Checkpoint()))
-		r.core.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.Flags |= segment.Stale })
+		r.stores.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.Flags |= segment.Stale })
 	}
 	for name, c := range map[string]struct {
 		plant func(*rig)
 		want  check.Kind
 	}{
-		"block map":       {func(r *rig) { r.spoilRun(r.core.MapTable, 2) }, check.MapLost},
-		"copy of the map": {func(r *rig) { r.spoilRun(r.core.MapTable, 1) }, check.SpareCopy},
-		"Backlog":         {func(r *rig) { r.spoilRun(r.core.BacklogTable, 1) }, check.BacklogLost},
-		"index":           {func(r *rig) { r.spoilRun(r.core.IndexTable, 1) }, check.IndexLost},
+		"block map":       {func(r *rig) { r.spoilRun(r.stores.MapTable, 2) }, check.MapLost},
+		"copy of the map": {func(r *rig) { r.spoilRun(r.stores.MapTable, 1) }, check.SpareCopy},
+		"Backlog":         {func(r *rig) { r.spoilRun(r.stores.BacklogTable, 1) }, check.BacklogLost},
+		"index":           {func(r *rig) { r.spoilRun(r.stores.IndexTable, 1) }, check.IndexLost},
 		"label":           {func(r *rig) { r.spoil(allocator.At(2, 20)) }, check.SpareCopy},
 		"manifest":        {func(r *rig) { r.spoil(r.manifestPage()) }, check.SpareCopy},
-		"summary":         {func(r *rig) { r.spoil(r.core.Segments.Extent(r.ref("base", 500).Address).End - 100) }, check.SummaryLost},
+		"summary":         {func(r *rig) { r.spoil(r.stores.Segments.Extent(r.ref("base", 500).Address).End - 100) }, check.SummaryLost},
 		"segment's counts": {func(r *rig) {
-			r.core.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.LiveBlocks-- })
+			r.stores.Segments.Update(r.ref("base", 500).Address, func(i *segment.Info) { i.LiveBlocks-- })
 		}, check.Miscounted},
 		"missing From": {func(r *rig) {
 			rewrite(r, func(w backlog.Rewrite) { w.Hide(allocator.Span(r.ref("base", 500).Address, 1)) })
@@ -127,16 +127,16 @@ func TestCheckReportsOtherInconsistencies(t *testing.T) {
 		plant func(*rig)
 		want  []check.Kind
 	}{
-		"leak":        {func(r *rig) { r.core.Space.TakeSegment(0, nil) }, []check.Kind{check.Leaked}},
-		"early free":  {func(r *rig) { r.core.Space.Defer(r.core.Segments.Extent(r.ref("base", 500).Address)) }, []check.Kind{check.DoubleUse}},
-		"both tables": {func(r *rig) { r.spoilRun(r.core.MapTable, 2); r.spoilRun(r.core.BacklogTable, 1) }, []check.Kind{check.MapLost, check.BacklogLost}},
+		"leak":        {func(r *rig) { r.stores.Space.TakeSegment(0, nil) }, []check.Kind{check.Leaked}},
+		"early free":  {func(r *rig) { r.stores.Space.Defer(r.stores.Segments.Extent(r.ref("base", 500).Address)) }, []check.Kind{check.DoubleUse}},
+		"both tables": {func(r *rig) { r.spoilRun(r.stores.MapTable, 2); r.spoilRun(r.stores.BacklogTable, 1) }, []check.Kind{check.MapLost, check.BacklogLost}},
 		"missing To": {func(r *rig) {
 			old := r.reference("base", 0)
-			r.core.Map.Write(old.Line, r.catalog().Tree.Now(), 0, []block.Ref{r.ref("base", 0)}, make([]block.Ref, 1))
+			r.stores.Map.Write(old.Line, r.catalog().Tree.Now(), 0, []block.Ref{r.ref("base", 0)}, make([]block.Ref, 1))
 			r.must(r.core.Checkpoint())
 		}, []check.Kind{check.StrayReference}},
 		"dangling": {func(r *rig) {
-			batch := r.core.MapTable.NewBatch()
+			batch := r.stores.MapTable.NewBatch()
 			batch.Put(blockmap.Entry{Line: 1, Offset: 99999, From: 2, Ref: block.Ref{Address: allocator.At(1, 60*mib), Length: 9}}.Record())
 			r.must(batch.Apply())
 		}, []check.Kind{check.Dangling, check.MissingReference}},
@@ -210,11 +210,11 @@ func (interleaver) Each(n, limit int, do func(int) error) error {
 func TestARebuiltIndexIgnoresTheCopiesOfAnUnfinishedMove(t *testing.T) {
 	var r *rig
 	cut := false
-	r = newRig(t, Options{Tuning: core.Tuning{Executor: interleaver{hook: func() {
+	r = newRig(t, Options{Tuning: stores.Tuning{Executor: interleaver{hook: func() {
 		// Once the journal names the survivors, flush it and cut the power.
-		if r != nil && !cut && r.core.Segments.Usage(0).LiveBlocks > 3000 {
+		if r != nil && !cut && r.stores.Segments.Usage(0).LiveBlocks > 3000 {
 			cut = true
-			r.must(r.core.Log.Sync())
+			r.must(r.stores.Log.Sync())
 			r.machine.Cut()
 		}
 	}}}}, 64*mib, 64*mib)

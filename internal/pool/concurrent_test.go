@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/stores"
 )
 
 // client owns one volume and its snapshots, so that its model needs no lock.
@@ -132,7 +132,7 @@ func maintain(ctx context.Context, r *rig, random *rand.Rand) (err error) {
 // TestEverythingAtOnce runs clients, two operators and the background work in
 // parallel, and cuts the power under them. It is the race detector's test.
 func TestEverythingAtOnce(t *testing.T) {
-	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, Tuning: core.Tuning{SegmentBytes: simSegmentBytes, StoreLimit: 256}}, 12*mib, 12*mib, 12*mib)
+	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, Tuning: stores.Tuning{SegmentBytes: simSegmentBytes, StoreLimit: 256}}, 12*mib, 12*mib, 12*mib)
 	var clients []*client
 	for i := range uint64(3) {
 		c := &client{rig: r, random: rand.New(rand.NewPCG(*seedFlag, i)), volume: fmt.Sprint("v", i)}
@@ -170,7 +170,7 @@ func TestEverythingAtOnce(t *testing.T) {
 		}
 		r.machine.CutAfter(1 + random.IntN(4000))
 		group.Wait()
-		r.core.Jobs.Stop()
+		r.stores.Jobs.Stop()
 		moved.Add(r.Counters().BytesRelocated)
 		r.open()
 		if _, err := r.WaitMigration(t.Context(), nil); !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrNoSpace) {

@@ -1,14 +1,10 @@
 package pool
 
 import (
-	"bytes"
-	"compress/gzip"
 	"context"
 	"errors"
 	"hash/crc32"
-	"io"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -30,7 +26,7 @@ func (r *rig) wantSurvival(verify func(*rig)) {
 		survivor := &rig{T: r.T, machine: r.machine, disks: left}
 		survivor.open()
 		verify(survivor)
-		survivor.core.Jobs.Stop()
+		survivor.stores.Jobs.Stop()
 	}
 }
 
@@ -51,29 +47,7 @@ func (r *rig) checksums() map[string]uint32 {
 }
 
 func TestFirstFormatIsConvertedThroughEveryCrash(t *testing.T) {
-	fixture := &rig{T: t, machine: simdisk.NewMachine(1)}
-	for _, name := range []string{"dev1.gz", "dev2.gz"} {
-		packed, err := os.ReadFile(filepath.Join("testdata", "format-1", name))
-		fixture.must(err)
-		unpacked, err := gzip.NewReader(bytes.NewReader(packed))
-		fixture.must(err)
-		image, err := io.ReadAll(unpacked)
-		fixture.must(err)
-		disk := fixture.machine.NewDisk(int64(len(image)))
-		for off := 0; off < len(image); off += BlockSize {
-			if page := image[off:][:BlockSize]; !bytes.Equal(page, make([]byte, BlockSize)) { // holes make copies cheap
-				disk.Overwrite(page, int64(off))
-			}
-		}
-		fixture.disks = append(fixture.disks, disk)
-	}
-	copyOfFixture := func() *rig {
-		r := &rig{T: t, machine: fixture.machine}
-		for _, disk := range fixture.disks {
-			r.disks = append(r.disks, disk.Copy())
-		}
-		return r
-	}
+	copyOfFixture := loadFixture(t, filepath.Join("testdata", "format-1")).copy
 	whole := copyOfFixture()
 	whole.open()
 	want := whole.checksums()
@@ -90,7 +64,7 @@ func TestFirstFormatIsConvertedThroughEveryCrash(t *testing.T) {
 		p, err := Open(membersOf(r.disks...), r.options)
 		if err == nil {
 			err = p.SetCopies(r.ctx(), 2, nil)
-			p.core.Jobs.Stop()
+			p.stores.Jobs.Stop()
 		}
 		if finished = !r.machine.Down(); finished {
 			r.must(err)
@@ -111,7 +85,7 @@ func TestFirstFormatIsConvertedThroughEveryCrash(t *testing.T) {
 			r.must(r.SetCopies(r.ctx(), 1, nil))
 			verify(r)
 		}
-		r.core.Jobs.Stop()
+		r.stores.Jobs.Stop()
 	}
 }
 
@@ -163,7 +137,7 @@ func TestCheckMapTellsALostPageFromALostBlock(t *testing.T) {
 	r.spoil(r.ref("v", 1).Address)
 	for _, lost := range []bool{false, true} {
 		if r.restart(); lost {
-			r.spoilRun(r.core.MapTable, 2)
+			r.spoilRun(r.stores.MapTable, 2)
 			r.restart()
 		}
 		r.must(r.use("v", func(d *Disk) error {
@@ -186,9 +160,9 @@ func TestLookingForAHungDeviceEndsWithItsJob(t *testing.T) {
 	r.must(r.SetCopies(r.ctx(), 2, nil))
 	r.disks[0].Die()
 	r.volume("v", noise(0, 1))
-	job := r.core.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+	job := r.stores.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
 	defer job.End()
-	if err := r.core.LookForDevices(job); !errors.Is(err, context.Canceled) {
+	if err := r.keeper.LookForDevices(job); !errors.Is(err, context.Canceled) {
 		t.Errorf("it ended with %v", err)
 	}
 }
@@ -225,7 +199,7 @@ func TestACheckpointThatOnlyAMissingDeviceHasDoesNotReturnWithIt(t *testing.T) {
 		others := membersOf(r.disks[1:]...)
 		r.machine.KillAfter(point)
 		if p, err := Open(others, r.options); err == nil {
-			p.core.Jobs.Stop()
+			p.stores.Jobs.Stop()
 		}
 		finished = !r.machine.Down()
 		r.machine.Kill()
@@ -233,6 +207,6 @@ func TestACheckpointThatOnlyAMissingDeviceHasDoesNotReturnWithIt(t *testing.T) {
 		r.open()
 		r.expect("v", 0, noise(0, 600))
 		r.expectFindings(false)
-		r.core.Jobs.Stop()
+		r.stores.Jobs.Stop()
 	}
 }

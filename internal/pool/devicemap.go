@@ -26,7 +26,7 @@ type SegmentUse struct {
 
 // DeviceMap returns a device's parts in order.
 func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
-	l := p.core.Members.Layout()
+	l := p.stores.Members.Layout()
 	m, err := l.Find(name)
 	if err != nil {
 		return DeviceMap{}, err
@@ -51,12 +51,12 @@ func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
 			parts[i] = SegmentUse{kind, parts[i].LiveBytes + bytes}
 		}
 	}
-	held, _ := p.core.Blobs.Census()
+	held, _ := p.stores.Blobs.Census()
 	for _, e := range held {
 		note(e.Start, "metadata", e.Bytes())
 	}
-	for at, info := range p.core.Segments.All() {
-		for _, e := range p.core.Segments.Extents(at, info) {
+	for at, info := range p.stores.Segments.All() {
+		for _, e := range p.stores.Segments.Extents(at, info) {
 			note(e.Start, "data", int64(info.LiveBytes))
 		}
 	}

@@ -32,10 +32,10 @@ func (d DeviceInfo) IsAtPath() bool {
 }
 
 // LookForChanges brings each device's Change up to date. A served pool does so every second.
-func (p *Pool) LookForChanges() { p.core.LookForChanges() }
+func (p *Pool) LookForChanges() { p.keeper.LookForChanges() }
 
 // Devices lists the devices.
-func (p *Pool) Devices() []DeviceInfo { return p.devicesOf(p.core.Members.Layout()) }
+func (p *Pool) Devices() []DeviceInfo { return p.devicesOf(p.stores.Members.Layout()) }
 
 func (p *Pool) devicesOf(l *members.Layout) []DeviceInfo {
 	infos := make([]DeviceInfo, len(l.Members))
@@ -46,14 +46,14 @@ func (p *Pool) devicesOf(l *members.Layout) []DeviceInfo {
 }
 
 func (p *Pool) deviceInfo(l *members.Layout, m members.Member) DeviceInfo {
-	usage := p.core.Log.Usage(m.ID)
-	health := p.core.Media.Health(m.ID)
+	usage := p.stores.Log.Usage(m.ID)
+	health := p.stores.Media.Health(m.ID)
 	info := DeviceInfo{
-		Name: m.Name, Path: m.Path, State: "open", SizeBytes: m.SizeBytes, UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.core.Blobs.Bytes(m.ID),
-		Errors: health.Errors, Slow: health.Slow, Change: p.core.ChangeOf(m).Kind, Serial: m.Serial,
+		Name: m.Name, Path: m.Path, State: "open", SizeBytes: m.SizeBytes, UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.stores.Blobs.Bytes(m.ID),
+		Errors: health.Errors, Slow: health.Slow, Change: p.keeper.ChangeOf(m).Kind, Serial: m.Serial,
 	}
 	switch open := members.OpenIn(m.Usable(), l.Fences); {
-	case p.core.Media.State(m.ID) == media.Absent:
+	case p.stores.Media.State(m.ID) == media.Absent:
 		info.State = "missing"
 	case l.Migration != nil && l.Migration.IsSource(m.ID):
 		info.State = "draining"
@@ -72,34 +72,34 @@ func (p *Pool) AddDevice(given Member, name string) (DeviceInfo, error) {
 	if err != nil {
 		return DeviceInfo{}, err
 	}
-	return p.deviceInfo(p.core.Members.Layout(), m), nil
+	return p.deviceInfo(p.stores.Members.Layout(), m), nil
 }
 
 // OnlineDevice takes a missing device back from a path or, if that is empty, from wherever it
 // was. Of a device that is there, it notes the new path.
 func (p *Pool) OnlineDevice(ctx context.Context, name, path string) error {
-	job := p.core.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
+	job := p.stores.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
 	defer job.End()
-	return p.core.OnlineDevice(job, name, path)
+	return p.keeper.OnlineDevice(job, name, path)
 }
 
 // Protect catches up the devices that have come back, and makes the copies that are lacking.
 // A server also does so by itself.
 func (p *Pool) Protect(ctx context.Context, progress Progress) error {
-	job := p.core.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
+	job := p.stores.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
 	defer job.End()
 	return p.drainer.Protect(job)
 }
 
 // ReopenDevice lets the pool use again what was drained of a device.
 func (p *Pool) ReopenDevice(name string) error {
-	job := p.core.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
+	job := p.stores.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
 	defer job.End()
 	return p.drainer.ReopenDevice(job, name)
 }
 
 // ClearErrors forgets the error counts of some devices, and accepts their present speed.
-func (p *Pool) ClearErrors(names []string) error { return p.core.ClearErrors(names) }
+func (p *Pool) ClearErrors(names []string) error { return p.keeper.ClearErrors(names) }
 
 // RemoveDevices drains some devices if need be, and takes them out of the pool.
 // None of them receives the data of another.

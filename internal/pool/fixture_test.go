@@ -16,6 +16,7 @@ import (
 	"slices"
 	"testing"
 
+	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
@@ -83,7 +84,7 @@ func writeFixture(t *testing.T, dir string) {
 		r.must(r.tryWrite("base", int64(8-i)*7*BlockSize, numbered(6000+i, 1)))
 	}
 	at := r.ref("base", 0).Address
-	_, errDrain := r.migrate(Migration{From: []string{r.core.Members.Layout().Members[at.Device()-1].Name}, Range: &Range{Start: at.Offset(), End: at.Offset() + 1}})
+	_, errDrain := r.migrate(Migration{From: []string{r.stores.Members.Layout().Members[at.Device()-1].Name}, Range: &Range{Start: at.Offset(), End: at.Offset() + 1}})
 	_, errDefrag := r.Defrag(r.ctx(), []string{"base"}, nil)
 	r.must(errors.Join(errDrain, errDefrag, r.tryWrite("base", 8*mib, numbered(7000, 5)), r.core.Checkpoint()))
 	r.must(errors.Join(r.SetAutoDefrag(false), r.HoldSnapshot("base", "first", true), r.SetExclusive("clone", true)))
@@ -99,7 +100,7 @@ func writeFixture(t *testing.T, dir string) {
 	r.must(r.SetCompression("zstd"))
 
 	// The rest stays in the journal, which goes on into another segment.
-	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.core.Log.Seal(segment.HasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
+	r.must(errors.Join(r.tryWrite("clone", 100, numbered(8000, 3)), r.stores.Log.Seal(segment.HasBlocks), r.tryWrite("base", 9*mib, numbered(10, 4))))
 	_, err = r.CreateSnapshots([]SnapshotName{{Volume: "base", Name: "second"}, {Volume: "clone", Name: "second"}})
 	r.must(errors.Join(err, r.ResizeVolume(r.ctx(), "clone", 3*mib+512), r.HoldSnapshot("clone", "second", true), r.SetExclusive("grandchild", true)))
 	r.must(errors.Join(r.Rollback("base", "first"), r.RenameVolume("grandchild", "renamed"), r.tryWrite("base", 0, noise(9, 1))))
@@ -117,11 +118,12 @@ func writeFixture(t *testing.T, dir string) {
 	r.must(errors.Join(err, os.WriteFile(filepath.Join(dir, "content.json"), append(content, '\n'), 0o644)))
 }
 
-func openFixture(t *testing.T, dir string) *rig {
+// loadFixture returns a rig that has a fixture's disks, and has not been opened.
+func loadFixture(t *testing.T, dir string) *rig {
 	r := &rig{T: t, machine: simdisk.NewMachine(1)}
 	paths, err := filepath.Glob(filepath.Join(dir, "dev*.gz"))
 	r.must(err)
-	for _, path := range slices.Backward(paths) {
+	for _, path := range paths {
 		packed, err := os.ReadFile(path)
 		r.must(err)
 		unpacked, err := gzip.NewReader(bytes.NewReader(packed))
@@ -129,11 +131,23 @@ func openFixture(t *testing.T, dir string) *rig {
 		image, err := io.ReadAll(unpacked)
 		r.must(err)
 		disk := r.machine.NewDisk(int64(len(image)))
-		disk.Overwrite(image, 0)
+		for off := 0; off < len(image); off += BlockSize {
+			if page := image[off:][:BlockSize]; !block.IsZero(page) { // holes make copies cheap
+				disk.Overwrite(page, int64(off))
+			}
+		}
 		r.disks = append(r.disks, disk)
 	}
-	r.open()
 	return r
+}
+
+// copy returns a rig that has copies of r's disks, and has not been opened.
+func (r *rig) copy() *rig {
+	twin := &rig{T: r.T, machine: r.machine}
+	for _, disk := range r.disks {
+		twin.disks = append(twin.disks, disk.Copy())
+	}
+	return twin
 }
 
 // TestFixtures opens a pool of every format version there has been.
@@ -146,7 +160,9 @@ func TestFixtures(t *testing.T) {
 			}
 			writeFixture(t, dir)
 		}
-		r := openFixture(t, dir)
+		r := loadFixture(t, dir)
+		slices.Reverse(r.disks)
+		r.open()
 		var want fixtureContent
 		text, err := os.ReadFile(filepath.Join(dir, "content.json"))
 		r.must(errors.Join(err, json.Unmarshal(text, &want)))

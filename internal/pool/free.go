@@ -23,7 +23,7 @@ const (
 // work, and all the copies that those can hold, so they show the pool as a rebuild would
 // leave it.
 func (p *Pool) fillFreeSpace(s *Status, l *members.Layout, usage segment.Usage) {
-	accounts, spread := p.core.Accounts, p.core.Space.Spread()
+	accounts, spread := p.stores.Accounts, p.stores.Space.Spread()
 	open := l.OpenByDevice(l.Fences, nil)
 	roomOnOpen := func() int64 { return accounts.RoomIn(l.Capacity(open)) }
 	live := usage.LiveBytes - usage.DroppedBytes + usage.MetadataBytes + accounts.MetadataBytes()
@@ -78,7 +78,7 @@ func (p *Pool) fullnessWatch() func(context.Context, bool) error {
 		status, standing := p.Status(), map[string]bool{}
 		for _, w := range status.spaceWarnings() {
 			if standing[w.event] = true; !logged[w.event] {
-				p.core.Logger.Warn(w.event, "free_bytes", status.FreeBytes, "capacity_bytes", status.CapacityBytes, "detail", w.text)
+				p.stores.Logger.Warn(w.event, "free_bytes", status.FreeBytes, "capacity_bytes", status.CapacityBytes, "detail", w.text)
 			}
 		}
 		logged = standing

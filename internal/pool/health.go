@@ -13,11 +13,11 @@ const silentTime = 2 * time.Second
 
 // StopWaiting is for a server that has been asked to stop. From then on, a write that
 // finds the storage under a device full fails, where it would wait for room.
-func (p *Pool) StopWaiting() { p.core.Media.Patient.Store(false) }
+func (p *Pool) StopWaiting() { p.stores.Media.Patient.Store(false) }
 
 // healthWarnings says what is wrong with a device that is present.
 func (p *Pool) healthWarnings(m members.Member) (warnings []string) {
-	c, h := p.core, p.core.Media.Health(m.ID)
+	c, h := p.stores, p.stores.Media.Health(m.ID)
 	if c.Media.StalledOn(m.ID) > silentTime {
 		warnings = append(warnings, m.Name+" does not answer; requests wait for it, and fail once its timeout is over")
 	}

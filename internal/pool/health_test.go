@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"dedupvol/allocator"
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/media"
@@ -30,7 +30,7 @@ func newMirror(t *testing.T, devices int) *rig {
 	return r
 }
 
-func (r *rig) clearErrors() { r.must(r.ClearErrors(r.core.Members.Layout().Names(nil))) }
+func (r *rig) clearErrors() { r.must(r.ClearErrors(r.stores.Members.Layout().Names(nil))) }
 
 func (r *rig) expectHealthy() {
 	r.Helper()
@@ -60,8 +60,8 @@ func TestRefusedAdviceIsNoFailure(t *testing.T) {
 func (r *rig) fillHost() (want []byte) {
 	want = noise(0, 100)
 	r.volume("v", want)
-	for _, e := range slices.Concat(r.core.Space.Census().Spare, r.core.Space.Census().Free) {
-		r.must(r.core.Media.Discard(e)) // as on a file system that cannot set storage aside
+	for _, e := range slices.Concat(r.stores.Space.Census().Spare, r.stores.Space.Census().Free) {
+		r.must(r.stores.Media.Discard(e)) // as on a file system that cannot set storage aside
 	}
 	r.disks[0].SetHostLimit(r.disks[0].AllocatedBytes())
 	return want
@@ -72,7 +72,7 @@ func TestACheckpointWaitsForRoomOnAFullHost(t *testing.T) {
 	single.options.Clock = single.machine
 	single.restart()
 	for _, r := range []*rig{single, newMirror(t, 2)} {
-		r.core.Media.Patient.Store(true)
+		r.stores.Media.Patient.Store(true)
 		want := r.fillHost()
 		r.disks[0].FreeHostAfter(time.Minute)
 		began := r.machine.Now()
@@ -116,7 +116,7 @@ func TestAFullHostIsNoFailedDeviceWithoutAServer(t *testing.T) {
 
 func TestAMirrorGoesOnWithoutADeviceWhoseHostStaysFull(t *testing.T) {
 	r := newMirror(t, 2)
-	r.core.Media.Patient.Store(true)
+	r.stores.Media.Patient.Store(true)
 	r.fillHost()
 	r.must(r.core.Checkpoint())
 	if d := r.Devices()[0]; d.State != "missing" || d.Write != 0 || !r.warns("has been full") {
@@ -173,7 +173,7 @@ func (r *rig) slowDown() {
 	for range 4 {
 		r.must(r.core.Checkpoint())
 	}
-	if r.must(r.core.HealthWatch()(r.ctx(), true)); !r.Devices()[0].Slow || r.Devices()[1].Slow || !r.warns("dev1 is slow") {
+	if r.must(r.keeper.HealthWatch()(r.ctx(), true)); !r.Devices()[0].Slow || r.Devices()[1].Slow || !r.warns("dev1 is slow") {
 		r.Fatalf("%+v, with the warnings %q", r.Devices(), r.Status().Warnings)
 	}
 }
@@ -190,7 +190,7 @@ func TestClientsAvoidASlowDeviceWhileTheOthersCanHoldAllCopies(t *testing.T) {
 	}
 	r.disks[0].SetDelay(0)
 	r.machine.Sleep(r.ctx(), time.Minute)
-	r.must(r.core.HealthWatch()(r.ctx(), true))
+	r.must(r.keeper.HealthWatch()(r.ctx(), true))
 	r.expectHealthy()
 }
 
@@ -269,7 +269,7 @@ func TestAReadFindsTheOtherCopyOfASegmentThatIsBeingFreed(t *testing.T) {
 	go func() { _, err := d.ReadAt(got, 0); done <- errors.Join(err, d.Close()) }()
 	<-release
 	go func() { done <- r.inJob(func(job *jobs.Job) error { return r.cleaner.Resummarize(job, at) }) }()
-	for r.core.Segments.Get(at).State != segment.Free {
+	for r.stores.Segments.Get(at).State != segment.Free {
 		time.Sleep(time.Millisecond)
 	}
 	close(release)
@@ -283,7 +283,7 @@ func TestAReadFindsTheOtherCopyOfASegmentThatIsBeingFreed(t *testing.T) {
 // readers, a writer, gc and drains. It is for the race detector too.
 func TestOneCopyIsDamagedConcurrently(t *testing.T) {
 	const blocks = 400
-	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, Tuning: core.Tuning{SegmentBytes: simSegmentBytes, StoreLimit: 256}}, 16*mib, 16*mib, 16*mib)
+	r := newRig(t, Options{Background: true, CacheBytes: 16 << 10, Tuning: stores.Tuning{SegmentBytes: simSegmentBytes, StoreLimit: 256}}, 16*mib, 16*mib, 16*mib)
 	r.must(r.SetCopies(r.ctx(), 2, nil))
 	want := noise(0, blocks)
 	r.volume("v", want)
@@ -316,11 +316,11 @@ func TestOneCopyIsDamagedConcurrently(t *testing.T) {
 	repeat(func(random *rand.Rand) error {
 		return r.tryWrite("churn", int64(random.IntN(100))*BlockSize, noise(random.IntN(4*blocks), 4))
 	})
-	garbage, usable := noise(1<<20, simSegmentBytes/BlockSize), r.core.Members.Layout().Members[0].Usable()
+	garbage, usable := noise(1<<20, simSegmentBytes/BlockSize), r.stores.Members.Layout().Members[0].Usable()
 	repeat(func(*rand.Rand) error {
 		time.Sleep(time.Millisecond) // so that it leaves the processor to the others
-		for at, info := range r.core.Segments.All() {
-			for _, e := range r.core.Segments.Extents(at, info) {
+		for at, info := range r.stores.Segments.All() {
+			for _, e := range r.stores.Segments.Extents(at, info) {
 				if usable.Contains(e.Start) {
 					r.disks[0].Overwrite(garbage, e.Start.Offset())
 				}

@@ -43,10 +43,10 @@ type ScrubReport struct {
 // heals what it can. Damage is not an error.
 func (p *Pool) Scrub(ctx context.Context, rateBytes int64, progress Progress) (ScrubReport, error) {
 	return run(ctx, p, "scrub", progress, func(job *jobs.Job) (ScrubReport, error) {
-		blocks, err := p.cleaner.Scrub(job, rateBytes, p.core.Degraded())
+		blocks, err := p.cleaner.Scrub(job, rateBytes, p.stores.Options.Degraded)
 		report := ScrubReport{blocks, []string{}}
-		p.core.LookForChanges()
-		for _, change := range p.core.Changes() {
+		p.keeper.LookForChanges()
+		for _, change := range p.keeper.Changes() {
 			report.ChangedDevices = append(report.ChangedDevices, change.String())
 		}
 		return report, err
@@ -65,7 +65,7 @@ func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Own
 	return func(yield func(Owner, error) bool) {
 		var e allocator.Extent
 		var q *space.OwnerQuery
-		m, err := p.core.Members.Layout().Find(device)
+		m, err := p.stores.Members.Layout().Find(device)
 		if err == nil {
 			e, err = r.On(m)
 		}
@@ -78,10 +78,10 @@ func (p *Pool) Owners(ctx context.Context, device string, r Range) iter.Seq2[Own
 		}
 		defer q.Close()
 		var wanted func(allocator.Address) bool
-		if p.core.Degraded() && !p.core.Media.Has(e.Start) {
-			wanted = func(at allocator.Address) bool { return !p.core.Log.Has(at) }
+		if p.stores.Options.Degraded && !p.stores.Media.Has(e.Start) {
+			wanted = func(at allocator.Address) bool { return !p.stores.Log.Has(at) }
 		}
-		q.Within(ctx, e, p.core.Segments, wanted)(yield)
+		q.Within(ctx, e, p.stores.Segments, wanted)(yield)
 	}
 }
 

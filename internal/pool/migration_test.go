@@ -38,11 +38,11 @@ func TestDrainedDevicesStayClosedUntilReopened(t *testing.T) {
 	r.must(r.tryWrite("v", 100*mib, noise(1<<20, 16000)))
 	r.must(r.use("v", func(d *Disk) error { return d.Trim(100*mib, 40*mib) }))
 	r.gc()
-	before := r.core.Log.Usage(3).LiveBytes
+	before := r.stores.Log.Usage(3).LiveBytes
 	if status, err := r.migrate(Migration{From: []string{"dev1", "dev2"}, To: []string{"dev4"}}); err != nil || status.State != "done" || status.MovedBytes == 0 {
 		t.Fatalf("%+v, %v", status, err)
 	}
-	if r.core.Log.Usage(3).LiveBytes != before {
+	if r.stores.Log.Usage(3).LiveBytes != before {
 		t.Error("dev3 received data")
 	}
 	r.restart()
@@ -109,7 +109,7 @@ func TestADrainGoesPastABadBlockAndNamesItsOwners(t *testing.T) {
 	r.snapshot("v", "s")
 	bad := r.ref("v", 100).Address
 	r.spoil(bad + 9)
-	from := r.core.Members.Layout().Members[bad.Device()-1].Name
+	from := r.stores.Members.Layout().Members[bad.Device()-1].Name
 	status, err := r.RemoveDevices(r.ctx(), []string{from}, nil)
 	want := []Owner{
 		{Device: from, DeviceOffset: bad.Offset(), StoredBytes: BlockSize, Volume: "v", Snapshot: "s", Offset: 100 * BlockSize, Length: BlockSize},
@@ -136,7 +136,7 @@ func TestShrinkingDrainsTheTail(t *testing.T) {
 	r.must(err)
 	r.restart()
 	r.expectDevices("open")
-	if size, _ := r.core.Members.Layout().Members[0].Device.Size(); size != 40*mib+123 {
+	if size, _ := r.stores.Members.Layout().Members[0].Device.Size(); size != 40*mib+123 {
 		t.Errorf("the device has %d bytes", size)
 	}
 	r.expect("v", 15000*BlockSize, noise(15000, 5000))

@@ -27,11 +27,11 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a flush does not sync":                    {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := l.Media.Err(); err != nil"},
 		"a checkpoint does not sync":               {"../engine/members/set.go", "return s.media.Sync()", "return nil"},
 		"a segment is freed before its checkpoint": {"../engine/space/accounts.go", "a.allocator.Defer(e)", "a.allocator.Free(e)"},
-		"a To record is dropped":                   {"../engine/core/write.go", "c.Backlog.Remove(", "func(backlog.Reference, any) {}("},
+		"a To record is dropped":                   {"../engine/core/write.go", "c.stores.Backlog.Remove(", "func(backlog.Reference, any) {}("},
 		"a record is not published":                {"../store/segment/log.go", "l.tail.publish(", "func(_, _, _ int, _ uint64) {}("},
 		"two copies lie on one device":             {"../../allocator/spread.go", "return !slices.ContainsFunc(taken, Whole(d).Contains)", "return d == taken[0].Device()"},
 		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := " + syncAllButOne + "; err != nil"},
-		"a stale copy is trusted":                  {"../engine/core/absence.go", "c.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
+		"a stale copy is trusted":                  {"../engine/stores/absence.go", "s.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
 		"a move misses a late hit":                 {"../../migrate/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	}
 	program := buildWithFaults(t, faults)

@@ -18,7 +18,11 @@ import (
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/merging"
+	"dedupvol/internal/engine/presence"
+	"dedupvol/internal/engine/scatter"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/datacache"
@@ -50,7 +54,7 @@ const (
 	// MinDeviceBytes is the smallest device. A pool needs twice that in all.
 	MinDeviceBytes = members.MinDeviceBytes
 	// DefaultDataCacheBytes is taken only if some device has no page cache.
-	DefaultDataCacheBytes = core.DefaultDataCacheBytes
+	DefaultDataCacheBytes = stores.DefaultDataCacheBytes
 	// NoDataCache, as Options.DataCacheBytes, turns the cache off.
 	NoDataCache = -1
 	// MinDataCacheBytes is the smallest cache that works.
@@ -62,13 +66,13 @@ const (
 	// TailBytes is the memory that Options.Tail needs.
 	TailBytes = segment.MaxTailBytes
 	// DefaultCacheBytes holds the block map of 16 GiB of volume.
-	DefaultCacheBytes = core.DefaultCacheBytes
+	DefaultCacheBytes = stores.DefaultCacheBytes
 )
 
 // The types that the operations take and give, from the packages that own them.
 type (
-	Config          = core.Config
-	Options         = core.Options
+	Config          = stores.Config
+	Options         = stores.Options
 	Disk            = core.Disk
 	Extent          = core.Extent
 	VolumeInfo      = core.VolumeInfo
@@ -114,7 +118,9 @@ func ReadRoster(devices []Member) (*Roster, error) { return members.NewRoster(de
 
 // Pool is an open pool.
 type Pool struct {
+	stores   *stores.Stores
 	core     *core.Core
+	keeper   *presence.Keeper
 	surveyor *space.Surveyor
 	cleaner  *migrate.Cleaner
 	drainer  *migrate.Drainer
@@ -123,7 +129,7 @@ type Pool struct {
 
 // Create makes a pool of devices, named dev1, dev2 and so on. It does not look
 // at what they held, and does not close them.
-func Create(devices []Member, c Config) error { return core.Create(devices, c) }
+func Create(devices []Member, c Config) error { return stores.Create(devices, c) }
 
 // Open opens the pool that some devices, in any order, make up. The pool closes
 // them all, on failure too.
@@ -131,22 +137,47 @@ func Open(devices []Member, o Options) (*Pool, error) {
 	return open(devices, o, func(m core.Maintenance) core.Maintenance { return m })
 }
 
-// open lets a simulation come between the core and its maintenance.
-func open(devices []Member, o Options, wrap func(core.Maintenance) core.Maintenance) (*Pool, error) {
-	c, err := core.Open(devices, o)
+// open puts the engine together. wrap lets a simulation come between the core and its maintenance.
+func open(devices []Member, o Options, wrap func(core.Maintenance) core.Maintenance) (_ *Pool, err error) {
+	defer func() {
+		if err != nil && o.Tail != nil {
+			o.Tail.Release(true)
+		}
+	}()
+	s, opening, err := stores.Open(devices, o)
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{core: c, surveyor: space.NewSurveyor(c.Accounts, c)}
-	p.cleaner = migrate.NewCleaner(migrate.NewMover(c, &c.Stores, p.surveyor, o.PortionRecords))
-	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, p.surveyor, p.cleaner)
-	if c.Start(wrap(p.cleaner)); c.Writable() == nil {
+	c, err := core.New(s, opening)
+	if err != nil {
+		s.Jobs.Stop()
+		_ = s.Members.Close() // nothing was written that has not been synced
+		return nil, err
+	}
+	p := &Pool{stores: s, core: c, surveyor: space.NewSurveyor(s.Accounts, c)}
+	p.keeper = &presence.Keeper{
+		Core: c, Pool: s, Media: s.Media, Members: s.Members, Space: s.Space, Log: s.Log, Accounts: s.Accounts, Jobs: s.Jobs, Logger: s.Logger, Reopen: o.Reopen,
+	}
+	p.cleaner = migrate.NewCleaner(migrate.NewMover(wholeCore{c, c.Merger, c.Zones, s.Writable}, s, p.surveyor, o.PortionRecords))
+	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, s, p.keeper, p.surveyor, p.cleaner)
+	if c.Start(wrap(p.cleaner), p.keeper.ReadmitReturning); s.Writable() == nil {
+		p.keeper.Start()
 		p.cleaner.Start()
 		p.drainer.Start()
-		c.Jobs.NewTask("watching the free space", p.fullnessWatch()).Start()
+		s.Jobs.NewTask("watching the free space", p.fullnessWatch()).Start()
 	}
 	return p, nil
 }
+
+// wholeCore is all that relocation asks of the engine.
+type wholeCore struct {
+	*core.Core
+	*merging.Merger
+	*scatter.Zones
+	writable func() error
+}
+
+func (c wholeCore) Writable() error { return c.writable() }
 
 // Close makes everything durable and closes the devices. A migration stops, to
 // resume when the pool is next served.
@@ -158,7 +189,7 @@ func (p *Pool) Continuity() string { return p.core.Continuity() }
 
 // run does work as a job that an operator waits for.
 func run[R any](ctx context.Context, p *Pool, kind jobs.Kind, progress Progress, work func(*jobs.Job) (R, error)) (R, error) {
-	job := p.core.Jobs.Begin(ctx, kind, jobs.Ordinary, progress)
+	job := p.stores.Jobs.Begin(ctx, kind, jobs.Ordinary, progress)
 	defer job.End()
 	return work(job)
 }

@@ -15,14 +15,14 @@ var ErrLeftBehind = members.ErrLeftBehind
 
 // WatchSilence makes the pool drop a device that stops answering, if the others hold
 // everything. A pool with background work does so without this call.
-func (p *Pool) WatchSilence() { p.core.WatchSilence() }
+func (p *Pool) WatchSilence() { p.keeper.WatchSilence() }
 
 // Inspecting reports whether Options.Inspect has made the pool refuse all writes.
-func (p *Pool) Inspecting() bool { return p.core.Inspecting() }
+func (p *Pool) Inspecting() bool { return p.stores.Inspecting() }
 
 // fillProtection fills in the number of copies, and the bytes that have too few.
 func (p *Pool) fillProtection(s *Status, l *members.Layout) {
-	c := p.core
+	c := p.stores
 	s.Copies = l.Copies
 	atLeast := func(state media.State) func(allocator.DeviceID) bool {
 		return func(id allocator.DeviceID) bool { return c.Media.State(id) >= state }
@@ -38,8 +38,8 @@ func (p *Pool) fillProtection(s *Status, l *members.Layout) {
 // without live blocks has too few copies and is not yet freed, and while new copies wait
 // for their checkpoint.
 func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceID) bool) int64 {
-	pages := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments
-	surplus := p.core.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })
+	pages := p.stores.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments
+	surplus := p.stores.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })
 	if p.drainer.Protecting() && surplus.Segments == 0 {
 		pages++
 	}
@@ -47,8 +47,8 @@ func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceI
 }
 
 func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []string) {
-	c := p.core
-	if c.Degraded() {
+	c := p.stores
+	if c.Options.Degraded {
 		return nil
 	}
 	rebuilding, another := false, "add a device"
@@ -68,13 +68,13 @@ func (p *Pool) protectionWarnings(s *Status, l *members.Layout) (warnings []stri
 			}
 			warnings, rebuilding = append(warnings, fmt.Sprintf("%s is missing%s; put it back, or %s; if it is back under another name, run `dedupvol device online %[1]s PATH`",
 				m.Name, cause, advice)), true
-		case c.ChangeOf(m).Kind != "":
-			warnings = append(warnings, c.ChangeOf(m).String())
+		case p.keeper.ChangeOf(m).Kind != "":
+			warnings = append(warnings, p.keeper.ChangeOf(m).String())
 		default:
 			warnings = append(warnings, p.healthWarnings(m)...)
 		}
 	}
-	if err := c.Refusal(); err != nil && rebuilding {
+	if err := p.keeper.Refusal(); err != nil && rebuilding {
 		warnings = append(warnings, err.Error())
 	}
 	if s.UnderprotectedBytes > 0 {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"dedupvol/internal/engine/core"
+	"dedupvol/internal/engine/stores"
 )
 
 func (r *rig) warns(phrase string) bool {
@@ -15,7 +15,7 @@ func (r *rig) warns(phrase string) bool {
 
 func TestFreeSpaceLeavesRoomForTheRebuild(t *testing.T) {
 	for _, overfill := range []bool{false, true} {
-		r := newRig(t, Options{Tuning: core.Tuning{SegmentBytes: 256 << 10}}, 24*mib, 24*mib, 24*mib)
+		r := newRig(t, Options{Tuning: stores.Tuning{SegmentBytes: 256 << 10}}, 24*mib, 24*mib, 24*mib)
 		r.must(r.SetCopies(r.ctx(), 2, nil))
 		written := 24 * mib / BlockSize
 		r.volume("v", noise(0, written))

@@ -19,7 +19,7 @@ const (
 // RefreshTotals brings the figures of Status up to date, if little has changed
 // and nobody is using the pool.
 func (p *Pool) RefreshTotals(ctx context.Context) error {
-	c := p.core
+	c := p.stores
 	if c.Accounts.TotalsExact() {
 		return nil
 	}
@@ -31,18 +31,18 @@ func (p *Pool) RefreshTotals(ctx context.Context) error {
 // the pool is small enough for that to take a moment. Otherwise a server does
 // it when it has time.
 func (p *Pool) Refresh(ctx context.Context) error {
-	if p.core.Accounts.History().Surveyed() {
+	if p.stores.Accounts.History().Surveyed() {
 		return p.RefreshTotals(ctx)
 	}
 	p.cleaner.WantSurvey()
-	return p.refresh(ctx, int64(p.core.BacklogTable.Stats().Records), p.cleaner.Survey)
+	return p.refresh(ctx, int64(p.stores.BacklogTable.Stats().Records), p.cleaner.Survey)
 }
 
 // refresh runs work, which counts about that many records, unless the pool is read-only
 // or busy or the count would take long. If a device stops answering, it returns without
 // waiting for work to end.
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
-	c := p.core
+	c := p.stores
 	if !c.CanCount() || c.Jobs.Busy() || c.Media.Stalled() > maxStall || records+c.Accounts.Pending() > cheapSurveyRecords {
 		return nil // a read-only pool is listed with the figures that it has
 	}

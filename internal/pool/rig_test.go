@@ -42,7 +42,7 @@ func newRig(t *testing.T, o Options, deviceBytes ...int64) *rig {
 		if !r.damaged && !t.Failed() {
 			r.expectFindings(false)
 		}
-		r.core.Jobs.Stop()
+		r.stores.Jobs.Stop()
 	})
 	return r
 }
@@ -76,7 +76,7 @@ func (r *rig) restart() {
 
 func (r *rig) cutPower() {
 	r.machine.Cut()
-	r.core.Jobs.Stop()
+	r.stores.Jobs.Stop()
 }
 
 func (r *rig) gc() Status {
@@ -144,7 +144,7 @@ func (r *rig) expect(export string, off int64, want []byte) {
 
 func (r *rig) ref(export string, at block.Offset) block.Ref {
 	var ref [1]block.Ref
-	r.must(r.use(export, func(d *Disk) error { return r.core.Map.Read(d.Ancestry(), at, ref[:]) }))
+	r.must(r.use(export, func(d *Disk) error { return r.stores.Map.Read(d.Ancestry(), at, ref[:]) }))
 	return ref[0]
 }
 

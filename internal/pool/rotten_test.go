@@ -14,7 +14,7 @@ func TestAScrubKeepsASegmentClosedWhileADeadBlockInItIsBad(t *testing.T) {
 	bad := r.ref("v", 7).Address
 	r.spoil(bad + 3)
 	// This is all that is noted of a bad block once the list of them is full.
-	r.core.Segments.Update(bad, func(i *segment.Info) { i.Flags |= segment.Closed })
+	r.stores.Segments.Update(bad, func(i *segment.Info) { i.Flags |= segment.Closed })
 	r.must(r.use("v", func(d *Disk) error { return d.Trim(7*BlockSize, BlockSize) }))
 	_, err := r.Scrub(r.ctx(), 0, nil)
 	r.must(err)

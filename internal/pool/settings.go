@@ -3,39 +3,39 @@ package pool
 import (
 	"context"
 
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 )
 
 // SetCopies changes on how many devices everything lies, and returns when the
 // copies are made. If it is cut short, a server goes on with that.
 func (p *Pool) SetCopies(ctx context.Context, copies int, progress Progress) error {
-	job := p.core.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
+	job := p.stores.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
 	defer job.End()
 	return p.drainer.ConvertTo(job, copies)
 }
 
 // SetCompression changes what new blocks get: "s2", "zstd" or "none".
 func (p *Pool) SetCompression(method string) error {
-	return p.core.ChangeSettings(func(s *core.Settings) { s.Compression = block.Compression(method) })
+	return p.core.ChangeSettings(func(s *stores.Settings) { s.Compression = block.Compression(method) })
 }
 
 // SetMultihost says whether other hosts may reach the devices. If none can, an idle pool
 // leaves its devices alone.
 func (p *Pool) SetMultihost(on bool) error {
-	return p.core.ChangeSettings(func(s *core.Settings) { s.SingleHost = !on })
+	return p.core.ChangeSettings(func(s *stores.Settings) { s.SingleHost = !on })
 }
 
 // SingleHost reports whether SetMultihost has ruled out other hosts. It never waits.
-func (p *Pool) SingleHost() bool { return p.core.Settings().SingleHost }
+func (p *Pool) SingleHost() bool { return p.stores.Settings().SingleHost }
 
 // SetAutoDefrag says whether a server lays out scattered ranges by itself.
 func (p *Pool) SetAutoDefrag(on bool) error {
-	return p.core.ChangeSettings(func(s *core.Settings) { s.NoAutoDefrag = !on })
+	return p.core.ChangeSettings(func(s *stores.Settings) { s.NoAutoDefrag = !on })
 }
 
 // SetVerifyDuplicates says whether a write reads a stored block before it shares that block.
 func (p *Pool) SetVerifyDuplicates(on bool) error {
-	return p.core.ChangeSettings(func(s *core.Settings) { s.VerifyDuplicates = on })
+	return p.core.ChangeSettings(func(s *stores.Settings) { s.VerifyDuplicates = on })
 }

@@ -45,7 +45,7 @@ func (s *sim) reopen(path string) (device.Device, error) {
 
 // canLoseADevice reports whether everything is on two devices that work.
 func (s *sim) canLoseADevice() bool {
-	c := s.pool.core
+	c := s.pool.stores
 	works := func(id allocator.DeviceID) bool {
 		return c.Media.State(id) == media.Current && !slices.Contains(s.dead, s.diskOf(id))
 	}
@@ -82,8 +82,8 @@ func (s *sim) harmDisk() {
 		s.killDisk()
 		return
 	}
-	m := pick(s, s.pool.core.Members.Layout().Members)
-	if !s.pool.core.Media.Writable(m.ID) || !s.succeeded(s.pool.core.Checkpoint()) {
+	m := pick(s, s.pool.stores.Members.Layout().Members)
+	if !s.pool.stores.Media.Writable(m.ID) || !s.succeeded(s.pool.core.Checkpoint()) {
 		return
 	}
 	usable := m.Usable()
@@ -108,7 +108,7 @@ func (s *sim) harmDisk() {
 // repairPool brings dead disks back or replaces them, and restores the copies.
 func (s *sim) repairPool() {
 	p, ctx := s.pool, context.Background()
-	if p.core.Members.Layout().Copies == 1 || !s.succeeded(p.core.Checkpoint()) {
+	if p.stores.Members.Layout().Copies == 1 || !s.succeeded(p.core.Checkpoint()) {
 		return
 	}
 	s.protected = false
@@ -134,7 +134,7 @@ func (s *sim) repairPool() {
 		}
 	} else {
 		s.reviveDisks()
-		err = p.inJob(p.core.LookForDevices)
+		err = p.inJob(p.keeper.LookForDevices)
 	}
 	if !s.succeeded(err, ErrNoSpace, ErrBusy, ErrInvalid) {
 		return
@@ -145,8 +145,8 @@ func (s *sim) repairPool() {
 	interleaved := s.maintaining
 	s.duplicates = s.duplicates || interleaved && s.machine.Down()
 	s.maintaining = false
-	if spread := p.core.Space.Spread(); s.succeeded(err, ErrNoSpace) && !interleaved && !s.troubled && len(spread.Absent) == 0 && spread.Least == p.Status().Copies {
-		if status := p.Status(); status.UnderprotectedBytes > 0 && p.core.Accounts.AboveFloor(space.Writing) && !s.stopped() {
+	if spread := p.stores.Space.Spread(); s.succeeded(err, ErrNoSpace) && !interleaved && !s.troubled && len(spread.Absent) == 0 && spread.Least == p.Status().Copies {
+		if status := p.Status(); status.UnderprotectedBytes > 0 && p.stores.Accounts.AboveFloor(space.Writing) && !s.stopped() {
 			s.failf("after protection: %+v; the spread is %+v", status, spread)
 		}
 		if len(missing) > 0 {
@@ -160,7 +160,7 @@ func (s *sim) verifyRebuildRoom(missing []string) {
 	const slack = simSegmentBytes // the status and the plan estimate the summaries differently
 	plan, err := s.pool.PlanMigration(context.Background(), Migration{From: missing})
 	status := s.pool.Status()
-	if s.stopped() || s.troubled || !status.Exact || len(s.pool.core.Space.Spread().Absent) != len(missing) {
+	if s.stopped() || s.troubled || !status.Exact || len(s.pool.stores.Space.Spread().Absent) != len(missing) {
 		return
 	}
 	if err == nil && (status.RebuildShortfallBytes > slack || status.FreeBytes > plan.RoomBytes-plan.TotalBytes+slack) ||
@@ -201,7 +201,7 @@ func (s *sim) convert() {
 
 // verifyOwnersOfCopies wants each block named once on each device that has a copy of it.
 func (s *sim) verifyOwnersOfCopies(refs map[place]block.Ref) {
-	c := s.pool.core
+	c := s.pool.stores
 	for _, m := range c.Members.Layout().Members {
 		named := map[place]bool{}
 		for owner, err := range s.pool.Owners(context.Background(), m.Name, Range{}) {

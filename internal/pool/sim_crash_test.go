@@ -74,7 +74,7 @@ func (s *sim) crash() {
 // scribble flips bits in the space that the pool held for free when it
 // crashed. It might have written there itself, so no recovery may need it.
 func (s *sim) scribble() {
-	for _, e := range s.pool.core.Space.Census().Free {
+	for _, e := range s.pool.stores.Space.Census().Free {
 		disk := s.diskOf(e.Start.Device())
 		for off := e.Start.Offset(); disk != nil && off+simSegmentBytes <= min(e.End.Offset(), disk.SizeBytes()); off += simSegmentBytes {
 			if s.chance(2) {
@@ -111,7 +111,7 @@ func (s *sim) recover() {
 		s.machine.CutAfter(0)
 		s.machine.SetFaults(simdisk.Faults{})
 		if err == nil {
-			err = s.pool.core.Writable()
+			err = s.pool.stores.Writable()
 		}
 		if s.machine.Down() || err != nil && flaky {
 			s.stats.recoveryCrashes++

@@ -52,12 +52,12 @@ func (s *sim) sufferDamage() {
 }
 
 func (s *sim) damageOneSector() {
-	m := pick(s, s.pool.core.Members.Layout().Members)
-	held, _ := s.pool.core.Blobs.Census()
+	m := pick(s, s.pool.stores.Members.Layout().Members)
+	held, _ := s.pool.stores.Blobs.Census()
 	slices.SortFunc(held, func(a, b allocator.Extent) int { return int(a.Start>>12) - int(b.Start>>12) })
 	targets := [][]allocator.Extent{held, {allocator.Span(allocator.At(m.ID, 0), 5*BlockSize)}, nil, nil}
-	for at := range s.pool.core.Segments.All() {
-		e := s.pool.core.Segments.Extent(at)
+	for at := range s.pool.stores.Segments.All() {
+		e := s.pool.stores.Segments.Extent(at)
 		targets[2], targets[3] = append(targets[2], e), append(targets[3], allocator.Extent{Start: e.End - BlockSize, End: e.End})
 	}
 	e := pick(s, pick(s, targets))

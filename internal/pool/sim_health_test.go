@@ -11,14 +11,13 @@ import (
 
 // workingMember picks a device that takes writes and whose disk is alive.
 func (s *sim) workingMember() (members.Member, bool) {
-	m := pick(s, s.pool.core.Members.Layout().Members)
-	return m, !s.troubled && len(s.dead) == 0 && s.pool.core.Media.Writable(m.ID)
+	m := pick(s, s.pool.stores.Members.Layout().Members)
+	return m, !s.troubled && len(s.dead) == 0 && s.pool.stores.Media.Writable(m.ID)
 }
 
 // slowDisk makes a disk answer late for the rest of its life, or on time again. The pool
 // must name that disk and no other.
 func (s *sim) slowDisk() {
-	c := s.pool.core
 	m, ok := s.workingMember()
 	if !ok {
 		return
@@ -32,9 +31,9 @@ func (s *sim) slowDisk() {
 		s.diskOf(m.ID).SetDelay(5 * time.Second)
 	}
 	for range 2 {
-		s.succeeded(c.Checkpoint())
+		s.succeeded(s.pool.core.Checkpoint())
 	}
-	if !s.succeeded(c.HealthWatch()(context.Background(), true), ErrNoSpace) {
+	if !s.succeeded(s.pool.keeper.HealthWatch()(context.Background(), true), ErrNoSpace) {
 		return
 	}
 	for _, d := range s.pool.Devices() {
@@ -50,7 +49,7 @@ func (s *sim) slowDisk() {
 // fillHost takes a checkpoint while a disk's host is full for a while, which must cost
 // neither the device nor an error.
 func (s *sim) fillHost() {
-	c := s.pool.core
+	c := s.pool.stores
 	m, ok := s.workingMember()
 	if !ok {
 		return
@@ -63,7 +62,7 @@ func (s *sim) fillHost() {
 	defer c.Media.Patient.Store(c.Media.Patient.Swap(true))
 	disk.SetHostLimit(max(1, disk.AllocatedBytes()))
 	disk.FreeHostAfter(time.Minute)
-	if s.succeeded(c.Checkpoint()) && !s.stopped() && (!c.Media.Writable(m.ID) || c.Media.Health(m.ID).Write != before.Write) {
+	if s.succeeded(s.pool.core.Checkpoint()) && !s.stopped() && (!c.Media.Writable(m.ID) || c.Media.Health(m.ID).Write != before.Write) {
 		s.failf("it counts as failed: %+v", s.pool.Devices())
 	}
 	if s.machine.Now().Sub(began) >= time.Minute {
@@ -75,11 +74,11 @@ func (s *sim) fillHost() {
 // writeOntoRot spoils the only copy of a block, and writes the same content again while
 // duplicates are verified. Every owner must then read well.
 func (s *sim) writeOntoRot() {
-	c, name := s.pool.core, pick(s, s.model.volumes())
+	c, name := s.pool.stores, pick(s, s.model.volumes())
 	image := s.model[name]
 	n := simFirstSector/blockSectors + s.random.IntN(len(image.sectors)-simFirstSector)/blockSectors
 	if _, ok := s.workingMember(); !ok || c.Segments.Mirrored() || s.options.DataCacheBytes != NoDataCache || (n+1)*blockSectors > len(image.sectors) ||
-		!s.succeeded(s.pool.SetVerifyDuplicates(true)) || !s.succeeded(c.SealHead(segment.HasBlocks), ErrNoSpace) || c.Accounts.Low() {
+		!s.succeeded(s.pool.SetVerifyDuplicates(true)) || !s.succeeded(s.pool.core.SealHead(segment.HasBlocks), ErrNoSpace) || c.Accounts.Low() {
 		return
 	}
 	s.model.flush()

@@ -100,7 +100,7 @@ func (s *sim) compareImage(name string, first, n int, loose bool) {
 // it is well again, nothing may be left of that.
 func (s *sim) sufferPassingFault() {
 	ctx := context.Background()
-	if s.troubled || s.pool.core.Segments.Mirrored() || !s.succeeded(s.pool.core.Checkpoint()) {
+	if s.troubled || s.pool.stores.Segments.Mirrored() || !s.succeeded(s.pool.core.Checkpoint()) {
 		return
 	}
 	refs := slices.SortedFunc(maps.Values(s.mapping()), func(a, b block.Ref) int { return cmp.Compare(a.Address, b.Address) })
@@ -121,10 +121,10 @@ func (s *sim) sufferPassingFault() {
 		return
 	}
 	report, err := s.pool.Scrub(ctx, 0, nil)
-	if s.stats.passingFaults++; s.succeeded(err) && (report.BadBlocks > 0 || s.pool.core.Bad.Count() > 0) {
+	if s.stats.passingFaults++; s.succeeded(err) && (report.BadBlocks > 0 || s.pool.stores.Bad.Count() > 0) {
 		s.failf("after the fault has passed: %+v", report)
 	}
-	for at, info := range s.pool.core.Segments.All() {
+	for at, info := range s.pool.stores.Segments.All() {
 		if info.Flags&segment.Unreadable != 0 && !s.stopped() {
 			s.failf("segment %v is still held to be unreadable", at)
 		}
@@ -133,7 +133,7 @@ func (s *sim) sufferPassingFault() {
 
 // diskOf finds the disk of one of the pool's devices.
 func (s *sim) diskOf(id allocator.DeviceID) *simdisk.Disk {
-	for _, m := range s.pool.core.Members.Layout().Members {
+	for _, m := range s.pool.stores.Members.Layout().Members {
 		if m.ID == id && m.Device != nil {
 			return simdisk.DiskOf(m.Device)
 		}

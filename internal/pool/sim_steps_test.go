@@ -56,9 +56,9 @@ func (s *sim) interleave() {
 	s.maintaining, s.interleaving = false, true
 	defer func() { s.maintaining, s.interleaving = true, false }()
 	for range 1 + s.random.IntN(3) {
-		r := p.core.Accounts.Reserves()
+		r := p.stores.Accounts.Reserves()
 		if s.stopped() || len(s.model) == 0 || p.core.WriteMustWait() ||
-			p.core.Accounts.Pending()+32 >= 2*r.StoreLimit || p.core.Accounts.Trimmed()+32 >= r.StoreLimit || p.core.Space.Available() <= r.Floor(space.Writing)+2*space.LogSegments {
+			p.stores.Accounts.Pending()+32 >= 2*r.StoreLimit || p.stores.Accounts.Trimmed()+32 >= r.StoreLimit || p.stores.Space.Available() <= r.Floor(space.Writing)+2*space.LogSegments {
 			return
 		}
 		s.stats.interleaved++
@@ -178,7 +178,7 @@ func (s *sim) maintain() {
 		err = p.core.Checkpoint()
 	case n < 5:
 		s.logf("merge")
-		p.core.MergeAll(ctx)
+		p.core.Merger.MergeAll(ctx)
 	case n == 5:
 		s.logf("upkeep")
 		s.maintaining = s.maintaining && s.chance(2)
@@ -232,10 +232,10 @@ func (s *sim) changeDevices(ctx context.Context) (err error) {
 	devices := p.Devices()
 	device := pick(s, devices)
 	switch n := s.random.IntN(8); {
-	case p.core.Members.Layout().Migration != nil && n == 0:
+	case p.stores.Members.Layout().Migration != nil && n == 0:
 		s.logf("cancel")
 		return p.CancelMigration()
-	case p.core.Members.Layout().Migration != nil:
+	case p.stores.Members.Layout().Migration != nil:
 		s.logf("resume")
 		_, err = p.WaitMigration(ctx, nil)
 	case n == 0 && len(devices) < 5:

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/device/simdisk"
 )
 
@@ -120,7 +120,7 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 		return false
 	}
 	for _, kind := range expected {
-		if errors.Is(err, kind) && s.pool.core.Media.Err() == nil {
+		if errors.Is(err, kind) && s.pool.stores.Media.Err() == nil {
 			return false
 		}
 	}
@@ -130,7 +130,7 @@ func (s *sim) succeeded(err error, expected ...error) bool {
 
 func newSim(seed uint64) *sim {
 	s := &sim{random: rand.New(rand.NewPCG(seed, 1)), machine: simdisk.NewMachine(seed), model: model{}}
-	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 8 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: core.Tuning{
+	s.options = Options{DataCacheBytes: pick(s, []int64{NoDataCache, MinDataCacheBytes, 8 << 20}), CacheBytes: pick(s, []int64{1, 16 << 10, 1 << 20}), Tuning: stores.Tuning{
 		Random: rand.New(rand.NewPCG(seed, 2)).Uint64, SegmentBytes: simSegmentBytes,
 		StoreLimit: pick(s, []int{64, 128, 512}), PrefixBits: pick(s, []int{4, 10, 44, 44}), Clock: s.machine, Executor: simExecutor{sim: s},
 		PortionRecords: pick(s, []int{64, 128, 512}), FoldedLines: pick(s, []int{1, 1, 4}),

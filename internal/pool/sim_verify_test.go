@@ -77,7 +77,7 @@ func (s *sim) mapping() map[place]block.Ref {
 		for e, err := range d.Mapped(0, image.size()) {
 			for off := e.Offset; s.succeeded(err) && off < e.Offset+e.Length; off += BlockSize {
 				var ref [1]block.Ref
-				s.succeeded(s.pool.core.Map.Read(d.Ancestry(), block.Offset(off/BlockSize), ref[:]))
+				s.succeeded(s.pool.stores.Map.Read(d.Ancestry(), block.Offset(off/BlockSize), ref[:]))
 				refs[place{d.Name(), int(off / BlockSize)}], mapped[int(off/BlockSize)] = ref[0], true
 			}
 		}
@@ -101,11 +101,11 @@ func (s *sim) verifyMetadata() {
 		s.failf("check: %+v", report.Findings)
 	}
 	refs := s.mapping()
-	if s.pool.core.Segments.Mirrored() {
+	if s.pool.stores.Segments.Mirrored() {
 		s.verifyOwnersOfCopies(refs)
 		refs = nil
 	}
-	for _, m := range s.pool.core.Members.Layout().Members {
+	for _, m := range s.pool.stores.Members.Layout().Members {
 		if refs == nil {
 			break
 		}
@@ -159,7 +159,7 @@ func (s *sim) hasHiddenTail() (found bool) {
 	s.eachDisk(func(d *Disk, image *modelImage) {
 		for at := image.size() / BlockSize; at < simVolumeSectors/blockSectors; at++ {
 			var ref [1]block.Ref
-			err := s.pool.core.Map.Read(d.Ancestry(), block.Offset(at), ref[:])
+			err := s.pool.stores.Map.Read(d.Ancestry(), block.Offset(at), ref[:])
 			content, _ := image.content(int(at))
 			found = found || err != nil || !ref[0].IsHole() && ref[0].Sum != block.Sum(render(content[:])) || !ref[0].IsHole() && int(at) >= image.blocks()
 		}
@@ -237,7 +237,7 @@ func (s *sim) verifyFull() {
 	if err := s.pool.surveyor.Survey(context.Background()); !s.succeeded(err) {
 		return
 	}
-	if status := s.pool.Status(); status.WritableBytes > 6*simSegmentBytes && s.pool.core.Space.Available() <= s.pool.core.Accounts.Reserves().Floor(space.Writing) {
+	if status := s.pool.Status(); status.WritableBytes > 6*simSegmentBytes && s.pool.stores.Space.Available() <= s.pool.stores.Accounts.Reserves().Floor(space.Writing) {
 		s.failf("a write was refused with %d of %d bytes free", status.WritableBytes, status.CapacityBytes)
 	}
 }

@@ -49,17 +49,17 @@ type Status struct {
 
 // Status returns the present figures and warnings. It reads from no device.
 func (p *Pool) Status() Status {
-	l, usage := p.core.Members.Layout(), p.core.Log.Usage(0)
+	l, usage := p.stores.Members.Layout(), p.stores.Log.Usage(0)
 	s := Status{
-		PoolID: p.core.PoolID().String(), Compression: string(p.core.Compression()), ReadOnly: p.core.Media.Err() != nil && !p.Inspecting(),
-		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.core.Accounts.MetadataBytes(),
-		VerifyDuplicates: p.core.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
-		AutoDefrag: p.core.AutoDefrag(), Multihost: !p.SingleHost(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.core.Jobs.List(), Warnings: []string{},
+		PoolID: p.stores.PoolID.String(), Compression: string(p.stores.Settings().Compression), ReadOnly: p.stores.Media.Err() != nil && !p.Inspecting(),
+		UniqueBytes: usage.LiveBlocks * block.Size, StoredBytes: usage.LiveBytes, MetadataBytes: usage.MetadataBytes + p.stores.Accounts.MetadataBytes(),
+		VerifyDuplicates: p.stores.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
+		AutoDefrag: p.core.Zones.AutoDefrag(), Multihost: !p.SingleHost(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.stores.Jobs.List(), Warnings: []string{},
 	}
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)
 
-	s.Exact = p.core.Accounts.TotalsExact()
+	s.Exact = p.stores.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {
 		for _, v := range c.Volumes(false) {
 			s.Volumes, s.Snapshots, s.LogicalBytes = s.Volumes+1, s.Snapshots+len(v.Snapshots), s.LogicalBytes+v.MappedBlocks()*block.Size
@@ -70,17 +70,17 @@ func (p *Pool) Status() Status {
 	})
 	s.ReferencedBytes += s.LogicalBytes
 
-	if err := p.core.Writable(); err != nil && s.ReadOnly {
+	if err := p.stores.Writable(); err != nil && s.ReadOnly {
 		s.Warnings = append(s.Warnings, err.Error())
 	}
 	s.Warnings = append(s.Warnings, p.protectionWarnings(&s, l)...)
 	for _, w := range s.spaceWarnings() {
 		s.Warnings = append(s.Warnings, w.text)
 	}
-	if n := p.core.Bad.Count(); n > 0 {
+	if n := p.stores.Bad.Count(); n > 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("%d block(s) are bad; `dedupvol scrub` names their owners", n))
 	}
-	for _, table := range p.core.Tables() {
+	for _, table := range p.stores.Tables() {
 		if err := table.Stats().Stuck; err != nil {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("%v; run `dedupvol check --repair`", err))
 		}
@@ -97,12 +97,12 @@ type Counters struct {
 
 // Counters returns the figures for metrics.
 func (p *Pool) Counters() Counters {
-	backlog := p.core.BacklogTable.Stats()
+	backlog := p.stores.BacklogTable.Stats()
 	return Counters{
 		Counters: p.core.Counters(), SegmentsFreed: p.cleaner.SegmentsFreed.Load(), BytesRelocated: p.cleaner.BytesMoved.Load(),
-		BacklogRuns: int64(backlog.Runs), BacklogBytes: backlog.Bytes, BadBlocks: int64(p.core.Bad.Count()), ResidentTableBytes: p.core.ResidentBytes(),
+		BacklogRuns: int64(backlog.Runs), BacklogBytes: backlog.Bytes, BadBlocks: int64(p.stores.Bad.Count()), ResidentTableBytes: p.stores.ResidentBytes(),
 	}
 }
 
 // MemoryBudget returns what the pool's heap needs at present.
-func (p *Pool) MemoryBudget() int64 { return p.core.MemoryBudget() }
+func (p *Pool) MemoryBudget() int64 { return p.stores.MemoryBudget() }

@@ -8,7 +8,9 @@ import (
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/presence"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/segment"
 )
@@ -21,13 +23,15 @@ type Mover interface {
 // Checker checks and repairs one pool.
 type Checker struct {
 	core     *core.Core
+	stores   *stores.Stores
+	devices  *presence.Keeper
 	surveyor *space.Surveyor
 	mover    Mover
 }
 
 // NewChecker returns a Checker for a pool.
-func NewChecker(c *core.Core, surveyor *space.Surveyor, mover Mover) *Checker {
-	return &Checker{c, surveyor, mover}
+func NewChecker(c *core.Core, s *stores.Stores, devices *presence.Keeper, surveyor *space.Surveyor, mover Mover) *Checker {
+	return &Checker{c, s, devices, surveyor, mover}
 }
 
 // Report says what a check found.
@@ -48,8 +52,8 @@ func (r Report) Damaged() bool {
 // is damaged from what is not, and checks again. Damage is not an error.
 func (k *Checker) Check(job *jobs.Job, repair bool) (Report, error) {
 	report, err := k.checkMetadata(job, repair)
-	k.core.LookForChanges()
-	for _, change := range k.core.Changes() {
+	k.devices.LookForChanges()
+	for _, change := range k.devices.Changes() {
 		if change.Kind != members.Overwritten { // that is a SpareCopy finding already
 			report.Findings = append(report.Findings, Finding{Kind: DeviceChanged, Detail: change.Detail, Remedy: change.Remedy, Damage: true})
 		}
@@ -113,11 +117,11 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 	}
 	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
 	for at, info := range i.Segments {
-		copies := k.core.Segments.Extents(at, info)
+		copies := k.stores.Segments.Extents(at, info)
 		i.space.Used = append(i.space.Used, copies...)
 		for n, e := range copies {
 			if slices.ContainsFunc(copies[:n], allocator.Whole(e.Start.Device()).Overlaps) {
-				i.findings.addf(SharedDevice, "the segment on %s has two copies on one device", k.core.Media.Place(at))
+				i.findings.addf(SharedDevice, "the segment on %s has two copies on one device", k.stores.Media.Place(at))
 			}
 		}
 	}
@@ -143,7 +147,7 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 		return i, k.inspectSegments(job, i)
 	}
 	i.records, err = References{Map: i.Views[0], Backlog: i.Backlog, Tree: i.Tree, HoldsData: func(e allocator.Extent) bool {
-		in := k.core.Segments.Extent(e.Start)
+		in := k.stores.Segments.Extent(e.Start)
 		return i.Segments[in.Start].State >= segment.Head && e.End <= in.End
 	}}.Verify(job, &i.findings)
 	if err != nil {
@@ -155,7 +159,7 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 // inspectSegments verifies that each summary lists its segment's live blocks,
 // and that those add up to what the segment table says.
 func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
-	for at, now := range k.core.Segments.All() {
+	for at, now := range k.stores.Segments.All() {
 		info := i.Segments[at]
 		if err := job.Err(); err != nil {
 			return err
@@ -163,13 +167,13 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 		if info.State < segment.Head || info.Salt != now.Salt {
 			continue
 		}
-		summary, err := k.core.Log.Summary(at)
+		summary, err := k.stores.Log.Summary(at)
 		if errors.Is(err, device.ErrUnreachable) {
 			return err
 		}
 		var blocks, bytes uint32
 		listed, readable := true, true
-		for b, err := range i.Backlog.WithContext(job).Blocks(k.core.Segments.Extent(at)) {
+		for b, err := range i.Backlog.WithContext(job).Blocks(k.stores.Segments.Extent(at)) {
 			if readable = err == nil; b.Live {
 				for len(summary) > 0 && summary[0].Address < b.Address {
 					summary = summary[1:]
@@ -183,12 +187,12 @@ func (k *Checker) inspectSegments(job *jobs.Job, i *inspection) error {
 		}
 		// A closed segment is passed over: it is known to hold unreadable blocks,
 		// which scrub reports.
-		if (err != nil || !listed) && info.Flags&segment.Closed == 0 && k.core.Segments.Get(at).Salt == info.Salt {
-			i.findings.addf(SummaryLost, "the summary of the segment on %s is unreadable or lacks live blocks", k.core.Media.Place(at))
+		if (err != nil || !listed) && info.Flags&segment.Closed == 0 && k.stores.Segments.Get(at).Salt == info.Salt {
+			i.findings.addf(SummaryLost, "the summary of the segment on %s is unreadable or lacks live blocks", k.stores.Media.Place(at))
 			i.badSummaries = append(i.badSummaries, at)
 		}
 		if readable && i.Counted && info.Flags&segment.Stale == 0 && (blocks != info.LiveBlocks || bytes != info.LiveBytes) {
-			i.findings.addf(Miscounted, "the segment on %s has %d live blocks, not %d", k.core.Media.Place(at), blocks, info.LiveBlocks)
+			i.findings.addf(Miscounted, "the segment on %s has %d live blocks, not %d", k.stores.Media.Place(at), blocks, info.LiveBlocks)
 		}
 	}
 	return nil

@@ -8,8 +8,8 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
-	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/space"
+	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
@@ -20,15 +20,15 @@ import (
 
 // RebuildBacklog makes the Backlog anew from the block map.
 func (k *Checker) RebuildBacklog(ctx context.Context, tree *snapshot.Tree) error {
-	return k.fillBacklog(ctx, k.core.Backlog, tree)
+	return k.fillBacklog(ctx, k.stores.Backlog, tree)
 }
 
 // OwnerQuery returns the core's OwnerQuery, unless a degraded pool has lost metadata
 // with a device. The Backlog may have fewer copies than the block map, so the owners are
 // then derived from the map, in memory.
 func (k *Checker) OwnerQuery(ctx context.Context) (*space.OwnerQuery, error) {
-	c := k.core
-	if c.Degraded() && c.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return c.Media.State(id) != media.Absent }) > 0 {
+	c, s := k.core, k.stores
+	if s.Options.Degraded && s.Blobs.BytesBelow(1, func(id allocator.DeviceID) bool { return s.Media.State(id) != media.Absent }) > 0 {
 		fill := func(b *backlog.Backlog, tree *snapshot.Tree) error { return k.fillBacklog(ctx, b, tree) }
 		if q, err := c.DerivedOwnerQuery(fill); err == nil || ctx.Err() != nil {
 			return q, err
@@ -39,7 +39,7 @@ func (k *Checker) OwnerQuery(ctx context.Context) (*space.OwnerQuery, error) {
 
 // fillBacklog replaces the content of b with the records that the block map implies.
 func (k *Checker) fillBacklog(ctx context.Context, b *backlog.Backlog, tree *snapshot.Tree) error {
-	entries, rewrite := k.core.MapTable.View(), b.NewRewrite()
+	entries, rewrite := k.stores.MapTable.View(), b.NewRewrite()
 	defer entries.Release()
 	defer rewrite.Abandon()
 	rewrite.Replace()
@@ -56,7 +56,7 @@ func (k *Checker) fillBacklog(ctx context.Context, b *backlog.Backlog, tree *sna
 // a hole wherever a reference ended. The second writes the references, which replace
 // those holes wherever one reference began as another ended.
 func (k *Checker) rebuildMap(ctx context.Context, tree *snapshot.Tree) error {
-	view, batch := k.core.Backlog.View(tree), k.core.MapTable.NewBatch()
+	view, batch := k.stores.Backlog.View(tree), k.stores.MapTable.NewBatch()
 	defer view.Close()
 	defer batch.Abandon()
 	batch.Replace()
@@ -72,7 +72,7 @@ func (k *Checker) rebuildMap(ctx context.Context, tree *snapshot.Tree) error {
 	if err := batch.Barrier(); err != nil {
 		return err
 	}
-	sums := checksummer{stores: &k.core.Stores}
+	sums := checksummer{stores: k.stores}
 	for r, err := range view.Records(everywhere) {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
@@ -84,13 +84,13 @@ func (k *Checker) rebuildMap(ctx context.Context, tree *snapshot.Tree) error {
 			return sums.err
 		}
 	}
-	defer k.core.Map.DropCache()
+	defer k.stores.Map.DropCache()
 	return batch.Apply()
 }
 
 // checksummer finds the checksums of blocks that come in address order.
 type checksummer struct {
-	stores  *core.Stores
+	stores  *stores.Stores
 	segment allocator.Extent
 	summary []segment.Location
 	last    block.Ref
@@ -129,11 +129,11 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 // RebuildIndex makes the index anew from the summaries. Of a Vacated segment it lists
 // only the live blocks, since the others may have been copied elsewhere.
 func (k *Checker) RebuildIndex(ctx context.Context, tree *snapshot.Tree) error {
-	view, rewrite := k.core.Backlog.View(tree), k.core.Index.NewRewrite()
+	view, rewrite := k.stores.Backlog.View(tree), k.stores.Index.NewRewrite()
 	defer view.Close()
 	defer rewrite.Abandon()
 	rewrite.Replace()
-	for at, info := range k.core.Segments.All() {
+	for at, info := range k.stores.Segments.All() {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -142,14 +142,14 @@ func (k *Checker) RebuildIndex(ctx context.Context, tree *snapshot.Tree) error {
 		}
 		live := map[allocator.Address]bool{}
 		if info.Flags&segment.Vacated != 0 {
-			for b, err := range view.Blocks(k.core.Segments.Extent(at)) {
+			for b, err := range view.Blocks(k.stores.Segments.Extent(at)) {
 				if err != nil {
 					return err
 				}
 				live[b.Address] = b.Live
 			}
 		}
-		summary, _ := k.core.Log.Summary(at) // a damaged page costs only its own entries
+		summary, _ := k.stores.Log.Summary(at) // a damaged page costs only its own entries
 		for n := range summary {
 			if info.Flags&segment.Vacated == 0 || live[summary[n].Address] {
 				rewrite.Insert(&summary[n])

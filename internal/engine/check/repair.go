@@ -38,7 +38,7 @@ func (k *Checker) repair(job *jobs.Job, i *inspection) error {
 		rebuild(k.RebuildIndex)
 	}
 	if found(SpareCopy) {
-		steps = append(steps, k.core.Members.MendLabels, func() error { return k.rewriteRuns(job) }, k.core.RewriteManifest)
+		steps = append(steps, k.stores.Members.MendLabels, func() error { return k.rewriteRuns(job) }, k.core.RewriteManifest)
 	}
 	steps = append(steps, func() error { return k.core.EndShrinks(job) }, func() error { return k.surveyor.Survey(job) })
 	for _, step := range steps {
@@ -47,12 +47,12 @@ func (k *Checker) repair(job *jobs.Job, i *inspection) error {
 			return err
 		}
 	}
-	return cmp.Or(job.Err(), k.core.Writable())
+	return cmp.Or(job.Err(), k.stores.Writable())
 }
 
 // rewriteRuns writes the tables anew or, if the pool is too full for that, mends their bad copies in place.
 func (k *Checker) rewriteRuns(ctx context.Context) error {
-	if err := k.core.Compact(ctx, nil); !errors.Is(err, lsm.ErrNoRoom) {
+	if err := k.core.Merger.Compact(ctx, nil); !errors.Is(err, lsm.ErrNoRoom) {
 		return err
 	}
 	return k.core.MendMetadata(ctx)

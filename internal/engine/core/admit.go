@@ -10,51 +10,42 @@ import (
 	"dedupvol/internal/store/segment"
 )
 
-// mergeBacklog is the number of runs in a partition at which writers slow down.
-const mergeBacklog = 20
-
 // hasRoom reports whether the log may grow now. The caller holds writers if
 // it is to act on the answer.
 func (c *Core) hasRoom(why space.Purpose, overdraft bool) bool {
-	return !c.closedCleanly.Load() && c.Media.Err() == nil && !c.Media.Full() && c.Accounts.HasRoom(why, overdraft)
-}
-
-// mergeDebt returns by how many runs the deepest partition is over the limit at which
-// writers slow down.
-func (c *Core) mergeDebt() int {
-	return max(c.MapTable.Depth(), c.BacklogTable.Depth(), c.IndexTable.Depth()) - mergeBacklog
+	return !c.closedCleanly.Load() && c.stores.Media.Err() == nil && !c.stores.Media.Full() && c.stores.Accounts.HasRoom(why, overdraft)
 }
 
 func (c *Core) mustWait(why space.Purpose) bool {
-	return !c.hasRoom(why, false) || c.Log.Congested() || c.mergeDebt() > 0
+	return !c.hasRoom(why, false) || c.stores.Log.Congested() || c.Merger.Debt() > 0
 }
 
 // admit waits until the log may grow by some blocks, and does any checkpoint or cleaning
 // that this needs. overdraft says that cleaning could not free enough, and that the
 // change goes ahead out of the reserves.
 func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) {
-	if debt := c.mergeDebt(); debt > 0 && why != space.Deleting {
-		c.Jobs.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
+	if debt := c.Merger.Debt(); debt > 0 && why != space.Deleting {
+		c.stores.Jobs.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
 	}
-	if c.Accounts.Low() {
-		c.maintenance.SpaceIsLow()
+	if c.stores.Accounts.Low() {
+		c.SpaceIsLow()
 	}
 	for !c.hasRoom(why, overdraft) && err == nil {
 		switch {
-		case c.Media.Err() != nil:
-			err = c.Writable()
-		case c.Media.Full():
+		case c.stores.Media.Err() != nil:
+			err = c.stores.Writable()
+		case c.stores.Media.Full():
 			err = c.appendFailed(syscall.ENOSPC)
 		case c.closedCleanly.Load():
 			err = c.markInUse()
-		case c.Accounts.StoreFull(why):
-			if err = c.checkpointIf(func() bool { return c.Accounts.StoreFull(why) }); err == nil {
-				c.OfferMerges()
+		case c.stores.Accounts.StoreFull(why):
+			if err = c.checkpointIf(func() bool { return c.stores.Accounts.StoreFull(why) }); err == nil {
+				c.Merger.OfferMerges()
 			}
 		case overdraft:
 			c.counters.noSpace.Add(1)
 			err = fault.Newf(syscall.ENOSPC, "the pool is full; delete snapshots or volumes, trim, or add a device")
-			c.Jobs.WarnRarely("refusing writes", err)
+			c.stores.Jobs.WarnRarely("refusing writes", err)
 		default:
 			var won bool
 			won, err = c.maintenance.Reclaim(why)
@@ -69,7 +60,7 @@ func (c *Core) appendFailed(err error) error {
 	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, segment.ErrNoSegment) {
 		c.counters.noSpace.Add(1)
 		err = fault.Newf(syscall.ENOSPC, "the file system under a device file is full; free space there: %w", err)
-		c.Jobs.WarnRarely("refusing writes", err)
+		c.stores.Jobs.WarnRarely("refusing writes", err)
 	}
 	return err
 }

@@ -12,25 +12,24 @@ import (
 const checkpointTicks = 10
 
 func (c *Core) makeTasks() {
-	c.tasks.write = c.Jobs.NewTask("writing the log", func(context.Context, bool) error {
-		c.Log.ReserveAhead()
-		c.Log.WriteOut(c.tasks.write.Raise)
-		c.Media.SyncEarly()
+	c.tasks.write = c.stores.Jobs.NewTask("writing the log", func(context.Context, bool) error {
+		c.stores.Log.ReserveAhead()
+		c.stores.Log.WriteOut(c.tasks.write.Raise)
+		c.stores.Media.SyncEarly()
 		return nil
 	})
-	c.tasks.checkpoint, c.tasks.merge = c.Jobs.NewTask("checkpointing", c.checkpointer()), c.Jobs.NewTask("merging", c.mergeInBackground)
+	c.tasks.checkpoint = c.stores.Jobs.NewTask("checkpointing", c.checkpointer())
 }
 
 func (c *Core) startTasks() {
-	c.watchDevices()
 	for range segment.Writers {
 		c.tasks.write.Start()
 	}
 	for range min(max(runtime.NumCPU()/2, 1), 4) {
-		c.tasks.merge.Start()
+		c.Merger.Task.Start()
 	}
 	c.tasks.checkpoint.Start()
-	endShrinks := c.Jobs.NewTask("finishing a shrink that was cut short", func(ctx context.Context, ticked bool) error {
+	endShrinks := c.stores.Jobs.NewTask("finishing a shrink that was cut short", func(ctx context.Context, ticked bool) error {
 		if ticked {
 			return nil
 		}
@@ -41,9 +40,6 @@ func (c *Core) startTasks() {
 	endShrinks.Offer()
 }
 
-// OfferMerges is for a caller that makes many checkpoints, and holds none of the core's locks.
-func (c *Core) OfferMerges() { c.tasks.merge.Offer() }
-
 func (c *Core) checkpointer() jobs.Work {
 	var checkpoints uint64
 	waited := 0
@@ -52,10 +48,10 @@ func (c *Core) checkpointer() jobs.Work {
 			if waited++; checkpoints != c.counters.checkpoints.Load() {
 				checkpoints, waited = c.counters.checkpoints.Load(), 0
 			}
-			if !c.Jobs.Busy() || waited >= checkpointTicks {
+			if !c.stores.Jobs.Busy() || waited >= checkpointTicks {
 				return c.CatchUp()
 			}
 		}
-		return c.checkpointIf(c.Accounts.CheckpointDue)
+		return c.checkpointIf(c.stores.Accounts.CheckpointDue)
 	}
 }

@@ -42,7 +42,7 @@ func (d *Disk) TryWriteBlocks(writes []BlockWrite) (done int) {
 			if d.checkWrite(w.Offset, block.Size) != nil || d.writeBlocks(r) != nil {
 				return done
 			}
-			d.noteWrite(w.Offset, block.Size)
+			d.tracker.NoteWrite(w.Offset, block.Size)
 			done++
 		}
 	}
@@ -56,7 +56,7 @@ func (b *batch) prepare(c *Core, writes []BlockWrite) {
 	}
 	b.hasher.Fingerprints(fingerprints, plains)
 	clear(plains)
-	search := c.Index.NewSearch(nil)
+	search := c.stores.Index.NewSearch(nil)
 	search.Prefetch(fingerprints)
 	search.Close()
 }

@@ -17,19 +17,19 @@ import (
 func (c *Core) OwnerQuery() (*space.OwnerQuery, error) {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
-	if c.Accounts.Pending() > 0 && !c.options.Degraded && c.inspection != inspectingCheckpoint {
+	if c.stores.Accounts.Pending() > 0 && !c.stores.Options.Degraded && !c.stores.HoldsAllInTables() {
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return nil, err
 		}
 	}
-	return c.queryOver(c.Backlog), nil
+	return c.queryOver(c.stores.Backlog), nil
 }
 
 // DerivedOwnerQuery is OwnerQuery for a degraded pool that has lost some of its
 // Backlog. fill makes the back references anew, in memory.
 func (c *Core) DerivedOwnerQuery(fill func(*backlog.Backlog, *snapshot.Tree) error) (*space.OwnerQuery, error) {
 	derived := backlog.New()
-	if err := fill(derived, c.tree.Load()); err != nil {
+	if err := fill(derived, c.stores.Tree.Load()); err != nil {
 		return nil, err
 	}
 	return c.queryOver(derived), nil
@@ -38,7 +38,7 @@ func (c *Core) DerivedOwnerQuery(fill func(*backlog.Backlog, *snapshot.Tree) err
 func (c *Core) queryOver(b *backlog.Backlog) *space.OwnerQuery {
 	c.names.Lock()
 	defer c.names.Unlock()
-	return space.NewOwnerQuery(b.View(c.tree.Load()), c.catalog, c.Members.Layout())
+	return space.NewOwnerQuery(b.View(c.stores.Tree.Load()), c.catalog, c.stores.Members.Layout())
 }
 
 // Capture is the state of one checkpoint, kept for a check.
@@ -74,34 +74,30 @@ func (c *Core) Capture(job *jobs.Job) (*Capture, error) {
 	defer job.EndStep()
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
-	before := c.Accounts.History()
-	if c.Accounts.Pending() > 0 && c.Media.Err() == nil {
+	before := c.stores.Accounts.History()
+	if c.stores.Accounts.Pending() > 0 && c.stores.Media.Err() == nil {
 		if err := c.checkpointLocked(checkpointPlan{}); err != nil {
 			return nil, err
 		}
 	}
-	k := &Capture{Tree: c.tree.Load(), Segments: map[allocator.Address]segment.Info{}}
-	for _, part := range c.stored.all() {
-		if err := part.Verify(); err != nil {
-			k.Faults = append(k.Faults, err)
-		}
-	}
-	for _, m := range c.Members.Layout().Members {
+	k := &Capture{Tree: c.stores.Tree.Load(), Segments: map[allocator.Address]segment.Info{}}
+	k.Faults = c.stores.VerifyManifest()
+	for _, m := range c.stores.Members.Layout().Members {
 		k.Usable = append(k.Usable, m.Usable())
 	}
 	// A crash can tear a label area, and an inspection has not mended that as other openings do.
-	if !c.Inspecting() || c.closedCleanly.Load() {
-		k.Faults = append(k.Faults, c.Members.Verify()...)
+	if !c.stores.Inspecting() || c.closedCleanly.Load() {
+		k.Faults = append(k.Faults, c.stores.Members.Verify()...)
 	}
-	k.Backlog = c.Backlog.View(k.Tree)
-	for n, table := range c.Tables() {
+	k.Backlog = c.stores.Backlog.View(k.Tree)
+	for n, table := range c.stores.Tables() {
 		k.Views[n] = table.View()
 	}
 
 	c.writers.Lock() // keeps the log from taking a segment
 	defer c.writers.Unlock()
-	k.Counted = !before.DeletionsPending() && before.Deletions == c.Accounts.History().Deletions
-	k.Blobs, k.Rest = c.Blobs.Census()
-	maps.Insert(k.Segments, c.Segments.All())
+	k.Counted = !before.DeletionsPending() && before.Deletions == c.stores.Accounts.History().Deletions
+	k.Blobs, k.Rest = c.stores.Blobs.Census()
+	maps.Insert(k.Segments, c.stores.Segments.All())
 	return k, nil
 }

@@ -26,7 +26,7 @@ func (c *Core) Change(op catalog.Op, seen ...Seen) error {
 func (c *Core) changeWith(choose func() ([]catalog.Op, error), done func()) error {
 	for admitted, overdraft := false, false; ; admitted = true {
 		// The first round only checks, so that a refusal writes nothing.
-		if err := c.owned(); err != nil {
+		if err := c.stores.Owned(); err != nil {
 			return err
 		}
 		why, err := c.tryChange(choose, done, admitted, overdraft)
@@ -46,7 +46,7 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	c.writers.Lock()
 	defer c.writers.Unlock()
 	if admitted {
-		c.Log.AwaitRoom() // so that listings do not wait behind a slow device
+		c.stores.Log.AwaitRoom() // so that listings do not wait behind a slow device
 	}
 	c.names.Lock()
 	defer c.names.Unlock()
@@ -54,12 +54,12 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	if err != nil {
 		return 0, err
 	}
-	now := c.Jobs.Now().UTC()
+	now := c.stores.Jobs.Now().UTC()
 	for i := range ops {
 		ops[i].Time = now
 	}
 	record := catalogRecord(ops...)
-	if len(record) > c.Log.MaxRecordBytes() {
+	if len(record) > c.stores.Log.MaxRecordBytes() {
 		return 0, fault.Newf(fault.ErrInvalid, "the names of %d snapshots are too long to be made at one instant; name fewer", len(ops))
 	}
 	apply, err := c.catalog.PrepareAll(ops)
@@ -73,7 +73,7 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	if !admitted || !c.hasRoom(why, overdraft) {
 		return why, errAgain
 	}
-	if err := c.Log.AppendRecord(record, func() error { return c.applied(ops, apply) }); err != nil {
+	if err := c.stores.Log.AppendRecord(record, func() error { return c.applied(ops, apply) }); err != nil {
 		return why, c.appendFailed(err)
 	}
 	if done != nil {
@@ -84,7 +84,7 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 
 func (c *Core) applied(ops []catalog.Op, apply func() error) error {
 	if ops[0].Kind.Frees() {
-		c.Accounts.Deleted()
+		c.stores.Accounts.Deleted()
 	}
 	c.changed(opWeight * int64(len(ops)))
 	return apply()
@@ -108,7 +108,7 @@ func (c *Core) CreateSnapshots(names []SnapshotName) (infos []SnapshotInfo, err 
 				return nil, err
 			}
 		}
-		stamp := unusedStamp(c.Jobs.Now(), volumes)
+		stamp := unusedStamp(c.stores.Jobs.Now(), volumes)
 		for i, name := range names {
 			ops[i] = catalog.Op{Kind: catalog.TakeSnapshot, Volume: volumes[i].Name, Snapshot: cmp.Or(name.Name, stamp)}
 		}

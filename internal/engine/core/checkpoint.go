@@ -4,10 +4,7 @@ import (
 	"fmt"
 
 	"dedupvol/internal/engine/catalog"
-	"dedupvol/internal/engine/space"
-	"dedupvol/internal/store/label"
-	"dedupvol/internal/store/segment"
-	"dedupvol/snapshot"
+	"dedupvol/internal/engine/stores"
 )
 
 // checkpointPlan is what a checkpoint does besides its usual work.
@@ -20,11 +17,7 @@ type checkpointPlan struct {
 
 // frozen is the pool at the end of a consistency point.
 type frozen struct {
-	cut        segment.Cut
-	tree       *snapshot.Tree
-	catalog    []byte
-	history    space.History
-	settings   Settings
+	stores.Checkpoint
 	departures catalog.Departures
 }
 
@@ -36,17 +29,17 @@ func (c *Core) checkpointIf(due func() bool) error {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	if !due() {
-		return c.Writable()
+		return c.stores.Writable()
 	}
 	return c.checkpointLocked(checkpointPlan{})
 }
 
 // CatchUp brings the tables up to date, and frees what waits for a checkpoint.
 func (c *Core) CatchUp() error {
-	if c.inspection == inspectingCheckpoint {
+	if c.stores.HoldsAllInTables() {
 		return nil
 	}
-	return c.checkpointIf(func() bool { return c.Accounts.Pending() > 0 || c.Space.WaitingBytes() > 0 })
+	return c.checkpointIf(func() bool { return c.stores.Accounts.Pending() > 0 || c.stores.Space.WaitingBytes() > 0 })
 }
 
 // markInUse clears the clean flag on the devices, which must come before the first write.
@@ -60,12 +53,12 @@ func (c *Core) markInUse() error {
 // checkpointLocked takes a checkpoint. Writers wait only for the freeze. After
 // that there is no way back, so a failure makes the pool read-only.
 func (c *Core) checkpointLocked(plan checkpointPlan) error {
-	if err := c.Writable(); err != nil {
+	if err := c.stores.Writable(); err != nil {
 		return err
 	}
-	if err := c.Members.Upgrade(); err != nil {
-		c.Media.Fail(err)
-		return c.Writable()
+	if err := c.stores.Members.Upgrade(); err != nil {
+		c.stores.Media.Fail(err)
+		return c.stores.Writable()
 	}
 	f, err := c.freeze(plan)
 	if err != nil {
@@ -75,22 +68,21 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 		err = plan.amend(f)
 	}
 	if err == nil && plan.move != nil {
-		err = c.finishMove(plan.move, f.tree)
+		err = c.finishMove(plan.move, f.Tree)
 	}
 	if err == nil {
-		err = c.commit(f, plan.closing)
+		err = c.stores.Commit(&f.Checkpoint)
 	}
 	if err == nil {
 		err = c.noteMovedOn(plan.closing)
 	}
 	if err != nil {
-		c.Media.Fail(fmt.Errorf("checkpoint: %w", err))
-		return c.Writable()
+		c.stores.Media.Fail(fmt.Errorf("checkpoint: %w", err))
+		return c.stores.Writable()
 	}
 	c.closedCleanly.Store(plan.closing)
 	c.counters.checkpoints.Add(1)
-	c.Accounts.SizeReserves(c.Members.Layout(), c.stored.catalogBytes())
-	c.tasks.merge.Raise()
+	c.Merger.Task.Raise()
 	return nil
 }
 
@@ -100,10 +92,10 @@ func (c *Core) checkpointLocked(plan checkpointPlan) error {
 func (c *Core) noteMovedOn(closing bool) error {
 	superseded := c.openedAt
 	if closing {
-		superseded = c.Members.Sequence() - 1
+		superseded = c.stores.Members.Sequence() - 1
 	}
-	if w := c.options.Witness; w != nil && superseded != 0 {
-		if err := w.Supersede(c.poolID, superseded); err != nil {
+	if w := c.stores.Options.Witness; w != nil && superseded != 0 {
+		if err := w.Supersede(c.stores.PoolID, superseded); err != nil {
 			return fmt.Errorf("noting that earlier copies of the devices are out of date: %w", err)
 		}
 	}
@@ -116,7 +108,7 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	defer c.writers.Unlock()
 	if plan.move != nil {
 		if survivors := plan.move.Survivors(); len(survivors) > 0 {
-			if err := c.Log.AppendRecord(survivorsRecord(survivors), nil); err != nil {
+			if err := c.stores.Log.AppendRecord(survivorsRecord(survivors), nil); err != nil {
 				return nil, c.appendFailed(err)
 			}
 		}
@@ -125,63 +117,40 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	if plan.closing {
 		c.closedCleanly.Store(true) // holds further writers back
 	}
-	f := &frozen{settings: c.Settings()}
-	f.cut = c.Log.Cut()
-	c.Map.Freeze()
-	c.Backlog.Freeze()
-	c.Index.Freeze()
+	f := &frozen{Checkpoint: stores.Checkpoint{Settings: c.stores.Settings(), Lineage: c.lineage, Clean: plan.closing}}
+	f.Cut = c.stores.Log.Cut()
+	c.stores.Map.Freeze()
+	c.stores.Backlog.Freeze()
+	c.stores.Index.Freeze()
 	c.names.Lock()
 	defer c.names.Unlock()
 	c.catalog.Tree.Advance()
-	f.tree, f.catalog, f.history = c.catalog.Tree.Copy(), c.catalog.Encode(), c.Accounts.Freeze()
+	f.Tree, f.Catalog, f.History = c.catalog.Tree.Copy(), c.catalog.Encode(), c.stores.Accounts.Freeze()
 	f.departures = c.catalog.TakeDepartures()
 	return f, nil
 }
 
 // flush turns the frozen write stores into runs.
 func (c *Core) flush(f *frozen) error {
-	c.Jobs.Interleave()
+	c.stores.Jobs.Interleave()
 	c.writeOut()
-	c.Log.Settle(f.cut.Growth)
-	t := c.Accounts.NewTally()
-	if err := c.Backlog.Flush(t.Note); err != nil {
+	c.stores.Log.Settle(f.Cut.Growth)
+	t := c.stores.Accounts.NewTally()
+	if err := c.stores.Backlog.Flush(t.Note); err != nil {
 		return err
 	}
-	t.Finish(f.cut.Growth)
-	if err := c.Map.Flush(); err != nil {
+	t.Finish(f.Cut.Growth)
+	if err := c.stores.Map.Flush(); err != nil {
 		return err
 	}
-	if err := c.Index.Flush(); err != nil {
+	if err := c.stores.Index.Flush(); err != nil {
 		return err
 	}
-	c.Accounts.Departed(f.departures, c.MapTable, f.history)
-	c.tree.Store(f.tree)
+	c.stores.Accounts.Departed(f.departures, c.stores.MapTable, f.History)
+	c.stores.Tree.Store(f.Tree)
 	c.writers.Lock()
 	defer c.writers.Unlock()
-	c.Index.Thaw()
+	c.stores.Index.Thaw()
 	c.generation.Add(1)
-	return nil
-}
-
-// commit makes all that was written durable, and only then writes the record.
-func (c *Core) commit(f *frozen, clean bool) error {
-	if err := c.writeParts(f); err != nil {
-		return err
-	}
-	root, unneeded, err := c.writeRoot(f)
-	if err != nil {
-		return err
-	}
-	if err := c.Log.Sync(); err != nil {
-		return err
-	}
-	if err := c.Members.WriteMarks(); err != nil {
-		return err
-	}
-	c.Jobs.Interleave()
-	if err := c.Members.WriteRecords(label.Record{Clean: clean, Root: root, Age: uint64(f.cut.Age), Features: f.settings.features()}, c.stored.root[0].Blob); err != nil {
-		return err
-	}
-	c.Space.Release(unneeded)
 	return nil
 }

@@ -1,10 +1,10 @@
-// Package core reads and writes a pool's volumes, takes its checkpoints and
-// recovers it. All its exported methods are safe for concurrent use.
+// Package core writes a pool's volumes, changes its catalog, takes its checkpoints and
+// replays its journal. All its exported methods are safe for concurrent use.
 //
 // Its locks, which it never lends, in the order in which they are taken:
 //
 //	Resizing     a volume's: one change of its size, or snapshot, at a time
-//	merging      shared by merges; exclusive keeps them out
+//	merging      the Merger's Pause
 //	checkpoints  one checkpoint at a time
 //	writers      the log's order and the write stores
 //	names        the catalog; never held during I/O
@@ -17,123 +17,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
-	"golang.org/x/time/rate"
-
-	"dedupvol/allocator"
-	"dedupvol/backlog"
-	"dedupvol/dedup"
-	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/jobs"
-	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/merging"
+	"dedupvol/internal/engine/reading"
+	"dedupvol/internal/engine/scatter"
 	"dedupvol/internal/engine/space"
-	"dedupvol/internal/fault"
-	"dedupvol/internal/store/blob"
-	"dedupvol/internal/store/clock"
-	"dedupvol/internal/store/device"
-	"dedupvol/internal/store/label"
-	"dedupvol/internal/store/lsm"
-	"dedupvol/internal/store/media"
-	"dedupvol/internal/store/segment"
-	"dedupvol/internal/store/wire"
-	"dedupvol/snapshot"
+	"dedupvol/internal/engine/stores"
 )
-
-// ErrClosed is what a closed pool answers.
-var ErrClosed = errors.New("the pool is closed")
-
-// DefaultCacheBytes holds the block map of 16 GiB of volume.
-const DefaultCacheBytes = 64 << 20
-
-// DefaultDataCacheBytes is taken only if some device has no page cache.
-const DefaultDataCacheBytes = 64 << 20
-
-// Options say how to run a pool.
-type Options struct {
-	// CacheBytes is the size of the block map's cache; 0 means the default.
-	CacheBytes int64
-	// DataCacheBytes bounds the cache for devices that have no page cache. 0
-	// means the default, and less than that none.
-	DataCacheBytes int64
-	Logger         *slog.Logger
-	// Background chooses the executor of a server, which runs checkpoints, merges, cleaning
-	// and an interrupted migration beside the callers. Without it, callers do what they need.
-	Background bool
-	// Degraded opens the pool read-only, even with devices missing.
-	Degraded bool
-	// Inspect says that the caller only wants to read. If a device is missing that is not
-	// yet recorded as out, the pool then refuses all writes, so that the device stays current.
-	Inspect bool
-	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
-	// and drops that frame and all after it.
-	AcceptJournalLoss bool
-	// Owned, if set, is asked before any request is answered. Its error
-	// is device.ErrInUse, and final, if another process has taken the pool over.
-	Owned func() error
-	// Tail, if set, keeps the answered writes that have not reached a device
-	// when the process dies. The pool releases it, on failure too.
-	Tail Tail
-	// Witness, if set, remembers which devices the pool has gone on without.
-	Witness members.Witness
-	// Reopen, if set, opens a path again, to see whether a device has come back.
-	Reopen func(path string) (device.Device, error)
-
-	Tuning
-}
-
-// Tail is memory that outlives the process, but not the machine's boot.
-type Tail interface {
-	// Bytes returns at least segment.TailBytes, aligned to a page.
-	Bytes() []byte
-	// Release ends its use. needed says that the next opening should get it again.
-	Release(needed bool)
-}
-
-// Tuning lets tests make a pool small and repeatable. Zero means the default.
-type Tuning struct {
-	Executor     jobs.Executor
-	Clock        clock.Clock
-	Random       func() uint64
-	SegmentBytes int64
-	StoreLimit   int
-	PrefixBits   int
-	// PortionRecords is the most records that a move rewrites in one checkpoint.
-	PortionRecords int
-	// FoldedLines is the fewest lines that are folded at once.
-	FoldedLines int
-}
-
-// Stores are the structures that hold a pool. Each guards its own state. Only
-// the core appends to the log or changes the write stores.
-type Stores struct {
-	Media    *media.Set
-	Space    *allocator.Allocator
-	Blobs    *blob.Store
-	Segments *segment.Table
-	Bad      *segment.BadBlocks
-	Log      *segment.Log
-	Map      *blockmap.Map
-	Backlog  *backlog.Backlog
-	Index    *dedup.Index
-
-	MapTable, BacklogTable, IndexTable *lsm.Table
-
-	Members  *members.Set
-	Accounts *space.Accounts
-	Jobs     *jobs.Scheduler
-	Logger   *slog.Logger
-}
-
-// Tables returns those of the block map, the Backlog and the index.
-func (s *Stores) Tables() [3]*lsm.Table {
-	return [3]*lsm.Table{s.MapTable, s.BacklogTable, s.IndexTable}
-}
 
 // Maintenance is what the core needs from the work that moves blocks.
 type Maintenance interface {
@@ -147,27 +42,20 @@ type Maintenance interface {
 
 // Core is an open pool.
 type Core struct {
-	Stores
-	options     Options
+	// Merger and Zones serve the maintenance too.
+	Merger *merging.Merger
+	Zones  *scatter.Zones
+
+	stores      *stores.Stores
+	reader      *reading.Reader
 	maintenance Maintenance
-	poolID      label.PoolID
-	settings    atomic.Pointer[Settings]
-	secret      uint64
-	continuity  uint64
+	lineage     stores.Lineage
 	// openedAt is the checkpoint that the pool was opened at, until it takes another.
 	openedAt uint64
-	tailID   segment.TailID
 	// journalLost says, in a degraded pool, that the volumes may lack writes.
 	journalLost error
-	inspection  inspection
-
-	readers epochs
-	merging sync.RWMutex
 
 	checkpoints sync.Mutex
-	stored      storedManifest
-	format      wire.Format                   // of the checkpoint that the pool was opened at
-	tree        atomic.Pointer[snapshot.Tree] // as of the last checkpoint
 	// closedCleanly says that the last checkpoint record has the clean flag, which tells
 	// an opening that there is no journal to replay. It must be cleared on the devices
 	// before the log grows.
@@ -184,62 +72,16 @@ type Core struct {
 	names   sync.Mutex
 	catalog *catalog.Catalog
 
-	scans        atomic.Int32  // that are being read ahead of
-	readingAhead chan struct{} // has a token for each chunk under way
-	zones        zones
-	fetches      fetches
-	lastWriter   atomic.Uint32 // the line of the last write in sequence
-
-	watch members.Watch
-	// welcoming lets one caller at a time look for the devices that are out. It is taken first.
-	welcoming sync.Mutex
-	// spreading orders the changes to the allocator's spread. It is taken last.
-	spreading sync.Mutex
-	losses    atomic.Uint32         // of devices
-	refusal   atomic.Pointer[error] // why one that came back was not let in
-
-	counters        counters
-	tasks           struct{ write, checkpoint, merge *jobs.Task }
-	failureLogged   sync.Once
-	badBlocksLogged rate.Sometimes
+	counters counters
+	tasks    struct{ write, checkpoint *jobs.Task }
 }
 
-// Writable returns why nothing can be changed, or nil.
-func (c *Core) Writable() error {
-	cause := c.Media.Err()
-	if cause == nil || errors.Is(cause, ErrClosed) || c.readOnlyByChoice() {
-		return cause
-	}
-	advice := "mend the cause, then restart"
-	if errors.Is(cause, syscall.ENOSPC) {
-		advice = "if the file system under a device file is full, free space there; then restart"
-	}
-	err := fault.Newf(fault.ErrReadOnly, "the pool is read-only after a failure: %w; what was flushed is safe; %s", cause, advice)
-	c.failureLogged.Do(func() { c.Logger.Error("the pool has gone read-only", "cause", cause, "advice", advice) })
-	return err
-}
-
-// owned returns an error once another process has taken the pool over.
-func (c *Core) owned() error {
-	if c.options.Owned == nil {
-		return nil
-	}
-	err := c.options.Owned()
-	if errors.Is(err, device.ErrInUse) {
-		c.Media.Fail(err)
-	}
-	return err
-}
+// SpaceIsLow asks for cleaning. It does not wait.
+func (c *Core) SpaceIsLow() { c.maintenance.SpaceIsLow() }
 
 // Continuity returns a token that stays the same from one opening of a pool to the next,
 // unless a write that was answered may have been lost in between.
-func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.continuity) }
-
-// PoolID tells this pool from all others.
-func (c *Core) PoolID() label.PoolID { return c.poolID }
-
-// Degraded reports whether the pool was opened read-only, with devices missing.
-func (c *Core) Degraded() bool { return c.options.Degraded }
+func (c *Core) Continuity() string { return fmt.Sprintf("%016x", c.lineage.Continuity) }
 
 // WithCatalog calls use, during which no volume or snapshot comes or goes. use
 // may change only figures, and must not wait.
@@ -251,42 +93,38 @@ func (c *Core) WithCatalog(use func(*catalog.Catalog)) {
 
 // Close ends all jobs, makes everything durable and closes the devices.
 func (c *Core) Close() error {
-	c.Media.Patient.Store(false)
-	if !c.Jobs.Stop() {
-		return ErrClosed
+	c.stores.Media.Patient.Store(false)
+	if !c.stores.Jobs.Stop() {
+		return stores.ErrClosed
 	}
 	c.sweepBriefly()
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	var err error
-	if !c.readOnlyByChoice() && (!c.closedCleanly.Load() || c.Accounts.Pending() > 0) {
+	if !c.stores.ReadOnlyByChoice() && (!c.closedCleanly.Load() || c.stores.Accounts.Pending() > 0) {
 		err = c.checkpointLocked(checkpointPlan{closing: true})
 	}
-	c.Media.Fail(ErrClosed)
-	if cache := c.dataCache(); cache != nil {
-		err = errors.Join(err, cache.Close())
+	c.stores.Media.Fail(stores.ErrClosed)
+	err = errors.Join(err, c.reader.Close())
+	if c.stores.Options.Tail != nil {
+		c.stores.Options.Tail.Release(!c.closedCleanly.Load() || err != nil)
 	}
-	if c.options.Tail != nil {
-		c.options.Tail.Release(!c.closedCleanly.Load() || err != nil)
-	}
-	return errors.Join(err, c.Members.Close())
+	return errors.Join(err, c.stores.Members.Close())
 }
 
 // sweepBriefly spends up to half a second on finding the segments that deletions have
 // affected. If it does not finish, the next opening has to count every segment.
 func (c *Core) sweepBriefly() {
-	if c.Accounts.History().DeletionsPending() && !c.readOnlyByChoice() && c.CatchUp() == nil {
+	if c.stores.Accounts.History().DeletionsPending() && !c.stores.ReadOnlyByChoice() && c.CatchUp() == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
 		defer cancel()
-		_ = c.Accounts.Sweep(ctx) // the manifest says if it is left undone
+		_ = c.stores.Accounts.Sweep(ctx) // the manifest says if it is left undone
 	}
 }
 
 // Abandon ends all jobs and frees the memory outside the heap, and writes nothing. Tests
 // use it to simulate the death of the process.
 func (c *Core) Abandon() {
-	c.Jobs.Stop()
-	if cache := c.dataCache(); cache != nil {
-		_ = cache.Close() // it only unmaps
-	}
+	c.stores.Jobs.Stop()
+	_ = c.reader.Close() // it only unmaps
 }

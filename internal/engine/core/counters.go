@@ -7,7 +7,7 @@ import (
 )
 
 type counters struct {
-	checkpoints, merges, readErrors, noSpace    atomic.Uint64
+	checkpoints, noSpace                        atomic.Uint64
 	written, deduplicated, zero, added, removed atomic.Uint64
 }
 
@@ -25,35 +25,12 @@ type Counters struct {
 // Counters returns the figures for metrics.
 func (c *Core) Counters() Counters {
 	n := &c.counters
-	var cached datacache.Stats
-	if cache := c.dataCache(); cache != nil {
-		cached = cache.Stats()
-	}
 	return Counters{
-		CopiesMended: c.Media.Mended.Load(), DiscardsRefused: c.Media.DiscardsRefused.Load(), DataCache: cached,
+		CopiesMended: c.stores.Media.Mended.Load(), DiscardsRefused: c.stores.Media.DiscardsRefused.Load(), DataCache: c.reader.CacheStats(),
 		BlocksWritten: n.written.Load(), BlocksDeduplicated: n.deduplicated.Load(), BlocksZero: n.zero.Load(),
-		DeviceBytesWritten: c.Media.BytesWritten.Load(), DeviceBytesRead: c.Media.BytesRead.Load(), Syncs: c.Media.Syncs.Load(),
-		Checkpoints: n.checkpoints.Load(), Merges: n.merges.Load(),
+		DeviceBytesWritten: c.stores.Media.BytesWritten.Load(), DeviceBytesRead: c.stores.Media.BytesRead.Load(), Syncs: c.stores.Media.Syncs.Load(),
+		Checkpoints: n.checkpoints.Load(), Merges: c.Merger.Merges.Load(),
 		ReferencesAdded: n.added.Load(), ReferencesRemoved: n.removed.Load(),
-		ReadErrors: n.readErrors.Load(), NoSpaceErrors: n.noSpace.Load(),
+		ReadErrors: c.reader.Errors.Load(), NoSpaceErrors: n.noSpace.Load(),
 	}
-}
-
-// ResidentBytes returns the memory that grows with the data: filters, fence
-// keys and the segment table.
-func (c *Core) ResidentBytes() int64 {
-	bytes := c.Segments.ResidentBytes()
-	for _, table := range c.Tables() {
-		bytes += table.Stats().ResidentBytes
-	}
-	return bytes
-}
-
-// workingBytes covers the write stores, a move and a merge, with some slack for the
-// garbage collector. The buffers of the log and of moves lie outside the heap.
-const workingBytes = 72 << 20
-
-// MemoryBudget returns what the pool's heap needs at present.
-func (c *Core) MemoryBudget() int64 {
-	return workingBytes + c.options.CacheBytes + c.ResidentBytes()*9/8
 }

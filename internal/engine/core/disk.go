@@ -25,10 +25,10 @@ func (d *Disk) Sync() error {
 }
 
 func (c *Core) sync() error {
-	if c.Log.Sync() != nil {
-		return c.Writable()
+	if c.stores.Log.Sync() != nil {
+		return c.stores.Writable()
 	}
-	return c.owned()
+	return c.stores.Owned()
 }
 
 func (d *Disk) checkRange(off, length int64) error {
@@ -39,11 +39,11 @@ func (d *Disk) checkRange(off, length int64) error {
 }
 
 func (d *Disk) checkWrite(off, length int64) error {
-	d.core.Jobs.NoteRequest()
+	d.core.stores.Jobs.NoteRequest()
 	if d.readOnly {
 		return fault.Newf(fault.ErrReadOnly, "%s is read-only: %w", d.name, syscall.EPERM)
 	}
-	return cmp.Or(d.checkRange(off, length), d.core.owned())
+	return cmp.Or(d.checkRange(off, length), d.core.stores.Owned())
 }
 
 // piece returns the length of the first piece of a range, and whether that is
@@ -53,7 +53,7 @@ func (d *Disk) piece(off, length int64) (bytes int64, whole bool) {
 	if off%block.Size != 0 || length < block.Size {
 		return min(length, block.Size-off%block.Size), false
 	}
-	step := min(pieceBytes, d.core.Segments.SegmentBytes())
+	step := min(pieceBytes, d.core.stores.Segments.SegmentBytes())
 	return min(length&^(block.Size-1), step-off&(step-1)), true
 }
 
@@ -78,39 +78,11 @@ func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
 func (d *Disk) TryReadAt(p []byte, off int64) bool { return d.read(p, off, true) == nil }
 
 func (d *Disk) read(p []byte, off int64, noWait bool) error {
-	d.core.Jobs.NoteRequest()
-	if err := cmp.Or(d.checkRange(off, int64(len(p))), d.core.owned()); err != nil {
+	d.core.stores.Jobs.NoteRequest()
+	if err := cmp.Or(d.checkRange(off, int64(len(p))), d.core.stores.Owned()); err != nil {
 		return err
 	}
-	for at := off; len(p) > 0; {
-		sequential, pending := d.scan.beforeRead(at, min(int64(len(p)), aheadChunkBytes))
-		if pending != nil && noWait {
-			return errWouldWait
-		} else if pending != nil {
-			<-pending
-		}
-		n, got, err := d.readPiece(p, at, fetching{noWait, sequential})
-		if err != nil {
-			return err
-		}
-		d.afterRead(at, n, got)
-		p, at = p[n:], at+n
-	}
-	return nil
-}
-
-// readPiece reads the first blocks of p, or what it has of the first.
-func (d *Disk) readPiece(p []byte, off int64, how fetching) (n int64, got fetched, err error) {
-	first := block.Offset(off / block.Size)
-	if off%block.Size == 0 && len(p) >= block.Size {
-		n = int64(min(len(p)/block.Size, readBlocksAtOnce)) * block.Size
-		got, err = d.readBlocks(first, p[:n], how)
-		return n, got, err
-	}
-	buffer := partialBlocks.Get().(*[block.Size]byte)
-	defer partialBlocks.Put(buffer)
-	got, err = d.readBlocks(first, buffer[:], how)
-	return int64(copy(p, buffer[off%block.Size:])), got, err
+	return d.stream.ReadAt(p, off, noWait)
 }
 
 // WriteAt implements io.WriterAt. The write is durable after the next Sync.
@@ -127,7 +99,7 @@ func (d *Disk) TryWriteAt(p []byte, off int64) bool { return d.write(p, off, tru
 
 func (d *Disk) write(p []byte, off int64, noWait bool) error {
 	err := d.checkWrite(off, int64(len(p)))
-	d.noteWrite(off, int64(len(p)))
+	d.tracker.NoteWrite(off, int64(len(p)))
 	for len(p) > 0 && err == nil {
 		n, whole := d.piece(off, int64(len(p)))
 		if whole {
@@ -146,16 +118,16 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 	buffer := partialBlocks.Get().(*[block.Size]byte)
 	defer partialBlocks.Put(buffer)
 	for at := block.Offset(off / block.Size); ; {
-		got, err := d.readBlocks(at, buffer[:], fetching{noWait: noWait})
+		ref, err := d.stream.ReadBlock(buffer, at, noWait)
 		if err != nil {
 			return err
 		}
 		part := buffer[off%block.Size:][:len(p)]
 		if bytes.Equal(part, p) {
-			return d.core.Writable()
+			return d.core.stores.Writable()
 		}
 		copy(part, p)
-		if err := d.writeBlocks(writeRequest{first: at, count: 1, data: buffer[:], expect: &got.first, noWait: noWait}); !errors.Is(err, errRaced) {
+		if err := d.writeBlocks(writeRequest{first: at, count: 1, data: buffer[:], expect: &ref, noWait: noWait}); !errors.Is(err, errRaced) {
 			return err
 		}
 	}
@@ -219,7 +191,7 @@ func (d *Disk) Cache(off, length int64) error {
 	if err := d.checkRange(off, length); err != nil {
 		return err
 	}
-	length = min(length, d.core.options.CacheBytes/4*blockmap.PageBlocks)
+	length = min(length, d.core.stores.Options.CacheBytes/4*blockmap.PageBlocks)
 	for _, err := range d.Mapped(off, length) {
 		if err != nil {
 			return err

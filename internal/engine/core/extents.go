@@ -28,7 +28,7 @@ func (d *Disk) occupied(first, end block.Offset) iter.Seq2[Extent, error] {
 		if low, high := blockmap.PageOf(first), blockmap.PageOf(end-1); low == high {
 			give(low, nil)
 		} else {
-			d.core.Map.Occupied(d.ancestry, low, high+1)(give)
+			d.core.stores.Map.Occupied(d.ancestry, low, high+1)(give)
 		}
 	}
 }
@@ -98,16 +98,16 @@ func (d *Disk) extents(off, length int64, pages func(first, end blockmap.Page) i
 func (d *Disk) Mapped(off, length int64) iter.Seq2[Extent, error] {
 	var refs, holes blockmap.Refs
 	return d.extents(off, length, func(first, end blockmap.Page) iter.Seq2[blockmap.Page, error] {
-		return d.core.Map.Occupied(d.ancestry, first, end)
+		return d.core.stores.Map.Occupied(d.ancestry, first, end)
 	}, func(page blockmap.Page) (a, b *blockmap.Refs, err error) {
-		return &refs, &holes, d.core.Map.Read(d.ancestry, page.First(), refs[:])
+		return &refs, &holes, d.core.stores.Map.Read(d.ancestry, page.First(), refs[:])
 	})
 }
 
 // Changed yields in order the parts of a range where d differs from since, which
 // counts as zeroes beyond its end.
 func (d *Disk) Changed(since *Disk, off, length int64) iter.Seq2[Extent, error] {
-	m := d.core.Map
+	m := d.core.stores.Map
 	sinceBytes, overhang := since.currentSize()
 	if !overhang || sinceBytes >= d.size.Load() {
 		return d.extents(off, length, func(first, end blockmap.Page) iter.Seq2[blockmap.Page, error] {
@@ -136,4 +136,12 @@ func (d *Disk) Changed(since *Disk, off, length int64) iter.Seq2[Extent, error] 
 		}
 		return a, b, err
 	})
+}
+
+// CheckMap reads the page of the block map that covers an offset, and returns
+// where that page ends. If it fails, no block of the page can be read.
+func (d *Disk) CheckMap(off int64) (end int64, err error) {
+	var ref [1]block.Ref
+	at := block.Offset(off / block.Size)
+	return (blockmap.PageOf(at) + 1).First().Bytes(), d.core.stores.Map.Read(d.ancestry, at, ref[:])
 }

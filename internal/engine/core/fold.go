@@ -26,10 +26,10 @@ const (
 // that no read or query has to go through them. The line that inherits through
 // a chain gets its entries. A line with very many stays where it is.
 func (c *Core) Fold(job *jobs.Job) error {
-	if c.Inspecting() {
+	if c.stores.Inspecting() {
 		return nil
 	}
-	least := cmp.Or(c.options.FoldedLines, leastFoldedLines)
+	least := cmp.Or(c.stores.Options.FoldedLines, leastFoldedLines)
 	var chains [][]snapshot.Line
 	c.WithCatalog(func(k *catalog.Catalog) { chains = k.Tree.Chains(least) })
 	for _, chain := range chains {
@@ -52,9 +52,9 @@ func (c *Core) foldable(lines []snapshot.Line) (int, error) {
 	if err := c.CatchUp(); err != nil {
 		return 0, err
 	}
-	view := c.MapTable.View()
+	view := c.stores.MapTable.View()
 	defer view.Release()
-	left := int(min(maxFoldedEntries, c.Accounts.MetadataRoom()/foldedEntryBytes))
+	left := int(min(maxFoldedEntries, c.stores.Accounts.MetadataRoom()/foldedEntryBytes))
 	for i, line := range lines {
 		n, err := blockmap.Count(view, line, left)
 		if left -= n; left <= 0 || err != nil {
@@ -66,21 +66,21 @@ func (c *Core) foldable(lines []snapshot.Line) (int, error) {
 
 func (c *Core) fold(job *jobs.Job, heir snapshot.Line, links []snapshot.Line) (err error) {
 	amend := func(f *frozen) error {
-		origin, _ := f.tree.Origin(heir)
-		origins := f.tree.Ancestry(origin)
+		origin, _ := f.Tree.Origin(heir)
+		origins := f.Tree.Ancestry(origin)
 		isLink := func(v snapshot.Version, line snapshot.Line) bool { return v.Line == line }
 		if len(origins) <= len(links) || !slices.EqualFunc(origins[:len(links)], links, isLink) {
 			return nil // it was deleted or folded meanwhile
 		}
-		view, records, entries := c.Backlog.View(f.tree), c.Backlog.NewRewrite(), c.MapTable.NewBatch()
+		view, records, entries := c.stores.Backlog.View(f.Tree), c.stores.Backlog.NewRewrite(), c.stores.MapTable.NewBatch()
 		defer view.Close()
 		defer records.Abandon()
 		defer entries.Abandon()
-		runs := c.MapTable.View()
+		runs := c.stores.MapTable.View()
 		defer runs.Release()
 		for legacy, readErr := range blockmap.Legacies(runs, heir, origins, len(links)) {
 			if err = cmp.Or(readErr, job.Err()); err == nil {
-				err = inherit(legacy, f.tree, view, records, entries)
+				err = inherit(legacy, f.Tree, view, records, entries)
 			}
 			if err != nil {
 				return nil // nothing has changed, so the checkpoint goes on
@@ -92,10 +92,10 @@ func (c *Core) fold(job *jobs.Job, heir snapshot.Line, links []snapshot.Line) (e
 		if err := records.Apply(); err != nil {
 			return err
 		}
-		c.Map.Folded()
-		f.tree = f.tree.Copy()
-		f.tree.Bypass(heir, len(links))
-		c.tree.Store(f.tree)
+		c.stores.Map.Folded()
+		f.Tree = f.Tree.Copy()
+		f.Tree.Bypass(heir, len(links))
+		c.stores.Tree.Store(f.Tree)
 		c.writers.Lock()
 		defer c.writers.Unlock()
 		c.WithCatalog(func(k *catalog.Catalog) { k.Tree.Bypass(heir, len(links)) })

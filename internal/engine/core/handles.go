@@ -8,6 +8,8 @@ import (
 
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/reading"
+	"dedupvol/internal/engine/scatter"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
@@ -25,13 +27,10 @@ type Disk struct {
 	size     atomic.Int64
 	readOnly bool
 	closed   atomic.Bool
-	// volumeLine is where the volume was being written when d was opened.
-	volumeLine snapshot.Line
-	shrinks    int64 // of the volume, by then
-	scanning   context.Context
-	scan       scan
-	// The latest writes in sequence went from writtenFrom to written.
-	writtenFrom, written atomic.Int64
+	shrinks  int64 // of the volume, when d was opened
+	scanning context.Context
+	stream   *reading.Stream
+	tracker  *scatter.Tracker
 }
 
 // OpenDisk opens VOLUME or VOLUME@SNAPSHOT. The empty name means the only
@@ -107,7 +106,7 @@ func (d *Disk) Snapshots() (infos []SnapshotInfo) {
 func (d *Disk) ID() string { return d.core.id(d.ancestry[0], d.shrinks) }
 
 func (c *Core) id(v snapshot.Version, shrinks int64) string {
-	id := fmt.Sprintf("%v-%d", c.poolID, v.Line)
+	id := fmt.Sprintf("%v-%d", c.stores.PoolID, v.Line)
 	if v.CP != snapshot.Head {
 		id += fmt.Sprint("-", v.CP)
 	} else if shrinks > 0 {
@@ -136,10 +135,11 @@ func (c *Core) newDisk(image *catalog.Image) *Disk {
 	image.Clients++
 	d := &Disk{
 		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: image.Export(),
-		readOnly: image.IsSnapshot() || c.options.Degraded, scanning: context.Background(), volumeLine: image.Volume.Version.Line,
+		readOnly: image.IsSnapshot() || c.stores.Options.Degraded, scanning: context.Background(), tracker: c.Zones.Track(image.Volume.Version.Line),
 		shrinks: image.Volume.Shrinks,
 	}
 	d.size.Store(image.SizeBytes)
+	d.stream = c.reader.Open(d.ancestry, d.name, &d.size, d.tracker)
 	return d
 }
 
@@ -152,9 +152,7 @@ func (d *Disk) Close() error {
 		d.image.Clients--
 	}
 	c.names.Unlock()
-	d.scan.mu.Lock()
-	d.endScan()
-	d.scan.mu.Unlock()
+	d.stream.Close()
 	if wasOpen && staged {
 		return c.Change(catalog.Op{Kind: catalog.Discard, Volume: d.name})
 	}
@@ -176,3 +174,14 @@ func (d *Disk) Ancestry() blockmap.Ancestry { return d.ancestry }
 
 // ReadOnly reports whether d refuses changes.
 func (d *Disk) ReadOnly() bool { return d.readOnly }
+
+// HeadOf returns the ancestry and size of the volume that is written in a line.
+func (c *Core) HeadOf(line snapshot.Line) (ancestry blockmap.Ancestry, sizeBytes int64, ok bool) {
+	c.names.Lock()
+	defer c.names.Unlock()
+	image := c.catalog.Image(snapshot.Version{Line: line, CP: snapshot.Head})
+	if image == nil {
+		return nil, 0, false
+	}
+	return c.catalog.Tree.Ancestry(image.Version), image.SizeBytes, true
+}

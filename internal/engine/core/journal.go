@@ -80,24 +80,24 @@ func survivorsRecord(survivors []segment.Entered) []byte {
 
 // replay redoes the journal after the last checkpoint. complete says that no
 // answered write can be missing.
-func (c *Core) replay() (complete bool, err error) {
-	r := replayer{Core: c, ancestries: map[snapshot.Line]blockmap.Ancestry{}}
-	to := segment.Replayer{Block: func(l segment.Location) { c.Index.Insert(&l) }, Record: r.redo, TailID: c.tailID}
-	if c.options.Tail != nil {
-		to.Tail = c.options.Tail.Bytes()
+func (c *Core) replay(format wire.Format) (complete bool, err error) {
+	r := replayer{core: c, format: format, ancestries: map[snapshot.Line]blockmap.Ancestry{}}
+	to := segment.Replayer{Block: func(l segment.Location) { c.stores.Index.Insert(&l) }, Record: r.redo, TailID: c.lineage.TailID}
+	if c.stores.Options.Tail != nil {
+		to.Tail = c.stores.Options.Tail.Bytes()
 	}
-	complete, err = c.Log.Replay(to)
+	complete, err = c.stores.Log.Replay(to)
 	switch {
 	case err == nil:
-	case c.options.Degraded:
+	case c.stores.Options.Degraded:
 		c.journalLost = err
-		c.Logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
+		c.stores.Logger.Warn("only snapshots can be served, since the volumes may lack flushed writes", "cause", err)
 	case errors.Is(err, segment.ErrJournalMissing):
 		return false, fault.Newf(fault.ErrIncomplete, "%w", err)
 	case !errors.Is(err, segment.ErrJournalDamaged):
 		return false, err
-	case c.options.AcceptJournalLoss:
-		c.Logger.Warn("dropping the rest of the journal", "cause", err)
+	case c.stores.Options.AcceptJournalLoss:
+		c.stores.Logger.Warn("dropping the rest of the journal", "cause", err)
 	default:
 		return false, fmt.Errorf("%w; `dedupvol check --repair --accept-loss` opens the pool without the writes from there on", err)
 	}
@@ -105,51 +105,52 @@ func (c *Core) replay() (complete bool, err error) {
 }
 
 type replayer struct {
-	*Core
+	core       *Core
+	format     wire.Format // of the records
 	ancestries map[snapshot.Line]blockmap.Ancestry
 	old, refs  blockmap.Refs
 }
 
-func (c *replayer) redo(record []byte) error {
-	switch r := c.format.NewReader(record); wire.Get[recordKind](r) {
+func (p *replayer) redo(record []byte) error {
+	switch r := p.format.NewReader(record); wire.Get[recordKind](r) {
 	case remapKind:
-		return c.redoRemap(r)
+		return p.redoRemap(r)
 	case catalogKind:
 		ops := []catalog.Op{catalog.DecodeOp(r)}
 		for r.More() {
 			ops = append(ops, catalog.DecodeOp(r))
 		}
-		apply, err := c.catalog.PrepareAll(ops)
+		apply, err := p.core.catalog.PrepareAll(ops)
 		if err = errors.Join(r.Err(), err); err != nil {
 			return err
 		}
-		return c.applied(ops, apply)
+		return p.core.applied(ops, apply)
 	case survivorsKind:
-		return c.redoSurvivors(r)
+		return p.redoSurvivors(r)
 	}
 	return wire.ErrDamaged
 }
 
-func (c *replayer) redoSurvivors(r *wire.Reader) error {
+func (p *replayer) redoSurvivors(r *wire.Reader) error {
 	for r.More() {
 		s := segment.Entered{Segment: wire.Get[allocator.Address](r)}
 		if s.Decode(r); r.Err() != nil {
 			return r.Err()
 		}
-		if err := c.Log.Claim(s.Segment, s.Info); err != nil {
+		if err := p.core.stores.Log.Claim(s.Segment, s.Info); err != nil {
 			return err
 		}
 		// The move never committed, so only later hits own anything here. The
 		// rest are dead copies, which a rebuilt index must not list.
 		s.Info.DroppedBytes, s.Info.Flags = s.Info.LiveBytes, s.Info.Flags|segment.Vacated
-		c.Segments.Enter(s)
+		p.core.stores.Segments.Enter(s)
 	}
 	return nil
 }
 
-func (c *replayer) redoRemap(r *wire.Reader) error {
+func (p *replayer) redoRemap(r *wire.Reader) error {
 	head := snapshot.Version{Line: wire.Get[snapshot.Line](r), CP: snapshot.Head}
-	first, image, refs := wire.Get[block.Offset](r), c.catalog.Image(head), c.refs[:0]
+	first, image, refs := wire.Get[block.Offset](r), p.core.catalog.Image(head), p.refs[:0]
 	var end allocator.Address
 	for r.More() && r.Require(int(first%blockmap.PageBlocks)+len(refs) < blockmap.PageBlocks) {
 		ref := getRef(r, end)
@@ -161,13 +162,13 @@ func (c *replayer) redoRemap(r *wire.Reader) error {
 	if !r.Require(image != nil && first < catalog.MaxVolumeBytes/block.Size) {
 		return r.Err()
 	}
-	if c.ancestries[head.Line] == nil {
-		c.ancestries[head.Line] = c.catalog.Tree.Ancestry(head)
+	if p.ancestries[head.Line] == nil {
+		p.ancestries[head.Line] = p.core.catalog.Tree.Ancestry(head)
 	}
-	old := c.old[:len(refs)]
-	if err := c.Map.Read(c.ancestries[head.Line], first, old); err != nil {
+	old := p.old[:len(refs)]
+	if err := p.core.stores.Map.Read(p.ancestries[head.Line], first, old); err != nil {
 		return err
 	}
-	c.remap(image, first, old, refs)
+	p.core.remap(image, first, old, refs)
 	return nil
 }

@@ -54,7 +54,7 @@ func (all moves) forward(first block.Offset, refs []block.Ref) {
 func (c *Core) View() *backlog.View {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
-	return c.Backlog.View(c.tree.Load())
+	return c.stores.Backlog.View(c.stores.Tree.Load())
 }
 
 // Enlist registers m with the writers, and returns the Backlog as of the last
@@ -66,13 +66,14 @@ func (c *Core) Enlist(m Move) *backlog.View {
 	c.writers.Lock()
 	defer c.writers.Unlock()
 	c.moves = append(c.moves, m)
-	for r := range c.Backlog.Added() {
+	for r := range c.stores.Backlog.Added() {
 		m.Admit(block.Ref{Address: r.Address, Length: r.Length})
 	}
-	return c.Backlog.View(c.tree.Load())
+	return c.stores.Backlog.View(c.stores.Tree.Load())
 }
 
-func (c *Core) isMoving() bool {
+// IsMoving reports whether a move is under way.
+func (c *Core) IsMoving() bool {
 	c.writers.Lock()
 	defer c.writers.Unlock()
 	return len(c.moves) > 0
@@ -90,7 +91,7 @@ func (c *Core) Commit(m Move) error {
 	if err := c.markInUse(); err != nil {
 		return err
 	}
-	c.Jobs.Interleave()
+	c.stores.Jobs.Interleave()
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	return c.checkpointLocked(checkpointPlan{move: m})
@@ -101,33 +102,28 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 	if err := m.Rewrite(tree); err != nil {
 		return err
 	}
-	c.Jobs.Interleave()
+	c.stores.Jobs.Interleave()
 	c.writers.Lock()
 	var freed []allocator.Extent
 	for _, at := range m.Finish() {
-		freed = append(freed, c.Segments.Retire(at)...)
+		freed = append(freed, c.stores.Segments.Retire(at)...)
 	}
 	c.generation.Add(1)
 	c.writers.Unlock()
-	c.readers.advance()
-	c.Segments.ForgetRetired()
-	for _, e := range freed {
-		if c.Bad.Forget(e); c.dataCache() != nil {
-			c.dataCache().Forget(e)
-		}
-	}
-	c.Accounts.Moved(freed)
+	c.reader.AwaitReaders(freed)
+	c.stores.Segments.ForgetRetired()
+	c.stores.Accounts.Moved(freed)
 	return nil
 }
 
 // SealHead ends the head segment if wanted says so, and checkpoints, so that
 // the segment can be moved. In a full pool it may stay open.
 func (c *Core) SealHead(wanted func(head allocator.Address, hasBlocks bool) bool) error {
-	if err := cmp.Or(c.Writable(), c.markInUse()); err != nil {
+	if err := cmp.Or(c.stores.Writable(), c.markInUse()); err != nil {
 		return err
 	}
-	if c.Space.Available() > 0 {
-		if err := c.Log.Seal(wanted); err != nil {
+	if c.stores.Space.Available() > 0 {
+		if err := c.stores.Log.Seal(wanted); err != nil {
 			return c.appendFailed(err)
 		}
 	}
@@ -139,7 +135,7 @@ func (c *Core) SealHead(wanted func(head allocator.Address, hasBlocks bool) bool
 func (c *Core) Rebuild(job *jobs.Job, build func(context.Context, *snapshot.Tree) error) (err error) {
 	commitErr := c.exclusively(job, func() error {
 		return c.checkpointLocked(checkpointPlan{amend: func(f *frozen) error {
-			err = build(job, f.tree)
+			err = build(job, f.Tree)
 			return nil
 		}})
 	})
@@ -149,8 +145,7 @@ func (c *Core) Rebuild(job *jobs.Job, build func(context.Context, *snapshot.Tree
 // exclusively runs work while no move, merge or checkpoint does.
 func (c *Core) exclusively(job *jobs.Job, work func() error) error {
 	return job.Step(func() error {
-		c.merging.Lock()
-		defer c.merging.Unlock()
+		defer c.Merger.Pause()()
 		c.checkpoints.Lock()
 		defer c.checkpoints.Unlock()
 		return work()

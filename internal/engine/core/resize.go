@@ -145,7 +145,7 @@ func (c *Core) settleShrinks(names []SnapshotName) (resume func()) {
 	}
 	for _, d := range c.openOverhanging(volumes) {
 		// If this fails the snapshot is marked too, and nothing looks beyond its end.
-		_ = errors.Join(d.endShrink(c.Jobs.Context()), d.Close())
+		_ = errors.Join(d.endShrink(c.stores.Jobs.Context()), d.Close())
 	}
 	return func() {
 		for _, v := range volumes {

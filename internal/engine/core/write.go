@@ -10,14 +10,13 @@ import (
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/reading"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
 
 var (
-	// errWouldWait ends an attempt that was asked not to wait.
-	errWouldWait = errors.New("would wait")
 	// errRaced ends a partial write whose block changed after it was read.
 	errRaced = errors.New("block changed meanwhile")
 	// errAgain sends a write back to its lookups.
@@ -41,7 +40,7 @@ type writeRequest struct {
 	expect *block.Ref
 	// hashed, if set, is the fingerprint of the one block.
 	hashed *block.Fingerprint
-	noWait bool // return errWouldWait rather than wait
+	noWait bool // return reading.ErrWouldWait rather than wait
 }
 
 // write is the scratch state of a writeRequest.
@@ -86,31 +85,31 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 	}()
 	w.disk, w.writeRequest, w.blocks = d, r, w.room[:n]
 	// The page is loaded now, so that the lock is not held for that.
-	if !d.core.Map.TryRead(d.ancestry[0], r.first, w.old[:n]) {
+	if !d.core.stores.Map.TryRead(d.ancestry[0], r.first, w.old[:n]) {
 		if r.noWait {
-			return errWouldWait
+			return reading.ErrWouldWait
 		}
-		if err := d.core.Map.Read(d.ancestry, r.first, w.old[:n]); err != nil {
+		if err := d.core.stores.Map.Read(d.ancestry, r.first, w.old[:n]); err != nil {
 			return err
 		}
 	}
 	w.hash()
 	if w.purpose() == space.Trimming && r.expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
-		return d.core.Writable()
+		return d.core.stores.Writable()
 	}
 	err := errAgain
 	for errors.Is(err, errAgain) {
 		err = w.attempt()
 	}
 	if d.core.writeOut(); !r.noWait {
-		d.core.Log.AwaitRoom()
+		d.core.stores.Log.AwaitRoom()
 	}
-	return cmp.Or(err, d.core.owned())
+	return cmp.Or(err, d.core.stores.Owned())
 }
 
 // writeOut has the frames that filled up written.
 func (c *Core) writeOut() {
-	if c.Log.NeedsWriter() {
+	if c.stores.Log.NeedsWriter() {
 		c.tasks.write.Raise()
 		c.tasks.write.Offer()
 	}
@@ -152,7 +151,7 @@ func (w *write) purpose() space.Purpose {
 func (w *write) attempt() error {
 	c := w.disk.core
 	if w.noWait && c.mustWait(w.purpose()) {
-		return errWouldWait
+		return reading.ErrWouldWait
 	}
 	overdraft, err := c.admit(w.purpose(), len(w.blocks))
 	if err != nil {
@@ -187,9 +186,9 @@ func (w *write) lookUp() error {
 		return nil
 	}
 	c := w.disk.core
-	defer c.readers.enter().RUnlock() // a lookup reads summaries, and perhaps blocks
+	defer c.reader.Enter().RUnlock() // a lookup reads summaries, and perhaps blocks
 	w.hits = hitFilter{core: c, refused: w.hits.refused, sawBad: w.hits.sawBad}
-	search := c.Index.NewSearch(w.usable)
+	search := c.stores.Index.NewSearch(w.usable)
 	defer search.Close()
 	search.NoWait = w.noWait
 	prefetched := false
@@ -202,7 +201,7 @@ func (w *write) lookUp() error {
 			continue
 		}
 		if search.GaveUp {
-			return errWouldWait
+			return reading.ErrWouldWait
 		}
 		// A run of duplicates needs no filters, so they are fetched from the first miss on.
 		if rest := w.fingerprints[i+1 : len(w.blocks)]; !prefetched && len(rest) > 0 {
@@ -211,10 +210,27 @@ func (w *write) lookUp() error {
 		}
 		w.pack(i)
 	}
-	if c.settings.Load().VerifyDuplicates {
+	if c.stores.Settings().VerifyDuplicates {
 		return w.verifyHits()
 	}
 	return nil
+}
+
+// verifyHits reads the stored blocks that a write is about to share. If one has no good copy,
+// it returns errAgain: the next lookup passes over that block, so the write is stored anew,
+// and then heals the block's owners.
+func (w *write) verifyHits() error {
+	refs := w.refs[:len(w.blocks)]
+	for i := range w.blocks {
+		if refs[i] = (block.Ref{}); w.blocks[i].found {
+			refs[i] = w.blocks[i].ref()
+		}
+	}
+	differing, err := w.disk.core.reader.Compare(refs, w.data, w.noWait)
+	if w.hits.refused = append(w.hits.refused, differing...); len(differing) > 0 {
+		return errAgain
+	}
+	return err
 }
 
 func (w *write) pack(i int) []byte {
@@ -222,7 +238,7 @@ func (w *write) pack(i int) []byte {
 	if b.stored == nil {
 		c := w.disk.core
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)
-		if b.stored = c.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), c.Compression()); !c.Log.Codec.Verbatim(uint16(len(b.stored))) {
+		if b.stored = c.stores.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), c.stores.Settings().Compression); !c.stores.Log.Codec.Verbatim(uint16(len(b.stored))) {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
 		}
 	}
@@ -236,7 +252,7 @@ func (w *write) commit() error {
 	if w.disk.closed.Load() {
 		return errDiskClosed
 	}
-	if err := c.Map.Read(w.disk.ancestry, w.first, old); err != nil {
+	if err := c.stores.Map.Read(w.disk.ancestry, w.first, old); err != nil {
 		return err
 	}
 	if w.expect != nil && old[0] != *w.expect {
@@ -250,15 +266,15 @@ func (w *write) commit() error {
 			continue
 		}
 		// Another write may have stored the same content since the lookup.
-		shared := b.found && !c.Bad.Has(b.copy.Address) && c.moves.admit(b.ref()) ||
-			c.Index.Recent(&w.fingerprints[i], &b.copy) && w.hits.usable(&b.copy) && c.moves.admit(b.ref())
+		shared := b.found && !c.stores.Bad.Has(b.copy.Address) && c.moves.admit(b.ref()) ||
+			c.stores.Index.Recent(&w.fingerprints[i], &b.copy) && w.hits.usable(&b.copy) && c.moves.admit(b.ref())
 		if !shared {
 			var err error
-			if b.copy, err = c.Log.AppendBlock(w.pack(i), &w.fingerprints[i], b.sum); err != nil {
-				c.Accounts.AddPending(int64(stored))
+			if b.copy, err = c.stores.Log.AppendBlock(w.pack(i), &w.fingerprints[i], b.sum); err != nil {
+				c.stores.Accounts.AddPending(int64(stored))
 				return c.appendFailed(err)
 			}
-			c.Index.Insert(&b.copy)
+			c.stores.Index.Insert(&b.copy)
 			stored++
 		}
 		refs[i] = b.ref()
@@ -266,12 +282,12 @@ func (w *write) commit() error {
 	c.moves.forward(w.first, old)
 	c.moves.forward(w.first, refs)
 	w.record = appendRemapRecord(w.record[:0], w.disk.image.Version.Line, w.first, refs)
-	if err := c.Log.AppendRecord(w.record, nil); err != nil {
-		c.Accounts.AddPending(int64(stored))
+	if err := c.stores.Log.AppendRecord(w.record, nil); err != nil {
+		c.stores.Accounts.AddPending(int64(stored))
 		return c.appendFailed(err)
 	}
 	if weight := c.remap(w.disk.image, w.first, old, refs); w.purpose() == space.Trimming {
-		c.Accounts.AddTrimmed(weight)
+		c.stores.Accounts.AddTrimmed(weight)
 	}
 	c.counters.written.Add(uint64(n))
 	c.counters.zero.Add(uint64(w.zeroes))
@@ -290,7 +306,7 @@ func (b *incoming) ref() block.Ref {
 // weight. The caller holds writers.
 func (c *Core) remap(image *catalog.Image, first block.Offset, old, refs []block.Ref) (weight int64) {
 	line, now := image.Version.Line, c.catalog.Tree.Now()
-	c.Map.Write(line, now, first, old, refs)
+	c.stores.Map.Write(line, now, first, old, refs)
 	var added, removed int64
 	for i, ref := range refs {
 		at := first + block.Offset(i)
@@ -301,11 +317,11 @@ func (c *Core) remap(image *catalog.Image, first block.Offset, old, refs []block
 			continue
 		}
 		if !old[i].IsHole() {
-			c.Backlog.Remove(backlog.Reference{Address: old[i].Address, Offset: at, Line: line, Length: old[i].Length}, now)
+			c.stores.Backlog.Remove(backlog.Reference{Address: old[i].Address, Offset: at, Line: line, Length: old[i].Length}, now)
 			removed++
 		}
 		if !ref.IsHole() {
-			c.Backlog.Add(backlog.Reference{Address: ref.Address, Offset: at, Line: line, Length: ref.Length}, now)
+			c.stores.Backlog.Add(backlog.Reference{Address: ref.Address, Offset: at, Line: line, Length: ref.Length}, now)
 			added++
 		}
 	}
@@ -318,7 +334,7 @@ func (c *Core) remap(image *catalog.Image, first block.Offset, old, refs []block
 
 // changed notes work for the next checkpoint. The caller holds writers.
 func (c *Core) changed(weight int64) {
-	if c.Accounts.Changed(weight); c.Accounts.CheckpointDue() {
+	if c.stores.Accounts.Changed(weight); c.stores.Accounts.CheckpointDue() {
 		c.tasks.checkpoint.Raise()
 	}
 }
@@ -332,7 +348,7 @@ type hitFilter struct {
 }
 
 func (h *hitFilter) usable(l *segment.Location) bool {
-	if h.core.Bad.Has(l.Address) {
+	if h.core.stores.Bad.Has(l.Address) {
 		h.sawBad = true
 		return false
 	}
@@ -340,7 +356,7 @@ func (h *hitFilter) usable(l *segment.Location) bool {
 		return false
 	}
 	if l.Page.Segment != h.open.Segment || l.Page.Salt != h.open.Salt {
-		if info := h.core.Segments.Get(l.Address); info.State == segment.Free || info.Salt != l.Page.Salt || info.Flags&segment.Closed != 0 {
+		if info := h.core.stores.Segments.Get(l.Address); info.State == segment.Free || info.Salt != l.Page.Salt || info.Flags&segment.Closed != 0 {
 			return false
 		}
 		h.open = l.Page

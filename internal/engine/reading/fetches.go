@@ -1,4 +1,4 @@
-package core
+package reading
 
 import (
 	"slices"

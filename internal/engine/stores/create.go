@@ -1,10 +1,11 @@
-package core
+package stores
 
 import (
 	"cmp"
 	"fmt"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
@@ -64,12 +65,12 @@ func Create(offers []members.Offer, config Config) error {
 		return fault.Newf(fault.ErrInvalid, "the devices are too small: they hold %v, and a pool needs %v", fault.Size(total), fault.Size(32*segmentBytes))
 	}
 
-	c := newCore(Options{Tuning: config.Tuning}, segmentBytes)
-	defer c.Jobs.Stop()
-	random := c.options.Random
+	s := newStores(Options{Tuning: config.Tuning}, segmentBytes)
+	defer s.Jobs.Stop()
+	random := s.Options.Random
 	id := label.PoolID{random(), random()}
-	c.settings.Store(&settings)
-	c.secret, c.continuity = random(), random()
+	s.settings.Store(&settings)
+	s.secret = random()
 	layout := &members.Layout{Policy: policy}
 	for i, given := range offers {
 		m := members.Member{Label: label.Label{
@@ -80,16 +81,20 @@ func Create(offers []members.Offer, config Config) error {
 			return err
 		}
 		layout.Members = append(layout.Members, m)
-		c.Media.Attach(m.ID, m.Name, m.Device)
-		c.Space.Free(m.Usable())
+		s.Media.Attach(m.ID, m.Name, m.Device)
+		s.Space.Free(m.Usable())
 	}
-	c.Members.Publish(layout)
-	c.Media.Guard = nil // a pool is made whole or not at all
-	c.respread()
-	log, err := segment.Start(c.logEnv())
+	s.Members.Publish(layout)
+	s.Media.Guard = nil // a pool is made whole or not at all
+	s.Respread()
+	log, err := segment.Start(s.logEnv())
 	if err != nil {
 		return err
 	}
-	c.assemble(log)
-	return c.checkpointLocked(checkpointPlan{closing: true})
+	empty := catalog.New()
+	empty.Tree.Advance()
+	s.assemble(log, empty.Tree)
+	first := Checkpoint{Cut: log.Cut(), Tree: empty.Tree, Catalog: empty.Encode(), Settings: settings, Lineage: Lineage{Continuity: random()}, Clean: true}
+	log.Settle(first.Cut.Growth)
+	return s.Commit(&first)
 }

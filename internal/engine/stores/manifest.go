@@ -1,4 +1,4 @@
-package core
+package stores
 
 import (
 	"fmt"
@@ -66,163 +66,163 @@ func (s *storedManifest) catalogBytes() (bytes int64) {
 }
 
 // writeParts stores the parts that have changed or lie behind a fence.
-func (c *Core) writeParts(f *frozen) error {
-	tree, err := f.tree.MarshalBinary()
+func (s *Stores) writeParts(k *Checkpoint) error {
+	tree, err := k.Tree.MarshalBinary()
 	if err != nil {
 		return err
 	}
-	if c.stored.parts == nil {
-		c.stored.parts = map[partKey]*manifest.Part{}
+	if s.stored.parts == nil {
+		s.stored.parts = map[partKey]*manifest.Part{}
 	}
-	fences := c.Space.Fences()
-	small := map[partKey][]byte{treePart: tree, catalogPart: f.catalog, badBlocksPart: c.Bad.Encode(), headPart: f.cut.Summary()}
-	maps.Copy(small, c.stored.foreign)
-	for _, key := range append(slices.Sorted(maps.Keys(small)), c.Segments.Chunks()...) {
-		old := c.stored.parts[key]
-		stays := !c.stored.rewrite && (old == nil || !old.Blob.Touches(fences))
+	fences := s.Space.Fences()
+	small := map[partKey][]byte{treePart: tree, catalogPart: k.Catalog, badBlocksPart: s.Bad.Encode(), headPart: k.Cut.Summary()}
+	maps.Copy(small, s.stored.foreign)
+	for _, key := range append(slices.Sorted(maps.Keys(small)), s.Segments.Chunks()...) {
+		old := s.stored.parts[key]
+		stays := !s.stored.rewrite && (old == nil || !old.Blob.Touches(fences))
 		data, isSmall := small[key]
 		if !isSmall {
-			if stays && !c.Segments.Changed(key) {
+			if stays && !s.Segments.Changed(key) {
 				continue
 			}
-			data = c.Segments.EncodeChunk(key)
+			data = s.Segments.EncodeChunk(key)
 		}
 		if stays && old.Holds(data) {
 			continue
 		}
 		old.Release()
-		delete(c.stored.parts, key)
+		delete(s.stored.parts, key)
 		if len(data) > 0 {
-			part, err := manifest.Write(c.Blobs, data)
+			part, err := manifest.Write(s.Blobs, data)
 			if err != nil {
 				return err
 			}
-			c.stored.parts[key] = part
+			s.stored.parts[key] = part
 		}
 	}
-	c.stored.rewrite = false
+	s.stored.rewrite = false
 	return nil
 }
 
 // writeRoot returns a pointer to the new manifest, and the mark of the
 // deferred extents that it no longer needs.
-func (c *Core) writeRoot(f *frozen) (root []byte, unneeded allocator.Mark, err error) {
-	for _, part := range c.stored.root {
+func (s *Stores) writeRoot(k *Checkpoint) (root []byte, unneeded allocator.Mark, err error) {
+	for _, part := range s.stored.root {
 		part.Release()
 	}
 	// Runs that a merge gives up from here on may be in this manifest.
-	unneeded = c.Space.Mark()
+	unneeded = s.Space.Mark()
 
 	var w wire.Writer
-	c.Members.Layout().EncodeDevices(&w)
-	w.Text(string(f.settings.Compression))
-	wire.Put(&w, c.secret, c.continuity, uint64(c.tailID))
-	w.Bool(f.settings.NoAutoDefrag)
-	wire.Put(&w, uint64(f.cut.Address), f.cut.Sequence, f.cut.Previous, uint64(f.cut.Age))
-	c.Members.Layout().EncodeClosed(&w)
-	f.history.Encode(&w)
-	wire.Put(&w, len(c.stored.parts))
-	for _, key := range slices.Sorted(maps.Keys(c.stored.parts)) {
+	s.Members.Layout().EncodeDevices(&w)
+	w.Text(string(k.Settings.Compression))
+	wire.Put(&w, s.secret, k.Continuity, uint64(k.TailID))
+	w.Bool(k.Settings.NoAutoDefrag)
+	wire.Put(&w, uint64(k.Cut.Address), k.Cut.Sequence, k.Cut.Previous, uint64(k.Cut.Age))
+	s.Members.Layout().EncodeClosed(&w)
+	k.History.Encode(&w)
+	wire.Put(&w, len(s.stored.parts))
+	for _, key := range slices.Sorted(maps.Keys(s.stored.parts)) {
 		wire.Put(&w, key)
-		c.stored.parts[key].Encode(&w)
+		s.stored.parts[key].Encode(&w)
 	}
-	for _, table := range c.Tables() {
+	for _, table := range s.Tables() {
 		view := table.View()
 		view.Encode(&w)
 		view.Release()
 	}
-	w.Fields(f.settings.fields)
-	c.Members.EncodeHealth(&w)
-	root, c.stored.root, err = manifest.WriteRoot(c.Blobs, w.Data, label.MaxRootBytes)
+	w.Fields(k.Settings.fields)
+	s.Members.EncodeHealth(&w)
+	root, s.stored.root, err = manifest.WriteRoot(s.Blobs, w.Data, label.MaxRootBytes)
 	return root, unneeded, err
 }
 
 // readManifestRoot reads as far as the list of devices.
-func (c *Core) readManifestRoot(pointer []byte) (rest *wire.Reader, layout *members.Layout, err error) {
+func (s *Stores) readManifestRoot(last label.Record) (rest *wire.Reader, layout *members.Layout, err error) {
 	var data []byte
-	if data, c.stored.root, err = manifest.ReadRoot(c.Blobs, pointer); err != nil {
+	if data, s.stored.root, err = manifest.ReadRoot(s.Blobs, last.Root); err != nil {
 		return nil, nil, err
 	}
-	rest = c.format.NewReader(data)
-	layout, err = members.DecodeDevices(rest, c.Segments.SegmentBytes())
+	rest = last.Format.NewReader(data)
+	layout, err = members.DecodeDevices(rest, s.Segments.SegmentBytes())
 	return rest, layout, err
 }
 
 // readManifest reads the rest, takes from the allocator all that it lists, and
 // returns the log as it then was.
-func (c *Core) readManifest(r *wire.Reader) (*segment.Log, error) {
+func (s *Stores) readManifest(r *wire.Reader, o *Opening) (*segment.Log, error) {
 	settings := Settings{Compression: block.Compression(r.Text())}
-	c.settings.Store(&settings)
-	c.secret = wire.Get[uint64](r)
+	s.settings.Store(&settings)
+	s.secret = wire.Get[uint64](r)
 	if r.Format >= wire.Format2 {
-		c.continuity, c.tailID = wire.Get[uint64](r), wire.Get[segment.TailID](r)
+		o.Continuity, o.TailID = wire.Get[uint64](r), wire.Get[segment.TailID](r)
 		settings.NoAutoDefrag = r.Bool()
 	}
 	position := segment.Position{
 		Address: wire.Get[allocator.Address](r), Sequence: wire.Get[uint64](r), Previous: wire.Get[uint64](r), Age: wire.Get[segment.Age](r),
 	}
-	layout := c.Members.Layout().Copy()
+	layout := s.Members.Layout().Copy()
 	layout.DecodeClosed(r)
-	c.Members.Publish(layout)
-	deletionPending := c.Accounts.DecodeHistory(r)
-	c.stored.parts, c.stored.foreign = map[partKey]*manifest.Part{}, map[partKey][]byte{}
+	s.Members.Publish(layout)
+	deletionPending := s.Accounts.DecodeHistory(r)
+	s.stored.parts, s.stored.foreign = map[partKey]*manifest.Part{}, map[partKey][]byte{}
 	for range r.Count() {
 		key := wire.Get[partKey](r)
-		if part := manifest.Decode(c.Blobs, r); r.Err() == nil {
-			c.stored.parts[key] = part
+		if part := manifest.Decode(s.Blobs, r); r.Err() == nil {
+			s.stored.parts[key] = part
 		}
 	}
-	for _, table := range c.Tables() {
+	for _, table := range s.Tables() {
 		if err := table.Decode(r); err != nil {
 			return nil, fmt.Errorf("reading the manifest: %w", err)
 		}
 	}
 	r.Fields(settings.fields)
-	c.Members.DecodeHealth(r)
-	if err := c.Blobs.ClaimAll(); err != nil {
+	s.Members.DecodeHealth(r)
+	if err := s.Blobs.ClaimAll(); err != nil {
 		return nil, err
 	}
-	summary, err := c.readParts()
+	summary, err := s.readParts(o)
 	if err != nil {
 		return nil, fmt.Errorf("reading the manifest: %w", err)
 	}
-	for at, info := range c.Segments.All() {
-		if err := c.logEnv().Claim(at, info); err != nil {
+	for at, info := range s.Segments.All() {
+		if err := s.logEnv().Claim(at, info); err != nil {
 			return nil, fmt.Errorf("the manifest is %w: %w", wire.ErrDamaged, err)
 		}
 	}
 	if deletionPending {
-		c.Accounts.MarkAllStale()
+		s.Accounts.MarkAllStale()
 	}
-	c.Space.SetFences(c.Members.Layout().Fences)
-	inHead := c.options.Degraded || c.Segments.Get(position.Address).State == segment.Head
+	s.Space.SetFences(s.Members.Layout().Fences)
+	inHead := s.Options.Degraded || s.Segments.Get(position.Address).State == segment.Head
 	if r.Err() != nil || settings.check() != nil || !inHead || position.Address%allocator.PageBytes != 0 {
 		return nil, fmt.Errorf("the manifest is %w", wire.ErrDamaged)
 	}
-	return segment.Resume(c.logEnv(), position, summary)
+	return segment.Resume(s.logEnv(), position, summary)
 }
 
 // readParts returns the head's summary, and decodes the others.
-func (c *Core) readParts() (summary []byte, err error) {
+func (s *Stores) readParts(o *Opening) (summary []byte, err error) {
 	tree := snapshot.NewTree()
-	for _, key := range slices.Sorted(maps.Keys(c.stored.parts)) {
-		data, err := c.stored.parts[key].Read()
+	for _, key := range slices.Sorted(maps.Keys(s.stored.parts)) {
+		data, err := s.stored.parts[key].Read()
 		switch {
-		case err != nil && c.options.Degraded && key > catalogPart:
+		case err != nil && s.Options.Degraded && key > catalogPart:
 			continue // reads need none of these
 		case err != nil:
 		case key == treePart:
 			err = tree.UnmarshalBinary(data)
 		case key == catalogPart:
-			c.catalog, err = catalog.Decode(c.format.NewReader(data), tree)
+			o.Catalog, err = catalog.Decode(o.Format.NewReader(data), tree)
 		case key == badBlocksPart:
-			err = c.Bad.Decode(data)
+			err = s.Bad.Decode(data)
 		case key == headPart:
 			summary = data
 		case key.Device() == 0:
-			c.stored.foreign[key] = data
+			s.stored.foreign[key] = data
 		default:
-			err = c.Segments.DecodeChunk(key, c.format.NewReader(data))
+			err = s.Segments.DecodeChunk(key, o.Format.NewReader(data))
 		}
 		if err != nil {
 			return nil, err

@@ -1,4 +1,4 @@
-package core
+package stores
 
 import (
 	"cmp"
@@ -46,20 +46,13 @@ func (s *Settings) check() error {
 }
 
 // Settings returns the present ones.
-func (c *Core) Settings() Settings { return *c.settings.Load() }
+func (s *Stores) Settings() Settings { return *s.settings.Load() }
 
-// ChangeSettings lets change edit the settings, and makes the result durable.
-func (c *Core) ChangeSettings(change func(*Settings)) error {
-	c.checkpoints.Lock()
-	defer c.checkpoints.Unlock()
-	s := c.Settings()
-	change(&s)
-	if err := cmp.Or(s.check(), c.Writable()); err != nil {
-		return err
+// SetSettings replaces the settings, which the next checkpoint stores.
+func (s *Stores) SetSettings(settings Settings) error {
+	err := cmp.Or(settings.check(), s.Writable())
+	if err == nil {
+		s.settings.Store(&settings)
 	}
-	c.settings.Store(&s)
-	return c.checkpointLocked(checkpointPlan{})
+	return err
 }
-
-// Compression returns what new blocks get.
-func (c *Core) Compression() block.Compression { return c.settings.Load().Compression }

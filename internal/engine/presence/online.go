@@ -1,4 +1,4 @@
-package core
+package presence
 
 import (
 	"cmp"
@@ -14,40 +14,40 @@ import (
 )
 
 // LookForDevices takes back the devices that were out and can be opened again.
-func (c *Core) LookForDevices(job *jobs.Job) error {
-	_, err := c.takeBack(job, "")
+func (k *Keeper) LookForDevices(job *jobs.Job) error {
+	_, err := k.takeBack(job, "")
 	return err
 }
 
 // OnlineDevice takes a missing device back from a path or, without one, from wherever it
 // was. Of a device that is there, it notes the new path.
-func (c *Core) OnlineDevice(job *jobs.Job, name, path string) error {
-	m, err := c.Members.Layout().Find(name)
+func (k *Keeper) OnlineDevice(job *jobs.Job, name, path string) error {
+	m, err := k.Members.Layout().Find(name)
 	if err != nil {
 		return err
 	}
-	if err := c.Writable(); err != nil {
+	if err := k.Pool.Writable(); err != nil {
 		return fmt.Errorf("%w; this command works without a server too", err)
 	}
-	c.LookForChanges()
-	if c.Media.State(m.ID) != media.Absent {
-		return c.notePath(job, name, path)
+	k.LookForChanges()
+	if k.Media.State(m.ID) != media.Absent {
+		return k.notePath(job, name, path)
 	}
-	refusals, err := c.takeBack(job, path)
-	if err == nil && c.Media.State(m.ID) == media.Absent {
+	refusals, err := k.takeBack(job, path)
+	if err == nil && k.Media.State(m.ID) == media.Absent {
 		err = fault.Newf(fault.ErrIncomplete, "%s is still missing: %w", name, cmp.Or(errors.Join(refusals...), errors.New("give the path that it has now")))
 	}
-	c.LookForChanges()
+	k.LookForChanges()
 	return err
 }
 
 // notePath changes the path of a device that the pool has open.
-func (c *Core) notePath(job *jobs.Job, name, path string) error {
-	m, err := c.Members.Layout().Find(name)
+func (k *Keeper) notePath(job *jobs.Job, name, path string) error {
+	m, err := k.Members.Layout().Find(name)
 	if err != nil {
 		return err
 	}
-	change := c.ChangeOf(m)
+	change := k.ChangeOf(m)
 	if change.Kind != "" && change.Kind != members.Moved {
 		return fault.Newf(fault.ErrInvalid, "%v", change)
 	}
@@ -58,8 +58,8 @@ func (c *Core) notePath(job *jobs.Job, name, path string) error {
 	if path == m.Path {
 		return nil
 	}
-	defer c.LookForChanges()
-	return c.ChangeLayout(job, func(l *members.Layout) error {
+	defer k.LookForChanges()
+	return k.Core.ChangeLayout(job, func(l *members.Layout) error {
 		if i := indexOf(l, m); i >= 0 {
 			l.Members[i].Path = path
 		}
@@ -69,23 +69,23 @@ func (c *Core) notePath(job *jobs.Job, name, path string) error {
 
 // takeBack tries a path or, without one, each at which a device that is out may come back.
 // refusals says why paths gave no such device.
-func (c *Core) takeBack(job *jobs.Job, only string) (refusals []error, err error) {
-	c.welcoming.Lock()
-	defer c.welcoming.Unlock()
-	paths := c.Members.Candidates()
+func (k *Keeper) takeBack(job *jobs.Job, only string) (refusals []error, err error) {
+	k.welcoming.Lock()
+	defer k.welcoming.Unlock()
+	paths := k.Members.Candidates()
 	if only != "" {
 		paths = []string{only}
 	}
 	for _, path := range paths {
-		d, refusal := c.reopen(job, path)
+		d, refusal := k.reopen(job, path)
 		if refusal == nil {
-			refusal, err = c.welcome(job, members.Offer{Path: path, Device: d})
+			refusal, err = k.welcome(job, members.Offer{Path: path, Device: d})
 		}
 		if err = cmp.Or(err, job.Err()); err != nil {
 			return refusals, err
 		}
 		if refusal != nil {
-			c.Logger.Debug("a device that is out has not come back", "path", path, "cause", refusal)
+			k.Logger.Debug("a device that is out has not come back", "path", path, "cause", refusal)
 			refusals = append(refusals, refusal)
 		}
 	}
@@ -93,25 +93,25 @@ func (c *Core) takeBack(job *jobs.Job, only string) (refusals []error, err error
 }
 
 // welcome makes an offered device part of the pool again, or else closes it.
-func (c *Core) welcome(job *jobs.Job, offer members.Offer) (refusal, err error) {
+func (k *Keeper) welcome(job *jobs.Job, offer members.Offer) (refusal, err error) {
 	taken := false
-	err = c.exclusively(job, func() error {
-		if err := c.Writable(); err != nil {
+	err = k.Core.Exclusively(job, func(commit func(*members.Layout) error) error {
+		if err := k.Pool.Writable(); err != nil {
 			return err
 		}
-		back, err := c.Members.Welcome(offer)
+		back, err := k.Members.Welcome(offer)
 		if refusal, taken = err, err == nil; !taken {
 			if errors.Is(err, fault.ErrInvalid) {
-				c.refusal.Store(&err)
+				k.refusal.Store(&err)
 			}
 			return nil
 		}
-		l := c.Members.Layout().Copy()
+		l := k.Members.Layout().Copy()
 		m := &l.Members[indexOf(l, back)]
 		m.Path, m.Device = back.Path, back.Device
-		c.Members.Publish(l)
-		c.refusal.Store(nil)
-		return c.readmit()
+		k.Members.Publish(l)
+		k.refusal.Store(nil)
+		return k.readmit(commit)
 	})
 	if !taken {
 		_ = offer.Device.Close() // nothing was written
@@ -125,10 +125,10 @@ func indexOf(l *members.Layout, m members.Member) int {
 
 // reopen opens a path again. It returns as soon as the job ends, since opening a remote
 // store that hangs can take long to time out.
-func (c *Core) reopen(job *jobs.Job, path string) (device.Device, error) {
+func (k *Keeper) reopen(job *jobs.Job, path string) (device.Device, error) {
 	opened := make(chan members.Offer)
 	go func() {
-		d, err := c.options.Reopen(path)
+		d, err := k.Reopen(path)
 		select {
 		case opened <- members.Offer{Device: d, Err: err}:
 		case <-job.Done():

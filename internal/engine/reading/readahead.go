@@ -1,4 +1,4 @@
-package core
+package reading
 
 import (
 	"slices"
@@ -32,9 +32,6 @@ type scan struct {
 	active bool
 	ahead  int64   // how far that has been started
 	chunks []chunk // in order, from the one that the client is in
-
-	fragments     fragments // of the last unjudgedBytes
-	unjudgedBytes int64
 }
 
 // chunk is a range that is being read ahead.
@@ -72,103 +69,85 @@ func isClosed(done chan struct{}) bool {
 }
 
 // afterRead notes a read, and starts on what should follow it.
-func (d *Disk) afterRead(off, length int64, got fetched) {
-	s, c := &d.scan, d.core
+func (st *Stream) afterRead(off, length int64, got fetched) {
+	s, rd := &st.scan, st.reader
 	s.mu.Lock()
 	if !s.continues(off, length) {
-		d.endScan()
+		st.endScan()
 	}
-	scattered := s.judge(off, length, got.fragments)
+	st.tracker.NoteRead(off, length, got.fragments, off == s.next)
 	if s.next, s.length = max(s.next, off+length), s.length+length; got.waited && !s.active && s.length >= scanBytes && s.length > length {
 		s.active, s.ahead = true, s.next&^(aheadChunkBytes-1)
-		c.scans.Add(1)
+		rd.scans.Add(1)
 	}
 	var started []chunk
 	if s.active {
 		s.chunks = slices.DeleteFunc(s.chunks, func(c chunk) bool { return isClosed(c.done) })
-		end := min(s.next+min(2*s.length, c.aheadBytes()), d.size.Load())
+		end := min(s.next+min(2*s.length, rd.aheadBytes()), st.size.Load())
 		for s.ahead = max(s.ahead, s.next&^(aheadChunkBytes-1)); s.ahead < end; s.ahead += aheadChunkBytes {
 			started = append(started, chunk{s.ahead, make(chan struct{})})
 		}
 		s.chunks = append(s.chunks, started...)
 	}
 	s.mu.Unlock()
-	if scattered {
-		d.noteScattered(off)
-	}
 	for _, next := range started {
-		if work := func() { d.readAhead(next) }; !c.Jobs.Go(work) {
+		if work := func() { st.readAhead(next) }; !rd.Jobs.Go(work) {
 			work()
 		}
 	}
 }
 
-// judge adds a read to what is known of the layout. Each time that covers scanBytes,
-// it reports whether they lie scattered. It is called with the scan's lock held.
-func (s *scan) judge(off, length int64, read fragments) (scattered bool) {
-	if off != s.next { // the read came out of order, so what lies before it is unknown
-		s.fragments.last = read.first
-	}
-	s.fragments.extend(read)
-	if s.unjudgedBytes += length; s.unjudgedBytes < scanBytes {
-		return false
-	}
-	scattered = s.fragments.areShort()
-	s.fragments, s.unjudgedBytes = fragments{}, 0
-	return scattered
-}
-
 // endScan is called with the scan's lock held.
-func (d *Disk) endScan() {
-	s := &d.scan
+func (st *Stream) endScan() {
+	s := &st.scan
 	if s.active {
-		d.core.scans.Add(-1)
+		st.reader.scans.Add(-1)
 	}
 	s.next, s.length, s.active, s.chunks = 0, 0, false, nil
-	s.fragments, s.unjudgedBytes = fragments{}, 0
+	st.tracker.EndScan()
 }
 
 // aheadBytes shares among the scans what the data cache can keep for them.
-func (c *Core) aheadBytes() int64 {
-	if c.dataCache() == nil {
+func (rd *Reader) aheadBytes() int64 {
+	if rd.dataCache() == nil {
 		return maxAheadBytes
 	}
-	return min(maxAheadBytes, c.options.DataCacheBytes/6/int64(max(1, c.scans.Load())))
+	return min(maxAheadBytes, rd.CacheBytes/6/int64(max(1, rd.scans.Load())))
 }
 
-func (d *Disk) readAhead(next chunk) {
+func (st *Stream) readAhead(next chunk) {
 	defer close(next.done)
-	c := d.core
-	c.readingAhead <- struct{}{}
-	defer func() { <-c.readingAhead }()
-	if d.closed.Load() || c.Jobs.Context().Err() != nil {
+	rd := st.reader
+	rd.readingAhead <- struct{}{}
+	defer func() { <-rd.readingAhead }()
+	if st.closed.Load() || rd.Jobs.Context().Err() != nil {
 		return
 	}
 	r := reads.Get().(*read)
 	defer reads.Put(r)
-	defer c.readers.enter().RUnlock()
-	if d.mapBlocks(block.Offset(next.off/block.Size), r.refs[:], false) != nil {
+	defer rd.epochs.enter().RUnlock()
+	if st.mapBlocks(block.Offset(next.off/block.Size), r.refs[:], false) != nil {
 		return // the client's own read reports it
 	}
-	cache := c.dataCache()
+	cache := rd.dataCache()
 	if cache == nil {
-		c.Log.PrefetchScattered(&r.gather, r.refs[:])
+		rd.Log.PrefetchScattered(&r.gather, r.refs[:])
 		return
 	}
 	var remote [readBlocksAtOnce]block.Ref
 	for i, ref := range &r.refs {
-		if !ref.IsHole() && !c.Log.Cached(ref.Address) {
+		if !ref.IsHole() && !rd.Log.Cached(ref.Address) {
 			remote[i], r.refs[i] = ref, block.Ref{}
 		}
 	}
-	c.Log.PrefetchScattered(&r.gather, r.refs[:])
-	if c.aheadBytes() < aheadChunkBytes {
+	rd.Log.PrefetchScattered(&r.gather, r.refs[:])
+	if rd.aheadBytes() < aheadChunkBytes {
 		return // the cache would drop the blocks before they are used
 	}
 	own := r.own[:]
-	claim := c.fetches.claim(c.Log, cache, remote[:], own)
+	claim := rd.fetches.claim(rd.Log, cache, remote[:], own)
 	defer claim.release(own)
-	c.Log.Gather(&r.gather, own, segment.Fetch{Parallel: aheadRequests})
+	rd.Log.Gather(&r.gather, own, segment.Fetch{Parallel: aheadRequests})
 	for i, stored := range r.gather.Stored {
 		if stored != nil { // it is verified when it is used
 			cache.Put(own[i].Address, stored, datacache.Scanned)
