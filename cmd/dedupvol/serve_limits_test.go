@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/url"
 	"testing"
+	"time"
 
 	"dedupvol/nbdserver"
 )
@@ -22,5 +24,25 @@ func TestSilentTCPConnectionsLeaveTheUnixSocketAlone(t *testing.T) {
 	}
 	for _, uri := range []string{r.uri("v"), server.TCPURI + "v"} {
 		r.contains(r.tool("nbdinfo", "--size", uri), "1024")
+	}
+}
+
+func TestIdleConnectionsDoNotKeepAScrapeOut(t *testing.T) {
+	address, err := url.Parse(newPool(t).serve("--metrics", "127.0.0.1:0").MetricsURL)
+	must(t, err)
+	var conns []net.Conn
+	for range 300 {
+		conn, err := net.Dial("tcp", address.Host)
+		must(t, err)
+		defer conn.Close()
+		conns = append(conns, conn)
+		must(t, conn.SetDeadline(time.Now().Add(30*time.Second))) // less than the server lets one idle
+		_, err = io.WriteString(conn, "GET /missing HTTP/1.1\r\nHost: localhost\r\n\r\n")
+		must(t, err)
+		_, err = conn.Read(make([]byte, 1))
+		must(t, err)
+	}
+	if _, err := io.ReadAll(conns[0]); err != nil {
+		t.Errorf("the oldest connection was not closed: %v", err)
 	}
 }

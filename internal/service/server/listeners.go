@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/net/netutil"
-
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/nbd"
 	"dedupvol/internal/service/pooldir"
@@ -96,7 +94,7 @@ func (l *listeners) open(lock *pooldir.Lock, access pooldir.SocketAccess) (err e
 		return err
 	}
 	if l.metrics != nil {
-		l.metrics = netutil.LimitListener(l.metrics, maxMetricsConnections)
+		l.metrics = &boundedListener{Listener: l.metrics}
 	}
 	if l.control, err = lock.ListenControl(); err != nil {
 		return err
@@ -153,4 +151,24 @@ func reachable(listener net.Listener) string {
 		return "localhost:" + strconv.Itoa(address.Port)
 	}
 	return address.String()
+}
+
+// boundedListener keeps only its latest connections open. Making a new one wait instead
+// would let idle connections keep a scrape out. One goroutine may call Accept.
+type boundedListener struct {
+	net.Listener
+	latest [maxMetricsConnections]net.Conn
+	oldest int // an index of latest
+}
+
+func (b *boundedListener) Accept() (net.Conn, error) {
+	conn, err := b.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	if old := b.latest[b.oldest]; old != nil {
+		_ = old.Close() // it is usually closed already
+	}
+	b.latest[b.oldest], b.oldest = conn, (b.oldest+1)%len(b.latest)
+	return conn, nil
 }
