@@ -25,13 +25,14 @@ func TestEachDeviceIsOverwrittenInTurn(t *testing.T) {
 				p.serve("--metrics", address)
 			}
 			p.wantContents(exports)
-			wantWords(t, p.run("scrub"), "0 bad", "mended")
+			wantWords(t, p.run("scrub"), "mended from other copies, 0 healed and 0 left")
 
 			s := p.status()
 			if s.Devices[i].ChecksumErrors == 0 || s.Devices[1-i].ChecksumErrors != 0 {
 				t.Errorf("want checksum errors on dev%d alone, got %+v", i+1, s)
 			}
 			wantWords(t, scrape(t, address), fmt.Sprintf(`device_errors_total{device="dev%d",kind="checksum"} %d`, i+1, s.Devices[i].ChecksumErrors))
+			p.run("device", "clear", s.Devices[i].Name) // the counts outlast a restart
 		}
 		p.crashAndRestart()
 		p.wantContents(exports)

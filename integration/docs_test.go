@@ -122,6 +122,10 @@ func (r *reader) scenes(backup *pool, remote store) map[string]func(follow func(
 			r.corrupt(r.data[badOffset:][:blockBytes])
 			r.serve()
 			wantWords(t, follow(), "db@tuesday", "exit status 3")
+			wantWords(t, r.run("status"), "checksum error", "dedupvol device clear")
+			for _, device := range r.status().Devices {
+				r.run("device", "clear", device.Name)
+			}
 		},
 		"A disk has failed, with one copy": func(follow func() string) {
 			r.stop()
