@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/attach"
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/control"
@@ -24,11 +26,11 @@ func attachCommand() *command {
 			"While the server is away the device pauses, and then it resumes by itself. It fails instead if the volume was rolled back, " +
 			"deleted or shrunk meanwhile, if the server may have lost a write, or if the pause is too long.",
 		examples: []string{"mount \"$(dedupvol attach home)\" /home", "dedupvol attach home --at-boot"},
-		flags: []option{
-			newFlag("block-size", "give the device sectors of `SIZE`: 512 (default), 1K, 2K or 4K"),
-			newFlag("max-pause", fmt.Sprintf("fail the device when the server has been away for `N` seconds (default: %.0f)", attach.DefaultMaxPause.Seconds())),
-			newFlag("at-boot", "also attach it at every boot, so that it can stand in /etc/fstab"),
-			newFlag("all", "attach everything that was given --at-boot, as the systemd unit does"),
+		flags: []cli.Flag{
+			textFlag("block-size", "give the device sectors of `SIZE`: 512 (default), 1K, 2K or 4K"),
+			textFlag("max-pause", fmt.Sprintf("fail the device when the server has been away for `N` seconds (default: %.0f)", attach.DefaultMaxPause.Seconds())),
+			switchFlag("at-boot", "also attach it at every boot, so that it can stand in /etc/fstab"),
+			switchFlag("all", "attach everything that was given --at-boot, as the systemd unit does"),
 		},
 		run: runAttach,
 	}

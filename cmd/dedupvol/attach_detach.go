@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/attach"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
@@ -23,9 +25,9 @@ func detachCommand() *command {
 		about: "It is refused while the device is mounted, and while its server is away. " +
 			"With --force it is not: whatever waits for the device gets errors, writes that did not reach the server are lost, and it can be unmounted.",
 		examples: []string{"dedupvol detach home", "dedupvol detach --force /dev/nbd0"},
-		flags: []option{
-			newFlag("force", "disconnect a device that is in use or has no server"),
-			newFlag("at-boot", "also stop attaching it at boot"),
+		flags: []cli.Flag{
+			switchFlag("force", "disconnect a device that is in use or has no server"),
+			switchFlag("at-boot", "also stop attaching it at boot"),
 		},
 		run: runDetach,
 	}

@@ -5,6 +5,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -15,13 +17,13 @@ func checkCommand() *command {
 		about: "It compares the block map, the back references and the allocator, while clients carry on. " +
 			"The exit status is 3 if damage is left. For the data itself, see `dedupvol scrub`.",
 		examples: []string{"dedupvol check", "dedupvol check --repair"},
-		flags:    []option{newFlag("repair", "rebuild what is damaged from what is whole"), acceptLossFlag()},
+		flags:    []cli.Flag{switchFlag("repair", "rebuild what is damaged from what is whole"), acceptLossFlag()},
 		run:      checkPool,
 	}
 }
 
-func acceptLossFlag() option {
-	return newFlag("accept-loss", "if the journal is damaged, open the pool without the writes from the damage on")
+func acceptLossFlag() cli.Flag {
+	return switchFlag("accept-loss", "if the journal is damaged, open the pool without the writes from the damage on")
 }
 
 // acceptLoss acts on acceptLossFlag.

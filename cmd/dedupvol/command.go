@@ -3,6 +3,8 @@ package main
 import (
 	"slices"
 	"strings"
+
+	"github.com/urfave/cli/v2"
 )
 
 // command is the one description from which parsing, help, completion, the man
@@ -15,7 +17,7 @@ type command struct {
 	summary  string
 	about    string
 	examples []string
-	flags    []option
+	flags    []cli.Flag
 	required []string // flags that must be given
 	poolless bool     // it needs no pool directory
 	run      func(*invocation) error
@@ -34,7 +36,7 @@ func commands() *command {
 			"A command that destroys data asks first on a terminal; in a script it does not.\n\n" +
 			"The exit status is 0 when done, 1 on failure, 2 for wrong usage and 3 when damage was found.",
 		examples: []string{"dedupvol serve --run 'nbdinfo \"$uri\"'", "dedupvol volume create vm --size 20G", "dedupvol help snapshot send"},
-		flags:    []option{newFlag("version", "print the version")},
+		flags:    []cli.Flag{switchFlag("version", "print the version")},
 		children: []*command{
 			serveCommand(), statusCommand(), poolCommand(), deviceCommand(), volumeCommand(), snapshotCommand(),
 			attachCommand(), detachCommand(), migrateCommand(), ownersCommand(), defragCommand(), gcCommand(),
@@ -49,13 +51,13 @@ func commands() *command {
 	return root
 }
 
-func globalFlags() []option {
-	return []option{
-		newFlag("pool", "use the pool in `DIR` (default: $DEDUPVOL_POOL, else /var/lib/dedupvol for root and $XDG_DATA_HOME/dedupvol for others)"),
-		newFlag("json", "print the result as JSON"),
-		{name: "yes", short: "y", usage: "do not ask before destroying data"},
-		{name: "quiet", short: "q", usage: "show no progress"},
-		{name: "help", short: "h", usage: "show help"},
+func globalFlags() []cli.Flag {
+	return []cli.Flag{
+		textFlag("pool", "use the pool in `DIR` (default: $DEDUPVOL_POOL, else /var/lib/dedupvol for root and $XDG_DATA_HOME/dedupvol for others)"),
+		switchFlag("json", "print the result as JSON"),
+		&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask before destroying data"},
+		&cli.BoolFlag{Name: "quiet", Aliases: []string{"q"}, Usage: "show no progress"},
+		&cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help"},
 	}
 }
 
@@ -90,12 +92,12 @@ func (c *command) path() string {
 	return c.parent.path() + " " + c.name
 }
 
-func (c *command) allFlags() []option { return slices.Concat(c.flags, globalFlags()) }
+func (c *command) allFlags() []cli.Flag { return slices.Concat(c.flags, globalFlags()) }
 
-func (c *command) flag(name string) *option {
+func (c *command) flag(name string) cli.Flag {
 	for _, f := range c.allFlags() {
-		if name == f.name || name == f.short && name != "" {
-			return &f
+		if slices.Contains(f.Names(), name) {
+			return f
 		}
 	}
 	return nil
@@ -104,7 +106,7 @@ func (c *command) flag(name string) *option {
 func (c *command) flagNames() []string {
 	var names []string
 	for _, f := range c.allFlags() {
-		names = append(names, "--"+f.name)
+		names = append(names, "--"+f.Names()[0])
 	}
 	return names
 }
@@ -115,7 +117,7 @@ func (c *command) synopsis() string {
 	}
 	words := append([]string{c.path()}, strings.Fields(c.args)...)
 	for _, f := range c.flags {
-		if word := f.synopsis(); slices.Contains(c.required, f.name) {
+		if word := flagSynopsis(f); slices.Contains(c.required, f.Names()[0]) {
 			words = append(words, word)
 		} else {
 			words = append(words, "["+word+"]")

@@ -84,7 +84,7 @@ func complete(ctx context.Context, p process, root *command, words []string) err
 	case strings.HasPrefix(word, "-"):
 		choices = c.flagNames()
 	case line.open != nil:
-		choices = line.values(ctx, p, line.open.placeholder())
+		choices = line.values(ctx, p, flagPlaceholder(line.open))
 	case len(c.children) > 0:
 		choices = c.childNames()
 	default:

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
@@ -20,7 +22,7 @@ func deviceCommand() *command {
 			name: "add", args: "PATH", summary: "Add a file, a block device or an NBD URI to the pool",
 			about:    "Its space can be used at once. An NBD export must support flush, and nothing else may write to it. " + admissionRules,
 			examples: []string{"dedupvol device add /dev/sdd", "dedupvol device add --name ceph 'nbd+unix:///?socket=/run/rbd.sock'"},
-			flags:    append([]option{newFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)")}, admissionFlags()...),
+			flags:    append([]cli.Flag{textFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)")}, admissionFlags()...),
 			run:      addDevice,
 		}, {
 			name: "list", summary: "List the devices",
@@ -62,7 +64,7 @@ func deviceCommand() *command {
 			name: "resize", args: "DEVICE", summary: "Grow a device, or shrink it by draining its tail",
 			about:    "A file is resized too. Grow a block device before this command, and shrink it after.",
 			examples: []string{"dedupvol device resize dev1 --size 200G"},
-			flags:    []option{newFlag("size", "the new `SIZE`")}, required: []string{"size"},
+			flags:    []cli.Flag{textFlag("size", "the new `SIZE`")}, required: []string{"size"},
 			run: resizeDevice,
 		}, {
 			name: "map", args: "DEVICE", summary: "Draw a device's segments by how full they are",

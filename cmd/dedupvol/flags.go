@@ -3,8 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
+
+	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/cli/units"
 	"dedupvol/internal/host/attach"
@@ -16,61 +17,34 @@ import (
 // a part of a sector.
 const sectorBytes = 512
 
-// option describes a flag.
-type option struct {
-	name, short string
-	// usage has the placeholder of the flag's value in backquotes, unless it takes none.
-	usage string
-	// isList makes the flag take every word up to the next flag, and split those at commas.
-	isList bool
-	// isRepeated makes each use of the flag add one value.
-	isRepeated bool
-}
+// In a flag's usage, the word in backquotes is the placeholder of its value.
 
-func newFlag(name, usage string) option  { return option{name: name, usage: usage} }
-func listFlag(name, usage string) option { return option{name: name, usage: usage, isList: true} }
+func switchFlag(name, usage string) cli.Flag { return &cli.BoolFlag{Name: name, Usage: usage} }
+func textFlag(name, usage string) cli.Flag   { return &cli.StringFlag{Name: name, Usage: usage} }
 
-// placeholder is "" for a flag that takes no value.
-func (o option) placeholder() string {
-	_, rest, _ := strings.Cut(o.usage, "`")
+// listFlag takes every word up to the next flag, and may be repeated.
+func listFlag(name, usage string) cli.Flag { return &cli.StringSliceFlag{Name: name, Usage: usage} }
+
+func flagUsage(f cli.Flag) string { return f.(cli.DocGenerationFlag).GetUsage() }
+
+// flagPlaceholder is "" for a flag that takes no value.
+func flagPlaceholder(f cli.Flag) string {
+	_, rest, _ := strings.Cut(flagUsage(f), "`")
 	placeholder, _, _ := strings.Cut(rest, "`")
 	return placeholder
 }
 
-func (o option) synopsis() string {
-	synopsis := strings.TrimSpace("--" + o.name + " " + o.placeholder())
-	if o.isList {
+func isList(f cli.Flag) bool {
+	_, list := f.(*cli.StringSliceFlag)
+	return list
+}
+
+func flagSynopsis(f cli.Flag) string {
+	synopsis := strings.TrimSpace("--" + f.Names()[0] + " " + flagPlaceholder(f))
+	if isList(f) {
 		synopsis += "..."
 	}
 	return synopsis
-}
-
-// flagValues holds what each flag of a command line was given, by the flag's long name.
-type flagValues map[string][]string
-
-func (v flagValues) add(o option, value string) {
-	if !o.isList {
-		v[o.name] = append(v[o.name], value)
-		return
-	}
-	for part := range strings.SplitSeq(value, ",") {
-		v[o.name] = append(v[o.name], strings.TrimSpace(part))
-	}
-}
-
-func (v flagValues) IsSet(name string) bool { return len(v[name]) > 0 }
-
-// String returns the last value, or "" if the flag was left out.
-func (v flagValues) String(name string) string {
-	if !v.IsSet(name) {
-		return ""
-	}
-	return v[name][len(v[name])-1]
-}
-
-func (v flagValues) Bool(name string) bool {
-	on, _ := strconv.ParseBool(v.String(name))
-	return on
 }
 
 // checkValue checks an argument, or a flag's value, by its placeholder. An empty

@@ -5,6 +5,8 @@ import (
 	"io"
 	"runtime/debug"
 	"strings"
+
+	"github.com/urfave/cli/v2"
 )
 
 // version is set by the linker in a release.
@@ -29,14 +31,14 @@ func printVersion(in *invocation) error {
 // entry is a term with its explanation.
 type entry struct{ term, text string }
 
-func flagEntries(flags []option) []entry {
+func flagEntries(flags []cli.Flag) []entry {
 	var entries []entry
 	for _, f := range flags {
-		term := f.synopsis()
-		if f.short != "" {
-			term += ", -" + f.short
+		term := flagSynopsis(f)
+		for _, alias := range f.Names()[1:] {
+			term += ", -" + alias
 		}
-		entries = append(entries, entry{term, strings.ReplaceAll(f.usage, "`", "")})
+		entries = append(entries, entry{term, strings.ReplaceAll(flagUsage(f), "`", "")})
 	}
 	return entries
 }

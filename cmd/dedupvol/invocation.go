@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
 	"dedupvol/internal/service/control"
@@ -21,7 +22,7 @@ type invocation struct {
 	process
 	ctx     context.Context
 	command *command
-	flags   flagValues
+	flags   *cli.Context
 	args    []string
 	client  *control.Client
 }

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -18,13 +20,13 @@ func migrateCommand() *command {
 			"resumes with the server. What was drained takes no new data until `dedupvol device reopen`. " +
 			"A block that cannot be read does not stop the rest: the command lists its owners and exits with status 3.",
 		examples: []string{"dedupvol migrate --from dev1", "dedupvol migrate --from dev1 dev2 --to dev3 --rate 50M --detach", "dedupvol migrate --from dev1 --range 10G:20G"},
-		flags: []option{
+		flags: []cli.Flag{
 			listFlag("from", "drain each `DEVICE`"),
-			newFlag("range", "drain only the bytes `START:END` of the one --from device; either end may be left out"),
+			textFlag("range", "drain only the bytes `START:END` of the one --from device; either end may be left out"),
 			listFlag("to", "move only to each `DEVICE` (default: all others that are open)"),
-			newFlag("rate", "move at most `SIZE` a second (default: adapt to the clients' load)"),
-			newFlag("dry-run", "show how much would move and whether it fits"),
-			newFlag("detach", "start the migration and return"),
+			textFlag("rate", "move at most `SIZE` a second (default: adapt to the clients' load)"),
+			switchFlag("dry-run", "show how much would move and whether it fits"),
+			switchFlag("detach", "start the migration and return"),
 		},
 		required: []string{"from"},
 		run:      migrate,
@@ -47,7 +49,7 @@ func migrateCommand() *command {
 
 func migrate(in *invocation) error {
 	devices := func(flag string) []string {
-		return slices.Compact(slices.Sorted(slices.Values(in.flags[flag])))
+		return slices.Compact(slices.Sorted(slices.Values(in.flags.StringSlice(flag))))
 	}
 	m := control.Migration{From: devices("from"), To: devices("to"), RateBytes: in.size("rate")}
 	if in.flags.IsSet("range") {

@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -13,7 +15,7 @@ func ownersCommand() *command {
 		about: "Each line is a run of adjacent blocks: where it lies on the device and how many bytes it takes there, " +
 			"then its offset and length in its owner.",
 		examples: []string{"dedupvol owners dev1 --range 1G:1025M"},
-		flags:    []option{newFlag("range", "look only at the bytes `START:END`; either end may be left out")},
+		flags:    []cli.Flag{textFlag("range", "look only at the bytes `START:END`; either end may be left out")},
 		run:      listOwners,
 	}
 }

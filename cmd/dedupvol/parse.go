@@ -2,29 +2,32 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/suggest"
 )
 
-// commandLine is a line sorted into command, flags and arguments, which may come in any order.
+// commandLine is a line sorted into command, flags and arguments. The flag
+// parser stops at the first argument, so it is given the flags first.
 type commandLine struct {
 	command *command
-	flags   flagValues
+	flags   []string // each one word: --name or --name=value
 	args    []string
 	// open is the flag that the next word would belong to, if any.
-	open *option
+	open cli.Flag
 }
 
 // parse returns as much of the line as it could read, also with an error.
 func (c *command) parse(words []string) (commandLine, error) {
-	line := commandLine{command: c, flags: flagValues{}}
+	line := commandLine{command: c}
 	needsValue, onlyArgs := false, false
 	for _, word := range words {
 		c := line.command
@@ -33,7 +36,7 @@ func (c *command) parse(words []string) (commandLine, error) {
 		case needsValue && strings.HasPrefix(word, "--"):
 			return line, errNoValue(line.open)
 		case needsValue || line.open != nil && !isFlag:
-			line.flags.add(*line.open, word)
+			line.flags = append(line.flags, "--"+line.open.Names()[0]+"="+word)
 			needsValue = false
 		case isFlag && word == "--":
 			onlyArgs, line.open = true, nil
@@ -42,25 +45,22 @@ func (c *command) parse(words []string) (commandLine, error) {
 			if line.open = c.flag(strings.TrimPrefix(typed[1:], "-")); line.open == nil {
 				return line, usagef("there is no flag %s here%s", typed, suggest.Hint(typed, c.flagNames()))
 			}
-			isSwitch := line.open.placeholder() == ""
-			if _, err := strconv.ParseBool(value); isSwitch && hasValue && err != nil {
-				return line, usagef("--%s: %q is not true or false", line.open.name, value)
-			}
-			if needsValue = !hasValue && !isSwitch; hasValue {
-				line.flags.add(*line.open, value)
-			} else if isSwitch {
-				line.flags.add(*line.open, "true")
+			name := "--" + line.open.Names()[0]
+			if needsValue = !hasValue && flagPlaceholder(line.open) != ""; hasValue {
+				line.flags = append(line.flags, name+"="+value)
+			} else if !needsValue {
+				line.flags = append(line.flags, name)
 			}
 		case len(c.children) == 0:
 			line.args = append(line.args, word)
 		case word == "help" || word == "version" && c.parent == nil:
-			line.flags[word] = []string{"true"}
+			line.flags = append(line.flags, "--"+word)
 		case c.child(word) != nil:
 			line.command = c.child(word)
 		default:
 			return line, usagef("there is no command %q%s: choose from %s", word, suggest.Hint(word, c.childNames()), strings.Join(c.childNames(), ", "))
 		}
-		if line.open != nil && !needsValue && !line.open.isList {
+		if !needsValue && !isList(line.open) {
 			line.open = nil
 		}
 	}
@@ -72,26 +72,39 @@ func (c *command) parse(words []string) (commandLine, error) {
 
 // poolDir returns the pool directory that the line means, without running it.
 func (line commandLine) poolDir(p process) (pooldir.Dir, error) {
-	return pooldir.Locate(line.flags.String("pool"), p.getenv, os.Geteuid())
+	given := ""
+	for _, f := range line.flags {
+		if dir, ok := strings.CutPrefix(f, "--pool="); ok {
+			given = dir
+		}
+	}
+	return pooldir.Locate(given, p.getenv, os.Geteuid())
 }
 
-func errNoValue(f *option) error {
-	return usagef("--%s needs a value, as in %s", f.name, f.synopsis())
+func errNoValue(f cli.Flag) error {
+	return usagef("--%s needs a value, as in %s", f.Names()[0], flagSynopsis(f))
 }
 
 func (line commandLine) execute(ctx context.Context, p process) error {
 	c := line.command
-	if line.flags.Bool("help") {
+	if slices.Contains(line.flags, "--help") {
 		_, err := io.WriteString(p.stdout, c.helpText())
 		return err
 	}
-	for name := range line.flags {
-		if c.flag(name) == nil { // it is a flag of the command's parent
-			return usagef("there is no flag --%s here", name)
-		}
+	var result error
+	app := cli.App{
+		Name: c.path(), Flags: c.allFlags(), HideHelp: true, HideVersion: true, Writer: io.Discard, ErrWriter: io.Discard,
+		// The result goes round the library, which would exit on some errors.
+		Action: func(flags *cli.Context) error {
+			in := &invocation{process: p, ctx: ctx, command: c, flags: flags, args: line.args}
+			result = in.run()
+			return nil
+		},
 	}
-	in := &invocation{process: p, ctx: ctx, command: c, flags: line.flags, args: line.args}
-	return in.run()
+	if err := app.RunContext(ctx, append([]string{c.name}, line.flags...)); err != nil {
+		return usageError{errors.New(strings.Replace(err.Error(), " -", " --", 1))}
+	}
+	return result
 }
 
 // check refuses whatever can be refused without looking at the pool.
@@ -110,16 +123,20 @@ func (in *invocation) check() error {
 		return usagef("%s is missing", c.placeholder(len(in.args)))
 	}
 	for _, f := range c.allFlags() {
-		if !in.flags.IsSet(f.name) && slices.Contains(c.required, f.name) {
-			return usagef("%s is missing", f.synopsis())
+		name, placeholder := f.Names()[0], flagPlaceholder(f)
+		if !in.flags.IsSet(name) && slices.Contains(c.required, name) {
+			return usagef("%s is missing", flagSynopsis(f))
 		}
-		values := in.flags[f.name]
-		if !f.isList && !f.isRepeated {
-			values = values[max(0, len(values)-1):] // the last one counts
+		if !in.flags.IsSet(name) || placeholder == "" {
+			continue
+		}
+		values := []string{in.flags.String(name)}
+		if isList(f) {
+			values = in.flags.StringSlice(name)
 		}
 		for _, value := range values {
-			if err := checkValue(f.placeholder(), value); err != nil {
-				return usageError{fmt.Errorf("--%s: %w", f.name, err)}
+			if err := checkValue(placeholder, value); err != nil {
+				return usageError{fmt.Errorf("--%s: %w", name, err)}
 			}
 		}
 	}

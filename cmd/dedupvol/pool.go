@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
@@ -25,9 +27,9 @@ func poolCommand() *command {
 			name: "create", args: "PATH...", summary: "Make a pool on files, block devices or NBD URIs",
 			about:    "The devices are named dev1, dev2 and so on. No volume is made. " + copiesRules + "\n\n" + admissionRules,
 			examples: []string{"dedupvol pool create --copies 2 /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
-			flags: append([]option{
-				newFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
-				newFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
+			flags: append([]cli.Flag{
+				textFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
+				textFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
 			}, admissionFlags()...),
 			run: createPool,
 		}, poolSetCommand(), {
@@ -35,10 +37,10 @@ func poolCommand() *command {
 			about: "Name every device, in any order and wherever it is now. " +
 				"A device that is missing, truncated, stale or named twice is refused. A pool with copies may be given without some, if the others hold all of it.",
 			examples: []string{"dedupvol pool import /dev/sdc /dev/sdb"},
-			flags: []option{
-				newFlag("degraded", "accept missing devices, to go on with serve --degraded"),
+			flags: []cli.Flag{
+				switchFlag("degraded", "accept missing devices, to go on with serve --degraded"),
 				acceptLossFlag(),
-				newFlag("force", "replace the device list of another pool, whose devices are not touched; or go on from devices that this pool had left behind"),
+				switchFlag("force", "replace the device list of another pool, whose devices are not touched; or go on from devices that this pool had left behind"),
 			},
 			run: importPool,
 		}},
@@ -48,10 +50,10 @@ func poolCommand() *command {
 const admissionRules = "A device that is mounted is refused. So without --force is one that holds a pool, a file system, a partition table, " +
 	"a disk image, an archive or anything else that blkid knows. Other content brings a question on a terminal, and a warning in a script."
 
-func admissionFlags() []option {
-	return []option{
-		newFlag("size", "make a PATH that does not exist a sparse file of `SIZE`"),
-		newFlag("force", "overwrite whatever a device holds, and erase its signatures"),
+func admissionFlags() []cli.Flag {
+	return []cli.Flag{
+		textFlag("size", "make a PATH that does not exist a sparse file of `SIZE`"),
+		switchFlag("force", "overwrite whatever a device holds, and erase its signatures"),
 	}
 }
 

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -19,12 +21,12 @@ func poolSetCommand() *command {
 			"If it is cut short a server goes on with it, and so does repeating the command.\n\n" +
 			"--compression is for new blocks; `dedupvol gc --recompress` shrinks the stored ones.",
 		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd"},
-		flags: []option{
-			newFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
-			newFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
-			newFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
-			newFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
-			newFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
+		flags: []cli.Flag{
+			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
+			textFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
+			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
+			switchFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
+			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
 		},
 		run: setPool,
 	}

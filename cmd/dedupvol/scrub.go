@@ -5,6 +5,8 @@ import (
 	"io"
 	"strings"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -15,7 +17,7 @@ func scrubCommand() *command {
 		about: "Clients carry on meanwhile. It reads every copy, and mends a bad one from a good one. It lists each volume, snapshot and offset that a bad block hurts, and then exits with " +
 			"status 3. Writing the same content again, anywhere in the pool, heals every owner.",
 		examples: []string{"dedupvol scrub --rate 100M"},
-		flags:    []option{newFlag("rate", "read at most `SIZE` a second")},
+		flags:    []cli.Flag{textFlag("rate", "read at most `SIZE` a second")},
 		run:      scrub,
 	}
 }

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
@@ -38,21 +40,21 @@ func serveCommand() *command {
 			"dedupvol serve --socket-group kvm",
 			"dedupvol serve --listen :10809 --tls-certificates /etc/pki/dedupvol --tls-verify-peer",
 		},
-		flags: []option{
-			newFlag("socket", "put the NBD socket at `PATH` (default: nbd.sock in the pool directory)"),
-			newFlag("socket-group", "let `GROUP` use the NBD socket, and so every volume; the control socket and the devices stay private"),
-			newFlag("socket-mode", "give the NBD socket the octal `MODE` (default: 600, or 660 with --socket-group)"),
-			newFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
-			newFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
-			newFlag("data-cache", "cache `SIZE` of the blocks of remote devices in memory, or 0 for none (default: "+bytesText(pool.DefaultDataCacheBytes)+", if there is one)"),
-			newFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
-			newFlag("metrics", "serve Prometheus metrics at `ADDR`: HOST:PORT, HOST for port 9809, or PORT for loopback"),
-			newFlag("tls-certificates", "demand TLS at --listen, or without that at the socket, with server-cert.pem and server-key.pem from `DIR`"),
-			newFlag("tls-verify-peer", "demand client certificates signed by ca-cert.pem in that directory"),
-			newFlag("insecure", "allow --listen beyond loopback without TLS"),
-			newFlag("degraded", "with a device gone for good, serve read-only what can still be proved right"),
-			newFlag("log-level", "log from `LEVEL` up: debug, info (default), warn or error"),
-			newFlag("log-format", "write logs in `FORMAT`: text (default) or json"),
+		flags: []cli.Flag{
+			textFlag("socket", "put the NBD socket at `PATH` (default: nbd.sock in the pool directory)"),
+			textFlag("socket-group", "let `GROUP` use the NBD socket, and so every volume; the control socket and the devices stay private"),
+			textFlag("socket-mode", "give the NBD socket the octal `MODE` (default: 600, or 660 with --socket-group)"),
+			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
+			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
+			textFlag("data-cache", "cache `SIZE` of the blocks of remote devices in memory, or 0 for none (default: "+bytesText(pool.DefaultDataCacheBytes)+", if there is one)"),
+			textFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
+			textFlag("metrics", "serve Prometheus metrics at `ADDR`: HOST:PORT, HOST for port 9809, or PORT for loopback"),
+			textFlag("tls-certificates", "demand TLS at --listen, or without that at the socket, with server-cert.pem and server-key.pem from `DIR`"),
+			switchFlag("tls-verify-peer", "demand client certificates signed by ca-cert.pem in that directory"),
+			switchFlag("insecure", "allow --listen beyond loopback without TLS"),
+			switchFlag("degraded", "with a device gone for good, serve read-only what can still be proved right"),
+			textFlag("log-level", "log from `LEVEL` up: debug, info (default), warn or error"),
+			textFlag("log-format", "write logs in `FORMAT`: text (default) or json"),
 		},
 		run: serve,
 	}
@@ -122,7 +124,7 @@ func dataCacheBytes(in *invocation) (int64, error) {
 	}
 }
 
-func socketAccess(f flagValues) (access pooldir.SocketAccess, err error) {
+func socketAccess(f *cli.Context) (access pooldir.SocketAccess, err error) {
 	if f.IsSet("socket-mode") {
 		mode, err := strconv.ParseUint(f.String("socket-mode"), 8, 9)
 		if err != nil || mode&0o600 != 0o600 {

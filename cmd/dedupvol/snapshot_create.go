@@ -1,9 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/freeze"
 	"dedupvol/internal/host/hostpath"
@@ -21,30 +25,44 @@ func snapshotCreateCommand() *command {
 			"dedupvol snapshot create", "dedupvol snapshot create vm@before-upgrade --freeze /mnt/vm",
 			"dedupvol snapshot create data@monday journal@monday --freeze /mnt/data --freeze /mnt/journal",
 		},
-		flags: []option{{
-			name: "freeze", isRepeated: true,
-			usage: "freeze the file system at `MOUNTPOINT`, which must be on one of the volumes, for the instant of the snapshot; " +
+		flags: []cli.Flag{&cli.GenericFlag{
+			Name: "freeze", Value: new(mountpoints),
+			Usage: "freeze the file system at `MOUNTPOINT`, which must be on one of the volumes, for the instant of the snapshot; " +
 				"it is thawed even if this command is killed; may be repeated",
 		}},
 		run: createSnapshots,
 	}
 }
 
+// mountpoints collects the values of a repeated flag. A listFlag will not do: it
+// would take the arguments after it too, and split a path at its commas.
+type mountpoints []string
+
+func (m *mountpoints) String() string { return strings.Join(*m, " ") }
+
+func (m *mountpoints) Set(path string) error {
+	if path == "" {
+		return errors.New("MOUNTPOINT is empty")
+	}
+	// A file system can be frozen only once.
+	if !slices.ContainsFunc(*m, func(other string) bool { return hostpath.SameFile(other, path) }) {
+		*m = append(*m, path)
+	}
+	return nil
+}
+
 func createSnapshots(in *invocation) error {
 	wanted := make([]control.Export, max(1, len(in.args)))
-	for i := range in.args {
+	for i, arg := range in.args {
+		if err := checkValue("VOLUME[@NAME]", arg); err != nil {
+			return usageError{err}
+		}
 		wanted[i] = in.export(i)
 		if slices.ContainsFunc(wanted[:i], func(e control.Export) bool { return e.Volume == wanted[i].Volume }) {
 			return usagef("%s is named twice: name each volume once", wanted[i].Volume)
 		}
 	}
-	var frozen []string
-	for _, path := range in.flags["freeze"] {
-		// A file system can be frozen only once.
-		if !slices.ContainsFunc(frozen, func(other string) bool { return hostpath.SameFile(other, path) }) {
-			frozen = append(frozen, path)
-		}
-	}
+	frozen := *in.flags.Generic("freeze").(*mountpoints)
 	if err := checkFreezable(in, frozen, wanted); err != nil {
 		return err
 	}
@@ -73,7 +91,7 @@ func createSnapshots(in *invocation) error {
 
 // checkFreezable refuses a mount point that is not on the wanted volumes, and fills in the
 // name of a volume that was left out. Any wait for the pool thus comes before the freeze.
-func checkFreezable(in *invocation, paths []string, wanted []control.Export) error {
+func checkFreezable(in *invocation, paths mountpoints, wanted []control.Export) error {
 	if len(paths) == 0 {
 		return nil
 	}
@@ -105,7 +123,7 @@ func checkFreezable(in *invocation, paths []string, wanted []control.Export) err
 }
 
 // whileFrozen freezes in the order given, and thaws in the reverse.
-func whileFrozen(paths []string, work func() error) error {
+func whileFrozen(paths mountpoints, work func() error) error {
 	if len(paths) == 0 {
 		return work()
 	}

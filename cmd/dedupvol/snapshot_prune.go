@@ -11,25 +11,27 @@ import (
 	"strings"
 	"time"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/cli/retention"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
 
 func pruneCommand() *command {
-	keep := func(rule, periods string) option {
-		return newFlag("keep-"+rule, "keep the newest snapshot in each of the last `N` "+periods+" that have one")
+	keep := func(rule, periods string) cli.Flag {
+		return textFlag("keep-"+rule, "keep the newest snapshot in each of the last `N` "+periods+" that have one")
 	}
 	return &command{
 		name: "prune", args: "VOLUME", summary: "Delete the snapshots that no rule keeps",
 		about: "Give at least one rule. Periods are in local time. A held snapshot is kept, and counts for the rules like any other. " +
 			"A snapshot that a client has open stays, and the command fails after pruning the rest.",
 		examples: []string{"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7", "dedupvol snapshot prune vm --match 'auto-*' --keep-last 5 --dry-run"},
-		flags: []option{
-			newFlag("keep-last", "keep the `N` newest snapshots"),
+		flags: []cli.Flag{
+			textFlag("keep-last", "keep the `N` newest snapshots"),
 			keep("hourly", "hours"), keep("daily", "days"), keep("weekly", "weeks"), keep("monthly", "months"),
-			newFlag("match", "consider only the snapshots whose name, after the @, fits `GLOB`; the others stay, and count for no rule"),
-			newFlag("dry-run", "show what would go and the space that it would free, and delete nothing"),
+			textFlag("match", "consider only the snapshots whose name, after the @, fits `GLOB`; the others stay, and count for no rule"),
+			switchFlag("dry-run", "show what would go and the space that it would free, and delete nothing"),
 		},
 		run: pruneSnapshots,
 	}

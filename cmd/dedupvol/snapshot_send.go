@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/service/content"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/send"
@@ -23,10 +25,10 @@ func sendCommand() *command {
 			"dedupvol snapshot send vm@monday nbd://backup.example/vm",
 			"dedupvol snapshot send --since vm@monday vm@tuesday nbd://backup.example/vm",
 		},
-		flags: []option{
-			newFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
-			newFlag("verify", "afterwards compare the whole export with the snapshot; what its server reports as zeroes is not read"),
-			newFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
+		flags: []cli.Flag{
+			textFlag("since", "send only what differs from `VOLUME@OLD`, which the export must hold now"),
+			switchFlag("verify", "afterwards compare the whole export with the snapshot; what its server reports as zeroes is not read"),
+			switchFlag("force", "overwrite even a device of a pool that is not open, the snapshot's own volume, or a volume of this pool that is in use"),
 		},
 		run: sendSnapshot,
 	}

@@ -8,13 +8,15 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
 
 func volumeCommand() *command {
-	sizeFlags := func() []option {
-		return []option{newFlag("size", "the volume's `SIZE`, rounded up to 512 bytes, at most "+bytesText(pool.MaxVolumeBytes))}
+	sizeFlags := func() []cli.Flag {
+		return []cli.Flag{textFlag("size", "the volume's `SIZE`, rounded up to 512 bytes, at most "+bytesText(pool.MaxVolumeBytes))}
 	}
 	return &command{
 		name: "volume", summary: "Create, list, resize, import and export volumes",
@@ -40,7 +42,7 @@ func volumeCommand() *command {
 			name: "delete", args: "VOLUME", summary: "Delete a volume",
 			about:    "It is refused while a client has the volume open. Clones live on. The space comes back in the background.",
 			examples: []string{"dedupvol volume delete --recursive vm"},
-			flags:    []option{{name: "recursive", short: "r", usage: "delete its snapshots too"}},
+			flags:    []cli.Flag{&cli.BoolFlag{Name: "recursive", Aliases: []string{"r"}, Usage: "delete its snapshots too"}},
 			run:      deleteVolume,
 		}, {
 			name: "rename", args: "VOLUME NEW_NAME", summary: "Rename a volume",
@@ -64,7 +66,7 @@ func volumeCommand() *command {
 				"Meanwhile others see a read-only disk, and those that were connected already have their writes refused. " +
 				"A client is an attached device, a process on this host, or another host with its TLS certificate.",
 			examples: []string{"dedupvol volume set vm --exclusive", "dedupvol volume set vm --exclusive=false"},
-			flags:    []option{newFlag("exclusive", "refuse a second writer; --exclusive=false undoes that")}, required: []string{"exclusive"},
+			flags:    []cli.Flag{switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that")}, required: []string{"exclusive"},
 			run: setVolume,
 		}, importCommand(), exportCommand()},
 	}

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"text/tabwriter"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/host/image"
 	"dedupvol/internal/pool"
@@ -28,7 +30,7 @@ func exportCommand() *command {
 			"A block that cannot be read fails the export. With --salvage it becomes zeroes in the image instead; all such ranges are " +
 			"listed, and the exit status is 3. If no server runs and a device is missing, --salvage opens the pool read-only without it.",
 		examples: []string{"dedupvol volume export vm@monday vm.img", "dedupvol volume export vm@monday - | zstd > vm.img.zst"},
-		flags:    []option{newFlag("salvage", "go on past unreadable blocks: write zeroes for them, and list them")},
+		flags:    []cli.Flag{switchFlag("salvage", "go on past unreadable blocks: write zeroes for them, and list them")},
 		run:      exportVolume,
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"os"
 	"strings"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/host/image"
 	"dedupvol/internal/store/device"
 )
@@ -16,9 +18,9 @@ func importCommand() *command {
 			"A qcow2, VMDK, VHDX, VHD, VDI or other such file is converted by qemu-img, and gzip, xz, zstd and bzip2 are unpacked. " +
 			"An image that is cut short or being written is refused, and so is an archive or a web page.",
 		examples: []string{"dedupvol volume import debian debian.qcow2", "dedupvol volume import vm disk.img.xz"},
-		flags: []option{
-			newFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
-			newFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
+		flags: []cli.Flag{
+			textFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
+			switchFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
 		},
 		run: importVolume,
 	}
