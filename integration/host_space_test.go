@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 )
@@ -140,4 +141,28 @@ func TestHostFileSystemFills(t *testing.T) {
 	more := randomBytes(2, 16*mib)
 	must(t, c.writeFUA(512*mib, more))
 	c.wantData(512*mib, more)
+}
+
+func TestAServerThatWaitsForRoomAnswersAndStops(t *testing.T) {
+	t.Parallel()
+	full := filepath.Join(scratch(t), "full")
+	p := poolOn(nbdkitFile(t, 64*mib, "error", "error-pwrite=ENOSPC", "error-pwrite-rate=1", "error-pwrite-file="+full))
+	data := randomBytes(1, 4*mib)
+	p.load("disk", data)
+	c := p.dial("disk")
+	must(t, c.write(0, data[mib:][:mib])) // so that the figures are out of date
+	copy(data, data[mib:][:mib])
+	writeFile(t, full, nil)
+	p.launch("gc")
+	p.server.await("the wait for room", func() bool { return strings.Contains(p.server.printed(), "waits for room") })
+
+	wantWords(t, p.run("status"), "the storage under dev1 is full")
+	wantWords(t, p.run("volume", "list"), "disk")
+	c.wantData(0, data)
+	p.server.signal(syscall.SIGTERM)
+	p.server.fails("no space left")
+
+	must(t, os.Remove(full))
+	p.serve()
+	p.wantContent("disk", data)
 }

@@ -38,12 +38,16 @@ func (p *Pool) Refresh(ctx context.Context) error {
 	return p.refresh(ctx, int64(p.stores.BacklogTable.Stats().Records), p.cleaner.Survey)
 }
 
+// isHeldUp reports whether a checkpoint might wait for long: for a silent device, or for
+// room in the storage under one.
+func (p *Pool) isHeldUp() bool { return p.stores.Media.Stalled() > maxStall || p.stores.Media.Full() }
+
 // refresh runs work, which counts about that many records, unless the pool is read-only
-// or busy or the count would take long. If a device stops answering, it returns without
+// or busy or the count would take long. If a device holds the pool up, it returns without
 // waiting for work to end.
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.stores
-	if !c.CanCount() || c.Jobs.Busy() || c.Media.Stalled() > maxStall || records+c.Accounts.Pending() > cheapSurveyRecords {
+	if !c.CanCount() || c.Jobs.Busy() || p.isHeldUp() || records+c.Accounts.Pending() > cheapSurveyRecords {
 		return nil // a read-only pool is listed with the figures that it has
 	}
 	done := make(chan struct{})
@@ -58,7 +62,7 @@ func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) 
 			c.Jobs.WarnRarely("the space figures stay as they were", err)
 		}
 	}()
-	for c.Media.Stalled() <= maxStall {
+	for !p.isHeldUp() {
 		select {
 		case <-done:
 			return ctx.Err()

@@ -130,6 +130,8 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	defer stop()
 	ctx, interrupt := context.WithCancel(ctx)
 	defer interrupt()
+	// A write that waits for room on a full host would keep the server from stopping.
+	context.AfterFunc(ctx, p.StopWaiting)
 	var tasks sync.WaitGroup
 	var socketErr, tcpErr error
 	tasks.Go(func() { socketErr = nbd.Serve(sockets.socket, sockets.socketTLS); interrupt() })
@@ -153,6 +155,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	whileErr = while(ctx, addresses)
 	notify(c.Logger, daemon.SdNotifyStopping)
 
+	interrupt()
 	stop()
 	clients.stop()
 	web.Close()
