@@ -114,7 +114,7 @@ func ReadLabel(d device.Device) (Label, error) {
 }
 
 // ReadRoster reads the label areas of some devices, and does not close them.
-func ReadRoster(devices []Member) (*Roster, error) { return members.NewRoster(devices) }
+func ReadRoster(devices []Member) (*Roster, error) { return members.NewRoster(devices, nil) }
 
 // Pool is an open pool.
 type Pool struct {

@@ -119,7 +119,8 @@ func (s *Set) Candidates() (paths []string) {
 // and has not diverged. The caller must keep checkpoints from running, and must put the
 // returned Member into the layout.
 func (s *Set) Welcome(offer Offer) (Member, error) {
-	l, err := label.Read(offer.Device)
+	areas := s.preload(offer.Device)
+	l, err := label.Read(areas)
 	if err != nil {
 		return Member{}, err
 	}
@@ -128,7 +129,7 @@ func (s *Set) Welcome(offer Offer) (Member, error) {
 	if i < 0 || s.media.State(layout.Members[i].ID) != media.Absent {
 		return Member{}, fmt.Errorf("%s is none of the devices that are out: %w", offer.Path, label.ErrNone)
 	}
-	o, err := readLabelled(layout.Members[i].Label, offer)
+	o, err := readLabelled(layout.Members[i].Label, offer, areas)
 	if size, sizeErr := offer.Device.Size(); err != nil || sizeErr != nil || size < o.SizeBytes {
 		return Member{}, cmp.Or(err, sizeErr, fmt.Errorf("%s is truncated", offer.Path))
 	}

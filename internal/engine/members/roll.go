@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 )
 
@@ -23,9 +24,10 @@ type Witness interface {
 	Supersede(id label.PoolID, sequence uint64) error
 }
 
-func readLabelled(l label.Label, offer Offer) (o labelled, err error) {
-	o = labelled{Member: Member{Label: l, Path: offer.Path, Device: offer.Device}, ring: l.ReadRing(offer.Device)}
-	o.proposed, o.confirmed, err = l.ReadRolls(offer.Device)
+// readLabelled reads the rest of the label areas that carry l. areas comes from label.Preload.
+func readLabelled(l label.Label, offer Offer, areas device.Device) (o labelled, err error) {
+	o = labelled{Member: Member{Label: l, Path: offer.Path, Device: offer.Device}, areas: areas, ring: l.ReadRing(areas)}
+	o.proposed, o.confirmed, err = l.ReadRolls(areas)
 	return o, err
 }
 

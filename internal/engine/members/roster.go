@@ -1,6 +1,7 @@
 package members
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/parallel"
 	"dedupvol/internal/store/wire"
 )
 
@@ -23,6 +25,7 @@ type Offer struct {
 // labelled is an offered device that has a label.
 type labelled struct {
 	Member
+	areas               device.Device // from label.Preload
 	ring                label.Ring
 	proposed, confirmed label.Roll
 }
@@ -37,18 +40,29 @@ type Roster struct {
 	last          label.Record // the newest on any device that is not out
 }
 
-// NewRoster reads the label areas of some devices.
-func NewRoster(offers []Offer) (*Roster, error) {
+func readOffer(offer Offer, runner parallel.Runner) (labelled, error) {
+	if offer.Device == nil {
+		return labelled{}, offer.Err
+	}
+	areas := label.Preload(offer.Device, runner)
+	l, err := label.Read(areas)
+	if err != nil {
+		return labelled{}, err
+	}
+	return readLabelled(l, offer, areas)
+}
+
+// NewRoster reads the label areas of some devices, side by side. The runner may be nil.
+func NewRoster(offers []Offer, runner parallel.Runner) (*Roster, error) {
+	runner = cmp.Or[parallel.Runner](runner, parallel.Goroutines{})
+	read, failures := make([]labelled, len(offers)), make([]error, len(offers))
+	_ = runner.Each(len(offers), len(offers), func(i int) error {
+		read[i], failures[i] = readOffer(offers[i], runner)
+		return nil // the pool may do without this device
+	})
 	r := new(Roster)
-	for _, m := range offers {
-		l, err := label.Label{}, m.Err
-		if m.Device != nil {
-			l, err = label.Read(m.Device)
-		}
-		var o labelled
-		if m.Device != nil && err == nil {
-			o, err = readLabelled(l, m)
-		}
+	for i, m := range offers {
+		o, l, err := read[i], read[i].Label, failures[i]
 		if errors.As(err, new(label.NewerError)) {
 			return nil, fmt.Errorf("%s: %w", m.Path, err)
 		}
@@ -122,10 +136,11 @@ func (r *Roster) match(l label.Label) (labelled, error) {
 		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is %w: it stops at checkpoint %d, and the pool is at %d",
 			l.Name, o.Path, errStale, o.ring.Last.Sequence, r.last.Sequence)
 	case size < l.SizeBytes:
+		err = fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it lacks %v of its %v", l.Name, o.Path, fault.Size(l.SizeBytes-size), fault.Size(l.SizeBytes))
 		if r.isStale(o) {
-			o = missing
+			return missing, err
 		}
-		return o, fault.Newf(fault.ErrInvalid, "device %s at %s is truncated: it lacks %v of its %v", l.Name, o.Path, fault.Size(l.SizeBytes-size), fault.Size(l.SizeBytes))
+		return o, err
 	}
 	return o, nil
 }

@@ -1,6 +1,7 @@
 package members
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,8 +11,10 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/parallel"
 	"dedupvol/internal/store/wire"
 )
 
@@ -78,7 +81,7 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 			if s.media.Attach(o.ID, o.Name, o.Device); m.Behind {
 				s.media.Promote(o.ID, media.Behind)
 			}
-			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.Device, s.format)
+			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.areas, s.format)
 		default:
 			if m.Path = o.Path; o.Path == "" {
 				unplaced = append(unplaced, m)
@@ -158,6 +161,11 @@ func (s *Set) Upgrade() error {
 	return nil
 }
 
+// preload is label.Preload with the media's way of running requests side by side.
+func (s *Set) preload(d device.Device) device.Device {
+	return label.Preload(d, cmp.Or[parallel.Runner](s.media.Runner, parallel.Goroutines{}))
+}
+
 // Verify reads the label areas, and returns an error for each device whose area is damaged.
 func (s *Set) Verify() (faults []error) {
 	for _, m := range s.Layout().Members {
@@ -172,7 +180,7 @@ func (s *Set) Verify() (faults []error) {
 // their device was out.
 func (s *Set) MendLabels() error {
 	for _, m := range s.Layout().Members {
-		if s.media.Writable(m.ID) && !m.Intact(m.Device, s.format) {
+		if s.media.Writable(m.ID) && !m.Intact(s.preload(m.Device), s.format) {
 			s.logger.Warn("writing a damaged or outdated label again", "device", m.Name)
 			if err := s.media.Use(m.ID, m.Write); err != nil {
 				return err

@@ -34,7 +34,7 @@ func Open(offers []members.Offer, options Options) (s *Stores, o *Opening, err e
 			}
 		}
 	}()
-	r, err := members.NewRoster(offers)
+	r, err := members.NewRoster(offers, options.Executor)
 	if err != nil {
 		return nil, nil, err
 	}

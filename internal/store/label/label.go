@@ -122,12 +122,14 @@ func unseal(page []byte, seed uint64) (version uint32, body []byte, ok bool) {
 	return binary.LittleEndian.Uint32(page[len(magic):]), page[envelopeHead:][:n], true
 }
 
-// readPage reads and unseals a page. It tries twice, so that a passing read fault is not
-// taken for damage.
+// readTries is more than one so that a passing read fault is not taken for damage.
+const readTries = 2
+
+// readPage reads and unseals a page.
 func readPage(d device.Device, off int64, seed uint64) (version uint32, body []byte, err error) {
 	page := make([]byte, pageBytes)
-	for range 2 {
-		if err = d.ReadAt(page, off); err != nil {
+	for try := range readTries {
+		if err = fetchPage(d, page, off, try); err != nil {
 			continue
 		}
 		var ok bool

@@ -8,6 +8,7 @@ import (
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/parallel"
 	"dedupvol/internal/store/wire"
 )
 
@@ -93,4 +94,46 @@ func FuzzCheckpointRecord(f *testing.F) {
 			t.Fatalf("ring %+v", ring)
 		}
 	})
+}
+
+// readCounter counts reads, and spoils the bytes of the first few.
+type readCounter struct {
+	device.Device
+	reads, spoiled int
+}
+
+func (d *readCounter) ReadAt(p []byte, off int64) error {
+	if d.reads++; d.reads <= d.spoiled {
+		clear(p)
+		return nil
+	}
+	return d.Device.ReadAt(p, off)
+}
+
+func TestPreloadReadsEachEndAtMostTwice(t *testing.T) {
+	for _, trial := range []struct {
+		name      string
+		spoiled   int
+		badSector bool
+	}{{"sound", 0, false}, {"a passing fault", 2, false}, {"a bad sector", 0, true}} {
+		disk, d := labelled(t)
+		var m media.Set
+		m.Attach(testLabel.ID, testLabel.Name, d)
+		if err := testLabel.WriteRecord(&m, Record{Mark: Mark{1, 9}}); err != nil {
+			t.Fatal(err)
+		}
+		if trial.badSector {
+			disk.SetUnreadable(markPage*pageBytes, 512)
+		}
+		counter := &readCounter{Device: d, spoiled: trial.spoiled}
+		areas := Preload(counter, parallel.InTurn{})
+		got, err := Read(areas)
+		_, _, rollErr := testLabel.ReadRolls(areas)
+		if ring := testLabel.ReadRing(areas); got != testLabel || err != nil || rollErr != nil || ring.Copies != 2 || !testLabel.Intact(areas, wire.Latest) {
+			t.Errorf("%s: %+v, %v, %v, %+v", trial.name, got, err, rollErr, ring)
+		}
+		if !trial.badSector && counter.reads > 4 {
+			t.Errorf("%s: %d reads", trial.name, counter.reads)
+		}
+	}
 }

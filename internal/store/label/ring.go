@@ -66,15 +66,10 @@ func (l Label) writeRing(m *media.Set, page int64, r Record) error {
 	return l.writePage(m, page, w.Data)
 }
 
-// writePage writes a page to both ends of l's device.
+// writePage writes a page to both ends of l's device, side by side.
 func (l Label) writePage(m *media.Set, page int64, body []byte) error {
-	sealed := seal(FormatVersion, body, l.seed())
-	for _, area := range areas(l.SizeBytes) {
-		if err := m.WriteAt(sealed, allocator.At(l.ID, area+page*pageBytes)); err != nil {
-			return err
-		}
-	}
-	return nil
+	sealed, ends := seal(FormatVersion, body, l.seed()), areas(l.SizeBytes)
+	return m.Each(len(ends), func(i int) error { return m.WriteAt(sealed, allocator.At(l.ID, ends[i]+page*pageBytes)) })
 }
 
 // WriteMark writes a mark to both ends of l's device.

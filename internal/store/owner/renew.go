@@ -15,6 +15,7 @@ import (
 	"dedupvol/internal/store/awake"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
+	"dedupvol/internal/store/parallel"
 )
 
 // A page is one of the two places of a device's mark.
@@ -36,10 +37,15 @@ func (c *claim) read(from device.Reader) ([]reading, error) { return readPages(f
 
 func readPages(from device.Reader, pages []*page) ([]reading, error) {
 	readings := make([]reading, len(pages))
-	for i, p := range pages {
-		if readings[i] = readPage(from, p.off); errors.Is(readings[i].err, device.ErrUnreachable) {
-			return nil, readings[i].err
+	// Side by side, so that a slow device is renewed within its lease.
+	err := parallel.Goroutines{}.Each(len(pages), len(pages), func(i int) error {
+		if readings[i] = readPage(from, pages[i].off); errors.Is(readings[i].err, device.ErrUnreachable) {
+			return readings[i].err
 		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
 	if !slices.ContainsFunc(readings, func(r reading) bool { return r.err == nil }) {
 		return nil, readings[0].err
