@@ -46,12 +46,14 @@ type claim struct {
 	pages    atomic.Pointer[[]*page] // the front one first
 	size     atomic.Int64            // of the device, when the pages were placed
 
-	expiry   atomic.Pointer[time.Time]       // of the lease
-	renewing atomic.Pointer[awake.Stopwatch] // times the renewal under way
-	rested   atomic.Bool                     // renewals were left out before that one
-	failure  atomic.Pointer[failedRenewal]
-	changing atomic.Int64 // the writes and discards under way
-	wrote    atomic.Bool  // ever or, for a local file, since the last renewal
+	expiry      atomic.Pointer[time.Time]       // of the lease
+	vouched     atomic.Pointer[time.Time]       // see vouch
+	renewalTime atomic.Int64                    // how long the last renewal took, in nanoseconds
+	renewing    atomic.Pointer[awake.Stopwatch] // times the renewal under way
+	rested      atomic.Bool                     // renewals were left out before that one
+	failure     atomic.Pointer[failedRenewal]
+	changing    atomic.Int64 // the writes and discards under way
+	wrote       atomic.Bool  // ever or, for a local file, since the last renewal
 }
 
 // usable returns why the device takes no more calls, or nil.

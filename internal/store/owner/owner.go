@@ -116,7 +116,7 @@ func (o *Owner) checkLeases(since time.Time) (decided bool, err error) {
 	var earliest *time.Time
 	stalled := false
 	for _, c := range o.claims {
-		switch expiry, failure := c.expiry.Load(), c.failureSince(since); {
+		switch expiry, failure := c.ownedUntil(), c.failureSince(since); {
 		case isAhead(expiry):
 			if earliest == nil || expiry.Before(*earliest) {
 				earliest = expiry

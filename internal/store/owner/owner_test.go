@@ -115,8 +115,12 @@ func TestOfRacingOpenersAtMostOneWins(t *testing.T) {
 			winners := make(chan string, 3)
 			for i, name := range []string{"a", "b", "c"} {
 				h, random := newHost(t, name, disks...), rand.New(rand.NewPCG(seed, uint64(i)))
+				var drawing sync.Mutex // the two pages are read side by side
 				h.routes[0].set(func(bool) error {
-					time.Sleep(time.Duration(random.IntN(1000)) * time.Microsecond)
+					drawing.Lock()
+					delay := time.Duration(random.IntN(1000)) * time.Microsecond
+					drawing.Unlock()
+					time.Sleep(delay)
 					return nil
 				})
 				race.Go(func() {

@@ -89,6 +89,7 @@ func (c *claim) endLease() {
 	c.owner.mu.Lock()
 	defer c.owner.mu.Unlock()
 	c.expiry.Store(nil)
+	c.vouched.Store(nil)
 	c.owner.expiry.Store(nil)
 }
 
@@ -109,7 +110,9 @@ func (c *claim) keepRenewing() {
 		if err := c.renew(); err != nil {
 			c.failure.Store(&failedRenewal{fault.Newf(device.ErrUnreachable, "cannot tell whether this process still owns %s: %w", c.path, err), time.Now()})
 		}
-		c.renewing.Swap(nil).Stop()
+		renewal := c.renewing.Swap(nil)
+		c.renewalTime.Store(int64(renewal.Elapsed()))
+		renewal.Stop()
 		c.rested.Store(false)
 	}
 }
@@ -150,7 +153,7 @@ func (c *claim) renew() error {
 // advance checks that the mark is still ours, and writes it with the next counter. The
 // caller holds markMu.
 func (c *claim) advance() error {
-	pages := *c.pages.Load()
+	began, pages := time.Now(), *c.pages.Load()
 	readings, err := c.check(c.view, pages)
 	// An idle local disk is left to sleep.
 	if err != nil || c.view.Local() && !c.wrote.Swap(false) {
@@ -164,6 +167,7 @@ func (c *claim) advance() error {
 	}
 	wanted := c.wantedState()
 	if err := c.write(pages[turn], wanted); err != nil {
+		c.vouch(began, readings)
 		return err
 	}
 	if c.mine.state = wanted; isAhead(c.expiry.Load()) {
@@ -172,6 +176,24 @@ func (c *claim) advance() error {
 	// The lease has run out, so an opener may have made its claim meanwhile.
 	_, err = c.check(c.view, pages)
 	return err
+}
+
+// vouch keeps a device readable that takes no writes, such as a full store that copies on
+// write. readings were begun at that time, and show no other owner. A successor marks the
+// device and then waits for longer than a beat, so it changes nothing within one.
+func (c *claim) vouch(began time.Time, readings []reading) {
+	if !slices.ContainsFunc(readings, func(r reading) bool { return r.err != nil }) {
+		until := began.Add(c.owner.beat)
+		c.vouched.Store(&until)
+	}
+}
+
+// ownedUntil returns the time before which no other process can have changed the device.
+func (c *claim) ownedUntil() *time.Time {
+	if expiry := c.expiry.Load(); isAhead(expiry) {
+		return expiry
+	}
+	return c.vouched.Load()
 }
 
 var errMarkGone = errors.New("its mark is gone, so it was wiped or is another disk")
@@ -263,7 +285,9 @@ func (c *claim) stop() (released bool) {
 			}
 			outcome <- c.release()
 		}()
-		patience, cancel := awake.WithTimeout(context.Background(), c.owner.settle)
+		// The rest of a renewal and the release take about three times as long as a renewal.
+		needed := min(3*time.Duration(c.renewalTime.Load()), c.owner.lease)
+		patience, cancel := awake.WithTimeout(context.Background(), c.owner.settle+needed)
 		defer cancel()
 		select {
 		case err = <-outcome:
