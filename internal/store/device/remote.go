@@ -15,6 +15,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dedupvol/internal/fault"
@@ -29,6 +30,7 @@ type Remote interface {
 	Connected() bool
 	// Stalled is how long the device has been without a connection, or has
 	// owed an answer, while this process ran. It is 0 normally, and never blocks.
+	// A discard does not count, since a sound store may take long over one.
 	Stalled() time.Duration
 	// Quarantine is how long after the end of its connection a write or discard
 	// that got no answer may still be carried out.
@@ -63,10 +65,11 @@ type remote struct {
 	// quarantineEnd is when a new connection may be used. Only the keeper touches it.
 	quarantineEnd time.Time
 
-	callMu    sync.RWMutex  // shared by requests; held alone to change connections
-	flushing  chan struct{} // holds a token while a flush runs, so that one does at a time
-	unflushed unflushedWrites
-	heads     knownHeads
+	callMu     sync.RWMutex  // shared by requests; held alone to change connections
+	flushing   chan struct{} // holds a token while a flush runs, so that one does at a time
+	unflushed  unflushedWrites
+	heads      knownHeads
+	fatalTrims atomic.Int32 // see fatalTrimLimit
 
 	mu       sync.Mutex // never held while waiting
 	client   *nbdclient.Client
@@ -200,9 +203,26 @@ func (r *remote) WriteAt(p []byte, off int64) error {
 	})
 }
 
+// fatalTrimLimit is how many connections in a row may end under a trim before a device
+// sends no more of them. One may be chance.
+const fatalTrimLimit = 2
+
+var errTrimsAreFatal = errors.New("trims end its connections, so no more are sent")
+
 // Discard is not sent again after a restart, since what it leaves is undefined.
 func (r *remote) Discard(off, length int64) error {
-	return r.change(func(c *nbdclient.Client) error { return c.Trim(off, length) })
+	return r.change(func(c *nbdclient.Client) error {
+		if r.fatalTrims.Load() >= fatalTrimLimit {
+			return errTrimsAreFatal
+		}
+		err := c.Trim(off, length)
+		if c.Err() == nil {
+			r.fatalTrims.Store(0)
+		} else {
+			r.fatalTrims.Add(1)
+		}
+		return err
+	})
 }
 
 // Writeback has no counterpart in NBD.

@@ -55,7 +55,7 @@ func (r *remote) Stalled() time.Duration {
 	if r.outage.since != nil {
 		return r.outage.owed + r.outage.since.Elapsed()
 	}
-	if waiting := r.client.Waiting(); waiting > usualWait {
+	if waiting := r.client.WaitingExceptForTrims(); waiting > usualWait {
 		return waiting
 	}
 	return 0

@@ -131,7 +131,14 @@ func (c *Client) AbandonedAChange() bool {
 func (c *Client) Waiting() time.Duration {
 	c.link.mu.Lock()
 	defer c.link.mu.Unlock()
-	return c.link.longestWait()
+	return c.link.longestWait(true)
+}
+
+// WaitingExceptForTrims is Waiting for all other requests.
+func (c *Client) WaitingExceptForTrims() time.Duration {
+	c.link.mu.Lock()
+	defer c.link.mu.Unlock()
+	return c.link.longestWait(false)
 }
 
 // Abort drops the connection without a word, which fails all calls at once.

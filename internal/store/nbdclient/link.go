@@ -123,7 +123,7 @@ func (l *link) receive() {
 	l.lose(err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.abandonedAfter = l.longestWait()
+	l.abandonedAfter = l.longestWait(true)
 	for id, r := range l.pending {
 		l.abandonedAChange = l.abandonedAChange || r.command.ChangesData()
 		l.finish(id, r, l.err)
@@ -189,10 +189,12 @@ func (l *link) finish(id cookie, r *request, outcome error) {
 }
 
 // longestWait needs mu. It returns 0 if every request was answered.
-func (l *link) longestWait() time.Duration {
+func (l *link) longestWait(withTrims bool) time.Duration {
 	longest := l.abandonedAfter
 	for _, r := range l.pending {
-		longest = max(longest, r.waited.Elapsed())
+		if withTrims || r.command != nbd.CommandTrim {
+			longest = max(longest, r.waited.Elapsed())
+		}
 	}
 	return longest
 }

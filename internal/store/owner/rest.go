@@ -50,9 +50,10 @@ func (c *claim) wantedState() state {
 	}
 }
 
-// mayRest reports whether a renewal can be left out. The mark must first say so.
+// mayRest reports whether a renewal can be left out. The mark must first say so. During a
+// long discard, only the renewals show whether the device still answers.
 func (c *claim) mayRest() bool {
-	return c.owner.isSingleHost() && c.owner.isIdle() && c.mine.state == c.wantedState()
+	return c.owner.isSingleHost() && c.owner.isIdle() && c.changing.Load() == 0 && c.mine.state == c.wantedState()
 }
 
 // isSpinningUp reports whether the device may be silent only because it has slept.
