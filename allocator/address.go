@@ -1,6 +1,10 @@
 package allocator
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
 
 // DeviceID numbers a pool's devices, from 1.
 type DeviceID uint16
@@ -59,3 +63,16 @@ func (e Extent) Overlaps(o Extent) bool { return e.Start < o.End && o.Start < e.
 func (e Extent) Clip(o Extent) Extent { return Extent{max(e.Start, o.Start), min(e.End, o.End)} }
 
 func (e Extent) String() string { return fmt.Sprintf("%v+%d", e.Start, e.Bytes()) }
+
+// Join sorts extents in place, and returns them with those that adjoin made into one.
+func Join(extents []Extent) (joined []Extent) {
+	slices.SortFunc(extents, func(a, b Extent) int { return cmp.Compare(a.Start, b.Start) })
+	for _, e := range extents {
+		if n := len(joined); n > 0 && joined[n-1].End == e.Start {
+			joined[n-1].End = e.End
+		} else {
+			joined = append(joined, e)
+		}
+	}
+	return joined
+}

@@ -9,6 +9,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/blob"
@@ -33,8 +34,8 @@ func (r *Drainer) empty(job *jobs.Job, d *migration) (damage []space.Owner, err 
 // countMoved sets d's progress by what is still in its ranges.
 func (r *Drainer) countMoved(d *migration) {
 	moved := d.TotalBytes
-	for at, info := range r.Segments.All() {
-		if r.Segments.Touches(at, info, d.Ranges) {
+	for at, info := range r.env.Segments.All() {
+		if r.env.Segments.Touches(at, info, d.Ranges) {
 			moved -= int64(info.LiveBytes)
 		}
 	}
@@ -42,38 +43,38 @@ func (r *Drainer) countMoved(d *migration) {
 }
 
 func (r *Drainer) emptyOnce(job *jobs.Job, d *migration) (damage []space.Owner, err error) {
-	inside := r.inside(d.Ranges)
+	inside := func(at allocator.Address, info segment.Info) bool { return r.env.Segments.Touches(at, info, d.Ranges) }
 	if err := job.Err(); err != nil {
 		return nil, err
 	}
-	if err := r.core.SealHead(func(head allocator.Address, _ bool) bool { return inside(head, r.Segments.Get(head)) }); err != nil {
+	if err := r.env.Core.SealHead(func(head allocator.Address, _ bool) bool { return inside(head, r.env.Segments.Get(head)) }); err != nil {
 		return nil, err
 	}
-	if _, err := r.Heal(job); err != nil {
+	if _, err := r.env.Scrubber.Heal(job); err != nil {
 		return nil, err
 	}
 	r.countMoved(d)
 	job.Restart(d.moved.Load(), d.TotalBytes)
-	if err := r.moveData(job, d); err != nil {
+	if err := r.moveData(job, d, inside); err != nil {
 		return nil, err
 	}
 	if err := r.moveMetadata(job, d.Ranges); err != nil {
 		return nil, err
 	}
 	var unreadable []allocator.Extent
-	stuck := r.segmentsWhere(inside)
+	stuck := r.env.Segments.Where(inside)
 	for _, at := range stuck {
-		if r.Segments.Get(at).Flags&segment.Unreadable != 0 {
-			unreadable = append(unreadable, r.Segments.Extent(at))
+		if r.env.Segments.Get(at).Flags&segment.Unreadable != 0 {
+			unreadable = append(unreadable, r.env.Segments.Extent(at))
 		}
 	}
-	if damage, _, err = r.ownersOf(job, unreadable); err != nil || len(damage) > 0 {
+	if damage, _, err = r.env.Scrubber.OwnersOf(job, unreadable); err != nil || len(damage) > 0 {
 		return damage, cmp.Or(err, fault.Newf(wire.ErrDamaged, "all has moved but some unreadable blocks; write their content again or delete their owners, and repeat"))
 	}
 	if len(stuck) > 0 {
-		// The log could not leave, a move ran out of room between two portions, or the
-		// owners of a bad block went meanwhile.
-		if r.Space.Available() <= 0 {
+		// The log had no other segment to go to, a move ran out of room between two
+		// portions, or the owners of a bad block were deleted meanwhile.
+		if r.env.Space.Available() <= 0 {
 			return nil, fault.Newf(syscall.ENOSPC, "the pool filled up during the migration; add a device, and repeat")
 		}
 		return nil, errLeftOver
@@ -81,16 +82,16 @@ func (r *Drainer) emptyOnce(job *jobs.Job, d *migration) (damage []space.Owner, 
 	return nil, nil
 }
 
-func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
-	e := evacuation{cleaner: r.Cleaner, wanted: r.inside(d.Ranges), to: placement{Devices: d.Targets(), Copies: r.Space.Spread().Wanted}, rateBytes: d.RateBytes, moved: func(bytes int64) {
+func (r *Drainer) moveData(job *jobs.Job, d *migration, inside func(allocator.Address, segment.Info) bool) error {
+	e := mover.Evacuation{Wanted: inside, To: mover.Destination{Devices: d.Targets(), Copies: r.env.Space.Spread().Wanted}, RateBytes: d.RateBytes, Moved: func(bytes int64) {
 		d.moved.Add(bytes)
 		job.Advance(bytes)
 	}}
-	absent := r.Space.Spread().Absent
-	err := e.run(job)
-	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, errHostFull) && r.core.Writable() == nil {
-		lost := func(id allocator.DeviceID) bool { return !r.Media.Writable(id) && !slices.Contains(absent, id) }
-		if names := r.Members.Layout().Names(lost); len(names) > 0 {
+	absent := r.env.Space.Spread().Absent
+	_, err := r.env.Mover.Evacuate(job, r.env.Cleaner, e)
+	if r.env.Mover.PoolIsFull(err) {
+		lost := func(id allocator.DeviceID) bool { return !r.env.Media.Writable(id) && !slices.Contains(absent, id) }
+		if names := r.env.Members.Layout().Names(lost); len(names) > 0 {
 			return fault.Newf(syscall.ENOSPC, "%s failed during the migration, and the others cannot take its place; bring it back or add a device, and repeat", names[0])
 		}
 		return fmt.Errorf("space ran out during the migration; add a device, and repeat: %w", err)
@@ -98,31 +99,24 @@ func (r *Drainer) moveData(job *jobs.Job, d *migration) error {
 	return err
 }
 
-// inside returns the test for a segment that lies in some ranges.
-func (m *Mover) inside(ranges []allocator.Extent) func(allocator.Address, segment.Info) bool {
-	return func(at allocator.Address, info segment.Info) bool {
-		return m.Segments.Touches(at, info, ranges)
-	}
-}
-
 // moveMetadata rewrites the runs in some ranges. A checkpoint does the same
 // for the manifest.
 func (r *Drainer) moveMetadata(job *jobs.Job, ranges []allocator.Extent) error {
 	for {
 		// Deletions keep old runs until they are swept.
-		if err := r.Accounts.Sweep(job); err != nil {
+		if err := r.env.Accounts.Sweep(job); err != nil {
 			return err
 		}
-		if err := r.core.Compact(job, func(b *blob.Blob) bool { return b.Touches(ranges) }); errors.Is(err, wire.ErrDamaged) {
+		if err := r.env.Tables.Compact(job, func(b *blob.Blob) bool { return b.Touches(ranges) }); errors.Is(err, wire.ErrDamaged) {
 			return fmt.Errorf("%w; run `dedupvol check --repair`, and repeat", err)
 		} else if err != nil {
 			return err
 		}
-		if err := r.core.Checkpoint(); err != nil {
+		if err := r.env.Core.Checkpoint(); err != nil {
 			return err
 		}
-		if !slices.ContainsFunc(r.Space.Census().Metadata, func(at allocator.Address) bool {
-			return slices.ContainsFunc(ranges, r.Segments.Extent(at).Overlaps)
+		if !slices.ContainsFunc(r.env.Space.Census().Metadata, func(at allocator.Address) bool {
+			return slices.ContainsFunc(ranges, r.env.Segments.Extent(at).Overlaps)
 		}) {
 			return nil
 		}

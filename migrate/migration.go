@@ -1,3 +1,12 @@
+// Package migrate empties devices while clients go on, and so adds, removes and resizes
+// them. It chooses the segments and where they go, and the pool's mover copies them.
+// The package serves the pool; it is not meant to be used alone.
+//
+// Invariants:
+//   - A migration is in the manifest, and its ranges are closed to allocation, before any
+//     block moves. It therefore resumes after a crash.
+//   - A range is given up only once the allocator has all of it free.
+//   - The manifest never gives a device more bytes than it has.
 package migrate
 
 import (
@@ -5,15 +14,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/cleaner"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/segment"
 	"dedupvol/internal/store/wire"
 )
 
@@ -37,27 +53,57 @@ type MigrationStatus struct {
 	Damage []space.Owner `json:"damage"`
 }
 
+// Env is all that the drainer may touch.
+type Env struct {
+	Mover    *mover.Mover
+	Cleaner  *cleaner.Cleaner
+	Scrubber interface {
+		Heal(*jobs.Job) (int, error)
+		OwnersOf(context.Context, []allocator.Extent) (owners []space.Owner, cut bool, err error)
+	}
+	Copies interface{ Protect(*jobs.Job) error }
+	Core   interface {
+		Checkpoint() error
+		CatchUp() error
+		SealHead(wanted func(head allocator.Address, hasBlocks bool) bool) error
+		ChangeLayout(*jobs.Job, func(*members.Layout) error) error
+	}
+	Tables interface {
+		Compact(context.Context, func(*blob.Blob) bool) error
+	}
+	Admin    *sync.Mutex // one change to the devices, the copies or the migration at a time
+	Surveyor *space.Surveyor
+	Media    *media.Set
+	Space    *allocator.Allocator
+	Blobs    *blob.Store
+	Segments *segment.Table
+	Members  *members.Set
+	Accounts *space.Accounts
+	Jobs     *jobs.Scheduler
+	Logger   *slog.Logger
+	Random   func() uint64
+	Writable func() error
+}
+
 // Drainer empties devices, and adds, removes and resizes them. It is safe for
 // concurrent use.
 type Drainer struct {
-	*Cleaner
-	admin      sync.Mutex // one change to the devices or the migration at a time
-	current    atomic.Pointer[migration]
-	runner     *jobs.Task    // runs the current migration, unless a caller who waits for it does
-	protecting chan struct{} // a lock that can be waited for with a context
+	env     Env
+	current atomic.Pointer[migration]
+	runner  *jobs.Task // runs the current migration, unless a caller who waits for it does
 }
 
 // NewDrainer returns a Drainer that knows of any unfinished migration.
-func NewDrainer(c *Cleaner) *Drainer {
-	r := &Drainer{Cleaner: c, protecting: make(chan struct{}, 1)}
-	if m := c.Members.Layout().Migration; m != nil {
+func NewDrainer(env Env) *Drainer {
+	r := &Drainer{env: env}
+	if m := env.Members.Layout().Migration; m != nil {
 		d := newMigration(m)
 		r.countMoved(d)
 		r.current.Store(d)
 	}
-	r.runner = c.Jobs.NewTask("migrating", func(context.Context, bool) error {
-		if d := r.current.Load(); d != nil && r.Members.Layout().Migration == d.Migration {
-			r.run(d)
+	r.runner = env.Jobs.NewTask("migrating", func(context.Context, bool) error {
+		if d := r.current.Load(); d != nil && r.env.Members.Layout().Migration == d.Migration {
+			r.launch(d, nil)
 			<-d.done
 		}
 		return nil
@@ -67,9 +113,8 @@ func NewDrainer(c *Cleaner) *Drainer {
 
 // Start begins the background work, and resumes a migration that was interrupted.
 func (r *Drainer) Start() {
-	r.Jobs.NewTask("making copies", r.Protection()).Start()
 	if r.runner.Start(); r.runner.Started() && r.current.Load() != nil {
-		r.Logger.Info("resuming a migration")
+		r.env.Logger.Info("resuming a migration")
 		r.runner.Raise()
 	}
 }
@@ -97,10 +142,10 @@ func (r *Drainer) describe(d *migration) MigrationStatus {
 	if d == nil {
 		return s
 	}
-	l := r.Members.Layout()
+	l := r.env.Members.Layout()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.from == nil { // a name may be gone later
+	if d.from == nil { // kept, since a device may be removed later
 		d.from, d.to = l.Names(d.IsSource), l.Names(d.IsTarget)
 	}
 	s.From, s.To, s.Damage = d.from, d.to, append(s.Damage, d.damage...)
@@ -134,36 +179,30 @@ func (r *Drainer) WaitMigration(job *jobs.Job, progress jobs.Progress) (Migratio
 	return r.wait(job, d, progress)
 }
 
-func (r *Drainer) wait(job *jobs.Job, d *migration, progress jobs.Progress) (MigrationStatus, error) {
-	r.run(d)
+func (r *Drainer) wait(job *jobs.Job, d *migration, progress jobs.Progress) (status MigrationStatus, err error) {
+	r.launch(d, nil)
 	ticker := time.NewTicker(progressInterval)
 	defer ticker.Stop()
-	for {
-		var err error
-		ended := true
+	for ended := false; !ended; {
 		select {
 		case <-job.Done():
-			err = job.Err()
+			ended, err = true, job.Err()
 		case <-d.done:
-			err = d.err
+			ended, err = true, d.err
 		case <-ticker.C:
-			ended = false
 		}
-		status := r.describe(d)
-		if progress != nil {
+		if status = r.describe(d); progress != nil {
 			progress(status.MovedBytes, status.TotalBytes)
 		}
-		if ended {
-			return status, err
-		}
 	}
+	return status, err
 }
 
 // CancelMigration stops the migration and opens again what it had closed.
 // What has moved stays where it is.
 func (r *Drainer) CancelMigration() error {
 	d := r.current.Load()
-	if d == nil || r.Members.Layout().Migration != d.Migration {
+	if d == nil || r.env.Members.Layout().Migration != d.Migration {
 		return fault.Newf(fault.ErrNotFound, "no migration is under way")
 	}
 	r.launch(d, errCancelled)
@@ -173,8 +212,6 @@ func (r *Drainer) CancelMigration() error {
 	}
 	return d.err
 }
-
-func (r *Drainer) run(d *migration) { r.launch(d, nil) }
 
 // launch starts d on a goroutine, unless it has been started. If stop is not nil, d is
 // cancelled with that cause. A paused migration is started even then, since its
@@ -192,7 +229,7 @@ func (r *Drainer) launch(d *migration, stop error) {
 	if ctx, d.cancel = context.WithCancelCause(context.Background()); stop != nil {
 		d.cancel(stop)
 	}
-	job := r.Jobs.Begin(ctx, "migrate", jobs.Ordinary, nil)
+	job := r.env.Jobs.Begin(ctx, "migrate", jobs.Ordinary, nil)
 	go func() {
 		defer close(d.done)
 		defer job.End()
@@ -213,10 +250,10 @@ func (r *Drainer) endMigration(job *jobs.Job, d *migration, outcome error) error
 			return fmt.Errorf("the migration is paused: %w", stores.ErrClosed)
 		}
 	}
-	r.Logger.Info("a migration has ended", "moved_bytes", d.moved.Load(), "error", outcome)
-	ending := r.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
+	r.env.Logger.Info("a migration has ended", "moved_bytes", d.moved.Load(), "error", outcome)
+	ending := r.env.Jobs.Begin(context.Background(), jobs.Unlisted, jobs.Ordinary, nil)
 	defer ending.End()
-	return cmp.Or(r.core.ChangeLayout(ending, func(l *members.Layout) error {
+	return cmp.Or(r.env.Core.ChangeLayout(ending, func(l *members.Layout) error {
 		if l.Migration = nil; outcome != nil && !errors.Is(outcome, wire.ErrDamaged) {
 			l.Fences = d.Fences
 		}

@@ -65,23 +65,23 @@ func resolve(l *members.Layout, request Migration) (*members.Migration, error) {
 // weigh sets m's TotalBytes and RoomBytes, and returns by how many bytes the room falls
 // short. Zero or less means that the data fits.
 func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64) {
-	size := r.Segments.SegmentBytes()
+	size := r.env.Segments.SegmentBytes()
 	fences := m.AllFences(size)
 	var moving, staying, stayingOnTargets int64
 	m.TotalBytes = 0
-	for at, info := range r.Segments.All() {
+	for at, info := range r.env.Segments.All() {
 		footprint := segment.Footprint(int64(info.LiveBlocks), int64(info.LiveBytes))
-		if r.Segments.Touches(at, info, m.Ranges) {
+		if r.env.Segments.Touches(at, info, m.Ranges) {
 			moving, m.TotalBytes = moving+footprint, m.TotalBytes+int64(info.LiveBytes)
 		} else {
 			staying, stayingOnTargets = staying+footprint, stayingOnTargets+footprint*int64(info.Strength(at, m.IsTarget))
 		}
 	}
-	open := l.OpenByDevice(fences, r.Media.Writable)
-	room := r.Accounts.RoomIn(l.Capacity(open)) - staying - r.Accounts.MetadataBytes()
+	open := l.OpenByDevice(fences, r.env.Media.Writable)
+	room := r.env.Accounts.RoomIn(l.Capacity(open)) - staying - r.env.Accounts.MetadataBytes()
 	if len(m.To) > 0 {
 		for _, id := range m.To {
-			stayingOnTargets += r.Blobs.Bytes(id)
+			stayingOnTargets += r.env.Blobs.Bytes(id)
 		}
 		room = min(room, l.OpenBytes(fences, m.IsTarget)/size*(size-2*allocator.PageBytes)-stayingOnTargets)
 	}
@@ -90,13 +90,13 @@ func (r *Drainer) weigh(l *members.Layout, m *members.Migration) (missing int64)
 }
 
 // checkDevicesLeft refuses a migration that would leave too few devices for the
-// copies. Giving up one that is out already takes nothing away.
+// copies. Draining a device that is already missing is allowed, since it loses no copy.
 func (r *Drainer) checkDevicesLeft(l *members.Layout, m *members.Migration) error {
-	if absent := l.Names(func(id allocator.DeviceID) bool { return m.IsTarget(id) && !r.Media.Writable(id) }); len(absent) > 0 {
+	if absent := l.Names(func(id allocator.DeviceID) bool { return m.IsTarget(id) && !r.env.Media.Writable(id) }); len(absent) > 0 {
 		return fault.Newf(fault.ErrInvalid, "%s cannot receive data: it is missing", absent[0])
 	}
-	left := len(l.OpenByDevice(m.AllFences(r.Segments.SegmentBytes()), r.Media.Writable))
-	if l.Copies > 1 && left < l.Copies && left < r.Space.Spread().Devices {
+	left := len(l.OpenByDevice(m.AllFences(r.env.Segments.SegmentBytes()), r.env.Media.Writable))
+	if l.Copies > 1 && left < l.Copies && left < r.env.Space.Spread().Devices {
 		return fault.Newf(fault.ErrInvalid, "that would leave %d device(s) for %d copies: add a device first, or lower the copies with `dedupvol pool set --copies`", left, l.Copies)
 	}
 	return nil
@@ -105,21 +105,21 @@ func (r *Drainer) checkDevicesLeft(l *members.Layout, m *members.Migration) erro
 // plan checks a request and that it fits. It goes by live data: before it
 // refuses, it counts again and sheds dead metadata.
 func (r *Drainer) plan(job *jobs.Job, request Migration) (*members.Migration, error) {
-	l := r.Members.Layout()
+	l := r.env.Members.Layout()
 	m, err := resolve(l, request)
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(r.checkDevicesLeft(l, m), r.core.CatchUp()); err != nil {
+	if err := cmp.Or(r.checkDevicesLeft(l, m), r.env.Core.CatchUp()); err != nil {
 		return nil, err
 	}
-	if err := r.surveyor.CountStale(job); err != nil {
+	if err := r.env.Surveyor.CountStale(job); err != nil {
 		return nil, err
 	}
 	if r.weigh(l, m) <= 0 {
 		return m, nil
 	}
-	_ = r.core.Compact(job, nil) // if it fails, the figure is merely higher
+	_ = r.env.Tables.Compact(job, nil) // if it fails, the figure is merely higher
 	if missing := r.weigh(l, m); missing > 0 {
 		return m, fault.Newf(syscall.ENOSPC, "the data does not fit elsewhere: %v are missing (%v to move, room for %v); add a device, or delete snapshots or volumes",
 			fault.Size(missing), fault.Size(m.TotalBytes), fault.Size(m.RoomBytes))
@@ -147,9 +147,9 @@ func (r *Drainer) StartMigration(job *jobs.Job, request Migration) (MigrationSta
 }
 
 func (r *Drainer) startMigration(job *jobs.Job, request Migration) (*migration, error) {
-	r.admin.Lock()
-	defer r.admin.Unlock()
-	if l := r.Members.Layout(); l.Migration != nil {
+	r.env.Admin.Lock()
+	defer r.env.Admin.Unlock()
+	if l := r.env.Members.Layout(); l.Migration != nil {
 		m, err := resolve(l, request)
 		if err != nil {
 			return nil, err
@@ -167,7 +167,7 @@ func (r *Drainer) startMigration(job *jobs.Job, request Migration) (*migration, 
 		return nil, err
 	}
 	d := newMigration(m)
-	if err := r.core.ChangeLayout(job, func(l *members.Layout) error {
+	if err := r.env.Core.ChangeLayout(job, func(l *members.Layout) error {
 		l.Fences, l.Migration = slices.Concat(l.Fences, m.Ranges), m
 		r.current.Store(d)
 		return nil
@@ -181,26 +181,15 @@ func (r *Drainer) startMigration(job *jobs.Job, request Migration) (*migration, 
 // makeWay cleans until the reserves can be had outside of m's ranges. Without
 // that, closing those could leave no room for the next checkpoint.
 func (r *Drainer) makeWay(job *jobs.Job, m *members.Migration) error {
-	size, reserves := r.Segments.SegmentBytes(), r.Accounts.Reserves()
-	c := r.cleaning(nil)
-	c.Leave = m.Ranges
-	after := r.Members.Layout().Copy()
-	after.Fences, after.Assured = m.AllFences(size), r.Space.Spread().Least
-	copies := after.Spread(r.Media.Writable).Least
-	for fences, gained := m.AllFences(size), true; ; {
-		free := r.freeOutside(fences, copies)
-		missing := reserves.MetadataBytes + int64(reserves.Floor(space.Trimming))*size - free
-		if missing <= 0 || !gained && free >= reserves.CheckpointBytes+space.LogSegments*size {
-			return nil
-		}
-		if !gained {
-			return fault.Newf(syscall.ENOSPC, "the rest of the pool is too full to work in: %v are missing; add a device, or delete snapshots or volumes", fault.Size(missing))
-		}
-		var err error
-		if gained, err = r.clean(job, c); err != nil {
-			return err
-		}
+	size, reserves := r.env.Segments.SegmentBytes(), r.env.Accounts.Reserves()
+	after := r.env.Members.Layout().Copy()
+	after.Fences, after.Assured = m.AllFences(size), r.env.Space.Spread().Least
+	copies := after.Spread(r.env.Media.Writable).Least
+	free, missing, err := r.env.Cleaner.FitReserves(after.Fences, copies, func() (bool, error) { return r.env.Cleaner.CleanOnce(job, m.Ranges) })
+	if err != nil || missing <= 0 || free >= reserves.CheckpointBytes+space.LogSegments*size {
+		return err
 	}
+	return fault.Newf(syscall.ENOSPC, "the rest of the pool is too full to work in: %v are missing; add a device, or delete snapshots or volumes", fault.Size(missing))
 }
 
 var errMigrating = fault.Newf(fault.ErrBusy, "another migration is under way; see `dedupvol migrate status`, or end it with `dedupvol migrate cancel`")

@@ -1,6 +1,23 @@
 package migrate
 
-import "dedupvol/allocator"
+import (
+	"dedupvol/allocator"
+	"dedupvol/internal/engine/cleaner"
+	"dedupvol/internal/engine/layout"
+	"dedupvol/internal/engine/scrub"
+	"dedupvol/internal/engine/space"
+)
+
+// The reports of the pool's other policies, which a release exported from this package.
+type (
+	GCReport     cleaner.GCReport
+	DefragReport layout.DefragReport
+	ScrubReport  scrub.ScrubReport
+)
+
+// MinWaste returns the least dead space, in bytes, for which a segment of the given
+// size is ever cleaned.
+func MinWaste(segmentBytes int64) int64 { return space.MinWaste(segmentBytes) }
 
 // Placement says where and how a move writes its survivors.
 //

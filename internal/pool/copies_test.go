@@ -124,7 +124,7 @@ func TestProtectionIsReportedOnlyOnceItIsDurable(t *testing.T) {
 	p, err := Open(members, r.options)
 	r.must(err)
 	r.Pool, watching = p, true
-	r.must(r.inJob(r.drainer.Protect))
+	r.must(r.inJob(r.protector.Protect))
 	if look(); r.Status().UnderprotectedBytes != 0 {
 		t.Errorf("after %d writes: %+v", looks, r.Status())
 	}

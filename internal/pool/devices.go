@@ -88,7 +88,7 @@ func (p *Pool) OnlineDevice(ctx context.Context, name, path string) error {
 func (p *Pool) Protect(ctx context.Context, progress Progress) error {
 	job := p.stores.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
 	defer job.End()
-	return p.drainer.Protect(job)
+	return p.protector.Protect(job)
 }
 
 // ReopenDevice lets the pool use again what was drained of a device.

@@ -6,8 +6,8 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/scrub"
 	"dedupvol/internal/engine/space"
-	"dedupvol/migrate"
 	"dedupvol/snapshot"
 )
 
@@ -25,7 +25,7 @@ func (p *Pool) Recompress(ctx context.Context, progress Progress) (GCReport, err
 // with the first one named.
 func (p *Pool) Defrag(ctx context.Context, volumes []string, progress Progress) (reports []DefragReport, err error) {
 	err = p.withDisks(volumes, func(disks []*Disk) (err error) {
-		reports, err = run(ctx, p, "defrag", progress, func(job *jobs.Job) ([]DefragReport, error) { return p.cleaner.Defrag(job, disks) })
+		reports, err = run(ctx, p, "defrag", progress, func(job *jobs.Job) ([]DefragReport, error) { return p.arranger.Defrag(job, disks) })
 		return err
 	})
 	return reports, err
@@ -33,7 +33,7 @@ func (p *Pool) Defrag(ctx context.Context, volumes []string, progress Progress) 
 
 // ScrubReport says what a scrub found.
 type ScrubReport struct {
-	migrate.ScrubReport
+	scrub.ScrubReport
 	// ChangedDevices has a warning for each device that has changed under the pool. The blocks
 	// on such a device may be good, and yet not be there at the next start.
 	ChangedDevices []string `json:"changed_devices"`
@@ -43,7 +43,7 @@ type ScrubReport struct {
 // heals what it can. Damage is not an error.
 func (p *Pool) Scrub(ctx context.Context, rateBytes int64, progress Progress) (ScrubReport, error) {
 	return run(ctx, p, "scrub", progress, func(job *jobs.Job) (ScrubReport, error) {
-		blocks, err := p.cleaner.Scrub(job, rateBytes, p.stores.Options.Degraded)
+		blocks, err := p.scrubber.Scrub(job, rateBytes, p.stores.Options.Degraded)
 		report := ScrubReport{blocks, []string{}}
 		p.keeper.LookForChanges()
 		for _, change := range p.keeper.Changes() {

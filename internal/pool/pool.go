@@ -15,12 +15,15 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/check"
+	"dedupvol/internal/engine/cleaner"
+	"dedupvol/internal/engine/copies"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/layout"
 	"dedupvol/internal/engine/members"
-	"dedupvol/internal/engine/merging"
+	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/presence"
-	"dedupvol/internal/engine/scatter"
+	"dedupvol/internal/engine/scrub"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/fault"
@@ -90,8 +93,8 @@ type (
 	Finding         = check.Finding
 	Migration       = migrate.Migration
 	MigrationStatus = migrate.MigrationStatus
-	GCReport        = migrate.GCReport
-	DefragReport    = migrate.DefragReport
+	GCReport        = cleaner.GCReport
+	DefragReport    = layout.DefragReport
 )
 
 // DeviceChanged is the kind of finding for a device that has changed under the pool.
@@ -118,13 +121,17 @@ func ReadRoster(devices []Member) (*Roster, error) { return members.NewRoster(de
 
 // Pool is an open pool.
 type Pool struct {
-	stores   *stores.Stores
-	core     *core.Core
-	keeper   *presence.Keeper
-	surveyor *space.Surveyor
-	cleaner  *migrate.Cleaner
-	drainer  *migrate.Drainer
-	checker  *check.Checker
+	stores    *stores.Stores
+	core      *core.Core
+	keeper    *presence.Keeper
+	surveyor  *space.Surveyor
+	mover     *mover.Mover
+	cleaner   *cleaner.Cleaner
+	scrubber  *scrub.Scrubber
+	arranger  *layout.Arranger
+	protector *copies.Protector
+	drainer   *migrate.Drainer
+	checker   *check.Checker
 }
 
 // Create makes a pool of devices, named dev1, dev2 and so on. It does not look
@@ -158,26 +165,15 @@ func open(devices []Member, o Options, wrap func(core.Maintenance) core.Maintena
 	p.keeper = &presence.Keeper{
 		Core: c, Pool: s, Media: s.Media, Members: s.Members, Space: s.Space, Log: s.Log, Accounts: s.Accounts, Jobs: s.Jobs, Logger: s.Logger, Reopen: o.Reopen,
 	}
-	p.cleaner = migrate.NewCleaner(migrate.NewMover(wholeCore{c, c.Merger, c.Zones, s.Writable}, s, p.surveyor, o.PortionRecords))
-	p.drainer, p.checker = migrate.NewDrainer(p.cleaner), check.NewChecker(c, s, p.keeper, p.surveyor, p.cleaner)
+	p.wireRelocation(o.PortionRecords)
+	p.checker = check.NewChecker(c, s, p.keeper, p.surveyor, p.cleaner)
 	if c.Start(wrap(p.cleaner), p.keeper.ReadmitReturning); s.Writable() == nil {
 		p.keeper.Start()
-		p.cleaner.Start()
-		p.drainer.Start()
+		p.startRelocation()
 		s.Jobs.NewTask("watching the free space", p.fullnessWatch()).Start()
 	}
 	return p, nil
 }
-
-// wholeCore is all that relocation asks of the engine.
-type wholeCore struct {
-	*core.Core
-	*merging.Merger
-	*scatter.Zones
-	writable func() error
-}
-
-func (c wholeCore) Writable() error { return c.writable() }
 
 // Close makes everything durable and closes the devices. A migration stops, to
 // resume when the pool is next served.

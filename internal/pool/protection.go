@@ -40,7 +40,7 @@ func (p *Pool) fillProtection(s *Status, l *members.Layout) {
 func (p *Pool) unsettledBytes(l *members.Layout, readable func(allocator.DeviceID) bool) int64 {
 	pages := p.stores.Segments.UsageWhere(readable, func(copies int) bool { return copies < l.Copies }).Segments
 	surplus := p.stores.Segments.UsageWhere(readable, func(copies int) bool { return copies > l.Copies })
-	if p.drainer.Protecting() && surplus.Segments == 0 {
+	if p.protector.Protecting() && surplus.Segments == 0 {
 		pages++
 	}
 	return pages * allocator.PageBytes

@@ -47,9 +47,9 @@ func (r *rig) readInOrder(export string, off int64, data []byte, requestBytes in
 // arrange does the background's defragmentation, and returns how many bytes that moved.
 func (r *rig) arrange() int64 {
 	r.Helper()
-	before := r.cleaner.BytesMoved.Load()
-	r.must(r.cleaner.Arranging()(r.ctx(), true))
-	return int64(r.cleaner.BytesMoved.Load() - before)
+	before := r.mover.BytesMoved.Load()
+	r.must(r.arranger.Arranging()(r.ctx(), true))
+	return int64(r.mover.BytesMoved.Load() - before)
 }
 
 func (r *rig) fragmentation() int {
@@ -187,12 +187,12 @@ func TestScrubGoesPastTheDataCache(t *testing.T) {
 func TestAZoneThatNeededNothingIsLaidOutOnceItHasAged(t *testing.T) {
 	r, data := newRig(t, Options{}, 256*mib), noise(0, 2048)
 	r.volume("v", data)
-	arranging := r.cleaner.Arranging() // a server keeps one for its whole life
+	arranging := r.arranger.Arranging() // a server keeps one for its whole life
 	scanAndArrange := func(want []byte) int64 {
 		r.readInOrder("v", 0, want, 64<<10)
-		before := r.cleaner.BytesMoved.Load()
+		before := r.mover.BytesMoved.Load()
 		r.must(arranging(r.ctx(), true))
-		return int64(r.cleaner.BytesMoved.Load() - before)
+		return int64(r.mover.BytesMoved.Load() - before)
 	}
 	// One stray block gets the zone looked at, but is not worth a move.
 	copy(data[mib+BlockSize:], noise(9000, 1))

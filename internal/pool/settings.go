@@ -13,7 +13,7 @@ import (
 func (p *Pool) SetCopies(ctx context.Context, copies int, progress Progress) error {
 	job := p.stores.Jobs.Begin(ctx, "copies", jobs.Ordinary, progress)
 	defer job.End()
-	return p.drainer.ConvertTo(job, copies)
+	return p.protector.ConvertTo(job, copies)
 }
 
 // SetCompression changes what new blocks get: "s2", "zstd" or "none".

@@ -141,7 +141,7 @@ func (s *sim) repairPool() {
 	}
 	s.logf("protect")
 	s.maintaining = s.chance(2)
-	err = p.inJob(p.drainer.Protect)
+	err = p.inJob(p.protector.Protect)
 	interleaved := s.maintaining
 	s.duplicates = s.duplicates || interleaved && s.machine.Down()
 	s.maintaining = false

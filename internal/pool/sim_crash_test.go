@@ -89,7 +89,7 @@ func (s *sim) abandon() {
 	counters := s.pool.Counters()
 	s.stats.freed, s.stats.merges = s.stats.freed+int(counters.SegmentsFreed), s.stats.merges+int(counters.Merges)
 	// A crash between two portions leaves both copies in use.
-	split := int(s.pool.cleaner.SplitMoves.Load())
+	split := int(s.pool.mover.SplitMoves.Load())
 	s.stats.splitMoves, s.duplicates = s.stats.splitMoves+split, s.duplicates || split > 0
 	s.pool.core.Abandon()
 	s.pool = nil

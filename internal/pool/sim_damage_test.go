@@ -114,7 +114,7 @@ func (s *sim) verifyScrubAndHealing(unreadable []place) {
 	if !s.succeeded(err, ErrNoSpace) {
 		return
 	}
-	if _, err := run(ctx, s.pool, jobs.Unlisted, nil, s.pool.cleaner.Heal); s.succeeded(err) && s.succeeded(d.Close()) {
+	if _, err := run(ctx, s.pool, jobs.Unlisted, nil, s.pool.scrubber.Heal); s.succeeded(err) && s.succeeded(d.Close()) {
 		_, err = s.pool.GC(ctx, nil)
 		s.succeeded(err)
 		s.duplicates = true

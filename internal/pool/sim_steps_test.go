@@ -188,7 +188,7 @@ func (s *sim) maintain() {
 		}
 	case n < 8:
 		s.logf("clean")
-		_, err = run(ctx, p, jobs.Unlisted, nil, p.cleaner.CleanOnce)
+		_, err = run(ctx, p, jobs.Unlisted, nil, func(job *jobs.Job) (bool, error) { return p.cleaner.CleanOnce(job, nil) })
 	case n < 10:
 		s.logf("gc")
 		s.maintaining = s.maintaining && s.chance(2)
@@ -200,7 +200,7 @@ func (s *sim) maintain() {
 		s.duplicates = s.duplicates || s.options.PrefixBits < dedup.PrefixBits
 		name := pick(s, s.model.volumes())
 		if s.compareImage(name, 0, len(s.model[name].sectors), false); !s.stopped() {
-			err = p.cleaner.Arranging()(ctx, true)
+			err = p.arranger.Arranging()(ctx, true)
 		}
 	case n < 12:
 		volumes := s.model.volumes()

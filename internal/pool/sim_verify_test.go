@@ -188,7 +188,7 @@ func (s *sim) verifyFigures() {
 		s.failf("status %+v; want logical %d, stored %d, %d blocks", status, logical, stored, len(owners))
 	}
 	// A move in several portions that runs out of room leaves both copies in use.
-	if !s.duplicates && s.pool.cleaner.SplitMoves.Load() == 0 {
+	if !s.duplicates && s.pool.mover.SplitMoves.Load() == 0 {
 		if s.stats.exactCounts++; len(owners) != len(contents) {
 			s.failf("%d distinct contents are stored in %d blocks", len(contents), len(owners))
 		}

@@ -99,7 +99,7 @@ type Counters struct {
 func (p *Pool) Counters() Counters {
 	backlog := p.stores.BacklogTable.Stats()
 	return Counters{
-		Counters: p.core.Counters(), SegmentsFreed: p.cleaner.SegmentsFreed.Load(), BytesRelocated: p.cleaner.BytesMoved.Load(),
+		Counters: p.core.Counters(), SegmentsFreed: p.mover.SegmentsFreed.Load(), BytesRelocated: p.mover.BytesMoved.Load(),
 		BacklogRuns: int64(backlog.Runs), BacklogBytes: backlog.Bytes, BadBlocks: int64(p.stores.Bad.Count()), ResidentTableBytes: p.stores.ResidentBytes(),
 	}
 }

@@ -1,9 +1,6 @@
 package segment
 
 import (
-	"cmp"
-	"slices"
-
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/device"
@@ -37,12 +34,7 @@ func (l *Log) ReserveSurvivors(survivors []Entered) error {
 	for _, s := range survivors {
 		extents = append(extents, l.Table.Extents(s.Segment, l.Table.Get(s.Segment))...)
 	}
-	slices.SortFunc(extents, func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) })
-	for len(extents) > 0 {
-		joined := extents[0]
-		for extents = extents[1:]; len(extents) > 0 && extents[0].Start == joined.End; extents = extents[1:] {
-			joined.End = extents[0].End
-		}
+	for _, joined := range allocator.Join(extents) {
 		if err := l.Media.Reserve(joined); err != nil {
 			return err
 		}

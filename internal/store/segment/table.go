@@ -221,3 +221,13 @@ func (t *Table) DecodeChunk(first allocator.Address, r *wire.Reader) error {
 	}
 	return r.Err()
 }
+
+// Where lists the segments that wanted accepts.
+func (t *Table) Where(wanted func(allocator.Address, Info) bool) (list []allocator.Address) {
+	for at, info := range t.All() {
+		if wanted(at, info) {
+			list = append(list, at)
+		}
+	}
+	return list
+}

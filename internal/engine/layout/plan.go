@@ -1,11 +1,9 @@
-package migrate
+package layout
 
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
-	"hash/fnv"
 	"iter"
 	"slices"
 
@@ -13,6 +11,7 @@ import (
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
@@ -20,27 +19,27 @@ import (
 )
 
 const (
-	// layoutWindows is how many windows one step moves.
-	layoutWindows = 16
+	// stepWindows is how many windows one step moves.
+	stepWindows = 16
 	// goodFragmentBytes is the mean fragment that is long enough to leave alone.
 	goodFragmentBytes = 256 << 10
 	// poorFragmentBytes takes its place when nobody has asked for the layout. A
 	// client's small write adds two fragments, and so causes at most 192 KiB to be
 	// written again.
 	poorFragmentBytes = 96 << 10
-	// A block with more than manyOwners has its home remembered, so that a
-	// volume full of it does not go through them all at each offset.
+	// A block with more than manyOwners has its home cached. Otherwise a volume
+	// that repeats one block would list all its owners again at each offset.
 	manyOwners, maxHomes = 16, 1 << 16
 )
 
-// layoutPlan lays a range of one volume out in logical order.
+// plan lays a range of one volume out in logical order.
 //
 // A block's home is its lowest offset in the first volume named that sees it.
 // The blocks at home are cut into windows that fill a survivor each, and a window
 // moves only if it is in many fragments. Neither rule depends on where blocks
 // lie, so a second run finds nothing to move.
-type layoutPlan struct {
-	cleaner   *Cleaner
+type plan struct {
+	arranger  *Arranger
 	volume    blockmap.Ancestry
 	next, end block.Offset
 	earlier   []snapshot.Line // the volumes whose layout comes first
@@ -66,12 +65,12 @@ type window struct {
 }
 
 // blocks yields the volume's stored blocks from an offset on.
-func (d *layoutPlan) blocks(ctx context.Context, first block.Offset) iter.Seq2[blockmap.Entry, error] {
+func (d *plan) blocks(ctx context.Context, first block.Offset) iter.Seq2[blockmap.Entry, error] {
 	return func(yield func(blockmap.Entry, error) bool) {
 		var refs blockmap.Refs
-		for page, err := range d.cleaner.Map.Occupied(d.volume, blockmap.PageOf(first), blockmap.PageOf(d.end-1)+1) {
+		for page, err := range d.arranger.Map.Occupied(d.volume, blockmap.PageOf(first), blockmap.PageOf(d.end-1)+1) {
 			if err = cmp.Or(err, ctx.Err()); err == nil {
-				err = d.cleaner.Map.Read(d.volume, page.First(), refs[:])
+				err = d.arranger.Map.Read(d.volume, page.First(), refs[:])
 			}
 			if err != nil {
 				yield(blockmap.Entry{}, err)
@@ -86,44 +85,30 @@ func (d *layoutPlan) blocks(ctx context.Context, first block.Offset) iter.Seq2[b
 	}
 }
 
-// measure returns the volume's stored blocks, and how many device reads it
-// takes to read them in order.
-func (d *layoutPlan) measure(ctx context.Context) (blocks, fragments int64, err error) {
+// measure counts the volume's stored blocks from an offset on, and the device reads that
+// fetch them in order. checksum changes when any of them moves. It reads only the block map,
+// so it costs far less than a scan, which asks for each block's owners.
+func (d *plan) measure(ctx context.Context, first block.Offset) (blocks, fragments int64, checksum uint64, err error) {
+	const prime = 1099511628211 // FNV's
 	var end allocator.Address
-	for e, err := range d.blocks(ctx, 0) {
+	for e, err := range d.blocks(ctx, first) {
 		if err != nil {
-			return 0, 0, err
+			return 0, 0, 0, err
 		}
 		if blocks++; e.Ref.Address != end {
 			fragments++
 		}
-		end = e.Ref.End()
+		end, checksum = e.Ref.End(), ((checksum^uint64(e.Offset))*prime^uint64(e.Ref.Address))*prime
 	}
-	return blocks, fragments, nil
+	return blocks, fragments, checksum, nil
 }
 
-// checksum sums up where the blocks of the range lie. It reads only the block
-// map, so it costs far less than a scan, which asks for each block's owners.
-func (d *layoutPlan) checksum(ctx context.Context) (uint64, error) {
-	sum := fnv.New64a()
-	var entry [16]byte
-	for e, err := range d.blocks(ctx, d.next) {
-		if err != nil {
-			return 0, err
-		}
-		binary.LittleEndian.PutUint64(entry[:], uint64(e.Offset))
-		binary.LittleEndian.PutUint64(entry[8:], uint64(e.Ref.Address))
-		sum.Write(entry[:])
-	}
-	return sum.Sum64(), nil
-}
-
-func (d *layoutPlan) homeOf(view *backlog.View, at allocator.Address) (home, error) {
+func (d *plan) homeOf(view *backlog.View, at allocator.Address) (home, error) {
 	h, known := d.homes[at]
 	if known {
 		return h, nil
 	}
-	settled := d.unasked && d.cleaner.Segments.Get(at).Flags&segment.Arranged != 0
+	settled := d.unasked && d.arranger.Segments.Get(at).Flags&segment.Arranged != 0
 	for o, err := range view.Owners(allocator.Span(at, 1)) {
 		if err != nil {
 			return h, err
@@ -149,8 +134,8 @@ func (d *layoutPlan) homeOf(view *backlog.View, at allocator.Address) (home, err
 
 // scan returns the next windows that are in many fragments. It holds no step,
 // so what it finds may change before it is moved.
-func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
-	view := d.cleaner.core.View()
+func (d *plan) scan(job *jobs.Job) (found []window, err error) {
+	view := d.arranger.Core.View()
 	defer func() { view.Close() }()
 	fragmentBytes := int64(goodFragmentBytes)
 	if d.unasked {
@@ -158,7 +143,7 @@ func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
 	}
 	var (
 		w          window
-		packer     packer
+		packer     mover.Packer
 		before     block.Ref // in the volume
 		seen, held int
 	)
@@ -173,9 +158,9 @@ func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
 		if seen++; seen%blockmap.PageBlocks == 0 {
 			pace()
 		}
-		if seen%maxMoveBlocks == 0 { // lets go of old runs
+		if seen%mover.MaxBlocks == 0 { // a view keeps merged runs from being freed
 			view.Close()
-			view = d.cleaner.core.View()
+			view = d.arranger.Core.View()
 		}
 		var h home
 		if err == nil {
@@ -185,8 +170,8 @@ func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
 			return nil, err
 		}
 		if h.here && h.offset == e.Offset {
-			if packer.add(d.cleaner.Segments.SegmentBytes(), e.Ref.Length) {
-				if end(); len(found) == layoutWindows || held >= maxMoveBlocks {
+			if packer.Add(d.arranger.Segments.SegmentBytes(), e.Ref.Length) {
+				if end(); len(found) == stepWindows || held >= mover.MaxBlocks {
 					d.next = e.Offset
 					return found, nil
 				}
@@ -206,85 +191,45 @@ func (d *layoutPlan) scan(job *jobs.Job) (found []window, err error) {
 
 // run lays the whole range out, and returns how many bytes it moved. It fails
 // with ENOSPC if no window has room.
-func (d *layoutPlan) run(job *jobs.Job) (moved int64, err error) {
-	c := d.cleaner
+func (d *plan) run(job *jobs.Job) (moved int64, err error) {
 	for d.next < d.end && err == nil {
 		var windows []window
 		for windows, err = d.scan(job); len(windows) > 0 && err == nil; {
-			to := c.yielding(job)
-			if to.Mark = segment.Arranged; d.unasked {
-				to.Keep = c.Accounts.Reserves().Floor(space.Writing)
+			to := mover.Destination{Serial: d.arranger.Jobs.Busy(), Pace: job.Pacer(), Mark: segment.Arranged}
+			if d.unasked {
+				to.Keep = d.arranger.Accounts.Reserves().Floor(space.Writing)
 			}
-			err = c.withRoom(job, to, func(to placement) error {
-				done, err := d.step(job, windows, to)
-				windows, moved = windows[done.sources:], moved+done.bytes
+			err = d.arranger.Cleaner.WithRoom(job, to, func(to mover.Destination) error {
+				done, err := d.arranger.Mover.Run(job, mover.Order{To: to, Choose: func(p mover.Plan) error {
+					return p.TakeGroups(len(windows), func(n int) ([][]mover.Block, error) { return d.current(windows[:n]) })
+				}})
+				windows, moved = windows[done.Taken:], moved+done.Bytes
 				return err
 			})
 		}
 	}
-	return moved, cmp.Or(err, c.settle(job))
-}
-
-// step moves the first few windows. The outcome counts those as its sources.
-func (d *layoutPlan) step(job *jobs.Job, windows []window, to placement) (outcome, error) {
-	m := d.cleaner.Mover
-	if err := m.beginStep(job); err != nil {
-		return outcome{}, err
-	}
-	defer job.EndStep()
-	mv := m.newMove()
-	if m.budget() > 0 {
-		if err := mv.takeSurvivors(job, len(windows), to); err != nil {
-			mv.end()
-			return outcome{}, err
-		}
-	}
-	done := outcome{sources: len(mv.survivors)}
-	loads, err := d.choose(mv, windows[:done.sources])
-	if done.sources == 0 {
-		err = errNoRoom
-	}
-	if err == nil {
-		done.bytes, err = mv.copy(job, loads, to)
-	}
-	if err != nil {
-		mv.end()
-		return outcome{}, err
-	}
-	if err := m.commit(job, mv); err != nil {
-		return outcome{}, err
-	}
-	return done, nil
+	return moved, cmp.Or(err, d.arranger.Mover.Settle(job))
 }
 
 var errVolumeGone = errors.New("the volume was deleted or rolled back")
 
-// choose puts into a move the blocks of some windows that are still where the
-// scan found them, and returns what goes into each survivor.
-func (d *layoutPlan) choose(mv *move, windows []window) ([][]*item, error) {
-	chosen, taken := make([][]allocator.Address, len(windows)), map[allocator.Address]bool{}
+// current returns, for each window, the blocks whose content is still what the scan found.
+func (d *plan) current(windows []window) ([][]mover.Block, error) {
+	groups, taken := make([][]mover.Block, len(windows)), map[allocator.Address]bool{}
 	for i, w := range windows {
 		for n, e := range w.entries {
 			var now [1]block.Ref
-			if err := d.cleaner.Map.Read(d.volume, e.Offset, now[:]); err != nil {
+			if err := d.arranger.Map.Read(d.volume, e.Offset, now[:]); err != nil {
 				return nil, err
 			}
 			if ref := now[0]; ref.Sum == e.Ref.Sum && ref.Length == e.Ref.Length && !taken[ref.Address] {
-				mv.choose(item{from: ref}, w.owners[n])
-				chosen[i], taken[ref.Address] = append(chosen[i], ref.Address), true
+				groups[i], taken[ref.Address] = append(groups[i], mover.Block{From: ref, Records: w.owners[n]}), true
 			}
 		}
 	}
 	// Nobody holds the volume open. If it is gone, its map may have named freed blocks.
-	if _, _, ok := d.cleaner.core.HeadOf(d.volume[0].Line); !ok {
+	if _, _, ok := d.arranger.Core.HeadOf(d.volume[0].Line); !ok {
 		return nil, errVolumeGone
 	}
-	mv.announce()
-	loads := make([][]*item, len(windows))
-	for i, addresses := range chosen {
-		for _, at := range addresses {
-			loads[i] = append(loads[i], mv.sourceOf(at).find(at))
-		}
-	}
-	return loads, nil
+	return groups, nil
 }

@@ -1,4 +1,4 @@
-package migrate
+package mover
 
 import (
 	"math/rand/v2"
@@ -7,7 +7,6 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
-	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
@@ -18,7 +17,8 @@ var firstSegment, secondSegment = allocator.At(1, testSegmentBytes), allocator.A
 
 // bareMove returns a move that has only a segment table around it.
 func bareMove() *move {
-	return &move{mover: &Mover{Stores: &stores.Stores{Segments: segment.NewTable(testSegmentBytes)}}, bySegment: map[allocator.Address]*source{}}
+	m := New(Env{Segments: segment.NewTable(testSegmentBytes)}, 0)
+	return &move{mover: m, env: m.env, bySegment: map[allocator.Address]*source{}}
 }
 
 func refIn(at allocator.Address, n int64) block.Ref {
@@ -71,7 +71,7 @@ func TestSpansCoverTheRecordsOfCopiedBlocksAndNoOthers(t *testing.T) {
 		}
 		start := random.IntN(blocks * offsets)
 		end := start + random.IntN(blocks*offsets-start+1)
-		spans := slices.Collect(s.spans(backlog.Span{Start: position(start), End: position(end)}))
+		spans := s.spans(backlog.Span{Start: position(start), End: position(end)})
 		for n := range blocks * offsets {
 			got := slices.ContainsFunc(spans, func(span backlog.Span) bool { return !position(n).Before(span.Start) && position(n).Before(span.End) })
 			// A segment that will be freed gives up the records of its dead blocks too.
@@ -130,46 +130,5 @@ func TestOnlyRewrittenRecordsAreForwarded(t *testing.T) {
 		if mv.Forward(10, got); !slices.Equal(got, c.want) {
 			t.Errorf("%s: %v, want %v", name, got, c.want)
 		}
-	}
-}
-
-// sealed returns a segment with some incompressible blocks.
-func sealed(born segment.Age, blocks uint32, flags segment.Flags) segment.Info {
-	return segment.Info{State: segment.Sealed, Born: born, LiveBlocks: blocks, LiveBytes: blocks * block.Size, Flags: flags}
-}
-
-func TestWhichSegmentsAreWorthCleaning(t *testing.T) {
-	const size = 1 << 20
-	some, dropped := cleaning{Survivors: 1}, sealed(1, 253, segment.Stale)
-	dropped.DroppedBytes = 2 * dropped.LiveBytes
-	for name, c := range map[string]struct {
-		pass cleaning
-		info segment.Info
-		want bool
-	}{
-		"half full":               {some, sealed(1, 128, 0), true},
-		"full":                    {some, sealed(1, 253, 0), false},
-		"the head":                {some, segment.Info{State: segment.Head}, false},
-		"unreadable":              {some, sealed(1, 1, segment.Unreadable), false},
-		"unreadable, then dead":   {some, sealed(1, 0, segment.Unreadable), true},
-		"alive, with no survivor": {cleaning{}, sealed(1, 1, 0), false},
-		"perhaps dead":            {cleaning{}, dropped, true},
-		"too young":               {cleaning{Survivors: 1, NotAfter: 4}, sealed(5, 1, 0), false},
-		"too little waste":        {cleaning{Survivors: 1, WasteBytes: size / 2}, sealed(1, 129, 0), false},
-	} {
-		if _, got := c.pass.rate(firstSegment, c.info, size, 100); got != c.want {
-			t.Errorf("%s: %v", name, got)
-		}
-	}
-}
-
-func TestDeadSegmentsGoFirstAndThenColdAndEmptyOnes(t *testing.T) {
-	var before candidate
-	for i, info := range []segment.Info{sealed(100, 0, 0), sealed(1, 50, 0), sealed(1, 150, 0), sealed(95, 10, 0), sealed(95, 150, 0)} {
-		k, _ := (&cleaning{Survivors: 1}).rate(firstSegment, info, 1<<20, 100)
-		if i > 0 && better(before, k) >= 0 {
-			t.Errorf("%+v does not go before %+v", before, k)
-		}
-		before = k
 	}
 }

@@ -1,4 +1,4 @@
-package migrate
+package mover
 
 import (
 	"cmp"
@@ -16,13 +16,13 @@ import (
 // the one that was frozen with them.
 func (mv *move) Rewrite(tree *snapshot.Tree) error {
 	m := mv.mover
-	w := rewriter{m.Backlog.View(tree), m.Backlog.NewRewrite(), m.MapTable.NewBatch()}
+	w := rewriter{m.env.Backlog.View(tree), m.env.Backlog.NewRewrite(), m.env.MapTable.NewBatch()}
 	defer w.view.Close()
 	defer w.backlog.Abandon()
 	defer w.entries.Abandon()
 	for _, s := range mv.sources {
 		if err := w.rewrite(s); err != nil {
-			return fmt.Errorf("relocating %s: %w", m.Media.Place(s.extent.Start), err)
+			return fmt.Errorf("relocating %s: %w", m.env.Media.Place(s.extent.Start), err)
 		}
 	}
 	changes := []func() error{w.entries.Apply, w.backlog.Apply}
@@ -44,18 +44,16 @@ func (mv *move) patchCache() {
 	const bits, granule = 1 << 16, 16
 	var sieve [bits / 64]uint64
 	bit := func(at allocator.Address) uint64 { return uint64(at>>granule) * 0x9e3779b97f4a7c15 >> 48 }
-	moved := false
 	for _, s := range mv.sources {
 		for _, it := range s.items {
 			b := bit(it.from.Address)
 			sieve[b/64] |= 1 << (b % 64)
-			moved = true
 		}
 	}
-	if !moved {
+	if sieve == [len(sieve)]uint64{} {
 		return
 	}
-	mv.mover.Map.Patch(func(page blockmap.Page, refs *blockmap.Refs) {
+	mv.env.Map.Patch(func(page blockmap.Page, refs *blockmap.Refs) {
 		for i := range refs {
 			if b := bit(refs[i].Address); sieve[b/64]&(1<<(b%64)) != 0 {
 				mv.Forward(page.First()+block.Offset(i), refs[i:i+1])
@@ -70,7 +68,7 @@ func (w rewriter) rewrite(s *source) error {
 	if hide {
 		w.backlog.Hide(s.extent)
 	}
-	for span := range s.spans(s.portion) {
+	for _, span := range s.spans(s.portion) {
 		if !hide {
 			if err := w.backlog.DeleteIn(w.view, span); err != nil {
 				return err

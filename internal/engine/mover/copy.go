@@ -1,0 +1,177 @@
+package mover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"syscall"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
+)
+
+// errHostFull reports that a sparse device has room, but the file system under it does not.
+var errHostFull = errors.New("the file system under a device file is full; free space there, and repeat")
+
+// hostHeadroom is what moves leave of a host's free space, so that their checkpoints can
+// begin a segment for each copy of the metadata.
+func (m *Mover) hostHeadroom() int64 {
+	return int64(m.env.Members.Layout().Copies+1) * m.env.Segments.SegmentBytes()
+}
+
+// hostIsShort reports whether survivors of that many bytes could take over half of
+// what a host has to spare.
+func (m *Mover) hostIsShort(bytes int64) bool {
+	free, _ := m.env.Media.HostFreeBytes()
+	return (free-m.hostHeadroom())/2 < bytes*allocator.MaxCopies
+}
+
+// takeSurvivors takes up to n segments. It fails only if the host has no room for the first.
+//
+// On a nearly full host it first gives back what earlier moves have freed, reserves each
+// survivor's storage at once, and stops at half of the host's free space. The rest is for clients.
+func (mv *move) takeSurvivors(n int) (err error) {
+	m := mv.mover
+	n = min(n, maxSurvivors)
+	var hostFree int64
+	if mv.reserved = m.hostIsShort(int64(n) * m.env.Segments.SegmentBytes()); mv.reserved {
+		_ = m.discard(mv.job, m.takeFreed(), inStep) // the move may fit all the same
+		hostFree, _ = m.env.Media.HostFreeBytes()
+	}
+	for left := hostFree; len(mv.survivors) < n && left >= hostFree/2; {
+		at, ok := m.env.Log.TakeSurvivor(allocator.Request{Keep: max(mv.to.Keep, 1), Least: mv.to.Copies, First: mv.to.Devices})
+		if ok && mv.reserved {
+			left, err = mv.reserveOrDrop(at, left)
+		}
+		if !ok || err != nil {
+			break
+		}
+		mv.survivors = append(mv.survivors, segment.Entered{Segment: at})
+	}
+	if len(mv.survivors) > 0 {
+		return nil // fewer survivors will do
+	}
+	return err
+}
+
+// reserveOrDrop reserves one survivor's storage, unless that takes the host's headroom. A
+// segment may have its storage already, so only trying shows what it costs. before and
+// after are the host's free bytes.
+func (mv *move) reserveOrDrop(at allocator.Address, before int64) (after int64, err error) {
+	m := mv.mover
+	err = mv.reserve([]segment.Entered{{Segment: at}})
+	after, _ = m.env.Media.HostFreeBytes()
+	if err == nil && after < min(before, m.hostHeadroom()) {
+		err = fmt.Errorf("%w: %w", errHostFull, syscall.ENOSPC)
+	}
+	if err == nil {
+		return after, nil
+	}
+	if after < before {
+		for _, e := range m.env.Segments.Extents(at, m.env.Segments.Get(at)) {
+			_ = m.env.Media.Discard(e) // the move fails or ends here either way
+		}
+	}
+	m.env.Log.Drop(at)
+	return after, err
+}
+
+// reserve sets the host's storage aside for some survivors.
+func (mv *move) reserve(survivors []segment.Entered) error {
+	err := mv.env.Log.ReserveSurvivors(survivors)
+	if errors.Is(err, syscall.ENOSPC) {
+		return fmt.Errorf("%w: %w", errHostFull, err)
+	}
+	return err
+}
+
+// copy is step 2. It fills one survivor for each load, and frees those that stay empty.
+func (mv *move) copy() error {
+	if mv == nil {
+		return nil
+	}
+	if !mv.reserved {
+		if err := mv.reserve(mv.survivors[:len(mv.loads)]); err != nil {
+			return err
+		}
+	}
+	var indexMu sync.Mutex
+	workers := Workers()
+	if mv.to.Serial {
+		workers = 1
+	}
+	if err := mv.mover.each(mv.job, len(mv.loads), workers, func(ctx context.Context, i int) error {
+		added, replaced, err := mv.fill(ctx, &mv.survivors[i], mv.loads[i])
+		indexMu.Lock()
+		defer indexMu.Unlock()
+		for i := range added {
+			mv.index.Insert(&added[i])
+		}
+		for i := range replaced {
+			mv.index.Delete(&replaced[i])
+		}
+		return err
+	}); err != nil {
+		return err
+	}
+	mv.survivors = slices.DeleteFunc(mv.survivors, func(s segment.Entered) bool {
+		if mv.copiedBytes += int64(s.Info.LiveBytes); s.Info.LiveBlocks == 0 {
+			mv.env.Log.Drop(s.Segment)
+		}
+		return s.Info.LiveBlocks == 0
+	})
+	return nil
+}
+
+// fill writes one survivor. It returns the new copies, and the old ones whose
+// segments stay in use.
+func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item) (added, replaced []segment.Location, err error) {
+	out := mv.env.Log.NewSurvivor(survivor.Segment, mv.to.Serial)
+	defer out.Close()
+	var wanted block.Ref
+	search := mv.env.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
+	defer search.Close()
+	v := mv.mover.newVerifier(mv.to.Pace)
+	defer v.close()
+	v.moving = true
+	added = make([]segment.Location, 0, len(load))
+	var scratch [block.ScratchBytes]byte
+	// A survivor is arranged if some of its blocks were, and recompressed if all were.
+	some, all := mv.to.Mark, segment.Recompressed
+	err = v.each(ctx, load, mv.sourceOf, func(it *item, s *source, b *verified) error {
+		some, all = some|s.info.Flags&segment.Arranged, all&s.info.Flags
+		if mv.to.Mark&^s.info.Flags&segment.Recompressed != 0 {
+			b.stored = mv.env.Log.Codec.Shrink(scratch[:], b.plain, b.stored)
+		}
+		location, err := out.Add(b.stored, b.fingerprint)
+		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from
+		added = append(added, location)
+		if !s.whole && search.Find(&b.fingerprint, &location) {
+			replaced = append(replaced, location)
+		}
+		return err
+	})
+	if err != nil || len(added) == 0 {
+		return nil, nil, err
+	}
+	// A block may have died since the plan, so the figures need counting.
+	survivor.Info, err = mv.env.Log.Finish(out)
+	survivor.Info.Flags |= segment.Stale | some | all
+	return added, replaced, err
+}
+
+// sync ends step 2: it makes the survivors durable, and writes their index entries meanwhile.
+// It returns the move, or ends it if that fails.
+func (mv *move) sync() (*move, error) {
+	if mv == nil || len(mv.survivors) == 0 {
+		return mv, nil
+	}
+	if err := mv.env.Jobs.Together(mv.index.Barrier, mv.env.Media.Sync); err != nil {
+		mv.end()
+		return nil, err
+	}
+	return mv, nil
+}
