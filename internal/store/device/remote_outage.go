@@ -64,7 +64,7 @@ func (r *remote) Stalled() time.Duration {
 func (r *remote) LimitWaiting() {
 	go func() {
 		for r.life.Err() == nil {
-			if stalled := r.Stalled(); stalled > stopWaitConnected || stalled > stopWaitDisconnected && !r.Connected() {
+			if stalled := max(r.Stalled(), r.current().Waiting()); stalled > stopWaitConnected || stalled > stopWaitDisconnected && !r.Connected() {
 				r.Abort()
 			}
 			time.Sleep(100 * time.Millisecond)
