@@ -110,7 +110,7 @@ func (rd *Reader) AwaitReaders(freed []allocator.Extent) {
 func (rd *Reader) Compare(refs []block.Ref, want []byte, noWait bool) (differing []allocator.Address, err error) {
 	r := reads.Get().(*read)
 	defer reads.Put(r)
-	if !rd.Log.Gather(&r.gather, refs, segment.Fetch{NoWait: noWait}) {
+	if !rd.Log.Gather(&r.gather, refs, segment.Fetch{NoWait: noWait, Uncached: true}) {
 		return nil, ErrWouldWait
 	}
 	for i, ref := range refs {
@@ -122,9 +122,6 @@ func (rd *Reader) Compare(refs []block.Ref, want []byte, noWait bool) (differing
 		}
 		if stored := r.gather.Stored[i]; ref.IsHole() || stored != nil && rd.Log.Codec.Decode(r.plain[:], stored) == nil && equal(r.plain[:]) == nil {
 			continue
-		}
-		if noWait {
-			return nil, ErrWouldWait
 		}
 		if _, err := rd.Log.Recover(r.plain[:], ref.Address, ref.Length, equal); err != nil {
 			if differing = append(differing, ref.Address); rd.isDamage(ref.Address, err) {

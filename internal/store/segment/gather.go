@@ -67,6 +67,8 @@ type Fetch struct {
 	// Once says that the blocks will not be read from there again. Long runs then
 	// go past the page cache, which is cheaper and leaves it to the clients.
 	Once bool
+	// Uncached says that the bytes must come from storage, since the page cache can hide rot.
+	Uncached bool
 	// Copy is the one to read.
 	Copy Copy
 	// Parallel, unless 0, bounds the requests under way on devices without a page cache.
@@ -84,11 +86,14 @@ func (l *Log) Gather(g *Gather, refs []block.Ref, f Fetch) bool {
 	for i := range g.runs {
 		r := &g.runs[i]
 		// After one miss, the others are probably not cached either.
-		if r.ok = missing == 0 && f.Copy == Preferred && !r.direct && l.TryReadAt(r.data, r.Start); !r.ok {
+		if r.ok = missing == 0 && !f.Uncached && f.Copy == Preferred && !r.direct && l.TryReadAt(r.data, r.Start); !r.ok {
 			if missing++; f.NoWait {
 				return false
 			}
 		}
+	}
+	for i := 0; f.Uncached && i < len(g.runs); i++ {
+		l.Media.Evict(allocator.Span(l.placeOf(g.runs[i].Start, f.Copy), g.runs[i].Bytes()))
 	}
 	g.Waited = missing > 0
 	l.await(g.runs[len(g.runs)-missing:], f.Copy, cmp.Or(f.Parallel, maxParallelReads))
