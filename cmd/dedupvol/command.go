@@ -20,9 +20,12 @@ type command struct {
 	flags    []cli.Flag
 	required []string // flags that must be given
 	poolless bool     // it needs no pool directory
-	run      func(*invocation) error
-	children []*command
-	parent   *command
+	// streamsData, if set, reports whether a command line makes stdout a stream of data,
+	// into which --json must not print a failure.
+	streamsData func(p process, words []string) bool
+	run         func(*invocation) error
+	children    []*command
+	parent      *command
 }
 
 func commands() *command {
@@ -30,7 +33,8 @@ func commands() *command {
 		name:    "dedupvol",
 		summary: "Deduplicated thin volumes, served over NBD",
 		about: "A pool stores each distinct 4 KiB block once, on files, block devices or NBD exports. " +
-			"Every command works both while `dedupvol serve` runs and while it does not.\n\n" +
+			"A command works both while `dedupvol serve` runs and while it does not, with these exceptions: " +
+			"`attach` needs a running server, and `pool create`, `pool import` and `pool destroy` need it stopped.\n\n" +
 			"Flags may stand before or after arguments. Sizes are powers of 1024: 10G, 10g, 10GiB, 10GB, 1.5T or plain bytes. " +
 			"Results go to standard output, progress and logs to standard error. " +
 			"A command that destroys data asks first on a terminal; in a script it does not.\n\n" +
@@ -54,7 +58,7 @@ func commands() *command {
 func globalFlags() []cli.Flag {
 	return []cli.Flag{
 		textFlag("pool", "use the pool in `DIR` (default: $DEDUPVOL_POOL, else /var/lib/dedupvol for root and $XDG_DATA_HOME/dedupvol for others)"),
-		switchFlag("json", "print the result as JSON"),
+		switchFlag("json", "print the result, or else the failure, as JSON"),
 		&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask before destroying data"},
 		&cli.BoolFlag{Name: "quiet", Aliases: []string{"q"}, Usage: "show no progress"},
 		&cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help"},

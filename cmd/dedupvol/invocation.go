@@ -13,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
 )
@@ -33,7 +34,7 @@ func (in *invocation) run() error {
 	}
 	if in.command.run == nil {
 		fmt.Fprint(in.stderr, in.command.helpText())
-		return exitStatus(exitUsage)
+		return fault.Newf(exitStatus(exitUsage), "a command is missing")
 	}
 	if err := in.check(); err != nil {
 		return err
@@ -46,7 +47,7 @@ func (in *invocation) run() error {
 			return err
 		}
 	}
-	return errors.Join(in.command.run(in), in.client.Release())
+	return errors.Join(in.pointToServicePool(in.command.run(in)), in.client.Release())
 }
 
 func (in *invocation) waiting(pid int) error {
@@ -98,6 +99,8 @@ func isTerminal[S any](stream S) bool {
 // asks reports whether confirm would put its question.
 func (in *invocation) asks() bool { return !in.flags.Bool("yes") && isTerminal(in.stdin) }
 
+var errDeclined = errors.New("nothing was changed")
+
 // confirm returns an error unless the user agrees, or is not to be asked.
 func (in *invocation) confirm(format string, values ...any) error {
 	if !in.asks() {
@@ -115,7 +118,7 @@ func (in *invocation) confirm(format string, values ...any) error {
 	if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
 		return nil
 	}
-	return errors.New("nothing was changed")
+	return errDeclined
 }
 
 // interruptible lets a read from a terminal or a pipe end with a context. The

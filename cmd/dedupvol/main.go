@@ -31,6 +31,10 @@ type process struct {
 	getenv         func(string) string
 	// beforeServing may replace the process with a fresh run of itself.
 	beforeServing func()
+	// serviceDefaults is the path of the file in which the systemd units find their settings.
+	serviceDefaults string
+	// stdoutUsed is set once the command has printed a result, or handed stdout to a child.
+	stdoutUsed *bool
 }
 
 func main() {
@@ -46,11 +50,16 @@ func main() {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), stopSignals...)
 	context.AfterFunc(ctx, stop) // a second signal kills at once
-	os.Exit(run(ctx, process{os.Stdin, os.Stdout, os.Stderr, os.Getenv, server.BecomeIOFlusher}, os.Args[1:]))
+	p := process{
+		stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv,
+		beforeServing: server.BecomeIOFlusher, serviceDefaults: "/etc/default/dedupvol",
+	}
+	os.Exit(run(ctx, p, os.Args[1:]))
 }
 
 // run carries out a command line and returns the exit status.
 func run(ctx context.Context, p process, words []string) int {
+	p.stdoutUsed = new(bool)
 	if status, handled := runHook(ctx, p, words); handled {
 		return status
 	}
@@ -60,6 +69,9 @@ func run(ctx context.Context, p process, words []string) int {
 		err = complete(ctx, p, root, words[1:])
 	} else if err == nil {
 		err = line.execute(ctx, p)
+	}
+	if err != nil && wantsFailureAsJSON(p, line.command, words) {
+		printFailure(p.stdout, err)
 	}
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)

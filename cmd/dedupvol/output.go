@@ -24,10 +24,11 @@ import (
 var errNoReader = errors.New("standard output is closed")
 
 // results is standard output.
-type results struct{ io.Writer }
+type results struct{ process }
 
 func (r results) Write(p []byte) (int, error) {
-	n, err := r.Writer.Write(p)
+	*r.stdoutUsed = true
+	n, err := r.stdout.Write(p)
 	if errors.Is(err, syscall.EPIPE) {
 		err = errNoReader
 	}
@@ -66,12 +67,9 @@ func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
 			return err
 		}
 	}
-	out := bufio.NewWriter(results{in.stdout})
+	out := bufio.NewWriter(results{in.process})
 	if in.flags.Bool("json") {
-		encoder := json.NewEncoder(escaping{out})
-		encoder.SetIndent("", "  ")
-		encoder.SetEscapeHTML(false)
-		if err := encoder.Encode(result); err != nil {
+		if err := writeJSON(out, result); err != nil {
 			return err
 		}
 		return out.Flush()
@@ -84,10 +82,17 @@ func emit[R any](in *invocation, result R, text func(io.Writer, R)) error {
 	return out.Flush()
 }
 
+func writeJSON[T any](w io.Writer, value T) error {
+	encoder := json.NewEncoder(escaping{w})
+	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
 // emitStream prints items as they come: as a JSON array, or under a header. If
 // produce fails the array stays open, so that no parser takes it for whole.
 func emitStream[T any](in *invocation, header string, line func(T) string, produce func(each func(T) error) error) error {
-	out := bufio.NewWriterSize(results{in.stdout}, 64<<10)
+	out := bufio.NewWriterSize(results{in.process}, 64<<10)
 	before, between, after, empty := header+"\n", "\n", "\n", header+"\n"
 	render := func(item T) ([]byte, error) { return []byte(line(item)), nil }
 	if in.flags.Bool("json") {

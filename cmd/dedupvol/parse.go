@@ -72,13 +72,17 @@ func (c *command) parse(words []string) (commandLine, error) {
 
 // poolDir returns the pool directory that the line means, without running it.
 func (line commandLine) poolDir(p process) (pooldir.Dir, error) {
-	given := ""
+	return pooldir.Locate(line.poolFlag(), p.getenv, os.Geteuid())
+}
+
+// poolFlag returns the value of the last --pool, or "".
+func (line commandLine) poolFlag() (given string) {
 	for _, f := range line.flags {
 		if dir, ok := strings.CutPrefix(f, "--pool="); ok {
 			given = dir
 		}
 	}
-	return pooldir.Locate(given, p.getenv, os.Geteuid())
+	return given
 }
 
 func errNoValue(f cli.Flag) error {

@@ -95,6 +95,7 @@ func serve(in *invocation) error {
 	if in.beforeServing != nil {
 		in.beforeServing()
 	}
+	in.noteServicePool()
 	return server.Run(in.ctx, config, func(ctx context.Context, at server.Addresses) error {
 		if err := in.host().ReviveKeepers(ctx, string(config.Dir)); err != nil {
 			logger.Warn("an attached device has no keeper, and will not resume", "error", err)
@@ -173,6 +174,7 @@ func runCaptive(ctx context.Context, in *invocation, at server.Addresses) error 
 	if err := server.StartUnmarked(child); err != nil {
 		return fmt.Errorf("starting the command of --run: %w", err)
 	}
+	*in.stdoutUsed = true
 	exit, failed := errors.AsType[*exec.ExitError](child.Wait())
 	if !failed {
 		return nil

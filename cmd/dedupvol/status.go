@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"strings"
+
+	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/control"
@@ -15,7 +18,8 @@ func statusCommand() *command {
 		about: "Data, Sharing and Deduplication count bytes before compression; Space, Metadata and the devices count them as stored. " +
 			"Sharing is what snapshots and clones have in common with their origins. Deduplication is what equal content that was written twice saves.\n\n" +
 			"Space that overwrites and deletions free is counted in the background. The figures are exact after `dedupvol gc`.",
-		examples: []string{"dedupvol status", "dedupvol status --json | jq .free_bytes"},
+		examples: []string{"dedupvol status", "dedupvol status --json | jq .free_bytes", "dedupvol status --check"},
+		flags:    []cli.Flag{switchFlag("check", "exit with status 1 if there is a warning, for monitoring")},
 		run:      showStatus,
 	}
 }
@@ -41,7 +45,11 @@ func showStatus(in *invocation) error {
 		status.URI = hostpath.SocketURI(server.Socket, "", server.TLS)
 	}
 	status.Warnings = append(status.Warnings, deviceWarnings(in.host().List(string(in.client.Dir)), status.Serving)...)
-	return emit(in, status, func(w io.Writer, s poolStatus) { printStatus(w, string(in.client.Dir), s) })
+	err = emit(in, status, func(w io.Writer, s poolStatus) { printStatus(w, string(in.client.Dir), s) })
+	if err == nil && in.flags.Bool("check") && len(status.Warnings) > 0 {
+		return fmt.Errorf("the pool has %s: %s", count(len(status.Warnings), "warning"), strings.Join(status.Warnings, "; "))
+	}
+	return err
 }
 
 func printStatus(w io.Writer, dir string, s poolStatus) {

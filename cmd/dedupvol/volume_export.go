@@ -29,15 +29,20 @@ func exportCommand() *command {
 			"A device of any pool is never overwritten. For a consistent image of a volume in use, export a snapshot.\n\n" +
 			"A block that cannot be read fails the export. With --salvage it becomes zeroes in the image instead; all such ranges are " +
 			"listed, and the exit status is 3. If no server runs and a device is missing, --salvage opens the pool read-only without it.",
-		examples: []string{"dedupvol volume export vm@monday vm.img", "dedupvol volume export vm@monday - | zstd > vm.img.zst"},
-		flags:    []cli.Flag{switchFlag("salvage", "go on past unreadable blocks: write zeroes for them, and list them")},
-		run:      exportVolume,
+		examples:    []string{"dedupvol volume export vm@monday vm.img", "dedupvol volume export vm@monday - | zstd > vm.img.zst"},
+		flags:       []cli.Flag{switchFlag("salvage", "go on past unreadable blocks: write zeroes for them, and list them")},
+		streamsData: func(p process, words []string) bool { return slices.ContainsFunc(words, p.isStdout) },
+		run:         exportVolume,
 	}
+}
+
+func (p process) isStdout(path string) bool {
+	return path == "-" || path == "/dev/stdout" || isFileOf(p.stdout, path)
 }
 
 func exportVolume(in *invocation) error {
 	path := in.args[1]
-	toStdout := path == "-" || path == "/dev/stdout" || isFileOf(in.stdout, path)
+	toStdout := in.isStdout(path)
 	switch {
 	case device.IsURI(path):
 		return usagef("%s is an NBD URI: copy to it with `dedupvol snapshot send`", path)

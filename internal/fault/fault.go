@@ -7,7 +7,8 @@ import (
 	"fmt"
 )
 
-// The kinds. Lack of space is syscall.ENOSPC, and damage wire.ErrDamaged.
+// The kinds. Lack of space is syscall.ENOSPC, and damage wire.ErrDamaged. Scripts see
+// each as a code: see control.CodeOf.
 var (
 	ErrInvalid  = errors.New("invalid argument")
 	ErrNotFound = errors.New("not found")
@@ -16,6 +17,12 @@ var (
 	// ErrIncomplete means that a device is missing, stale or truncated.
 	ErrIncomplete = errors.New("incomplete")
 	ErrReadOnly   = errors.New("read-only")
+	// ErrHeld is the ErrBusy of a snapshot that a hold protects.
+	ErrHeld = fmt.Errorf("held: %w", ErrBusy)
+	// ErrNoPool means that a directory has no pool, as opposed to a pool that lacks a name.
+	ErrNoPool = errors.New("no pool")
+	// ErrLocked means that the pool cannot be opened without its key.
+	ErrLocked = errors.New("locked")
 )
 
 type kinded struct{ kind, message error }

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/host/memlimit"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
@@ -70,7 +71,7 @@ func (c *Client) Claim(ctx context.Context) (lock *pooldir.Lock, err error) {
 		if err := exchange(ctx, conn, Locate, None{}, &server, streams{}); err != nil {
 			return err
 		}
-		return fmt.Errorf("the pool in %s is already served, by process %d: stop that server first, "+
+		return fault.Newf(fault.ErrBusy, "the pool in %s is already served, by process %d: stop that server first, "+
 			"or name another directory with --pool", c.Dir, server.PID)
 	})
 	return lock, err

@@ -3,13 +3,10 @@ package control
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"strings"
 	"testing"
-
-	"dedupvol/internal/pool"
 )
 
 const probe Op[int, int] = "probe"
@@ -24,17 +21,6 @@ func connect(t *testing.T, run func(*call, int) (int, error)) *net.UnixConn {
 	}
 	go s.serveCall(context.Background(), far)
 	return near
-}
-
-func TestErrorKindsCrossWithTheResult(t *testing.T) {
-	for name, kind := range errorKinds() {
-		conn := connect(t, func(_ *call, n int) (int, error) { return n + 1, fmt.Errorf("why: %w", kind) })
-		var result int
-		err := exchange(t.Context(), conn, probe, 1, &result, streams{})
-		if result != 2 || !errors.Is(err, kind) || err.Error() != "why: "+kind.Error() || errors.Is(err, pool.ErrDamaged) != (name == "damaged") {
-			t.Errorf("%s arrives as %d, %v", name, result, err)
-		}
-	}
 }
 
 func TestProgressCrossesAndCancellingIsAnswered(t *testing.T) {

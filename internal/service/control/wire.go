@@ -14,16 +14,12 @@ package control
 
 import (
 	"bufio"
-	"context"
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"sync"
-
-	"dedupvol/internal/pool"
 )
 
 const (
@@ -113,42 +109,4 @@ func sendJSON[T any](w *wire, kind frameKind, number int64, value T) error {
 		return err
 	}
 	return w.send(frame{kind, number, payload})
-}
-
-// errorKinds are the errors that errors.Is still finds on the client's side.
-func errorKinds() map[string]error {
-	return map[string]error{
-		"invalid": pool.ErrInvalid, "not found": pool.ErrNotFound, "exists": pool.ErrExists, "busy": pool.ErrBusy,
-		"no space": pool.ErrNoSpace, "read-only": pool.ErrReadOnly, "damaged": pool.ErrDamaged, "cancelled": context.Canceled,
-	}
-}
-
-type remoteError struct {
-	Message string
-	Kinds   []string
-}
-
-func toRemote(err error) *remoteError {
-	if err == nil {
-		return nil
-	}
-	remote := &remoteError{Message: err.Error()}
-	for name, kind := range errorKinds() {
-		if errors.Is(err, kind) {
-			remote.Kinds = append(remote.Kinds, name)
-		}
-	}
-	return remote
-}
-
-func (e *remoteError) Error() string { return e.Message }
-
-func (e *remoteError) Unwrap() []error {
-	var kinds []error
-	for name, kind := range errorKinds() {
-		if slices.Contains(e.Kinds, name) {
-			kinds = append(kinds, kind)
-		}
-	}
-	return kinds
 }

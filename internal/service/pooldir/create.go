@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/store/device"
 )
@@ -19,7 +20,7 @@ const DefaultVolume = "default"
 // Create makes a pool with no volume. A refusal leaves every path as it was.
 func (l *Lock) Create(paths []string, a Admission, config pool.Config) error {
 	if l.HasPool() {
-		return fmt.Errorf("there is a pool in %s already: grow it with `dedupvol device add`, or name another directory with --pool", l.Dir)
+		return fault.Newf(fault.ErrExists, "there is a pool in %s already: grow it with `dedupvol device add`, or name another directory with --pool", l.Dir)
 	}
 	if err := l.clearUnfinished(); err != nil {
 		return err
@@ -74,7 +75,7 @@ func (l *Lock) CreateDefault() error {
 	paths := l.defaultDevices()
 	for _, path := range paths {
 		if _, err := os.Lstat(path); err == nil {
-			return fmt.Errorf("%s exists, but %s has no device list: bring the pool back with `dedupvol pool import PATH...`, "+
+			return fault.Newf(fault.ErrExists, "%s exists, but %s has no device list: bring the pool back with `dedupvol pool import PATH...`, "+
 				"or move the file away to start a new one", path, l.Dir)
 		}
 	}
@@ -143,7 +144,7 @@ func CheckOverwritable(path string) error {
 	if err == nil { // whoever writes to it meets any other error, and says it better
 		defer d.Close()
 		if label, err := pool.ReadLabel(d); err == nil {
-			return fmt.Errorf("%s is the device %s of dedupvol pool %s: choose another path", path, label.DeviceName, label.PoolID)
+			return fault.Newf(fault.ErrBusy, "%s is the device %s of dedupvol pool %s: choose another path", path, label.DeviceName, label.PoolID)
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/host/hostpath"
 )
 
@@ -76,6 +77,6 @@ func (d Dir) HasPool() bool {
 func (d Dir) file(name string) string { return filepath.Join(string(d), name) }
 
 func (d Dir) errNoPool() error {
-	return fmt.Errorf("there is no pool in %s: make one with `dedupvol serve` or `dedupvol pool create`, "+
+	return fault.Newf(fault.ErrNoPool, "there is no pool in %s: make one with `dedupvol serve` or `dedupvol pool create`, "+
 		"bring one back with `dedupvol pool import`, or name another directory with --pool", d)
 }

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/store/device"
 )
 
@@ -92,7 +93,7 @@ func (d Dir) removeForeignSockets() {
 // would let the owner have root overwrite any file.
 func (d Dir) errHeld() error {
 	if isForeignSocket(d.file(controlName)) {
-		return fmt.Errorf("the pool in %s is served by another user, in process %d: run this command as that user, as with sudo, or stop that server",
+		return fault.Newf(fs.ErrPermission, "the pool in %s is served by another user, in process %d: run this command as that user, as with sudo, or stop that server",
 			d, d.Holder())
 	}
 	return ErrLocked
