@@ -11,6 +11,8 @@ type writeBatch struct {
 	blocks   [maxBatchWrites]BlockWrite
 	// left is how many writes the export left undone. They are not offered again.
 	left int
+	// counted is how many of the next requests a Throttler has let through already.
+	counted int
 }
 
 func (r request) writesOneBlock() bool {
@@ -33,6 +35,7 @@ func (r *reader) tryWriteBatch(j *job) bool {
 		return false
 	}
 	done := r.disk.batchWriter.TryWriteBlocks(b.blocks[:n])
+	b.counted = n - max(done, 1)
 	if done == 0 {
 		b.left = n - 1
 		return false
@@ -54,7 +57,7 @@ func (r *reader) gatherWrites(first request) (n int) {
 			return n
 		}
 		var ok bool
-		if next, ok = parseRequest(input); !ok || !next.writesOneBlock() || r.check(next) != nil {
+		if next, ok = parseRequest(input); !ok || !next.writesOneBlock() || r.check(next) != nil || r.disk.throttle(next) > 0 {
 			return n
 		}
 	}

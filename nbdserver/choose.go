@@ -58,7 +58,7 @@ func (n *negotiation) list(data *optionData) error {
 	if err := data.finish(); err != nil {
 		return err
 	}
-	names, err := n.server.backend.List()
+	names, err := n.listExports()
 	if err != nil {
 		return refusal{nbd.ReplyPolicy, err.Error()}
 	}

@@ -109,6 +109,9 @@ func (c *connection) write(buffers *net.Buffers) (err error) {
 	} else {
 		_, err = c.socket.writeBuffers(buffers)
 	}
+	if err != nil {
+		c.socket.hurried.Store(true) // a client that is gone is not throttled, so that its export closes soon
+	}
 	if errors.Is(err, errStalled) {
 		c.drop(fmt.Errorf("%w: it reads no replies", err))
 	}

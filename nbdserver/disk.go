@@ -31,6 +31,7 @@ type disk struct {
 	tryWriter     TryWriter   // may be nil
 	batchWriter   BatchWriter // may be nil
 	guard         ChangeGuard // may be nil
+	throttler     Throttler   // may be nil
 	observer      Observer    // may be nil
 	clientResumes bool
 	changed       bool // set by the reader when it admits a change
@@ -58,6 +59,7 @@ func (c *connection) openDisk(name string) (*disk, error) {
 	d.tryWriter, _ = export.(TryWriter)
 	d.batchWriter, _ = export.(BatchWriter)
 	d.guard, _ = export.(ChangeGuard)
+	d.throttler, _ = export.(Throttler)
 	d.observer, _ = export.(Observer)
 	if resumer, ok := export.(Resumer); ok {
 		d.clientResumes = resumer.ClientResumes()

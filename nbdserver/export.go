@@ -4,7 +4,8 @@
 // features and speed by also implementing [Trimmer], [Zeroer], [Cacher],
 // [ReadOnlyReporter], [TryReader], [TryWriter], [Mapper], [DirtyTracker],
 // [BitmapPinner] or [io.Closer]. A [PeerBackend] learns who each client is, and can
-// give it an export that is a [ChangeGuard], an [Observer] or a [Resumer].
+// give it an export that is a [ChangeGuard], a [Throttler], an [Observer] or a [Resumer].
+// A [PeerLister] shows each client its own list.
 //
 // Every request is checked before an export sees it, so ranges are never empty
 // and lie inside the size that the export had when it was opened. Errors reach

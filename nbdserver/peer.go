@@ -14,6 +14,12 @@ type PeerBackend interface {
 	OpenFor(peer Peer, name string) (Export, error)
 }
 
+// PeerLister is a backend whose list depends on who is asking. The server calls
+// ListFor in place of List.
+type PeerLister interface {
+	ListFor(peer Peer) ([]string, error)
+}
+
 // ChangeGuard is an export that may refuse changes which it has offered.
 type ChangeGuard interface {
 	// AllowChange is asked before each write, trim and zeroing, and must not wait
@@ -73,8 +79,8 @@ func (p Peer) Leaving() bool {
 
 // Dismiss ends the connection once the requests under way are answered.
 func (p Peer) Dismiss() {
+	p.conn.socket.stopReading() // first, or a throttled request would take the hurry for its turn
 	p.conn.socket.hurried.Store(true)
-	p.conn.socket.stopReading()
 }
 
 // Done is closed when the connection has ended and its export is closed.
@@ -86,4 +92,12 @@ func (c *connection) openExport(name string) (Export, error) {
 		return aware.OpenFor(Peer{conn: c, certificate: c.certificate}, name)
 	}
 	return c.server.backend.Open(name)
+}
+
+// listExports returns the names that this connection's client may see.
+func (c *connection) listExports() ([]string, error) {
+	if aware, ok := c.server.backend.(PeerLister); ok {
+		return aware.ListFor(Peer{conn: c, certificate: c.certificate})
+	}
+	return c.server.backend.List()
 }

@@ -70,7 +70,20 @@ func (r *reader) run() error {
 
 func (r *reader) handle(j *job) error {
 	r.socket.poller.armed = true
-	if err := r.check(j.request); err != nil {
+	counted := r.writes.counted > 0
+	if counted {
+		r.writes.counted--
+	}
+	err := r.check(j.request)
+	if err == nil && !counted {
+		if wait := r.disk.throttle(j.request); wait > 0 {
+			if err := r.awaitTurn(j, wait); err != nil {
+				return err
+			}
+			err = r.check(j.request) // it may have been forbidden meanwhile
+		}
+	}
+	if err != nil {
 		return r.refuse(j, err)
 	}
 	if j.length == 0 && j.command != CommandFlush {
