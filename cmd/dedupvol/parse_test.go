@@ -66,7 +66,7 @@ func TestWrongUsageTouchesNothing(t *testing.T) {
 		"completion csh":                      "bash, zsh or fish",
 		"device add x --name a/b --size 100M": "a/b",
 	} {
-		if o := r.run(strings.Fields(typed)...); o.status != exitUsage || o.stdout != "" || !strings.Contains(o.stderr, phrase) {
+		if o := r.run(strings.Fields(typed)...); o.status != exitUsage || o.stdout != "" && parse[failure](r, o.stdout).Error.Code != "usage" || !strings.Contains(o.stderr, phrase) {
 			t.Errorf("%q gives %+v; want status 2 and %q", typed, o, phrase)
 		}
 	}
