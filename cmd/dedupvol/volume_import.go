@@ -13,11 +13,12 @@ import (
 
 func importCommand() *command {
 	return &command{
-		name: "import", args: "NAME FILE", summary: "Make a volume from a disk image, a block device or standard input",
-		about: "FILE is `-` for standard input. Holes and zeroes take no space, and the volume appears whole or not at all. " +
+		name: "import", args: "NAME FILE", summary: "Make a volume from a disk image, a block device, an NBD export or standard input",
+		about: "FILE is `-` for standard input, or the URI of an NBD export, which nobody should write meanwhile. " +
+			"Holes and zeroes take no space, and the volume appears whole or not at all. " +
 			"A qcow2, VMDK, VHDX, VHD, VDI or other such file is converted by qemu-img, and gzip, xz, zstd and bzip2 are unpacked. " +
 			"An image that is cut short or being written is refused, and so is an archive or a web page.",
-		examples: []string{"dedupvol volume import debian debian.qcow2", "dedupvol volume import vm disk.img.xz"},
+		examples: []string{"dedupvol volume import debian debian.qcow2", "dedupvol volume import vm disk.img.xz", "dedupvol volume import vm nbd://oldhost/vm"},
 		flags: []cli.Flag{
 			textFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
 			switchFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
@@ -59,7 +60,10 @@ func openImage(in *invocation, path string) (*image.Input, error) {
 		return nil, usagef("--format: %w", err)
 	}
 	if device.IsURI(path) {
-		return nil, usagef("%s is a URI, not a file: save it with `nbdcopy URI FILE`, and import that", path)
+		if options.FollowBacking || options.Format != "" && options.Format != image.Raw {
+			return nil, usagef("an NBD export is a raw disk, so --format and --follow-backing do not apply: let its server decode the image")
+		}
+		return image.OpenExport(in.ctx, path)
 	}
 	if path != "-" {
 		return image.Open(in.ctx, path, options)

@@ -46,8 +46,8 @@ type Input struct {
 	options ReadOptions
 	copy    copyFunc
 	held    []*heldFile
-	// programs are the outputs of the programs that unpack the image.
-	programs []io.Closer
+	// sources are the outputs of the programs that unpack the image, or an export's connection.
+	sources []io.Closer
 	// isDevice is set for a block device, which has the size that it has.
 	isDevice bool
 }
@@ -99,8 +99,8 @@ func (in *Input) Copy(ctx context.Context, write WriteFunc, progress pool.Progre
 
 // Close releases the image.
 func (in *Input) Close() (err error) {
-	for _, program := range in.programs {
-		err = errors.Join(err, program.Close())
+	for _, source := range in.sources {
+		err = errors.Join(err, source.Close())
 	}
 	for _, f := range in.held {
 		err = errors.Join(err, f.Close())

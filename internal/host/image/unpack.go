@@ -188,7 +188,7 @@ func (in *Input) unpack(r *bufio.Reader, f format) (io.Reader, error) {
 		return nil, errUnpacking(f.name, err)
 	}
 	if program, ok := reader.(*io.PipeReader); ok {
-		in.programs = append(in.programs, program)
+		in.sources = append(in.sources, program)
 		return reader, nil // its errors name their causes
 	}
 	return unpacked{reader, f.name}, nil
