@@ -21,7 +21,7 @@ func compressionMethods() []string { return []string{"s2", "zstd", "none"} }
 
 func poolCommand() *command {
 	return &command{
-		name: "pool", summary: "Make a pool, change its settings, or bring it back from its devices",
+		name: "pool", summary: "Make a pool, change its settings, bring it back from its devices, or destroy it",
 		examples: []string{"dedupvol pool create /dev/sdb /dev/sdc"},
 		children: []*command{{
 			name: "create", args: "PATH...", summary: "Make a pool on files, block devices or NBD URIs",
@@ -43,7 +43,7 @@ func poolCommand() *command {
 				switchFlag("force", "replace the device list of another pool, whose devices are not touched; or go on from devices that this pool had left behind"),
 			},
 			run: importPool,
-		}},
+		}, poolDestroyCommand()},
 	}
 }
 
@@ -196,6 +196,7 @@ func (in *invocation) commandLine(words ...string) string {
 
 // setUpPool runs open with the pool directory to itself, and shows the result.
 func setUpPool(in *invocation, done string, open func(*pooldir.Lock) (*pool.Pool, error)) error {
+	in.noteServicePool()
 	status, err := func() (pool.Status, error) {
 		lock, err := in.client.Claim(in.ctx)
 		if err != nil {
@@ -210,6 +211,7 @@ func setUpPool(in *invocation, done string, open func(*pooldir.Lock) (*pool.Pool
 		for _, d := range status.Devices {
 			in.warnAll(lock.OwnerWarnings(d.Path))
 		}
+		in.warnAll(pooldir.SharedHostWarnings(status.Devices, status.Copies))
 		return status, p.Close()
 	}()
 	if err != nil {

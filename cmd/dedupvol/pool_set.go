@@ -9,6 +9,7 @@ import (
 
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 const copiesRules = "With --copies, all data and metadata lie on that many different devices, which may differ in size. " +
@@ -79,6 +80,7 @@ func setPool(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	in.warnAll(pooldir.SharedHostWarnings(status.Devices, settings.Copies))
 	if status.UnderprotectedBytes > 0 {
 		in.warnAll(status.Warnings)
 	}

@@ -20,7 +20,8 @@ const DefaultVolume = "default"
 // Create makes a pool with no volume. A refusal leaves every path as it was.
 func (l *Lock) Create(paths []string, a Admission, config pool.Config) error {
 	if l.HasPool() {
-		return fault.Newf(fault.ErrExists, "there is a pool in %s already: grow it with `dedupvol device add`, or name another directory with --pool", l.Dir)
+		return fault.Newf(fault.ErrExists, "there is a pool in %s already: grow it with `dedupvol device add`, "+
+			"erase it with `dedupvol pool destroy`, or name another directory with --pool", l.Dir)
 	}
 	if err := l.clearUnfinished(); err != nil {
 		return err
