@@ -10,6 +10,7 @@ import (
 
 	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/service/control"
+	"dedupvol/internal/service/pooldir"
 )
 
 func statusCommand() *command {
@@ -104,6 +105,7 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)
 	printClients(w, s.Clients)
+	printReplications(w, s.Replication)
 	if len(s.Jobs) > 0 {
 		row(w, "\nJOB", "PROGRESS", "DONE", "TOTAL")
 	}
@@ -142,4 +144,20 @@ func saving(beforeBytes, afterBytes int64) string {
 		return "saves nothing"
 	}
 	return fmt.Sprintf("saves %s (%.2fx)", bytesText(beforeBytes-afterBytes), float64(beforeBytes)/float64(afterBytes))
+}
+
+func printReplications(w io.Writer, replications []pooldir.Replication) {
+	if len(replications) > 0 {
+		row(w, "\nREPLICATION", "LAST SUCCESS", "LAST ERROR")
+	}
+	for _, r := range replications {
+		success, failure := "never", "-"
+		if r.LastSuccess != nil {
+			success = timeText(*r.LastSuccess)
+		}
+		if r.LastErrorTime != nil {
+			failure = timeText(*r.LastErrorTime) + ": " + strings.Join(strings.Fields(r.LastError), " ")
+		}
+		row(w, r.Direction+" "+pathText(r.Place), success, failure)
+	}
 }

@@ -1,6 +1,8 @@
 package retention
 
 import (
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -33,6 +35,49 @@ func TestReasons(t *testing.T) {
 		}
 		if got := strings.Join(got, "|"); got != test.want {
 			t.Errorf("%+v in %v keeps %q; want %q", test.policy, test.zone, got, test.want)
+		}
+	}
+}
+
+// hourly returns snapshots that arrived at once, one an hour for so many days.
+func hourly(days int) (snapshots []Received) {
+	for hour := range 24 * days {
+		at := time.Date(2026, 1, 1, hour, 0, 0, 0, time.UTC)
+		snapshots = append(snapshots, Received{at, at})
+	}
+	return snapshots
+}
+
+func TestAppendOnlyReplicasAreThinned(t *testing.T) {
+	var kept []int
+	for i, reasons := range (Policy{Daily: 4}).AppendOnlyReasons(hourly(10), time.UTC) {
+		if len(reasons) > 0 {
+			kept = append(kept, i)
+		}
+	}
+	if len(kept) != 2+48 || !slices.Equal(kept[:4], []int{6 * 24, 7 * 24, 8 * 24, 8*24 + 1}) {
+		t.Errorf("kept the hours %v; want the first of two days, and all of the last two", kept)
+	}
+}
+
+// A flood, however it is dated, costs no real snapshot that one more honest snapshot would leave.
+func TestAFloodPushesNothingOut(t *testing.T) {
+	for seed := range uint64(200) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		policy := Policy{random.IntN(4), random.IntN(4), random.IntN(4), random.IntN(4), random.IntN(4)}
+		genuine := slices.Clip(hourly(60)[:1+random.IntN(60*24)])
+		last := genuine[len(genuine)-1].Dated
+		gap := time.Duration(random.Int64N(int64(time.Second) << random.IntN(26)))
+		now := last.Add(gap)
+		flooded := genuine
+		for i := range time.Duration(500) {
+			flooded = append(flooded, Received{last.Add(gap / 500 * i), now})
+		}
+		honest, got := policy.AppendOnlyReasons(append(genuine, Received{now, now}), time.UTC), policy.AppendOnlyReasons(flooded, time.UTC)
+		for i := range genuine {
+			if len(got[i]) == 0 && (len(honest[i]) > 0 || i == len(genuine)-1) {
+				t.Fatalf("seed %d: with %+v, a flood pushes out snapshot %d of %d", seed, policy, i, len(genuine))
+			}
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package control
 
 import (
+	"fmt"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/pooldir"
 )
@@ -22,18 +24,30 @@ type Endpoint struct {
 // StatusReport is the pool's status, with what only its host and its server know.
 type StatusReport struct {
 	pool.Status
-	Clients []ClientInfo `json:"clients"`
+	Clients     []ClientInfo          `json:"clients"`
+	Replication []pooldir.Replication `json:"replication"`
 }
 
 // NewStatusReport describes a pool. Without a server, clients is nil.
 func NewStatusReport(p *pool.Pool, lock *pooldir.Lock, clients Clients) StatusReport {
-	r := StatusReport{p.Status(), []ClientInfo{}}
+	r := StatusReport{Status: p.Status(), Clients: []ClientInfo{}}
 	if clients != nil {
 		r.Clients = clients.List()
 	}
 	r.Warnings = append(r.Warnings, pooldir.HostWarnings(r.Devices)...)
 	r.Warnings = append(r.Warnings, lock.TailWarnings()...)
 	r.Warnings = append(r.Warnings, writerWarnings(r.Clients)...)
+	var err error
+	if r.Replication, err = lock.Replications(); err != nil {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("the record of replications cannot be read, until the next run replaces it: %v", err))
+	}
+	for _, run := range r.Replication {
+		// A place that has never worked is most likely a typing error.
+		if run.Failing && run.LastSuccess != nil {
+			r.Warnings = append(r.Warnings, fmt.Sprintf("the last replication %s %q failed: run it again or, if that place is no longer used, "+
+				"run `dedupvol replicate --forget --%[1]s PLACE`", run.Direction, run.Place))
+		}
+	}
 	return r
 }
 

@@ -1,9 +1,12 @@
 package metrics
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/pooldir"
 )
 
 type collector struct {
@@ -26,6 +29,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	c.traffic.forget(unmatched)
 	e.space(s.Status)
 	e.work(s.Counters)
+	for _, r := range s.Replication {
+		e.replication(r)
+	}
 	e.gauge("nbd_connections", "Open NBD connections.", int64(s.NBD.Connections), nil)
 	e.gauge("nbd_buffer_bytes", "Request buffers that connections share.", s.NBD.BufferBytes, nil)
 	e.counter("nbd_connections_accepted", "Connections admitted.", s.NBD.Accepted)
@@ -112,6 +118,19 @@ func (e emitter) work(c pool.Counters) {
 	e.gauge("backlog_bytes", "The size of the Backlog on the devices.", c.BacklogBytes, nil)
 	e.gauge("bad_blocks", "Stored blocks known to be damaged.", c.BadBlocks, nil)
 	e.gauge("resident_table_bytes", "Memory for filters, fence keys and the segment table.", c.ResidentTableBytes, nil)
+}
+
+func (e emitter) replication(r pooldir.Replication) {
+	seconds := func(t *time.Time) int64 {
+		if t == nil {
+			return 0
+		}
+		return t.Unix()
+	}
+	labels := prometheus.Labels{"place": r.Place, "direction": r.Direction}
+	e.gauge("replication_last_success_timestamp_seconds", "When a replication last succeeded, or 0.", seconds(r.LastSuccess), labels)
+	e.gauge("replication_last_error_timestamp_seconds", "When a replication last failed, or 0.", seconds(r.LastErrorTime), labels)
+	e.gauge("replication_failing", "1 if the latest replication failed.", oneIf(r.Failing), labels)
 }
 
 func oneIf(yes bool) int64 {

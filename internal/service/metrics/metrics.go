@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"dedupvol/internal/pool"
+	"dedupvol/internal/service/pooldir"
 	"dedupvol/nbdserver"
 )
 
@@ -68,11 +69,12 @@ func (m *Metrics) Observe(command nbdserver.Command, bytes int64, elapsed time.D
 
 // Sample is a server's state at one moment.
 type Sample struct {
-	Status   pool.Status
-	Counters pool.Counters
-	Volumes  []pool.VolumeInfo
-	Writers  map[string]int // how many clients write each volume, by its name
-	NBD      nbdserver.Stats
+	Status      pool.Status
+	Counters    pool.Counters
+	Volumes     []pool.VolumeInfo
+	Writers     map[string]int // how many clients write each volume, by its name
+	NBD         nbdserver.Stats
+	Replication []pooldir.Replication
 }
 
 // Handler serves /metrics, calling sample once for each scrape, and with
