@@ -121,3 +121,6 @@ func (p *Pool) withDisks(exports []string, use func([]*Disk) error) error {
 	}
 	return use(disks)
 }
+
+// Promote makes a replica writable, with the content of its last snapshot.
+func (p *Pool) Promote(volume string) error { return p.core.Promote(volume) }

@@ -40,6 +40,10 @@ type Image struct {
 	mappedBlocks   int64 // atomic, since writes change it without the catalog's lock
 	ExclusiveBytes int64 // as of the last survey
 	Created        time.Time
+	Identity       Identity
+	// Point and Arrival are for snapshots only.
+	Point Point
+	Arrival
 	// Held keeps a snapshot from being deleted.
 	Held bool
 	// Overhang says that data may still be mapped beyond SizeBytes, because a shrink has
@@ -47,7 +51,9 @@ type Image struct {
 	Overhang bool
 	// Clients counts the open disks of this image. It is not stored.
 	Clients int
-	unknown wire.Unknown
+	// Openings counts all that there have been, so that a caller can tell that none came between.
+	Openings uint64
+	unknown  wire.Unknown
 }
 
 // MappedBlocks returns how many of the image's blocks are not holes.
@@ -86,6 +92,10 @@ type Volume struct {
 	Fragmentation Percent
 	Snapshots     []*Image // oldest first
 	byName        map[string]*Image
+	// Terms is empty until the volume is first replicated to or promoted. See History.
+	Terms     History
+	Following Following
+	unknown   wire.Unknown
 
 	// Resizing is held by the catalog's user while the size changes. To lock several
 	// volumes without deadlock, lock them by ascending Order, which never changes.

@@ -9,7 +9,7 @@ import (
 
 // Encode returns the volumes for the manifest, which stores the tree apart.
 //
-//	volume count; per volume: image, staged, exclusive, shrinks, used bytes, fragmentation, snapshot count, image...
+//	volume count; per volume: image, staged, exclusive, shrinks, used bytes, fragmentation, fields, snapshot count, image...
 //	image  name, line, consistency point, size, mapped blocks, exclusive bytes, creation in Unix nanoseconds, held, overhang, fields
 //
 // Format 1 lacks exclusive, shrinks, used bytes, fragmentation, held and overhang.
@@ -21,6 +21,7 @@ func (c *Catalog) Encode() []byte {
 		w.Bool(v.Staged)
 		w.Bool(v.Exclusive)
 		wire.Put(&w, v.Shrinks, v.UsedBytes, int64(v.Fragmentation))
+		w.Fields(v.fields)
 		wire.Put(&w, len(v.Snapshots))
 		for _, s := range v.Snapshots {
 			s.encode(&w)
@@ -29,13 +30,41 @@ func (c *Catalog) Encode() []byte {
 	return w.Data
 }
 
+func (v *Volume) fields(f *wire.Fields) {
+	wire.List(f, 1, (*[]Point)(&v.Terms), (*Point).Fields)
+	wire.Text(f, 2, &v.Following.Source)
+	wire.Text(f, 3, &v.Following.Prefix)
+	wire.Text(f, 4, &v.Following.SentName)
+	v.unknown.Keep(f)
+}
+
+func (i *Image) fields(f *wire.Fields) {
+	wire.Text(f, 1, &i.Identity)
+	wire.Text(f, 2, &i.Point.Term)
+	wire.Int(f, 3, &i.Point.Sequence)
+	wire.Time(f, 4, &i.Dated)
+	wire.Flag(f, 5, &i.AppendOnly)
+	wire.Flag(f, 6, &i.HeldBySource)
+	i.unknown.Keep(f)
+}
+
+// Features returns those that a build needs in order to treat the volumes rightly.
+func (c *Catalog) Features() (features []wire.Feature) {
+	for _, v := range c.volumes {
+		if v.IsReplica() {
+			return append(features, wire.Replicas)
+		}
+	}
+	return features
+}
+
 func (i *Image) encode(w *wire.Writer) {
 	w.Text(i.Name)
 	wire.Put(w, int64(i.Version.Line), int64(i.Version.CP), i.SizeBytes, i.mappedBlocks, i.ExclusiveBytes)
 	w.Time(i.Created)
 	w.Bool(i.Held)
 	w.Bool(i.Overhang)
-	w.Fields(i.unknown.Keep)
+	w.Fields(i.fields)
 }
 
 // Decode reads what Encode returned, over the tree of the same instant.
@@ -50,7 +79,7 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 		if i.Overhang = true; r.Format >= wire.Format2 {
 			i.Held, i.Overhang = r.Bool(), r.Bool()
 		}
-		r.Fields(i.unknown.Keep)
+		r.Fields(i.fields)
 		r.Require(tree.Exists(i.Version) && c.images[i.Version] == nil && i.IsSnapshot() == isSnapshot && CheckSize(i.SizeBytes) == nil)
 		return i
 	}
@@ -59,6 +88,7 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 		if r.Format >= wire.Format2 {
 			v.Exclusive, v.Shrinks, v.UsedBytes, v.Fragmentation = r.Bool(), wire.Get[int64](r), wire.Get[int64](r), wire.Get[Percent](r)
 		}
+		r.Fields(v.fields)
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			s := image(true)
 			c.addSnapshot(v, &s)

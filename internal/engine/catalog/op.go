@@ -29,11 +29,20 @@ const (
 	MakeExclusive                   // allows one writing client at a time
 	MakeShared                      // allows several writing clients
 	EndShrink                       // says that nothing is left beyond the volume's end
+	Follow                          // makes it a replica, or updates what it is Following and its Terms
+	Promote                         // makes a replica writable in the term Identity, after a rollback if Snapshot is set
+	RenameSnapshot                  // renames Snapshot to NewVolume
 )
 
-// Frees reports whether an Op of this kind can leave blocks without an owner.
-func (k Kind) Frees() bool {
-	return k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback
+// Frees reports whether op deletes a version, which can leave blocks without an owner.
+func (op *Op) Frees() bool {
+	k := op.Kind
+	return k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback || k == Promote && op.Snapshot != ""
+}
+
+// Makes reports whether an Op of this kind makes something that needs an Identity.
+func (k Kind) Makes() bool {
+	return k == Create || k == Stage || k == TakeSnapshot || k == Clone || k == Promote
 }
 
 // Op is one change.
@@ -42,10 +51,40 @@ type Op struct {
 	Volume, Snapshot, NewVolume string
 	SizeBytes                   int64
 	Time                        time.Time
+	// Identity is that of the volume, snapshot or term that the Op makes.
+	Identity Identity
+
+	// The rest is for replication. Following and Terms make a new volume a replica, and a
+	// Point marks a snapshot as one that has arrived.
+	Following Following
+	Terms     History
+	Point     Point
+	Arrival
 }
 
-// Encode writes the fields in the order of their declaration, and then tagged fields, of
-// which there are none so far.
+func (op *Op) fields(f *wire.Fields) {
+	wire.Text(f, 1, &op.Identity)
+	wire.Text(f, 2, &op.Following.Source)
+	wire.Text(f, 3, &op.Following.Prefix)
+	wire.Text(f, 4, &op.Following.SentName)
+	wire.List(f, 5, (*[]Point)(&op.Terms), (*Point).Fields)
+	wire.Text(f, 6, &op.Point.Term)
+	wire.Int(f, 7, &op.Point.Sequence)
+	wire.Time(f, 8, &op.Dated)
+	wire.Flag(f, 9, &op.AppendOnly)
+	wire.Flag(f, 10, &op.HeldBySource)
+	// Unknown fields are not kept: an Op is replayed once, and never written again.
+}
+
+// Needs returns the feature that a build must have in order to replay op, or "".
+func (op *Op) Needs() wire.Feature {
+	if op.Following.Source != "" || op.Point.Sequence != 0 || op.Kind == Promote || op.Kind == RenameSnapshot {
+		return wire.Replicas
+	}
+	return ""
+}
+
+// Encode writes the first six fields in the order of their declaration, and the rest tagged.
 func (op Op) Encode(w *wire.Writer) {
 	wire.Put(w, op.Kind)
 	w.Text(op.Volume)
@@ -53,12 +92,12 @@ func (op Op) Encode(w *wire.Writer) {
 	w.Text(op.NewVolume)
 	wire.Put(w, op.SizeBytes)
 	w.Time(op.Time)
-	w.Fields(new(wire.Unknown).Keep)
+	w.Fields(op.fields)
 }
 
 // DecodeOp reads what Encode wrote.
 func DecodeOp(r *wire.Reader) Op {
 	op := Op{Kind: wire.Get[Kind](r), Volume: r.Text(), Snapshot: r.Text(), NewVolume: r.Text(), SizeBytes: wire.Get[int64](r), Time: r.Time()}
-	r.Fields(new(wire.Unknown).Keep) // an Op is replayed once, and never written again
+	r.Fields(op.fields)
 	return op
 }

@@ -104,7 +104,7 @@ func TestOpsMatchAModel(t *testing.T) {
 				t.Fatalf("seed %d: %+v gave %v (allowed: %v) and\n%v, want\n%v", seed, op, err, allowed, modelOf(c), m)
 			}
 			done[op.Kind] = done[op.Kind] || err == nil
-			expectDepartures(t, c, before, err == nil && op.Kind.Frees())
+			expectDepartures(t, c, before, err == nil && op.Frees())
 			if v, err := c.Volume(op.Volume); err == nil {
 				v.AddMappedBlocks(1)
 				f := m[op.Volume]

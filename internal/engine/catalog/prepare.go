@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"slices"
 
 	"dedupvol/internal/fault"
@@ -43,7 +44,8 @@ func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 			return nil, err
 		}
 		return func() error {
-			c.addVolume(Image{Name: op.Volume, Version: c.Tree.NewLine(), SizeBytes: op.SizeBytes, Created: op.Time}, op.Kind == Stage)
+			v := c.addVolume(Image{Name: op.Volume, Version: c.Tree.NewLine(), SizeBytes: op.SizeBytes, Created: op.Time, Identity: op.Identity}, op.Kind == Stage)
+			v.Following, v.Terms = op.Following, op.Terms
 			return nil
 		}, c.checkUnused(op.Volume)
 	case Publish, Discard:
@@ -63,7 +65,7 @@ func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if op.Kind >= DeleteSnapshot && op.Kind <= Release {
+	if op.Kind >= DeleteSnapshot && op.Kind <= Release || op.Kind == RenameSnapshot {
 		return c.prepareOnSnapshot(op, v)
 	}
 	return c.prepareOnVolume(op, v)
@@ -93,7 +95,14 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		return func() error { v.Overhang = false; return nil }, nil
 	case MakeExclusive, MakeShared:
 		return func() error { v.Exclusive = op.Kind == MakeExclusive; return nil }, nil
+	case Follow:
+		return func() error { v.Following, v.Terms = op.Following, op.Terms; return nil }, nil
+	case Promote:
+		return c.preparePromotion(op, v)
 	case TakeSnapshot:
+		if op.Point.Sequence == 0 && v.IsReplica() {
+			return nil, refuseIfReplica("take a snapshot of", v)
+		}
 		if v.byName[op.Snapshot] != nil {
 			return nil, fault.Newf(fault.ErrExists, "volume %q already has a snapshot %q", v.Name, op.Snapshot)
 		}
@@ -101,7 +110,14 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 			version, err := c.Tree.Snapshot(v.Version.Line)
 			if err == nil {
 				v.ExclusiveBytes = 0
-				c.addSnapshot(v, &Image{Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Overhang: v.Overhang, Created: op.Time})
+				if op.Point.Sequence == 0 {
+					history := v.History()
+					op.Point = Point{history[len(history)-1].Term, uint64(version.CP)}
+				}
+				c.addSnapshot(v, &Image{
+					Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Overhang: v.Overhang, Created: op.Time,
+					Identity: op.Identity, Point: op.Point, Arrival: op.Arrival, Held: op.HeldBySource,
+				})
 			}
 			return err
 		}, CheckName(op.Snapshot)
@@ -123,30 +139,42 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			return c.deleteImage(s)
 		}, checkDeletable(s)
 	case Hold, Release:
-		return func() error { s.Held = op.Kind == Hold; return nil }, nil
-	case Rollback:
-		// The volume becomes a clone of the snapshot. Its old line lives on,
-		// without a head, for the sake of the later snapshots.
+		return func() error { s.Held, s.HeldBySource = op.Kind == Hold, op.HeldBySource; return nil }, nil
+	case RenameSnapshot:
+		if v.byName[op.NewVolume] != nil {
+			return nil, fault.Newf(fault.ErrExists, "volume %q already has a snapshot %q", v.Name, op.NewVolume)
+		}
 		return func() error {
-			head, err := c.Tree.Clone(s.Version)
-			if err == nil {
-				err = c.deleteImage(&v.Image)
-				v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
-				c.images[head], v.Overhang = &v.Image, s.Overhang
-			}
-			return err
-		}, CheckClosed("roll back", &v.Image)
+			delete(v.byName, s.Name)
+			s.Name, v.byName[op.NewVolume] = op.NewVolume, s
+			return nil
+		}, CheckName(op.NewVolume)
+	case Rollback:
+		return func() error { return c.rollBack(v, s) }, cmp.Or(refuseIfReplica("roll back", v), CheckClosed("roll back", &v.Image))
 	case Clone:
 		return func() error {
 			head, err := c.Tree.Clone(s.Version)
 			if err == nil {
 				s.ExclusiveBytes = 0
-				c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time}, false)
+				clone := c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time, Identity: op.Identity}, false)
+				clone.Following, clone.Terms = op.Following, op.Terms
 			}
 			return err
 		}, c.checkUnused(op.NewVolume)
 	}
 	return nil, wire.ErrDamaged
+}
+
+// rollBack makes a volume a clone of one of its snapshots. Its old line lives on, without a
+// head, for the sake of the later snapshots.
+func (c *Catalog) rollBack(v *Volume, s *Image) error {
+	head, err := c.Tree.Clone(s.Version)
+	if err == nil {
+		err = c.deleteImage(&v.Image)
+		v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
+		c.images[head], v.Overhang = &v.Image, s.Overhang
+	}
+	return err
 }
 
 func (c *Catalog) checkUnused(name string) error {

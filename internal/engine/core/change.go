@@ -10,6 +10,7 @@ import (
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/wire"
 )
 
 // opWeight is how many changed blocks an Op counts as towards a checkpoint. An Op may
@@ -29,20 +30,29 @@ func (c *Core) changeWith(choose func() ([]catalog.Op, error), done func()) erro
 		if err := c.stores.Owned(); err != nil {
 			return err
 		}
-		why, err := c.tryChange(choose, done, admitted, overdraft)
+		need, err := c.tryChange(choose, done, admitted, overdraft)
 		if err == nil {
 			return c.sync()
 		}
 		if !errors.Is(err, errAgain) {
 			return err
 		}
-		if overdraft, err = c.admit(why, 1); err != nil {
+		if err := c.announce(need.feature); err != nil {
+			return err
+		}
+		if overdraft, err = c.admit(need.why, 1); err != nil {
 			return err
 		}
 	}
 }
 
-func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admitted, overdraft bool) (space.Purpose, error) {
+// need is what a change has to wait for.
+type need struct {
+	why     space.Purpose
+	feature wire.Feature
+}
+
+func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admitted, overdraft bool) (n need, err error) {
 	c.writers.Lock()
 	defer c.writers.Unlock()
 	if admitted {
@@ -52,38 +62,41 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	defer c.names.Unlock()
 	ops, err := choose()
 	if err != nil {
-		return 0, err
+		return n, err
 	}
-	now := c.stores.Jobs.Now().UTC()
+	now, random := c.stores.Jobs.Now().UTC(), c.stores.Options.Random
 	for i := range ops {
-		ops[i].Time = now
+		op := &ops[i] // what replication brings has its own time and identity
+		if op.Time = cmp.Or(op.Time, now); op.Identity == "" && op.Kind.Makes() {
+			op.Identity = catalog.NewIdentity(random(), random())
+		}
+		n.feature = cmp.Or(n.feature, op.Needs())
 	}
 	record := catalogRecord(ops...)
 	if len(record) > c.stores.Log.MaxRecordBytes() {
-		return 0, fault.Newf(fault.ErrInvalid, "the names of %d snapshots are too long to be made at one instant; name fewer", len(ops))
+		return n, fault.Newf(fault.ErrInvalid, "the names of %d snapshots are too long to be made at one instant; name fewer", len(ops))
 	}
 	apply, err := c.catalog.PrepareAll(ops)
 	if err != nil {
-		return 0, err
+		return n, err
 	}
-	why := space.Trimming
-	if ops[0].Kind.Frees() {
-		why = space.Deleting
+	if n.why = space.Trimming; ops[0].Frees() {
+		n.why = space.Deleting
 	}
-	if !admitted || !c.hasRoom(why, overdraft) {
-		return why, errAgain
+	if !admitted || !c.hasRoom(n.why, overdraft) || !c.features.allow(n.feature) {
+		return n, errAgain
 	}
 	if err := c.stores.Log.AppendRecord(record, func() error { return c.applied(ops, apply) }); err != nil {
-		return why, c.appendFailed(err)
+		return n, c.appendFailed(err)
 	}
 	if done != nil {
 		done()
 	}
-	return why, nil
+	return n, nil
 }
 
 func (c *Core) applied(ops []catalog.Op, apply func() error) error {
-	if ops[0].Kind.Frees() {
+	if ops[0].Frees() {
 		c.stores.Accounts.Deleted()
 	}
 	c.changed(opWeight * int64(len(ops)))

@@ -126,6 +126,9 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 	defer c.names.Unlock()
 	c.catalog.Tree.Advance()
 	f.Tree, f.Catalog, f.History = c.catalog.Tree.Copy(), c.catalog.Encode(), c.stores.Accounts.Freeze()
+	if f.Features = c.catalog.Features(); !plan.closing {
+		f.Features = append(f.Features, c.features.wanted...)
+	}
 	f.departures = c.catalog.TakeDepartures()
 	return f, nil
 }

@@ -60,6 +60,7 @@ type Core struct {
 	// an opening that there is no journal to replay. It must be cleared on the devices
 	// before the log grows.
 	closedCleanly atomic.Bool
+	features      features
 
 	writers sync.Mutex
 	moves   moves

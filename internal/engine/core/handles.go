@@ -34,7 +34,7 @@ type Disk struct {
 }
 
 // OpenDisk opens VOLUME or VOLUME@SNAPSHOT. The empty name means the only
-// volume, or else the one called "default".
+// volume, or else the one called "default". A replica opens at its last snapshot.
 func (c *Core) OpenDisk(export string) (*Disk, error) {
 	c.names.Lock()
 	defer c.names.Unlock()
@@ -54,10 +54,14 @@ func (c *Core) OpenForSalvage(export string) (d *Disk, doubt, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	if !image.IsSnapshot() {
+	shown, err := image.Shown()
+	if err != nil {
+		return nil, nil, err
+	}
+	if !shown.IsSnapshot() {
 		doubt = c.journalLost
 	}
-	return c.newDisk(image), doubt, nil
+	return c.newDiskCalled(shown, image.Export()), doubt, nil
 }
 
 // OpenDiskByID opens the volume or snapshot that has an ID.
@@ -124,17 +128,24 @@ func (d *Disk) Exclusive() bool {
 
 // openImage is called with names held.
 func (c *Core) openImage(image *catalog.Image) (*Disk, error) {
-	if c.journalLost != nil && !image.IsSnapshot() {
+	shown, err := image.Shown()
+	if err != nil {
+		return nil, err
+	}
+	if c.journalLost != nil && !shown.IsSnapshot() {
 		return nil, fault.Newf(wire.ErrDamaged, "volume %q may lack flushed writes, so only its snapshots are offered: %w", image.Name, c.journalLost)
 	}
-	return c.newDisk(image), nil
+	return c.newDiskCalled(shown, image.Export()), nil
 }
 
 // newDisk is called with names held.
-func (c *Core) newDisk(image *catalog.Image) *Disk {
+func (c *Core) newDisk(image *catalog.Image) *Disk { return c.newDiskCalled(image, image.Export()) }
+
+func (c *Core) newDiskCalled(image *catalog.Image, name string) *Disk {
 	image.Clients++
+	image.Openings++
 	d := &Disk{
-		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: image.Export(),
+		core: c, image: image, ancestry: c.catalog.Tree.Ancestry(image.Version), name: name,
 		readOnly: image.IsSnapshot() || c.stores.Options.Degraded, scanning: context.Background(), tracker: c.Zones.Track(image.Volume.Version.Line),
 		shrinks: image.Volume.Shrinks,
 	}

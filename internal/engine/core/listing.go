@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"time"
 
 	"dedupvol/internal/engine/catalog"
@@ -19,12 +20,14 @@ type VolumeInfo struct {
 	UsedBytes int64 `json:"used_bytes"`
 	// FragmentationPercent is the share of its blocks that do not lie just after
 	// the one before. It comes from a sample, and may lag.
-	FragmentationPercent int       `json:"fragmentation_percent"`
-	Exclusive            bool      `json:"exclusive"`
-	Snapshots            int       `json:"snapshots"`
-	Clients              int       `json:"clients"`
-	Origin               string    `json:"origin"`
-	Created              time.Time `json:"created"`
+	FragmentationPercent int  `json:"fragmentation_percent"`
+	Exclusive            bool `json:"exclusive"`
+	// Replica says that only replication changes it. Its size and content are its last snapshot's.
+	Replica   bool      `json:"replica"`
+	Snapshots int       `json:"snapshots"`
+	Clients   int       `json:"clients"`
+	Origin    string    `json:"origin"`
+	Created   time.Time `json:"created"`
 }
 
 // SnapshotInfo describes a snapshot, with figures as in VolumeInfo.
@@ -38,10 +41,17 @@ type SnapshotInfo struct {
 	Held            bool      `json:"held"`
 	Clients         int       `json:"clients"`
 	Created         time.Time `json:"created"`
+	// Dated is Created, unless the snapshot was replicated: it is then no earlier than the
+	// one before, and no later than its arrival. AppendOnly says that its sender was held to that.
+	Dated      time.Time `json:"dated"`
+	AppendOnly bool      `json:"append_only"`
 }
 
 func (c *Core) snapshotInfo(s *catalog.Image) SnapshotInfo {
-	return SnapshotInfo{c.id(s.Version, 0), s.Volume.Name, s.Name, s.SizeBytes, s.MappedBlocks() * block.Size, s.ExclusiveBytes, s.Held, s.Clients, s.Created}
+	return SnapshotInfo{
+		ID: c.id(s.Version, 0), Volume: s.Volume.Name, Name: s.Name, SizeBytes: s.SizeBytes, ReferencedBytes: s.MappedBlocks() * block.Size,
+		ExclusiveBytes: s.ExclusiveBytes, Held: s.Held, Clients: s.Clients, Created: s.Created, Dated: cmp.Or(s.Dated, s.Created), AppendOnly: s.AppendOnly,
+	}
 }
 
 // Volumes lists the volumes by name.
@@ -50,7 +60,13 @@ func (c *Core) Volumes() []VolumeInfo {
 	defer c.names.Unlock()
 	infos := []VolumeInfo{}
 	for _, v := range c.catalog.Volumes(false) {
-		info := VolumeInfo{c.id(v.Version, v.Shrinks), v.Name, v.SizeBytes, v.MappedBlocks() * block.Size, v.ExclusiveBytes, v.UsedBytes, int(v.Fragmentation), v.Exclusive, len(v.Snapshots), v.Clients, "", v.Created}
+		shown, _ := v.Shown()
+		shown = cmp.Or(shown, &v.Image)
+		info := VolumeInfo{
+			ID: c.id(v.Version, v.Shrinks), Name: v.Name, SizeBytes: shown.SizeBytes, ReferencedBytes: shown.MappedBlocks() * block.Size,
+			ExclusiveBytes: v.ExclusiveBytes, UsedBytes: v.UsedBytes, FragmentationPercent: int(v.Fragmentation), Exclusive: v.Exclusive,
+			Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created,
+		}
 		origin, _ := c.catalog.Tree.Origin(v.Version.Line)
 		if s := c.catalog.Image(origin); s != nil && s.Volume != v {
 			info.Origin = s.Export()

@@ -34,6 +34,7 @@ func New(s *stores.Stores, o *stores.Opening) (*Core, error) {
 		}
 	}
 	s.Replayed()
+	c.catalog.Identify(c.Identity())
 	// A copy of the devices that was put back looks like any pool that was closed.
 	restored := o.Clean && s.Options.Witness != nil && c.openedAt <= s.Options.Witness.Superseded(s.PoolID)
 	if restored {

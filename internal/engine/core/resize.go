@@ -25,6 +25,16 @@ func (c *Core) ResizeVolume(ctx context.Context, name string, size int64, seen .
 		return err
 	}
 	defer d.Close() //nolint:errcheck // fails only for a staged volume
+	c.WithCatalog(func(*catalog.Catalog) { err = d.image.Volume.CheckResizable() })
+	if err != nil {
+		return err
+	}
+	return d.Resize(ctx, size, seen...)
+}
+
+// Resize is ResizeVolume for a volume that is open, even a replica's head.
+func (d *Disk) Resize(ctx context.Context, size int64, seen ...Seen) error {
+	c := d.core
 	d.image.Volume.Resizing.Lock()
 	defer d.image.Volume.Resizing.Unlock()
 	before, _ := d.currentSize()
@@ -33,19 +43,19 @@ func (c *Core) ResizeVolume(ctx context.Context, name string, size int64, seen .
 			return err
 		}
 	}
-	err = c.changeWith(func() ([]catalog.Op, error) {
+	err := c.changeWith(func() ([]catalog.Op, error) {
 		others := catalog.Image{Name: d.image.Name, Version: d.image.Version}
 		if size < before {
 			others.Clients = d.image.Clients - 1
 		}
 		op := catalog.Op{Kind: catalog.Resize, Volume: d.image.Name, SizeBytes: size}
 		return []catalog.Op{op}, cmp.Or(c.checkSeen(op, seen), catalog.CheckClosed("shrink", &others))
-	}, nil)
+	}, func() { d.size.Store(size) })
 	if err != nil {
 		return err
 	}
 	if err := d.endShrink(ctx); err != nil {
-		return fmt.Errorf("volume %q is shrunk, but not all of its old tail is freed yet: %w", name, err)
+		return fmt.Errorf("volume %q is shrunk, but not all of its old tail is freed yet: %w", d.name, err)
 	}
 	return nil
 }

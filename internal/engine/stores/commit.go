@@ -1,9 +1,12 @@
 package stores
 
 import (
+	"slices"
+
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
 
@@ -22,6 +25,8 @@ type Checkpoint struct {
 	History  space.History
 	Settings Settings
 	Lineage
+	// Features are those that the catalog and the journal after it need.
+	Features []wire.Feature
 	// Clean says that the pool is being closed, so that no journal follows.
 	Clean bool
 }
@@ -43,7 +48,8 @@ func (s *Stores) Commit(k *Checkpoint) error {
 		return err
 	}
 	s.Jobs.Interleave()
-	record := label.Record{Clean: k.Clean, Root: root, Age: uint64(k.Cut.Age), Features: k.Settings.features()}
+	record := label.Record{Clean: k.Clean, Root: root, Age: uint64(k.Cut.Age), Features: slices.Concat(k.Features, k.Settings.features())}
+	record.Features = slices.Compact(slices.Sorted(slices.Values(record.Features)))
 	if err := s.Members.WriteRecords(record, s.stored.root[0].Blob); err != nil {
 		return err
 	}

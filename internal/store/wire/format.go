@@ -18,9 +18,11 @@ const (
 // that pool. It is stored by name, so that an older build can say what it lacks.
 type Feature string
 
-// VerifiedDuplicates is in use while the pool reads a block before it shares it. A build
-// that ignored that setting would silently drop the protection.
-const VerifiedDuplicates Feature = "verify-duplicates"
+// The features, each with what a build would do wrong if it ignored it.
+const (
+	VerifiedDuplicates Feature = "verify-duplicates" // drop the protection without a word
+	Replicas           Feature = "replicas"          // let clients see and write half a snapshot
+)
 
 // Known reports whether this build has the feature.
-func (f Feature) Known() bool { return slices.Contains([]Feature{VerifiedDuplicates}, f) }
+func (f Feature) Known() bool { return slices.Contains([]Feature{VerifiedDuplicates, Replicas}, f) }
