@@ -68,7 +68,10 @@ func (c *connection) openDisk(name string) (*disk, error) {
 }
 
 func (d *disk) flags(structured bool) nbd.ExportFlags {
-	flags := nbd.ExportHasFlags | nbd.ExportFlush | nbd.ExportFUA | nbd.ExportMultiConn
+	flags := nbd.ExportHasFlags | nbd.ExportFlush | nbd.ExportFUA
+	if reporter, ok := d.export.(MultiConnReporter); !ok || reporter.MultiConn() {
+		flags |= nbd.ExportMultiConn
+	}
 	if structured {
 		flags |= nbd.ExportDF
 	}

@@ -2,7 +2,7 @@
 //
 // A [Backend] names and opens exports. An [Export] needs four methods; it gains
 // features and speed by also implementing [Trimmer], [Zeroer], [Cacher],
-// [ReadOnlyReporter], [TryReader], [TryWriter], [Mapper], [DirtyTracker],
+// [ReadOnlyReporter], [MultiConnReporter], [TryReader], [TryWriter], [Mapper], [DirtyTracker],
 // [BitmapPinner] or [io.Closer]. A [PeerBackend] learns who each client is, and can
 // give it an export that is a [ChangeGuard], a [Throttler], an [Observer] or a [Resumer].
 // A [PeerLister] shows each client its own list.
@@ -60,6 +60,12 @@ type Cacher interface {
 // ReadOnlyReporter is an export that may be read-only. It is asked once for each connection.
 type ReadOnlyReporter interface {
 	ReadOnly() bool
+}
+
+// MultiConnReporter is an export whose connections may see different content, so that a
+// client must not spread its requests over several. Any other export offers multi-conn.
+type MultiConnReporter interface {
+	MultiConn() bool
 }
 
 // TryReader is an export that can serve some small reads without waiting.

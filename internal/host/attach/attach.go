@@ -88,6 +88,7 @@ type Request struct {
 	Pool, ID   string
 	BlockBytes int64
 	MaxPause   time.Duration
+	Replica    bool // as in Attachment
 }
 
 // Attachment is an export that the kernel has open.
@@ -102,8 +103,19 @@ type Attachment struct {
 	ID         string `json:"id,omitempty"`
 	Socket     string `json:"socket,omitempty"`
 	BlockBytes int64  `json:"block_bytes,omitempty"`
+	// Replica says that the device was asked for by a replica's name, and goes by it. ID is the
+	// snapshot that was its last then.
+	Replica bool `json:"replica,omitempty"`
 	// Failure says why the device answers every request with an error, if it does.
 	Failure string `json:"failure,omitempty"`
+}
+
+// Called returns the device's name, given the name that the server has for its ID.
+func (a Attachment) Called(export string) string {
+	if a.Replica {
+		export, _, _ = strings.Cut(export, "@")
+	}
+	return export
 }
 
 // Prepare loads the driver, or says everything that is missing.
@@ -164,7 +176,7 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 	}
 	defer unlock()
 	r := record{
-		Attachment: Attachment{Pool: request.Pool, ID: request.ID, BlockBytes: request.BlockBytes},
+		Attachment: Attachment{Pool: request.Pool, ID: request.ID, BlockBytes: request.BlockBytes, Replica: request.Replica},
 		Token:      rand.Text(), secret: rand.Text(), MaxPause: request.MaxPause,
 	}
 	asking, cancel := awake.WithTimeout(ctx, settleTimeout)
@@ -173,7 +185,7 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 	if err != nil {
 		return r, err
 	}
-	r.Export, r.Socket, r.Continuity = state.Name, state.Socket, state.Continuity
+	r.Export, r.Socket, r.Continuity = r.Called(state.Name), state.Socket, state.Continuity
 	if existing, found := h.inTheWay(r); found {
 		return existing, fault.Newf(ErrAttached, "%s is attached already, as %s: use that device, or run `dedupvol detach %[2]s` first", r.Export, existing.Device)
 	}
@@ -218,7 +230,7 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 // fail over lost writes does not count.
 func (h Host) inTheWay(r record) (record, bool) {
 	for _, other := range h.recordsOf(r.Pool) {
-		same := other.ID == r.ID || other.ID == "" && other.Export == r.Export
+		same := other.ID == r.ID || (other.ID == "" || other.Replica) && other.Export == r.Export
 		if same && other.Failure == "" && !other.lostWrites(r.Continuity) {
 			return other, true
 		}

@@ -80,6 +80,25 @@ func TestDetachGoesByIdentity(t *testing.T) {
 	}
 }
 
+func TestAReplicaGoesByItsVolumesName(t *testing.T) {
+	m := newMachine(t)
+	m.create("1", "vm@old")
+	m.create("2", "vm@new")
+	attach := func(id string) (Attachment, error) {
+		return m.Attach(t.Context(), Request{Pool: "/pool", ID: id, BlockBytes: 512, MaxPause: time.Minute, Replica: true}, m)
+	}
+	if a, err := attach("1"); err != nil || a.Path != m.Dev+"/dedupvol/vm" {
+		t.Fatalf("attached %+v, %v", a, err)
+	}
+	_, err := attach("2")
+	wantError(t, err, "attached already")
+	m.change(func() { m.volumes["1"].Name = "renamed@old" })
+	m.eventually("the link follows", func() bool { return m.linkLeadsTo("renamed", "nbd0") })
+	if _, err := m.detach("renamed"); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestADeviceThatWasReusedIsLeftAlone(t *testing.T) {
 	m := newMachine(t)
 	m.create("1", "vm")

@@ -29,9 +29,9 @@ func (h Host) Find(pool, target string, listNames func() map[string]string) (Att
 	}
 	// A device that works comes before one whose volume is gone or that has failed.
 	for _, matches := range []func(record) bool{
-		func(r record) bool { return names[r.ID] == target && r.Failure == "" },
+		func(r record) bool { return r.Called(names[r.ID]) == target && r.Failure == "" },
 		func(r record) bool { return names[r.ID] == "" && r.Export == target && r.Failure == "" },
-		func(r record) bool { return names[r.ID] == target || names[r.ID] == "" && r.Export == target },
+		func(r record) bool { return r.Called(names[r.ID]) == target || names[r.ID] == "" && r.Export == target },
 	} {
 		if i := slices.IndexFunc(records, matches); i >= 0 {
 			return records[i].Attachment, nil

@@ -28,6 +28,7 @@ func (h Host) linksDir() string { return filepath.Join(h.Dev, "dedupvol") }
 // and returns the record as it then stands. The device works without them, so
 // what fails here is left to the keeper's next round.
 func (h Host) relink(ctx context.Context, r record, export string, mode lockMode) record {
+	export = r.Called(export)
 	if r.Path != "" && r.Export == export && maps.Equal(h.linksTo(r.name()), h.linksWanted(r)) {
 		return r
 	}

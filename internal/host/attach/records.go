@@ -63,7 +63,7 @@ func (r record) index() uint32 {
 // lostWrites reports whether a pool with this continuity may lack what the
 // device has seen. A snapshot is durable, so it never does.
 func (r record) lostWrites(continuity string) bool {
-	return r.Token != "" && r.Continuity != continuity && !strings.Contains(r.Export, "@")
+	return r.Token != "" && r.Continuity != continuity && !r.Replica && !strings.Contains(r.Export, "@")
 }
 
 func (h Host) recordsDir() string { return filepath.Join(h.Run, "dedupvol-attached") }

@@ -61,6 +61,7 @@ type reply struct {
 
 // wire may be written by many goroutines, and read by one.
 type wire struct {
+	conn    io.ReadWriter // for passing descriptors
 	in      *bufio.Reader
 	payload []byte
 
@@ -69,7 +70,7 @@ type wire struct {
 }
 
 func newWire(conn io.ReadWriter) *wire {
-	return &wire{in: bufio.NewReaderSize(conn, 64<<10), out: bufio.NewWriterSize(conn, 64<<10)}
+	return &wire{conn: conn, in: bufio.NewReaderSize(conn, 64<<10), out: bufio.NewWriterSize(conn, 64<<10)}
 }
 
 // receive returns a frame whose payload is good until the next call.
