@@ -33,3 +33,20 @@ func TestTimersTakeEveryVolumeName(t *testing.T) {
 		wantCount(t, list, "auto-old", 0)
 	}
 }
+
+func TestTimersForAllVolumes(t *testing.T) {
+	t.Parallel()
+	p := poolDirectory(t)
+	p.run("pool", "create", "--size", "64M", scratch(t)+"/device")
+	for _, name := range []string{"db", "web1", "web2"} {
+		p.createVolume(name, mib)
+	}
+	p.run("snapshot", "create", "--all", "@auto-old")
+	p.run("snapshot", "create", "--all", "@mine")
+	runUnit(t, p, "dedupvol-snapshot-all.service", "none")
+	runUnit(t, p, "dedupvol-prune-all.service", "none", "DEDUPVOL_KEEP=--keep-last 1", "DEDUPVOL_VOLUMES=web*")
+	list := p.run("snapshot", "list")
+	wantCount(t, list, "@auto-2", 3)
+	wantCount(t, list, "@mine", 3)
+	wantCount(t, list, "@auto-old", 1)
+}

@@ -119,6 +119,9 @@ func (in *invocation) check() error {
 		if placeholder == "" {
 			return usagef("%q is one argument too many", arg)
 		}
+		if placeholder == "VOLUME[@NAME]" && in.flags.Bool("all") && strings.HasPrefix(arg, "@") {
+			placeholder, arg = "NAME", arg[1:] // --all stands for the volumes
+		}
 		if err := checkValue(placeholder, arg); err != nil {
 			return usageError{err}
 		}

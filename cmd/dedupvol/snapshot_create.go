@@ -20,16 +20,18 @@ func snapshotCreateCommand() *command {
 		name: "create", args: "[VOLUME[@NAME]]...", summary: "Take snapshots and print their names",
 		about: "A snapshot holds every write answered before the command began, and is durable when the command returns. " +
 			"Several are taken at one instant, or none is; --json then gives a list. " +
-			"Without VOLUME it is of the only volume, or else of default. Without NAME it is named by the time.",
+			"Without VOLUME it is of the only volume, or else of default. Without NAME it is named by the time.\n\n" +
+			"With --all, the only argument is an optional @NAME, and --json always gives a list. Replicas are passed over.",
 		examples: []string{
 			"dedupvol snapshot create", "dedupvol snapshot create vm@before-upgrade --freeze /mnt/vm",
 			"dedupvol snapshot create data@monday journal@monday --freeze /mnt/data --freeze /mnt/journal",
+			"dedupvol snapshot create --all --volumes 'web*' @before-upgrade",
 		},
-		flags: []cli.Flag{&cli.GenericFlag{
+		flags: append(allVolumesFlags("take a snapshot of every volume, all at one instant"), &cli.GenericFlag{
 			Name: "freeze", Value: new(mountpoints),
 			Usage: "freeze the file system at `MOUNTPOINT`, which must be on one of the volumes, for the instant of the snapshot; " +
 				"it is thawed even if this command is killed; may be repeated",
-		}},
+		}),
 		run: createSnapshots,
 	}
 }
@@ -52,22 +54,27 @@ func (m *mountpoints) Set(path string) error {
 }
 
 func createSnapshots(in *invocation) error {
-	wanted := make([]control.Export, max(1, len(in.args)))
-	for i, arg := range in.args {
-		if err := checkValue("VOLUME[@NAME]", arg); err != nil {
-			return usageError{err}
-		}
+	frozen := *in.flags.Generic("freeze").(*mountpoints)
+	glob, err := in.volumesGlob()
+	if err != nil {
+		return err
+	}
+	if in.flags.Bool("all") {
+		return snapshotAll(in, glob, frozen)
+	}
+	wanted, named := make([]control.Export, max(1, len(in.args))), map[string]bool{}
+	for i := range in.args {
 		wanted[i] = in.export(i)
-		if slices.ContainsFunc(wanted[:i], func(e control.Export) bool { return e.Volume == wanted[i].Volume }) {
+		if named[wanted[i].Volume] {
 			return usagef("%s is named twice: name each volume once", wanted[i].Volume)
 		}
+		named[wanted[i].Volume] = true
 	}
-	frozen := *in.flags.Generic("freeze").(*mountpoints)
 	if err := checkFreezable(in, frozen, wanted); err != nil {
 		return err
 	}
 	made := make([]pool.SnapshotInfo, 1)
-	err := whileFrozen(frozen, func() (err error) {
+	err = whileFrozen(frozen, func() (err error) {
 		if len(wanted) == 1 {
 			made[0], err = call(in, control.CreateSnapshot, wanted[0])
 		} else {
@@ -78,15 +85,16 @@ func createSnapshots(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	printName := func(w io.Writer, s pool.SnapshotInfo) { fmt.Fprintln(w, snapshotExport(s)) }
 	if len(made) == 1 {
-		return emit(in, made[0], printName)
+		return emit(in, made[0], func(w io.Writer, _ pool.SnapshotInfo) { printSnapshotNames(w, made) })
 	}
-	return emit(in, made, func(w io.Writer, made []pool.SnapshotInfo) {
-		for _, s := range made {
-			printName(w, s)
-		}
-	})
+	return emit(in, made, printSnapshotNames)
+}
+
+func printSnapshotNames(w io.Writer, snapshots []pool.SnapshotInfo) {
+	for _, s := range snapshots {
+		fmt.Fprintln(w, snapshotExport(s))
+	}
 }
 
 // checkFreezable refuses a mount point that is not on the wanted volumes, and fills in the

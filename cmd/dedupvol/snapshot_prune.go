@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,16 +22,20 @@ func pruneCommand() *command {
 		return textFlag("keep-"+rule, "keep the newest snapshot in each of the last `N` "+periods+" that have one")
 	}
 	return &command{
-		name: "prune", args: "VOLUME", summary: "Delete the snapshots that no rule keeps",
-		about: "Give at least one rule. Periods are in local time. A held snapshot is kept, and counts for the rules like any other. " +
+		name: "prune", args: "[VOLUME]", summary: "Delete the snapshots that no rule keeps",
+		about: "Name a volume or give --all, and give at least one rule. The rules apply to each volume by itself. " +
+			"Periods are in local time. A held snapshot is kept, and counts for the rules like any other. " +
 			"A snapshot that a client has open stays, and the command fails after pruning the rest.",
-		examples: []string{"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7", "dedupvol snapshot prune vm --match 'auto-*' --keep-last 5 --dry-run"},
-		flags: []cli.Flag{
+		examples: []string{
+			"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7", "dedupvol snapshot prune vm --match 'auto-*' --keep-last 5 --dry-run",
+			"dedupvol snapshot prune --all --volumes 'web*' --keep-daily 7",
+		},
+		flags: append(allVolumesFlags("prune the snapshots of every volume"),
 			textFlag("keep-last", "keep the `N` newest snapshots"),
 			keep("hourly", "hours"), keep("daily", "days"), keep("weekly", "weeks"), keep("monthly", "months"),
 			textFlag("match", "consider only the snapshots whose name, after the @, fits `GLOB`; the others stay, and count for no rule"),
 			switchFlag("dry-run", "show what would go and the space that it would free, and delete nothing"),
-		},
+		),
 		run: pruneSnapshots,
 	}
 }
@@ -61,18 +64,10 @@ func pruneSnapshots(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	created := make([]time.Time, len(snapshots))
-	for i, s := range snapshots {
-		created[i] = s.Created
-	}
-	verdicts := make([]verdict, len(snapshots))
+	verdicts := judge(policy, snapshots)
 	var doomed []*verdict
-	for i, reasons := range policy.Reasons(created, time.Local) {
-		if snapshots[i].Held {
-			reasons = append(reasons, "held")
-		}
-		verdicts[i] = verdict{SnapshotInfo: snapshots[i], Keep: len(reasons) > 0, Reasons: reasons}
-		if len(reasons) == 0 {
+	for i := range verdicts {
+		if !verdicts[i].Keep {
 			doomed = append(doomed, &verdicts[i])
 		}
 	}
@@ -80,7 +75,7 @@ func pruneSnapshots(in *invocation) error {
 		return reportDryRun(in, verdicts, doomed)
 	}
 	if len(doomed) > 0 {
-		if err := in.confirm("Delete %d of the %s of %s (--dry-run lists them)?", len(doomed), count(len(snapshots), "snapshot"), in.args[0]); err != nil {
+		if err := in.confirm("Delete %d of the %s of %s (--dry-run lists them)?", len(doomed), count(len(snapshots), "snapshot"), prunedVolumes(in)); err != nil {
 			return err
 		}
 		if err := checkKeptRemain(in, verdicts); err != nil {
@@ -91,19 +86,62 @@ func pruneSnapshots(in *invocation) error {
 	return errors.Join(err, emit(in, verdicts, func(w io.Writer, verdicts []verdict) { printVerdicts(w, verdicts, "not deleted") }))
 }
 
+// judge applies the rules to each volume's snapshots, which a listing has together and oldest first.
+func judge(policy retention.Policy, snapshots []pool.SnapshotInfo) []verdict {
+	verdicts := make([]verdict, 0, len(snapshots))
+	for len(snapshots) > 0 {
+		var created []time.Time
+		for _, s := range snapshots {
+			if s.Volume != snapshots[0].Volume {
+				break
+			}
+			created = append(created, s.Created)
+		}
+		for i, reasons := range policy.Reasons(created, time.Local) {
+			if snapshots[i].Held {
+				reasons = append(reasons, "held")
+			}
+			verdicts = append(verdicts, verdict{SnapshotInfo: snapshots[i], Keep: len(reasons) > 0, Reasons: reasons})
+		}
+		snapshots = snapshots[len(created):]
+	}
+	return verdicts
+}
+
+// prunedVolumes names, for a message, the volumes that the command is about.
+func prunedVolumes(in *invocation) string {
+	if in.flags.IsSet("volumes") {
+		return fmt.Sprintf("the volumes %q", in.flags.String("volumes"))
+	}
+	return cmp.Or(in.export(0).Volume, "the pool")
+}
+
 func matchingSnapshots(in *invocation) ([]pool.SnapshotInfo, error) {
-	// Shells write a negated class with !, and Go with ^.
-	glob := strings.ReplaceAll(cmp.Or(in.flags.String("match"), "*"), "[!", "[^")
-	if _, err := path.Match(glob, ""); err != nil || strings.ContainsAny(glob, "@/") || strings.Contains(glob, "[:") {
-		return nil, usagef("--match: %q is no pattern for the name after the @: write one such as 'auto-*'", in.flags.String("match"))
+	names := control.Glob(in.flags.String("match"))
+	volumes, err := in.volumesGlob()
+	switch {
+	case err != nil:
+		return nil, err
+	case len(in.args) == 0 && !in.flags.Bool("all"):
+		return nil, usagef("VOLUME is missing: name one, or give --all")
+	case len(in.args) > 0 && in.flags.Bool("all"):
+		return nil, usagef("--all takes no volume; choose volumes with --volumes GLOB")
+	case !names.Valid():
+		return nil, usagef("--match: %q is no pattern for the name after the @: write one such as 'auto-*'", names)
+	}
+	if volumes != "" {
+		list, err := call(in, control.ListVolumes, control.None{})
+		if err == nil {
+			_, err = volumes.Select(list)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
 	all, err := call(in, control.ListSnapshots, in.export(0))
-	matching := slices.DeleteFunc(all, func(s pool.SnapshotInfo) bool {
-		fits, _ := path.Match(glob, s.Name)
-		return !fits
-	})
-	if err == nil && len(matching) == 0 && in.flags.IsSet("match") {
-		in.notef("no snapshot of %s matches %q", in.args[0], in.flags.String("match"))
+	matching := slices.DeleteFunc(all, func(s pool.SnapshotInfo) bool { return !volumes.Matches(s.Volume) || !names.Matches(s.Name) })
+	if err == nil && len(matching) == 0 && names != "" {
+		in.notef("no snapshot of %s matches %q", prunedVolumes(in), names)
 	}
 	return matching, err
 }
@@ -143,17 +181,19 @@ func checkKeptRemain(in *invocation, verdicts []verdict) error {
 	return err
 }
 
-func deleteAll(in *invocation, doomed []*verdict) (failures error) {
-	for _, v := range doomed {
-		_, err := call(in, control.DeleteSnapshot, control.Identity{Export: snapshotExport(v.SnapshotInfo), ID: v.ID})
-		if v.Deleted = err == nil || errors.Is(err, pool.ErrNotFound); v.Deleted {
-			continue
-		}
-		if failures = errors.Join(failures, err); !errors.Is(err, pool.ErrBusy) {
-			break
+func deleteAll(in *invocation, doomed []*verdict) error {
+	meant := make([]control.Identity, len(doomed))
+	for i, v := range doomed {
+		meant[i] = control.Identity{Export: snapshotExport(v.SnapshotInfo), ID: v.ID}
+	}
+	outcomes, err := in.client.DeleteSnapshots(in.ctx, meant)
+	var failures []error
+	for i, outcome := range outcomes {
+		if doomed[i].Deleted = outcome == nil || errors.Is(outcome, pool.ErrNotFound); !doomed[i].Deleted {
+			failures = append(failures, outcome)
 		}
 	}
-	return failures
+	return errors.Join(append(failures, err)...)
 }
 
 // printVerdicts shows undone as the action for a snapshot that is neither kept nor deleted.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"strings"
 	"syscall"
 
 	"dedupvol/internal/fault"
@@ -98,4 +99,12 @@ func (e *remoteError) Unwrap() []error {
 		}
 	}
 	return kinds
+}
+
+// unknownOp begins the answer of every release to an operation that it lacks.
+const unknownOp = "the server does not know"
+
+func isUnknownOp(err error) bool {
+	remote, ok := errors.AsType[*remoteError](err)
+	return ok && strings.HasPrefix(remote.Message, unknownOp)
 }

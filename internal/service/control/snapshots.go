@@ -50,6 +50,8 @@ func (s *Service) registerSnapshots() {
 	handle(s, DeleteSnapshot, logged|settles, func(_ *call, meant Identity) (None, error) {
 		return None{}, s.ifUnchanged(meant, p.DeleteSnapshot)
 	})
+	handle(s, SnapshotAll, logged, s.snapshotAll)
+	handle(s, deleteSnapshots, logged|settles, s.deleteSnapshots)
 	handle(s, HoldSnapshot, logged, func(_ *call, e Export) (None, error) {
 		return None{}, p.HoldSnapshot(e.Volume, e.Snapshot, true)
 	})
