@@ -105,7 +105,7 @@ func attachExport(in *invocation, entry pooldir.BootEntry) (attach.Attachment, e
 	var obstacle error
 	switch {
 	case server.Socket == "":
-		obstacle = errors.New("the pool is not being served: start `dedupvol serve` first")
+		obstacle = fmt.Errorf("%w: start `dedupvol serve` first", control.ErrNotServed)
 	case server.TLS:
 		obstacle = errors.New("the server's socket demands TLS: start it with --listen too, so that TLS guards that instead")
 	case disk.ID == "":

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 
 	"dedupvol/internal/engine/blockmap"
@@ -76,10 +77,12 @@ func (c *Core) OpenDiskByID(id string) (*Disk, error) {
 
 // imageByID returns nil if there is none. It is called with names held.
 func (c *Core) imageByID(id string) *catalog.Image {
-	for version, image := range c.catalog.Images() {
-		if c.id(version, image.Volume.Shrinks) == id && !image.Volume.Staged {
-			return image
-		}
+	// Take the version out of the ID. Comparing whole IDs then refuses a malformed one.
+	version := snapshot.Version{CP: snapshot.Head}
+	_, numbers, _ := strings.Cut(id, "-")
+	_, _ = fmt.Sscanf(numbers, "%d-%d", &version.Line, &version.CP) // a volume's has only the first
+	if image := c.catalog.Image(version); image != nil && c.id(version, image.Volume.Shrinks) == id && !image.Volume.Staged {
+		return image
 	}
 	return nil
 }
