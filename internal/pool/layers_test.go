@@ -16,7 +16,7 @@ var layers = [][]string{
 	{"internal/engine/space", "internal/engine/scatter"},
 	{"internal/engine/stores", "internal/engine/reading", "internal/engine/merging", "internal/engine/presence"},
 	{"internal/engine/core"},
-	{"internal/engine/check", "internal/engine/mover"},
+	{"internal/engine/check", "internal/engine/replica", "internal/engine/mover"},
 	{"internal/engine/cleaner", "internal/engine/scrub"},
 	{"internal/engine/copies", "internal/engine/layout"},
 	{"migrate"},

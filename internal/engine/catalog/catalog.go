@@ -27,7 +27,9 @@ const (
 	// MaxVolumeBytes is the largest volume.
 	MaxVolumeBytes = 1 << 50
 
-	maxNameBytes  = 128
+	// MaxNameBytes is the longest name of a volume or snapshot.
+	MaxNameBytes = 128
+
 	defaultVolume = "default"
 )
 
@@ -123,8 +125,8 @@ func CheckName(name string) error {
 	switch {
 	case name == "":
 		return fault.Newf(fault.ErrInvalid, "a name cannot be empty")
-	case len(name) > maxNameBytes:
-		return fault.Newf(fault.ErrInvalid, "a name of %d bytes is too long; the limit is %d", len(name), maxNameBytes)
+	case len(name) > MaxNameBytes:
+		return fault.Newf(fault.ErrInvalid, "a name of %d bytes is too long; the limit is %d", len(name), MaxNameBytes)
 	case !utf8.ValidString(name) || name[0] == '-' || name[0] == '.':
 		return fault.Newf(fault.ErrInvalid, "bad name %q: %s", name, rule)
 	}

@@ -2,7 +2,10 @@ package core
 
 import (
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/reading"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/segment"
 	"dedupvol/snapshot"
 )
 
@@ -100,4 +103,12 @@ func (c *Core) Promote(name string) (err error) {
 		}
 		return op, comparison.Check("promote")
 	})
+}
+
+// Describer returns what finds the fingerprints and the stored forms of d's blocks.
+func (d *Disk) Describer() *reading.Describer { return d.stream.Describe() }
+
+// Fetch reads blocks by their fingerprints, as reading.Reader.Fetch does.
+func (c *Core) Fetch(out []byte, found []bool, fingerprints []block.Fingerprint, accept func(*segment.Entry) bool) {
+	c.reader.Fetch(out, found, fingerprints, accept)
 }

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
@@ -36,6 +35,8 @@ type writeRequest struct {
 	first block.Offset
 	count int
 	data  []byte // nil makes them holes
+	// exported may have the blocks in compressed form.
+	exported [][]byte
 	// expect, if set, is what the one block must still hold.
 	expect *block.Ref
 	// hashed, if set, is the fingerprint of the one block.
@@ -169,76 +170,16 @@ func (w *write) attempt() error {
 	return w.commit()
 }
 
-// noteRefusedHits reports whether the lookups found blocks that a move is leaving behind.
-// The next lookups pass over those, and may find another copy. The caller holds writers.
-func (w *write) noteRefusedHits() (found bool) {
-	moves := w.disk.core.moves
-	for i := 0; i < len(w.blocks) && len(moves) > 0; i++ {
-		if b := &w.blocks[i]; b.found && !moves.admit(b.ref()) {
-			w.hits.refused, found = append(w.hits.refused, b.copy.Address), true
-		}
-	}
-	return found
-}
-
-func (w *write) lookUp() error {
-	if w.purpose() == space.Trimming {
-		return nil
-	}
-	c := w.disk.core
-	defer c.reader.Enter().RUnlock() // a lookup reads summaries, and perhaps blocks
-	w.hits = hitFilter{core: c, refused: w.hits.refused, sawBad: w.hits.sawBad}
-	search := c.stores.Index.NewSearch(w.usable)
-	defer search.Close()
-	search.NoWait = w.noWait
-	prefetched := false
-	for i := range w.blocks {
-		b := &w.blocks[i]
-		if b.zero {
-			continue
-		}
-		if b.found = search.Find(&w.fingerprints[i], &b.copy); b.found {
-			continue
-		}
-		if search.GaveUp {
-			return reading.ErrWouldWait
-		}
-		// A run of duplicates needs no filters, so they are fetched from the first miss on.
-		if rest := w.fingerprints[i+1 : len(w.blocks)]; !prefetched && len(rest) > 0 {
-			search.Prefetch(rest)
-			prefetched = true
-		}
-		w.pack(i)
-	}
-	if c.stores.Settings().VerifyDuplicates {
-		return w.verifyHits()
-	}
-	return nil
-}
-
-// verifyHits reads the stored blocks that a write is about to share. If one has no good copy,
-// it returns errAgain: the next lookup passes over that block, so the write is stored anew,
-// and then heals the block's owners.
-func (w *write) verifyHits() error {
-	refs := w.refs[:len(w.blocks)]
-	for i := range w.blocks {
-		if refs[i] = (block.Ref{}); w.blocks[i].found {
-			refs[i] = w.blocks[i].ref()
-		}
-	}
-	differing, err := w.disk.core.reader.Compare(refs, w.data, w.noWait)
-	if w.hits.refused = append(w.hits.refused, differing...); len(differing) > 0 {
-		return errAgain
-	}
-	return err
-}
-
 func (w *write) pack(i int) []byte {
 	b := &w.blocks[i]
 	if b.stored == nil {
-		c := w.disk.core
+		var exported []byte
+		if i < len(w.exported) {
+			exported = w.exported[i]
+		}
+		s := w.disk.core.stores
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)
-		if b.stored = c.stores.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), c.stores.Settings().Compression); !c.stores.Log.Codec.Verbatim(uint16(len(b.stored))) {
+		if b.stored = s.Log.Codec.Import(w.packed[len(w.packed):cap(w.packed)], w.plain(i), exported, s.Settings().Compression); !s.Log.Codec.Verbatim(uint16(len(b.stored))) {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
 		}
 	}
@@ -337,29 +278,4 @@ func (c *Core) changed(weight int64) {
 	if c.stores.Accounts.Changed(weight); c.stores.Accounts.CheckpointDue() {
 		c.tasks.checkpoint.Raise()
 	}
-}
-
-// hitFilter says which stored copies a write may share.
-type hitFilter struct {
-	core    *Core
-	open    segment.PageID      // the last page whose segment was found open to deduplication
-	refused []allocator.Address // by a move
-	sawBad  bool
-}
-
-func (h *hitFilter) usable(l *segment.Location) bool {
-	if h.core.stores.Bad.Has(l.Address) {
-		h.sawBad = true
-		return false
-	}
-	if slices.Contains(h.refused, l.Address) {
-		return false
-	}
-	if l.Page.Segment != h.open.Segment || l.Page.Salt != h.open.Salt {
-		if info := h.core.stores.Segments.Get(l.Address); info.State == segment.Free || info.Salt != l.Page.Salt || info.Flags&segment.Closed != 0 {
-			return false
-		}
-		h.open = l.Page
-	}
-	return true
 }

@@ -173,3 +173,22 @@ func (c Codec) Verify(plain, stored []byte, sum Checksum) error {
 	}
 	return sum.Check(plain)
 }
+
+// Between pools, a block travels as a Codec without keys would store it.
+
+// Export returns the form in which a stored block travels: stored itself, or the start of scratch.
+func (c Codec) Export(scratch, plain, stored []byte) []byte {
+	if stored == nil || len(stored) == Size { // its pool may not compress
+		return c.Encode(scratch, plain, S2)
+	}
+	return stored
+}
+
+// Import is Encode for a block that has travelled in the form exported, which may be nil.
+// That saves compressing it again.
+func (c Codec) Import(scratch, plain, exported []byte, method Compression) []byte {
+	if len(exported) == 0 || len(exported) > worthwhileBytes || method == None || method == Zstd && !isZstd(exported) {
+		return c.Encode(scratch, plain, method)
+	}
+	return append(scratch[:0], exported...)
+}

@@ -1,0 +1,205 @@
+package replica
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/core"
+	"dedupvol/internal/fault"
+	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/wire"
+	"dedupvol/snapshot"
+)
+
+// assembly puts one snapshot together in a replica's head, from its start to its end.
+//
+// The sender mentions only where the snapshot differs from a base. The head usually equals that
+// base, but not after a run that was cut short, or a rollback at the source. So wherever the
+// sender is silent and the head differs from the base, the base's content is copied in.
+type assembly struct {
+	place
+	target     *target
+	snap       *snap
+	head, base *core.Disk // base may be nil, for zeroes
+	// settled is how many bytes from the head's start are as the snapshot has them.
+	settled int64
+	// stray is the first range beyond that in which the head differed from the base, when it was
+	// last looked for.
+	stray core.Extent
+}
+
+// begin opens the head, and makes its volume first if there is none.
+func (r *receiver) begin(body *wire.Reader) (err error) {
+	var b begin
+	if err := decode(body, &b); err != nil {
+		return err
+	}
+	t, s, err := r.find(b.place)
+	if err == nil && (!t.wants[b.snapshot] || t.result.Error != "") {
+		err = violation("it sent the snapshot %s, which was not wanted", s.name)
+	}
+	if err != nil {
+		return err
+	}
+	a, c := &assembly{place: b.place, target: t, snap: s}, r.pool.Core
+	if r.assembly = a; b.base != "" {
+		if a.base, err = c.OpenVersion(r.snapshots[b.base]); err != nil {
+			return fmt.Errorf("the snapshot that it builds on: %w", err)
+		}
+	}
+	if t.head == (snapshot.Version{}) {
+		if err := r.create(a); err != nil {
+			return err
+		}
+	}
+	if a.head, err = c.OpenVersion(t.head); err != nil {
+		return err
+	}
+	a.head.ScanUntil(r.job)
+	// While the head is open, nobody can promote or delete the volume.
+	c.WithCatalog(func(k *catalog.Catalog) {
+		if image := k.Image(t.head); !image.Volume.IsReplica() {
+			err = errPromoted
+		} else if image.Clients > 1 {
+			err = fault.Newf(fault.ErrBusy, "another run is sending to it")
+		} else if image.Volume.History().Includes(s.point) || !t.offer.history.Includes(s.point) {
+			err = fault.Newf(fault.ErrBusy, "it does not follow the volume's last snapshot; repeat the command")
+		} else if last := image.Volume.LastSnapshot(); last != nil && (!t.offer.history.Includes(last.Point) || !slices.Equal(image.Volume.Terms, t.offer.history)) {
+			err = fault.Newf(fault.ErrBusy, "another run has changed the volume meanwhile; repeat the command")
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return a.head.Resize(r.job, s.sizeBytes)
+}
+
+// create makes a replica, as a clone of the base of its first snapshot if that has one.
+func (r *receiver) create(a *assembly) error {
+	t, c := a.target, r.pool.Core
+	name, err := r.nameFor(t, true)
+	if err != nil {
+		return err
+	}
+	if err := c.ChangeWith(func(k *catalog.Catalog) (catalog.Op, error) {
+		op := catalog.Op{Kind: catalog.Create, Volume: name, SizeBytes: a.snap.sizeBytes}
+		if a.base != nil {
+			origin := k.Image(a.base.Ancestry()[0])
+			op = catalog.Op{Kind: catalog.Clone, Volume: origin.Volume.Name, Snapshot: origin.Name, NewVolume: name}
+		}
+		op.Identity = t.offer.identity
+		return r.following(t, op), nil
+	}); err != nil {
+		return err
+	}
+	c.WithCatalog(func(k *catalog.Catalog) {
+		if v, err := k.Volume(name); err == nil && v.Identity == t.offer.identity {
+			t.head = v.Version
+		}
+	})
+	return nil
+}
+
+// write carries out a put.
+func (a *assembly) write(runs []run, b *batch) (err error) {
+	next := 0 // of the batch's blocks
+	for _, r := range runs {
+		off, end := r.first.Bytes(), min((r.first+r.count).Bytes(), a.snap.sizeBytes)
+		if err := a.settle(off); err != nil {
+			return err
+		}
+		if r.holes {
+			err = a.head.WriteZeroes(off, end-off)
+		} else {
+			err = a.head.WriteExported(b.plain[next*block.Size:][:end-off], off, b.exported[next:])
+			next += int(r.count)
+		}
+		if a.settled = end; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// settle makes the head equal the base, from where it is settled up to an offset.
+func (a *assembly) settle(end int64) error {
+	for a.settled < end {
+		if a.stray.Offset+a.stray.Length <= a.settled {
+			a.stray = core.Extent{Offset: a.snap.sizeBytes}
+			for e, err := range differences(a.head, a.base, a.settled) {
+				if a.stray = e; err != nil {
+					return err
+				}
+				break
+			}
+		}
+		from := min(max(a.stray.Offset, a.settled), end)
+		a.settled = min(a.stray.Offset+a.stray.Length, end)
+		if err := a.copyBase(from, a.settled); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *assembly) copyBase(off, end int64) error {
+	if off >= end {
+		return nil
+	}
+	if a.base == nil {
+		return a.head.WriteZeroes(off, end-off)
+	}
+	buffer := device.TakeHugeBuffer()
+	defer buffer.Release()
+	for ; off < end; off += device.HugePageBytes {
+		part := buffer[:min(end-off, device.HugePageBytes)]
+		n, err := a.base.ReadAt(part, off)
+		if clear(part[n:]); err == nil || errors.Is(err, io.EOF) {
+			_, err = a.head.WriteAt(part, off)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// end takes the snapshot.
+func (r *receiver) end() error {
+	a := r.assembly
+	t, s := a.target, a.snap
+	r.job.Advance(s.sizeBytes - a.settled)
+	if err := a.settle(s.sizeBytes); err != nil {
+		return err
+	}
+	name, err := r.snapshotNameFor(t, s)
+	if err != nil {
+		return err
+	}
+	if err := r.change(t.head, func(v *catalog.Volume) (catalog.Op, error) {
+		arrival := catalog.Arrival{Dated: s.created, AppendOnly: r.limits.AppendOnly, HeldBySource: s.held}
+		if last := v.LastSnapshot(); last != nil && arrival.Dated.Before(cmp.Or(last.Dated, last.Created)) {
+			arrival.Dated = cmp.Or(last.Dated, last.Created)
+		}
+		if now := r.pool.Jobs.Now().UTC(); arrival.Dated.After(now) {
+			arrival.Dated = now
+		}
+		return catalog.Op{Kind: catalog.TakeSnapshot, Snapshot: name, Time: s.created, Identity: s.identity, Point: s.point, Arrival: arrival}, nil
+	}); err != nil {
+		return err
+	}
+	r.pool.Core.WithCatalog(func(k *catalog.Catalog) {
+		if last := k.Image(t.head).Volume.LastSnapshot(); last != nil && last.Identity == s.identity {
+			r.snapshots[s.identity] = last.Version
+		}
+	})
+	t.wants[a.snapshot], t.result.Snapshots = false, t.result.Snapshots+1
+	closeAll(a.head, a.base)
+	r.assembly = nil
+	return nil
+}
