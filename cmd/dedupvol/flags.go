@@ -65,6 +65,10 @@ func checkValue(placeholder, value string) error {
 	case "SIZE|0":
 		_, err := units.ParseSize(value)
 		return err
+	case "SIZE|none", "N|none":
+		return checkLimit(strings.TrimSuffix(placeholder, "|none"), value)
+	case "CLIENT":
+		return pool.Client(value).Check()
 	case "START:END":
 		_, _, err := units.ParseRange(value)
 		return err

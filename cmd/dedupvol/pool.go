@@ -32,7 +32,7 @@ func poolCommand() *command {
 				textFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
 			}, admissionFlags()...),
 			run: createPool,
-		}, poolSetCommand(), {
+		}, poolSetCommand(), poolHistoryCommand(), {
 			name: "import", args: "PATH...", summary: "Rebuild the pool directory from the devices alone",
 			about: "Name every device, in any order and wherever it is now. " +
 				"A device that is missing, truncated, stale or named twice is refused. A pool with copies may be given without some, if the others hold all of it.",

@@ -84,6 +84,9 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
 	}
 	row(w, "Metadata", bytesText(s.MetadataBytes))
+	if s.AccessRestricted {
+		row(w, "Access", accessSummary(true, s.AccessRules))
+	}
 	if !s.Multihost {
 		row(w, "Multihost", "off: idle devices may sleep, and only this host is kept out meanwhile")
 	}
@@ -105,6 +108,7 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	fmt.Fprintln(w)
 	printDevices(w, s.Devices)
 	printClients(w, s.Clients)
+	printRestrictedVolumes(w, s.RestrictedVolumes)
 	printReplications(w, s.Replication)
 	if len(s.Jobs) > 0 {
 		row(w, "\nJOB", "PROGRESS", "DONE", "TOTAL")

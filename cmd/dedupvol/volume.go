@@ -60,15 +60,7 @@ func volumeCommand() *command {
 			examples: []string{"dedupvol volume resize vm --size 40G"},
 			flags:    sizeFlags(), required: []string{"size"},
 			run: resizeVolume,
-		}, {
-			name: "set", args: "VOLUME", summary: "Admit only one writing client to a volume, or any number",
-			about: "The first client to write an exclusive volume has it until its last connection ends, and gets it back after a restart of the server. " +
-				"Meanwhile others see a read-only disk, and those that were connected already have their writes refused. " +
-				"A client is an attached device, a process on this host, or another host with its TLS certificate.",
-			examples: []string{"dedupvol volume set vm --exclusive", "dedupvol volume set vm --exclusive=false"},
-			flags:    []cli.Flag{switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that")}, required: []string{"exclusive"},
-			run: setVolume,
-		}, importCommand(), exportCommand()},
+		}, volumeSetCommand(), importCommand(), exportCommand()},
 	}
 }
 
@@ -97,17 +89,6 @@ func createVolume(in *invocation) error {
 		return err
 	}
 	return perform(in, control.CreateVolume, request, reportVolume("created"))
-}
-
-func setVolume(in *invocation) error {
-	request := control.VolumeSettings{Export: in.export(0), Exclusive: in.flags.Bool("exclusive")}
-	return perform(in, control.SetVolume, request, func(w io.Writer, v pool.VolumeInfo) {
-		if v.Exclusive {
-			fmt.Fprintln(w, v.Name, "admits one writing client")
-		} else {
-			fmt.Fprintln(w, v.Name, "admits any number of writing clients")
-		}
-	})
 }
 
 func resizeVolume(in *invocation) error {

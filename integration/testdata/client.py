@@ -18,6 +18,7 @@ for line in requests:
         if command == "connect":
             handle = nbd.NBD()
             handle.set_strict_mode(0)  # it is the server's refusals that are under test
+            handle.set_uri_allow_local_file(True)  # for tls-certificates
             handle.connect_uri(args[0])
         else:
             offset, length = map(int, args)

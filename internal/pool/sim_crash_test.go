@@ -139,6 +139,7 @@ func (s *sim) recover() {
 	s.verifyContent(true)
 	s.model.flush()
 	s.killed, s.continuity = true, s.pool.Continuity()
+	s.verifyAdmin()
 	s.protected = s.canLoseADevice()
 	if s.chance(3) {
 		s.verifyMetadata()

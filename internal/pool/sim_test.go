@@ -55,6 +55,10 @@ type sim struct {
 	doubt  model
 	before string
 
+	// adminInDoubt is admin if the change to it that failed last took effect after all.
+	admin        simAdmin
+	adminInDoubt *simAdmin
+
 	serving bool         // tasks run by themselves, as in a server
 	tasks   []*jobs.Task // that the pool has started
 
@@ -77,6 +81,7 @@ type sim struct {
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
 	ticks, slowDisks, fullHosts, rottenHits                                                          int
+	adminChanges, readOnlyCrashes                                                                    int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
 }
@@ -87,6 +92,7 @@ func (s *simStats) fields() map[string]*int {
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
+		"changes to rules, limits or the history": &s.adminChanges, "crashes with a read-only volume": &s.readOnlyCrashes,
 		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}

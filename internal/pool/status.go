@@ -32,19 +32,24 @@ type Status struct {
 	WritableBytes         int64 `json:"writable_bytes"`
 	RebuildShortfallBytes int64 `json:"rebuild_shortfall_bytes"`
 	// Copies is how many the pool wants, and UnderprotectedBytes what has fewer.
-	Copies              int          `json:"copies"`
-	UnderprotectedBytes int64        `json:"underprotected_bytes"`
-	AutoDefrag          bool         `json:"auto_defrag"`
-	Multihost           bool         `json:"multihost"`
-	VerifyDuplicates    bool         `json:"verify_duplicates"`
-	LastScrub           *Scrub       `json:"last_scrub"` // nil if none has ended
-	Exact               bool         `json:"exact"`
-	Volumes             int          `json:"volumes"`
-	Snapshots           int          `json:"snapshots"`
-	ReadOnly            bool         `json:"read_only"`
-	Devices             []DeviceInfo `json:"devices"`
-	Jobs                []Job        `json:"jobs"`
-	Warnings            []string     `json:"warnings"`
+	Copies              int   `json:"copies"`
+	UnderprotectedBytes int64 `json:"underprotected_bytes"`
+	AutoDefrag          bool  `json:"auto_defrag"`
+	Multihost           bool  `json:"multihost"`
+	VerifyDuplicates    bool  `json:"verify_duplicates"`
+	// AccessRestricted says that clients have only what the AccessRules grant.
+	AccessRestricted bool `json:"access_restricted"`
+	AccessRules      int  `json:"access_rules"`
+	// RestrictedVolumes has the volumes that are read-only or limited, by name.
+	RestrictedVolumes map[string]Serving `json:"restricted_volumes"`
+	LastScrub         *Scrub             `json:"last_scrub"` // nil if none has ended
+	Exact             bool               `json:"exact"`
+	Volumes           int                `json:"volumes"`
+	Snapshots         int                `json:"snapshots"`
+	ReadOnly          bool               `json:"read_only"`
+	Devices           []DeviceInfo       `json:"devices"`
+	Jobs              []Job              `json:"jobs"`
+	Warnings          []string           `json:"warnings"`
 }
 
 // Status returns the present figures and warnings. It reads from no device.
@@ -56,6 +61,8 @@ func (p *Pool) Status() Status {
 		VerifyDuplicates: p.stores.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
 		AutoDefrag: p.core.Zones.AutoDefrag(), Multihost: !p.SingleHost(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.stores.Jobs.List(), Warnings: []string{},
 	}
+	policy := p.Policy()
+	s.AccessRestricted, s.AccessRules, s.RestrictedVolumes = policy.Restricted, len(policy.Rules), map[string]Serving{}
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)
 
@@ -63,6 +70,9 @@ func (p *Pool) Status() Status {
 	p.core.WithCatalog(func(c *catalog.Catalog) {
 		for _, v := range c.Volumes(false) {
 			s.Volumes, s.Snapshots, s.LogicalBytes = s.Volumes+1, s.Snapshots+len(v.Snapshots), s.LogicalBytes+v.MappedBlocks()*block.Size
+			if v.Serving != (Serving{}) {
+				s.RestrictedVolumes[v.Name] = v.Serving
+			}
 			for _, snapshot := range v.Snapshots {
 				s.ReferencedBytes += snapshot.MappedBlocks() * block.Size
 			}

@@ -97,7 +97,10 @@ type Volume struct {
 	// Terms is empty until the volume is first replicated to or promoted. See History.
 	Terms     History
 	Following Following
-	unknown   wire.Unknown
+	Serving   Serving
+	// writeProtected repeats what Serving and Following say, for writers who hold no lock.
+	writeProtected atomic.Bool
+	unknown        wire.Unknown
 
 	// Resizing is held by the catalog's user while the size changes. To lock several
 	// volumes without deadlock, lock them by ascending Order, which never changes.

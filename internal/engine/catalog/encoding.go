@@ -35,6 +35,7 @@ func (v *Volume) fields(f *wire.Fields) {
 	wire.Text(f, 2, &v.Following.Source)
 	wire.Text(f, 3, &v.Following.Prefix)
 	wire.Text(f, 4, &v.Following.SentName)
+	v.Serving.fields(f, 5)
 	v.unknown.Keep(f)
 }
 
@@ -48,11 +49,14 @@ func (i *Image) fields(f *wire.Fields) {
 	i.unknown.Keep(f)
 }
 
-// Features returns those that a build needs in order to treat the volumes rightly.
+// Features returns those that a build needs in order to treat the volumes rightly. They may repeat.
 func (c *Catalog) Features() (features []wire.Feature) {
 	for _, v := range c.volumes {
 		if v.IsReplica() {
-			return append(features, wire.Replicas)
+			features = append(features, wire.Replicas)
+		}
+		if v.Serving != (Serving{}) {
+			features = append(features, wire.RestrictedVolumes)
 		}
 	}
 	return features
@@ -89,6 +93,7 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 			v.Exclusive, v.Shrinks, v.UsedBytes, v.Fragmentation = r.Bool(), wire.Get[int64](r), wire.Get[int64](r), wire.Get[Percent](r)
 		}
 		r.Fields(v.fields)
+		v.noteProtection()
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			s := image(true)
 			c.addSnapshot(v, &s)

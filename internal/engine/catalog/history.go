@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -129,7 +130,9 @@ func refuseIfReplica(action string, v *Volume) error {
 }
 
 // CheckResizable refuses to resize a replica.
-func (v *Volume) CheckResizable() error { return refuseIfReplica("resize", v) }
+func (v *Volume) CheckResizable() error {
+	return cmp.Or(refuseIfReplica("resize", v), refuseIfReadOnly("resize", v))
+}
 
 // preparePromotion makes a replica writable, in a new term that begins at its last snapshot.
 // If the Op names that snapshot, the head is rolled back to it.
@@ -143,7 +146,8 @@ func (c *Catalog) preparePromotion(op Op, v *Volume) (func() error, error) {
 	}
 	return func() error {
 		terms := append(v.History(), Point{op.Identity, openEnded})
-		if v.Terms, v.Following = terms[max(0, len(terms)-MaxTerms):], (Following{}); op.Snapshot != "" {
+		v.Terms, v.Following = terms[max(0, len(terms)-MaxTerms):], Following{}
+		if v.noteProtection(); op.Snapshot != "" {
 			return c.rollBack(v, last)
 		}
 		return nil

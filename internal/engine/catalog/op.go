@@ -32,6 +32,7 @@ const (
 	Follow                          // makes it a replica, or updates what it is Following and its Terms
 	Promote                         // makes a replica writable in the term Identity, after a rollback if Snapshot is set
 	RenameSnapshot                  // renames Snapshot to NewVolume
+	SetServing                      // gives it Serving
 )
 
 // Frees reports whether op deletes a version, which can leave blocks without an owner.
@@ -53,6 +54,7 @@ type Op struct {
 	Time                        time.Time
 	// Identity is that of the volume, snapshot or term that the Op makes.
 	Identity Identity
+	Serving  Serving
 
 	// The rest is for replication. Following and Terms make a new volume a replica, and a
 	// Point marks a snapshot as one that has arrived.
@@ -73,6 +75,7 @@ func (op *Op) fields(f *wire.Fields) {
 	wire.Time(f, 8, &op.Dated)
 	wire.Flag(f, 9, &op.AppendOnly)
 	wire.Flag(f, 10, &op.HeldBySource)
+	op.Serving.fields(f, 11)
 	// Unknown fields are not kept: an Op is replayed once, and never written again.
 }
 
@@ -80,6 +83,9 @@ func (op *Op) fields(f *wire.Fields) {
 func (op *Op) Needs() wire.Feature {
 	if op.Following.Source != "" || op.Point.Sequence != 0 || op.Kind == Promote || op.Kind == RenameSnapshot {
 		return wire.Replicas
+	}
+	if op.Kind == SetServing {
+		return wire.RestrictedVolumes
 	}
 	return ""
 }

@@ -90,13 +90,15 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 				v.Shrinks++
 			}
 			return nil
-		}, CheckSize(op.SizeBytes)
+		}, cmp.Or(CheckSize(op.SizeBytes), refuseIfReadOnly("resize", v))
 	case EndShrink:
 		return func() error { v.Overhang = false; return nil }, nil
 	case MakeExclusive, MakeShared:
 		return func() error { v.Exclusive = op.Kind == MakeExclusive; return nil }, nil
 	case Follow:
-		return func() error { v.Following, v.Terms = op.Following, op.Terms; return nil }, nil
+		return func() error { v.Following, v.Terms = op.Following, op.Terms; return nil }, refuseIfReadOnly("replicate onto", v)
+	case SetServing:
+		return v.prepareServing(op.Serving)
 	case Promote:
 		return c.preparePromotion(op, v)
 	case TakeSnapshot:
@@ -150,7 +152,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			return nil
 		}, CheckName(op.NewVolume)
 	case Rollback:
-		return func() error { return c.rollBack(v, s) }, cmp.Or(refuseIfReplica("roll back", v), CheckClosed("roll back", &v.Image))
+		return func() error { return c.rollBack(v, s) }, cmp.Or(refuseIfReplica("roll back", v), refuseIfReadOnly("roll back", v), CheckClosed("roll back", &v.Image))
 	case Clone:
 		return func() error {
 			head, err := c.Tree.Clone(s.Version)

@@ -80,7 +80,7 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	if err != nil {
 		return n, err
 	}
-	if n.why = space.Trimming; ops[0].Frees() {
+	if n.why = space.Trimming; ops[0].Frees() || ops[0].Kind == catalog.SetServing { // a read-only volume must not keep a full pool from being trimmed
 		n.why = space.Deleting
 	}
 	if !admitted || !c.hasRoom(n.why, overdraft) || !c.features.allow(n.feature) {

@@ -21,6 +21,7 @@ import (
 //	          1 + block.LengthCode | zigzag(address - end of the block before) | checksum u32
 //	catalog   Ops that take effect together
 //	survivors per segment: address | Info
+//	command   the fields of an entry in the history of commands
 //
 // In format 1 a block was 1 + zigzag(...) | block.LengthCode | checksum u32.
 //
@@ -31,6 +32,7 @@ const (
 	remapKind recordKind = iota + 1
 	catalogKind
 	survivorsKind
+	commandKind
 )
 
 func appendRemapRecord(out []byte, line snapshot.Line, first block.Offset, refs []block.Ref) []byte {
@@ -127,6 +129,9 @@ func (p *replayer) redo(record []byte) error {
 		return p.core.applied(ops, apply)
 	case survivorsKind:
 		return p.redoSurvivors(r)
+	case commandKind:
+		p.core.changed(opWeight)
+		return p.core.stores.Commands.Decode(r)
 	}
 	return wire.ErrDamaged
 }

@@ -64,10 +64,17 @@ func (c *Core) publish(l *members.Layout) {
 
 // ChangeSettings lets change edit the settings, and makes the result durable.
 func (c *Core) ChangeSettings(change func(*stores.Settings)) error {
+	return c.TryChangeSettings(func(s *stores.Settings) error { change(s); return nil })
+}
+
+// TryChangeSettings is ChangeSettings for a change that may fail, and then writes nothing.
+func (c *Core) TryChangeSettings(change func(*stores.Settings) error) error {
 	c.checkpoints.Lock()
 	defer c.checkpoints.Unlock()
 	s := c.stores.Settings()
-	change(&s)
+	if err := change(&s); err != nil {
+		return err
+	}
 	if err := c.stores.SetSettings(s); err != nil {
 		return err
 	}

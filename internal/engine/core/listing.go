@@ -23,11 +23,12 @@ type VolumeInfo struct {
 	FragmentationPercent int  `json:"fragmentation_percent"`
 	Exclusive            bool `json:"exclusive"`
 	// Replica says that only replication changes it. Its size and content are its last snapshot's.
-	Replica   bool      `json:"replica"`
-	Snapshots int       `json:"snapshots"`
-	Clients   int       `json:"clients"`
-	Origin    string    `json:"origin"`
-	Created   time.Time `json:"created"`
+	Replica   bool   `json:"replica"`
+	Snapshots int    `json:"snapshots"`
+	Clients   int    `json:"clients"`
+	Origin    string `json:"origin"`
+	catalog.Serving
+	Created time.Time `json:"created"`
 }
 
 // SnapshotInfo describes a snapshot, with figures as in VolumeInfo.
@@ -65,7 +66,7 @@ func (c *Core) Volumes() []VolumeInfo {
 		info := VolumeInfo{
 			ID: c.id(v.Version, v.Shrinks), Name: v.Name, SizeBytes: shown.SizeBytes, ReferencedBytes: shown.MappedBlocks() * block.Size,
 			ExclusiveBytes: v.ExclusiveBytes, UsedBytes: v.UsedBytes, FragmentationPercent: int(v.Fragmentation), Exclusive: v.Exclusive,
-			Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created,
+			Serving: v.Serving, Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created,
 		}
 		origin, _ := c.catalog.Tree.Origin(v.Version.Line)
 		if s := c.catalog.Image(origin); s != nil && s.Volume != v {

@@ -35,6 +35,8 @@ const (
 	catalogPart
 	badBlocksPart
 	headPart // the summary of the segment that the log is in
+	rulesPart
+	commandsPart
 )
 
 // storedManifest is the manifest that the last checkpoint wrote.
@@ -55,9 +57,9 @@ func (s *storedManifest) all() []*manifest.Part {
 	return all
 }
 
-// catalogBytes returns the size of one copy of the tree and the catalog.
+// catalogBytes returns the size of one copy of the tree, the catalog, the access rules and the history of commands.
 func (s *storedManifest) catalogBytes() (bytes int64) {
-	for _, key := range []partKey{treePart, catalogPart} {
+	for _, key := range []partKey{treePart, catalogPart, rulesPart, commandsPart} {
 		if part := s.parts[key]; part != nil {
 			bytes += part.Blob.Size()
 		}
@@ -76,6 +78,7 @@ func (s *Stores) writeParts(k *Checkpoint) error {
 	}
 	fences := s.Space.Fences()
 	small := map[partKey][]byte{treePart: tree, catalogPart: k.Catalog, badBlocksPart: s.Bad.Encode(), headPart: k.Cut.Summary()}
+	small[rulesPart], small[commandsPart] = k.Settings.Access.EncodeRules(), s.Commands.Encode()
 	maps.Copy(small, s.stored.foreign)
 	for _, key := range append(slices.Sorted(maps.Keys(small)), s.Segments.Chunks()...) {
 		old := s.stored.parts[key]
@@ -182,7 +185,7 @@ func (s *Stores) readManifest(r *wire.Reader, o *Opening) (*segment.Log, error) 
 	if err := s.Blobs.ClaimAll(); err != nil {
 		return nil, err
 	}
-	summary, err := s.readParts(o)
+	summary, err := s.readParts(o, &settings)
 	if err != nil {
 		return nil, fmt.Errorf("reading the manifest: %w", err)
 	}
@@ -203,13 +206,13 @@ func (s *Stores) readManifest(r *wire.Reader, o *Opening) (*segment.Log, error) 
 }
 
 // readParts returns the head's summary, and decodes the others.
-func (s *Stores) readParts(o *Opening) (summary []byte, err error) {
+func (s *Stores) readParts(o *Opening, settings *Settings) (summary []byte, err error) {
 	tree := snapshot.NewTree()
 	for _, key := range slices.Sorted(maps.Keys(s.stored.parts)) {
 		data, err := s.stored.parts[key].Read()
 		switch {
 		case err != nil && s.Options.Degraded && key > catalogPart:
-			continue // reads need none of these
+			continue // reads need none of these, and a restricted pool that lacks its rules grants nothing
 		case err != nil:
 		case key == treePart:
 			err = tree.UnmarshalBinary(data)
@@ -219,6 +222,10 @@ func (s *Stores) readParts(o *Opening) (summary []byte, err error) {
 			err = s.Bad.Decode(data)
 		case key == headPart:
 			summary = data
+		case key == rulesPart:
+			err = settings.Access.DecodeRules(o.Format.NewReader(data))
+		case key == commandsPart:
+			err = s.Commands.Decode(o.Format.NewReader(data))
 		case key.Device() == 0:
 			s.stored.foreign[key] = data
 		default:

@@ -3,6 +3,7 @@ package stores
 import (
 	"cmp"
 
+	"dedupvol/internal/engine/access"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/wire"
@@ -19,6 +20,8 @@ type Settings struct {
 	SingleHost bool
 	// VerifyDuplicates makes a write read a stored block before it shares that block.
 	VerifyDuplicates bool
+	// Access says which client may use which volume. Its rules have a part of their own.
+	Access access.Policy
 
 	unknown wire.Unknown
 }
@@ -27,15 +30,19 @@ type Settings struct {
 func (s *Settings) fields(f *wire.Fields) {
 	wire.Flag(f, 1, &s.SingleHost)
 	wire.Flag(f, 2, &s.VerifyDuplicates)
+	wire.Flag(f, 3, &s.Access.Restricted)
 	s.unknown.Keep(f)
 }
 
 // features returns those that a build needs in order to honour the settings.
-func (s *Settings) features() []wire.Feature {
+func (s *Settings) features() (features []wire.Feature) {
 	if s.VerifyDuplicates {
-		return []wire.Feature{wire.VerifiedDuplicates}
+		features = append(features, wire.VerifiedDuplicates)
 	}
-	return nil
+	if s.Access.Restricted {
+		features = append(features, wire.AccessRules)
+	}
+	return features
 }
 
 func (s *Settings) check() error {

@@ -19,6 +19,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/backlog"
 	"dedupvol/dedup"
+	"dedupvol/internal/engine/audit"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
@@ -46,6 +47,7 @@ type Stores struct {
 	Map      *blockmap.Map
 	Backlog  *backlog.Backlog
 	Index    *dedup.Index
+	Commands audit.Log
 
 	MapTable, BacklogTable, IndexTable *lsm.Table
 	// Tree has the versions that the tables hold: those of the last checkpoint.

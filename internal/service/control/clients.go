@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dedupvol/internal/host/attach"
+	"dedupvol/internal/pool"
 )
 
 // WatchDevice returns the state of an attached export once it differs from the
@@ -30,7 +31,8 @@ type Clients interface {
 	List() []ClientInfo
 	// Watch carries out WatchDevice.
 	Watch(context.Context, DeviceWatch) (attach.State, error)
-	// VolumesChanged is called when a volume has a new name, size or setting.
+	// VolumesChanged is called when a volume has a new name, size or setting, or the access rules
+	// have changed. It returns when the connections have been brought into line.
 	VolumesChanged()
 }
 
@@ -45,6 +47,9 @@ type ClientInfo struct {
 	// Resumes is true for an attached device, and for a QEMU with reconnect-delay on its command line.
 	Resumes bool      `json:"resumes"`
 	Since   time.Time `json:"since"`
+	// Names are those by which access rules can refer to the client. Exempt says that no rule binds it.
+	Names  []pool.Client `json:"names"`
+	Exempt bool          `json:"exempt"`
 }
 
 // DeviceWatch asks about the export of a kernel device.

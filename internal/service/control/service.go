@@ -7,9 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -57,6 +55,7 @@ func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	s := &Service{pool: p, lock: lock, host: host, handlers: map[string]handler{}}
 	s.registerStatus()
 	s.registerClients()
+	s.registerAccess()
 	s.registerBoot()
 	s.registerMaintenance()
 	s.registerDevices()
@@ -75,7 +74,7 @@ type handler struct {
 type traits uint8
 
 const (
-	logged  traits = 1 << iota // it changes the pool, so the server's log records it
+	logged  traits = 1 << iota // it may change the pool, so the server's log and the pool's history record it
 	settles                    // its outcome depends on who has an export open
 	uploads                    // it reads frames itself
 )
@@ -89,6 +88,9 @@ func handle[Q, R any](s *Service, op Op[Q, R], t traits, run func(*call, Q) (R, 
 		result, err := run(c, query)
 		if named, ok := any(query).(namer); ok && errors.Is(err, pool.ErrNotFound) {
 			err = fmt.Errorf("%w%s", err, named.hint(s.pool))
+		}
+		if t&logged != 0 {
+			audit(s, c, op, query, err)
 		}
 		encoded, encodeErr := json.Marshal(result)
 		return encoded, cmp.Or(err, encodeErr)
@@ -134,14 +136,14 @@ func (s *Service) serveCall(serving context.Context, conn net.Conn) {
 	if w.send(frame{kind: frameAccepted, number: protocolVersion}) != nil || f.number != protocolVersion || json.Unmarshal(f.payload, &r) != nil {
 		return
 	}
-	body, err := s.dispatch(serving, w, r)
+	body, err := s.dispatch(serving, conn, w, r)
 	if errors.Is(err, context.Canceled) && serving.Err() != nil {
 		err = errStopped
 	}
 	_ = sendJSON(w, frameReply, 0, reply{body, toRemote(err)}) // only a client that is gone misses it
 }
 
-func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, error) {
+func (s *Service) dispatch(ctx context.Context, conn net.Conn, w *wire, r request) ([]byte, error) {
 	h, known := s.handlers[r.Op]
 	if !known {
 		return nil, fmt.Errorf("the server does not know %q: restart it, so that it is of this version", r.Op)
@@ -163,39 +165,17 @@ func (s *Service) dispatch(ctx context.Context, w *wire, r request) ([]byte, err
 			return nil, ctx.Err()
 		}
 	}
-	c := &call{ctx: ctx, wire: w}
+	c := &call{ctx: ctx, conn: conn, wire: w}
 	stop := c.reportProgress()
 	body, err := h.run(c, r.Body)
 	stop()
-	if h.traits&logged != 0 {
-		s.log(r, err)
-	}
 	return body, err
-}
-
-// log records a command with each field of its request that is set.
-func (s *Service) log(r request, err error) {
-	var fields map[string]json.RawMessage
-	_ = json.Unmarshal(r.Body, &fields) // if it is malformed, err says so
-	attributes := []slog.Attr{slog.String("command", r.Op)}
-	for _, key := range slices.Sorted(maps.Keys(fields)) {
-		value := string(fields[key])
-		if slices.Contains([]string{`""`, "0", "false", "null"}, value) {
-			continue
-		}
-		_ = json.Unmarshal(fields[key], &value) // unquotes a string, and leaves the rest
-		attributes = append(attributes, slog.String(key, value))
-	}
-	message := "command done"
-	if err != nil {
-		message, attributes = "command failed", append(attributes, slog.Any("error", err))
-	}
-	s.host.Logger.LogAttrs(context.Background(), slog.LevelInfo, message, attributes...)
 }
 
 // call is one operation under way.
 type call struct {
 	ctx  context.Context
+	conn net.Conn
 	wire *wire
 
 	mu          sync.Mutex
@@ -209,6 +189,13 @@ func (c *call) progress(doneBytes, totalBytes int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.done, c.total, c.fresh = doneBytes, totalBytes, true
+}
+
+// hasProgressed reports whether the operation has done any of its long work.
+func (c *call) hasProgressed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.done > 0
 }
 
 // reportProgress sends the latest progress now and then, and a last time on stop.

@@ -52,6 +52,7 @@ func NewStatusReport(p *pool.Pool, lock *pooldir.Lock, clients Clients) StatusRe
 }
 
 func (s *Service) registerStatus() {
+	handle(s, History, 0, func(*call, None) ([]pool.Command, error) { return s.pool.History(), nil })
 	handle(s, Locate, 0, func(*call, None) (Endpoint, error) { return s.host.Endpoint, nil })
 	handle(s, Status, 0, func(c *call, _ None) (StatusReport, error) {
 		err := s.pool.RefreshTotals(c.ctx)

@@ -1,8 +1,9 @@
 package control
 
 import (
-	"fmt"
+	"cmp"
 
+	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
 )
 
@@ -36,10 +37,23 @@ type VolumeSize struct {
 	Seen      pool.Seen `json:"seen,omitzero"` // for a resize
 }
 
-// VolumeSettings changes how a volume is served.
+// VolumeSettings changes how a volume is served. What is nil stays as it is.
 type VolumeSettings struct {
 	Export
-	Exclusive bool `json:"exclusive"`
+	Exclusive *bool `json:"exclusive"`
+	ReadOnly  *bool `json:"read_only"`
+	// A limit of 0 is none.
+	MaxIOPS      *int64 `json:"max_iops"`
+	MaxRateBytes *int64 `json:"max_rate_bytes"`
+}
+
+// ChangesServing reports whether v sets a part of pool.Serving.
+func (v VolumeSettings) ChangesServing() bool {
+	return v.ReadOnly != nil || v.MaxIOPS != nil || v.MaxRateBytes != nil
+}
+
+func (v VolumeSettings) applyTo(s *pool.Serving) {
+	s.ReadOnly, s.MaxIOPS, s.MaxRateBytes = *cmp.Or(v.ReadOnly, &s.ReadOnly), *cmp.Or(v.MaxIOPS, &s.MaxIOPS), *cmp.Or(v.MaxRateBytes, &s.MaxRateBytes)
 }
 
 // Deletion deletes a volume, and if Recursive its snapshots.
@@ -89,8 +103,13 @@ func (s *Service) registerVolumes() {
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})
-	handle(s, SetVolume, logged|settles, func(_ *call, v VolumeSettings) (pool.VolumeInfo, error) {
-		err := p.SetExclusive(v.Volume, v.Exclusive)
+	handle(s, SetVolume, logged|settles, func(_ *call, v VolumeSettings) (_ pool.VolumeInfo, err error) {
+		if v.ChangesServing() {
+			err = p.SetServing(v.Volume, v.applyTo)
+		}
+		if v.Exclusive != nil && err == nil {
+			err = p.SetExclusive(v.Volume, *v.Exclusive)
+		}
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})
@@ -99,7 +118,7 @@ func (s *Service) registerVolumes() {
 // afterwards words the failure of a step that follows a change to a volume.
 func afterwards(done string, err error) error {
 	if err != nil {
-		return fmt.Errorf("the volume is %s, but there was a failure in %w", done, err)
+		return fault.Newf(errPartlyDone, "the volume is %s, but there was a failure in %w", done, err)
 	}
 	return nil
 }

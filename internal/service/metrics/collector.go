@@ -32,6 +32,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, r := range s.Replication {
 		e.replication(r)
 	}
+	e.counter("access_refusals", "Requests for an export that the access rules refused.", s.AccessRefusals)
 	e.gauge("nbd_connections", "Open NBD connections.", int64(s.NBD.Connections), nil)
 	e.gauge("nbd_buffer_bytes", "Request buffers that connections share.", s.NBD.BufferBytes, nil)
 	e.counter("nbd_connections_accepted", "Connections admitted.", s.NBD.Accepted)
@@ -58,6 +59,8 @@ func (e emitter) space(s pool.Status) {
 	e.gauge("snapshots", "Snapshots in the pool.", int64(s.Snapshots), nil)
 	e.gauge("read_only", "1 if the pool refuses writes.", oneIf(s.ReadOnly), nil)
 	e.gauge("verify_duplicates", "1 if a write reads a stored block before it shares that block.", oneIf(s.VerifyDuplicates), nil)
+	e.gauge("access_restricted", "1 if clients have only what the access rules grant.", oneIf(s.AccessRestricted), nil)
+	e.gauge("access_rules", "Access rules in the pool.", int64(s.AccessRules), nil)
 	e.gauge("multihost", "1 if the pool keeps other hosts out even while it is idle.", oneIf(s.Multihost), nil)
 	e.gauge("warnings", "Warnings that `dedupvol status` shows.", int64(len(s.Warnings)), nil)
 	for _, d := range s.Devices {

@@ -69,12 +69,13 @@ func (m *Metrics) Observe(command nbdserver.Command, bytes int64, elapsed time.D
 
 // Sample is a server's state at one moment.
 type Sample struct {
-	Status      pool.Status
-	Counters    pool.Counters
-	Volumes     []pool.VolumeInfo
-	Writers     map[string]int // how many clients write each volume, by its name
-	NBD         nbdserver.Stats
-	Replication []pooldir.Replication
+	Status         pool.Status
+	Counters       pool.Counters
+	Volumes        []pool.VolumeInfo
+	Writers        map[string]int // how many clients write each volume, by its name
+	NBD            nbdserver.Stats
+	AccessRefusals uint64
+	Replication    []pooldir.Replication
 }
 
 // Handler serves /metrics, calling sample once for each scrape, and with

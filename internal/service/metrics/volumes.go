@@ -14,8 +14,12 @@ import (
 
 // Traffic counts the requests to one volume.
 type Traffic struct {
-	commands [unknownCommand + 1]struct{ requests, bytes, errors, nanoseconds atomic.Int64 }
+	commands             [unknownCommand + 1]struct{ requests, bytes, errors, nanoseconds atomic.Int64 }
+	throttledNanoseconds atomic.Int64
 }
+
+// Throttled records that a limit makes a connection wait.
+func (t *Traffic) Throttled(wait time.Duration) { t.throttledNanoseconds.Add(int64(wait)) }
 
 // Observe records a request.
 func (t *Traffic) Observe(command nbdserver.Command, bytes int64, elapsed time.Duration, err error) {
@@ -65,8 +69,15 @@ func (e emitter) volume(v pool.VolumeInfo, writers int, traffic *Traffic) {
 	e.gauge("volume_snapshots", "Snapshots of a volume.", int64(v.Snapshots), labels)
 	e.gauge("volume_connections", "Connections and commands that have a volume open.", int64(v.Clients), labels)
 	e.gauge("volume_writers", "Different clients that write a volume.", int64(writers), labels)
+	e.gauge("volume_read_only", "1 if a volume has been made read-only.", oneIf(v.ReadOnly), labels)
 	if traffic == nil {
 		traffic = new(Traffic)
+	}
+	if v.Limits != (pool.Limits{}) {
+		e.gauge("volume_max_iops", "A limited volume's requests in a second, or 0 for any number.", v.MaxIOPS, labels)
+		e.gauge("volume_max_rate_bytes", "A limited volume's bytes in a second, or 0 for any number.", v.MaxRateBytes, labels)
+		e.emit(prometheus.NewDesc(prefix+"volume_throttled_seconds_total", "Time for which its limits have held back a volume's connections.", nil, labels),
+			prometheus.CounterValue, time.Duration(traffic.throttledNanoseconds.Load()).Seconds())
 	}
 	// Each command makes four series for every volume, so the rare ones are left out.
 	for _, command := range []nbdserver.Command{

@@ -66,25 +66,22 @@ func (d Dir) CheckServerOf(connection syscall.Conn) error {
 		return err
 	}
 	defer control.Close()
-	server, serverErr := peerUser(control)
-	peer, peerErr := peerUser(connection)
-	if err := errors.Join(serverErr, peerErr); err != nil || peer == server {
+	server, serverErr := PeerOf(control)
+	peer, peerErr := PeerOf(connection)
+	if err := errors.Join(serverErr, peerErr); err != nil || peer.Uid == server.Uid {
 		return err
 	}
-	return fmt.Errorf("it is user %d's, and the pool in %s is served by user %d", peer, d, server)
+	return fmt.Errorf("it is user %d's, and the pool in %s is served by user %d", peer.Uid, d, server.Uid)
 }
 
-func peerUser(conn syscall.Conn) (uid uint32, err error) {
+// PeerOf returns the process and the user at the other end of a Unix connection.
+func PeerOf(conn syscall.Conn) (peer *unix.Ucred, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	var peer *unix.Ucred
 	controlErr := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	if err := errors.Join(controlErr, err); err != nil {
-		return 0, err
-	}
-	return peer.Uid, nil
+	return peer, errors.Join(controlErr, err)
 }
 
 // withControlAddress gives use an address for the control socket that fits a

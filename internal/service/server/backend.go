@@ -18,24 +18,24 @@ type backend struct {
 	figures *metrics.Metrics
 }
 
-func (b backend) List() ([]string, error) {
-	var names []string
-	for _, volume := range b.pool.Volumes() {
-		names = append(names, volume.Name)
-	}
+// errNoPeer guards the methods that nbdserver.Backend demands. The server calls ListFor and
+// OpenFor in their place, and only those apply the access rules.
+var errNoPeer = errors.New("the client is unknown")
+
+func (backend) List() ([]string, error)               { return nil, errNoPeer }
+func (backend) Open(string) (nbdserver.Export, error) { return nil, errNoPeer }
+
+// ListFor returns the volumes that a client may read, and then their snapshots.
+func (b backend) ListFor(peer nbdserver.Peer) ([]string, error) {
+	c, policy := credentialsOf(peer, b.roster.poolOwner), b.pool.Policy()
+	names := b.roster.grantedVolumes(c, policy)
 	snapshots, err := b.pool.Snapshots("")
 	for _, snapshot := range snapshots {
-		names = append(names, snapshot.Volume+"@"+snapshot.Name)
+		if c.right(policy, snapshot.Volume) >= pool.MayRead {
+			names = append(names, snapshot.Volume+"@"+snapshot.Name)
+		}
 	}
 	return names, err
-}
-
-func (b backend) Open(name string) (nbdserver.Export, error) {
-	disk, err := b.pool.OpenDisk(name)
-	if err != nil {
-		return nil, err
-	}
-	return newExport(disk), nil
 }
 
 // export is a disk with a dirty bitmap for each snapshot of its volume.

@@ -33,6 +33,7 @@ func (r *roster) List() []control.ClientInfo {
 			}
 			infos = append(infos, control.ClientInfo{
 				Export: name, Client: s.client.describe(), PID: s.client.PID, Writes: r.writes(s.id, s.client), Resumes: s.client.Resumes, Since: s.since,
+				Names: append([]pool.Client{}, s.credentials.names...), Exempt: s.credentials.exempt,
 			})
 		}
 		infos[rows[key]].Connections++

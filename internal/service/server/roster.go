@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -37,6 +38,13 @@ type roster struct {
 	pins     *pins
 	owners   socketOwners
 
+	poolOwner int
+	refusals  atomic.Uint64 // of exports, by the access rules
+	// applying is held from reading a session's conditions until they are applied, so that the
+	// latest win. It guards limiters, and is taken with no other lock.
+	applying sync.Mutex
+	limiters limiters
+
 	// deciding is held from reading whether a volume is exclusive until mu is locked
 	// to act on that, so that VolumesChanged cannot come in between. It is taken before mu.
 	deciding sync.Mutex
@@ -51,10 +59,12 @@ type roster struct {
 func newRoster(p *pool.Pool, lock *pooldir.Lock, c Config) (*roster, error) {
 	holders, holdersErr := loadHolders(lock, c.Logger)
 	pins, pinsErr := loadPins(lock, c.Logger)
+	poolOwner, ownerErr := ownerOf(lock.Dir)
 	return &roster{
+		poolOwner: poolOwner, limiters: limiters{},
 		pool: p, socket: c.Socket, logger: c.Logger, logLimit: rate.NewLimiter(5, 200), stopping: make(chan struct{}),
 		writers: map[string][]client{}, holders: holders, pins: pins, changed: make(chan struct{}),
-	}, errors.Join(holdersErr, pinsErr)
+	}, errors.Join(holdersErr, pinsErr, ownerErr)
 }
 
 // stop ends all watches. Clients that leave from now on are cut off by the
@@ -139,7 +149,7 @@ func (r *roster) rival(id string, c client) (client, bool) {
 // lockFor locks mu for a decision on who writes a session's volume, and reports whether
 // that is exclusive. If this changes before mu is unlocked, VolumesChanged is still to come.
 func (r *roster) lockFor(s *session) (exclusive bool) {
-	if !s.export.ReadOnly() && s.Exclusive() {
+	if s.writable() && s.Exclusive() {
 		r.settle(s.id, s.client)
 	}
 	r.deciding.Lock()
@@ -150,7 +160,7 @@ func (r *roster) lockFor(s *session) (exclusive bool) {
 }
 
 func (r *roster) join(s *session) error {
-	isDevice, writable := s.ClientResumes(), !s.export.ReadOnly()
+	isDevice, writable := s.ClientResumes(), s.writable()
 	if isDevice {
 		// The kernel sends again what got no reply. The first copy of such a write
 		// must be done by then, or it could land on top of a later one.
@@ -222,11 +232,7 @@ func (r *roster) leave(s *session) {
 	r.sessions = slices.DeleteFunc(r.sessions, func(other *session) bool { return other == s })
 	last := !r.has(s.id, s.client)
 	if last && r.writes(s.id, s.client) {
-		r.writers[s.id] = slices.DeleteFunc(r.writers[s.id], func(w client) bool { return w.Key == s.client.Key })
-		if len(r.writers[s.id]) == 0 {
-			delete(r.writers, s.id)
-			r.holders.clear(s.id)
-		}
+		r.dropWriters(s.id, func(w client) bool { return w.Key == s.client.Key })
 	}
 	r.announce()
 	r.mu.Unlock()
@@ -235,13 +241,41 @@ func (r *roster) leave(s *session) {
 	}
 }
 
-// VolumesChanged leaves each exclusive volume to its earliest writer, and wakes the watches.
+// dropBarredWriters forgets the writers of which no connection may write any more, so
+// that they do not keep an exclusive volume from others. It is called with mu held.
+func (r *roster) dropBarredWriters() {
+	able := map[[2]string]bool{}
+	for _, s := range r.sessions {
+		if s.writable() {
+			able[[2]string{s.id, s.client.Key}] = true
+		}
+	}
+	for id := range r.writers {
+		r.dropWriters(id, func(w client) bool { return !able[[2]string{id, w.Key}] })
+	}
+}
+
+// dropWriters is called with mu held.
+func (r *roster) dropWriters(id string, match func(client) bool) {
+	if r.writers[id] = slices.DeleteFunc(r.writers[id], match); len(r.writers[id]) == 0 {
+		delete(r.writers, id)
+		r.holders.clear(id)
+	}
+}
+
+// VolumesChanged applies the access rules and the volumes' settings to the connections,
+// leaves each exclusive volume to its earliest writer, and wakes the watches.
 func (r *roster) VolumesChanged() {
+	r.enforceConditions()
+	r.applying.Lock()
+	r.limiters.keepOnly(r.pool.Volumes())
+	r.applying.Unlock()
 	r.deciding.Lock()
 	defer r.deciding.Unlock()
 	volumes := r.pool.Volumes()
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.dropBarredWriters()
 	unnoted := map[string]bool{}
 	for _, v := range volumes {
 		if !v.Exclusive {

@@ -174,7 +174,7 @@ func sample(p *pool.Pool, lock *pooldir.Lock, clients *roster, nbd *nbdserver.Se
 			writers[c.Export]++
 		}
 	}
-	return metrics.Sample{Status: report.Status, Counters: p.Counters(), Volumes: p.Volumes(), Writers: writers, NBD: nbd.Stats()}
+	return metrics.Sample{Status: report.Status, Counters: p.Counters(), Volumes: p.Volumes(), Writers: writers, NBD: nbd.Stats(), AccessRefusals: clients.refusals.Load()}
 }
 
 func (a Addresses) logArguments(dir pooldir.Dir) []any {

@@ -20,9 +20,13 @@ type Feature string
 
 // The features, each with what a build would do wrong if it ignored it.
 const (
-	VerifiedDuplicates Feature = "verify-duplicates" // drop the protection without a word
-	Replicas           Feature = "replicas"          // let clients see and write half a snapshot
+	VerifiedDuplicates Feature = "verify-duplicates"  // drop the protection without a word
+	Replicas           Feature = "replicas"           // let clients see and write half a snapshot
+	AccessRules        Feature = "access-rules"       // let every client open every volume
+	RestrictedVolumes  Feature = "restricted-volumes" // let clients write a read-only volume, or pass its limits
 )
 
 // Known reports whether this build has the feature.
-func (f Feature) Known() bool { return slices.Contains([]Feature{VerifiedDuplicates, Replicas}, f) }
+func (f Feature) Known() bool {
+	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes}, f)
+}

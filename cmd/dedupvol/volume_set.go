@@ -1,0 +1,110 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"dedupvol/internal/pool"
+	"dedupvol/internal/service/control"
+)
+
+func volumeSetCommand() *command {
+	return &command{
+		name: "set", args: "VOLUME", summary: "Make a volume read-only or exclusive, or limit its speed",
+		about: "Only the settings that are named change. They reach open connections at once.\n\n" +
+			"The first client to write an exclusive volume has it until its last connection ends, and gets it back after a restart of the server. " +
+			"Meanwhile others see a read-only disk, and those that were connected already have their writes refused. " +
+			"A client is an attached device, a process on this host, or another host with its TLS certificate.\n\n" +
+			"A read-only volume cannot be written, resized or rolled back; its clones can. " +
+			"The limits count all connections to the volume together, and none to its snapshots.",
+		examples: []string{"dedupvol volume set vm --exclusive", "dedupvol volume set golden --read-only", "dedupvol volume set vm --max-iops 500 --max-rate 50M"},
+		flags: []cli.Flag{
+			switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that"),
+			switchFlag("read-only", "refuse all changes to its content; --read-only=false undoes that"),
+			textFlag("max-iops", "let at most `N|none` requests start in a second"),
+			textFlag("max-rate", "let at most `SIZE|none` be read and written in a second"),
+		},
+		run: setVolume,
+	}
+}
+
+// optionalSwitch returns nil if the flag was left out.
+func (in *invocation) optionalSwitch(flag string) *bool {
+	if !in.flags.IsSet(flag) {
+		return nil
+	}
+	return new(in.flags.Bool(flag))
+}
+
+// optionalLimit returns nil if the flag was left out, and 0 for "none".
+func (in *invocation) optionalLimit(flag string) *int64 {
+	if !in.flags.IsSet(flag) {
+		return nil
+	}
+	return new(in.size(flag))
+}
+
+// checkLimit checks a value that is "none", or else above 0 and what a placeholder stands for.
+func checkLimit(placeholder, value string) error {
+	if value == "none" {
+		return nil
+	}
+	if err := cmp.Or(checkValue(placeholder, value), checkValue("SIZE", value)); err != nil {
+		return fmt.Errorf("%w; for no limit, write none", err)
+	}
+	return nil
+}
+
+func setVolume(in *invocation) error {
+	request := control.VolumeSettings{
+		Export: in.export(0), Exclusive: in.optionalSwitch("exclusive"), ReadOnly: in.optionalSwitch("read-only"),
+		MaxIOPS: in.optionalLimit("max-iops"), MaxRateBytes: in.optionalLimit("max-rate"),
+	}
+	if request == (control.VolumeSettings{Export: request.Export}) {
+		return usagef("give a setting to change, such as --exclusive or --read-only")
+	}
+	if request != (control.VolumeSettings{Export: request.Export, Exclusive: request.Exclusive}) {
+		// The server of an earlier release would ignore the other settings, and turn
+		// --exclusive off. It refuses this operation, and says to restart it.
+		if _, err := call(in, control.ListRules, control.None{}); err != nil {
+			return err
+		}
+	}
+	return perform(in, control.SetVolume, request, func(w io.Writer, v pool.VolumeInfo) {
+		switch {
+		case request.Exclusive == nil:
+		case v.Exclusive:
+			fmt.Fprintln(w, v.Name, "admits one writing client")
+		default:
+			fmt.Fprintln(w, v.Name, "admits any number of writing clients")
+		}
+		if request.ChangesServing() {
+			fmt.Fprintln(w, v.Name, "is", servingText(v.Serving))
+		}
+	})
+}
+
+func servingText(s pool.Serving) string {
+	text := accessText(s.ReadOnly)
+	if s.MaxIOPS > 0 {
+		text += ", at most " + count(s.MaxIOPS, "request") + "/s"
+	}
+	if s.MaxRateBytes > 0 {
+		text += ", at most " + bytesText(s.MaxRateBytes) + "/s"
+	}
+	return text
+}
+
+func printRestrictedVolumes(w io.Writer, volumes map[string]pool.Serving) {
+	if len(volumes) > 0 {
+		row(w, "\nVOLUME", "SERVED")
+	}
+	for _, name := range slices.Sorted(maps.Keys(volumes)) {
+		row(w, name, servingText(volumes[name]))
+	}
+}
