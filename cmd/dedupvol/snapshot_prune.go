@@ -25,7 +25,9 @@ func pruneCommand() *command {
 		name: "prune", args: "[VOLUME]", summary: "Delete the snapshots that no rule keeps",
 		about: "Name a volume or give --all, and give at least one rule. The rules apply to each volume by itself. " +
 			"Periods are in local time. A held snapshot is kept, and counts for the rules like any other. " +
-			"A snapshot that a client has open stays, and the command fails after pruning the rest.",
+			"A snapshot that a client has open stays, and the command fails after pruning the rest.\n\n" +
+			"On a volume that has snapshots from an append-only sender, the rules go by the times of arrival, so that false snapshots cannot push real ones out: " +
+			"a period keeps its first snapshot, and --keep-last keeps all that arrived on the last N days that had any, and on at least 2.",
 		examples: []string{
 			"dedupvol snapshot prune vm --keep-last 3 --keep-hourly 24 --keep-daily 7", "dedupvol snapshot prune vm --match 'auto-*' --keep-last 5 --dry-run",
 			"dedupvol snapshot prune --all --volumes 'web*' --keep-daily 7",
@@ -90,22 +92,35 @@ func pruneSnapshots(in *invocation) error {
 func judge(policy retention.Policy, snapshots []pool.SnapshotInfo) []verdict {
 	verdicts := make([]verdict, 0, len(snapshots))
 	for len(snapshots) > 0 {
-		var created []time.Time
-		for _, s := range snapshots {
-			if s.Volume != snapshots[0].Volume {
-				break
-			}
-			created = append(created, s.Created)
+		end := slices.IndexFunc(snapshots, func(s pool.SnapshotInfo) bool { return s.Volume != snapshots[0].Volume })
+		if end < 0 {
+			end = len(snapshots)
 		}
-		for i, reasons := range policy.Reasons(created, time.Local) {
+		for i, reasons := range reasonsToKeep(policy, snapshots[:end]) {
 			if snapshots[i].Held {
 				reasons = append(reasons, "held")
 			}
 			verdicts = append(verdicts, verdict{SnapshotInfo: snapshots[i], Keep: len(reasons) > 0, Reasons: reasons})
 		}
-		snapshots = snapshots[len(created):]
+		snapshots = snapshots[end:]
 	}
 	return verdicts
+}
+
+// reasonsToKeep applies the rules to one volume's snapshots. If a sender that is not trusted to
+// delete has made any, their number and their times must not decide which others go.
+func reasonsToKeep(policy retention.Policy, snapshots []pool.SnapshotInfo) [][]string {
+	var created []time.Time
+	var received []retention.Received
+	appendOnly := false
+	for _, s := range snapshots {
+		created, received = append(created, s.Created), append(received, retention.Received{Dated: s.Dated, Arrived: s.Arrived})
+		appendOnly = appendOnly || s.AppendOnly
+	}
+	if appendOnly {
+		return policy.AppendOnlyReasons(received, time.Local)
+	}
+	return policy.Reasons(created, time.Local)
 }
 
 // prunedVolumes names, for a message, the volumes that the command is about.

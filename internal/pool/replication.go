@@ -24,8 +24,8 @@ func (p *Pool) Replicate(ctx context.Context, link io.ReadWriter, r ReplicationR
 }
 
 // ServeRemote answers one Replicate, within some limits.
-func (p *Pool) ServeRemote(ctx context.Context, link io.ReadWriter, limits RemoteLimits) error {
-	job := p.stores.Jobs.Begin(ctx, "replicate", jobs.Ordinary, nil)
+func (p *Pool) ServeRemote(ctx context.Context, link io.ReadWriter, limits RemoteLimits, progress Progress) error {
+	job := p.stores.Jobs.Begin(ctx, "replicate", jobs.Ordinary, progress)
 	defer job.End()
 	return p.replicator().Serve(job, link, limits)
 }

@@ -46,6 +46,7 @@ func (i *Image) fields(f *wire.Fields) {
 	wire.Time(f, 4, &i.Dated)
 	wire.Flag(f, 5, &i.AppendOnly)
 	wire.Flag(f, 6, &i.HeldBySource)
+	wire.Time(f, 7, &i.Arrived)
 	i.unknown.Keep(f)
 }
 

@@ -101,6 +101,8 @@ type Arrival struct {
 	// Dated is the snapshot's time, but not earlier than that of the one before, and not later
 	// than this pool's clock said when it arrived. So its sender could not choose it freely.
 	Dated time.Time
+	// Arrived is by this pool's clock.
+	Arrived time.Time
 	// AppendOnly says that its sender was not trusted to delete anything.
 	AppendOnly bool
 	// HeldBySource says that its hold was made by replication, which may therefore release it.

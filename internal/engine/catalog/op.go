@@ -76,6 +76,7 @@ func (op *Op) fields(f *wire.Fields) {
 	wire.Flag(f, 9, &op.AppendOnly)
 	wire.Flag(f, 10, &op.HeldBySource)
 	op.Serving.fields(f, 11)
+	wire.Time(f, 14, &op.Arrived)
 	// Unknown fields are not kept: an Op is replayed once, and never written again.
 }
 

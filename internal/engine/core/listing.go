@@ -42,8 +42,10 @@ type SnapshotInfo struct {
 	Held            bool      `json:"held"`
 	Clients         int       `json:"clients"`
 	Created         time.Time `json:"created"`
-	// Dated is Created, unless the snapshot was replicated: it is then no earlier than the
-	// one before, and no later than its arrival. AppendOnly says that its sender was held to that.
+	// Arrived and Dated are Created, unless the snapshot was replicated. Arrived is then by this
+	// pool's clock, and Dated is no earlier than that of the one before, and no later than Arrived.
+	// AppendOnly says that its sender could only add snapshots.
+	Arrived    time.Time `json:"arrived"`
 	Dated      time.Time `json:"dated"`
 	AppendOnly bool      `json:"append_only"`
 }
@@ -51,7 +53,8 @@ type SnapshotInfo struct {
 func (c *Core) snapshotInfo(s *catalog.Image) SnapshotInfo {
 	return SnapshotInfo{
 		ID: c.id(s.Version, 0), Volume: s.Volume.Name, Name: s.Name, SizeBytes: s.SizeBytes, ReferencedBytes: s.MappedBlocks() * block.Size,
-		ExclusiveBytes: s.ExclusiveBytes, Held: s.Held, Clients: s.Clients, Created: s.Created, Dated: cmp.Or(s.Dated, s.Created), AppendOnly: s.AppendOnly,
+		ExclusiveBytes: s.ExclusiveBytes, Held: s.Held, Clients: s.Clients, Created: s.Created,
+		Arrived: cmp.Or(s.Arrived, s.Created), Dated: cmp.Or(s.Dated, s.Created), AppendOnly: s.AppendOnly,
 	}
 }
 

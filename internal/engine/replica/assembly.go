@@ -182,12 +182,12 @@ func (r *receiver) end() error {
 		return err
 	}
 	if err := r.change(t.head, func(v *catalog.Volume) (catalog.Op, error) {
-		arrival := catalog.Arrival{Dated: s.created, AppendOnly: r.limits.AppendOnly, HeldBySource: s.held}
+		arrival := catalog.Arrival{Dated: s.created, Arrived: r.pool.Jobs.Now().UTC(), AppendOnly: r.limits.AppendOnly, HeldBySource: s.held}
 		if last := v.LastSnapshot(); last != nil && arrival.Dated.Before(cmp.Or(last.Dated, last.Created)) {
 			arrival.Dated = cmp.Or(last.Dated, last.Created)
 		}
-		if now := r.pool.Jobs.Now().UTC(); arrival.Dated.After(now) {
-			arrival.Dated = now
+		if arrival.Dated.After(arrival.Arrived) {
+			arrival.Dated = arrival.Arrived
 		}
 		return catalog.Op{Kind: catalog.TakeSnapshot, Snapshot: name, Time: s.created, Identity: s.identity, Point: s.point, Arrival: arrival}, nil
 	}); err != nil {
