@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 type bench struct {
 	binary, dir, plots, only string
 	store                    string
-	rounds                   int
+	rounds, shrink           int
 	undo                     []func()
 }
 
@@ -43,12 +44,16 @@ func must[T any](v T, err error) T {
 
 func main() {
 	log.SetFlags(log.Ltime)
+	if len(os.Args) > 3 && os.Args[1] == delayArgument {
+		slowLink(must(time.ParseDuration(os.Args[2])), os.Args[3:])
+		return
+	}
 	suites := map[string]func(*bench){
 		"peers": (*bench).peers, "backlog": (*bench).backlog, "migrate": (*bench).migrate, "clean": (*bench).clean, "scale": (*bench).scale,
-		"read": (*bench).read, "space": (*bench).space,
+		"read": (*bench).read, "space": (*bench).space, "replicate": (*bench).replicate,
 	}
 	if len(os.Args) < 2 || suites[os.Args[1]] == nil {
-		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space [flags]")
+		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space|replicate [flags]")
 	}
 	var b bench
 	flags := flag.NewFlagSet(os.Args[1], flag.ExitOnError)
@@ -58,6 +63,7 @@ func main() {
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
 	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
+	flags.IntVar(&b.shrink, "shrink", 1, "for replicate: divide the snapshots and the large volumes by this, for a trial")
 	_ = flags.Parse(os.Args[2:]) // exits on an error
 	if err := b.run(suites[os.Args[1]]); err != nil {
 		log.Fatal(err)
