@@ -84,6 +84,9 @@ func (s *sender) choose(k *catalog.Catalog) (chosen []*catalog.Volume, err error
 		if err != nil && strings.HasPrefix(name, prefix) {
 			v, err = k.Volume(name)
 		}
+		if err != nil && prefix != "" { // the catalog's error may suggest a name outside the prefix
+			err = fault.Newf(fault.ErrNotFound, "there is no volume %q", prefix+strings.TrimPrefix(name, prefix))
+		}
 		if err != nil {
 			return nil, err
 		}
