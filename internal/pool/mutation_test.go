@@ -32,6 +32,7 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"two copies lie on one device":             {"../../allocator/spread.go", "return !slices.ContainsFunc(taken, Whole(d).Contains)", "return d == taken[0].Device()"},
 		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := " + syncAllButOne + "; err != nil"},
 		"a stale copy is trusted":                  {"../engine/stores/absence.go", "s.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
+		"a replica keeps what a cut run left":      {"../engine/replica/assembly.go", "a.copyBase(from, a.settled)", "a.copyBase(from, from)"},
 		"a move misses a late hit":                 {"../engine/mover/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	}
 	program := buildWithFaults(t, faults)

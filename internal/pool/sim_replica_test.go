@@ -1,5 +1,16 @@
 package pool
 
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"iter"
+	"math"
+	"slices"
+	"strings"
+)
+
 // simBackup is a second pool, on a machine of its own, to which the simulation replicates.
 type simBackup struct {
 	*sim // only for its machine, disks, options and pool

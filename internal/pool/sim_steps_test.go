@@ -34,6 +34,8 @@ func (s *sim) step() {
 		pick(s, []func(){s.harmDisk, s.harmDisk, s.repairPool, s.repairPool, s.repairPool, s.convert})()
 	case n < 12:
 		s.changeAdmin()
+	case n < 15:
+		s.replicate()
 	case n < 72:
 		s.useDisk()
 	case n < 86:

@@ -39,6 +39,7 @@ type sim struct {
 	options Options
 	pool    *Pool
 	witness simWitness
+	backup  *simBackup
 	dead    []*simdisk.Disk
 	// protected says that, since before the last recovery, the pool can lose any one device.
 	protected bool
@@ -81,6 +82,7 @@ type sim struct {
 type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
 	ticks, slowDisks, fullHosts, rottenHits                                                          int
+	replications, cutReplications                                                                    int
 	adminChanges, readOnlyCrashes                                                                    int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
@@ -93,6 +95,7 @@ func (s *simStats) fields() map[string]*int {
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
 		"changes to rules, limits or the history": &s.adminChanges, "crashes with a read-only volume": &s.readOnlyCrashes,
+		"replications": &s.replications, "replications cut short": &s.cutReplications,
 		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
 	}
@@ -184,6 +187,9 @@ func (s *sim) run(crashes int) {
 	}
 	if s.pool != nil {
 		s.abandon()
+	}
+	if s.backup != nil && s.backup.pool != nil {
+		s.backup.abandon()
 	}
 }
 

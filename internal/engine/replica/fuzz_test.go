@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"iter"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -40,14 +39,14 @@ func recordings(t *testing.T) (all [][]byte) {
 
 // serveAll answers some streams. Whatever they hold, the pool stays sound, and nothing
 // outside the prefix is changed or sent.
-func serveAll(t *testing.T, streams iter.Seq[[]byte]) {
+func serveAll(t *testing.T, streams ...[]byte) {
 	b := newSite(t)
 	b.commit("a-own@1", 0, 1, 1)
 	b.commit("secret@1", 0, 1, 2)
 	before := b.snapshots()["secret@1"]
-	for stream := range streams {
+	for _, stream := range streams {
 		var answer bytes.Buffer
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // it may ask for a low rate
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second/10) // it may ask for a low rate
 		_ = b.ServeRemote(ctx, duplex{bytes.NewReader(stream), &answer}, limits{Prefix: "a-"})
 		if cancel(); bytes.Contains(answer.Bytes(), pooltest.Content(2)) {
 			t.Fatalf("%q obtained a block from outside the prefix", stream)
@@ -68,14 +67,14 @@ func serveAll(t *testing.T, streams iter.Seq[[]byte]) {
 func TestDamagedStreamsDoNoHarm(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for _, sent := range recordings(t) {
-		serveAll(t, func(yield func([]byte) bool) {
-			for at := range sent {
-				stream := bytes.Clone(sent)
-				if stream[at] ^= 1 << random.IntN(8); !yield(stream) {
-					return
-				}
-			}
-		})
+		streams := make([][]byte, len(sent))
+		for at := range sent {
+			streams[at] = bytes.Clone(sent)
+			streams[at][at] ^= 1 << random.IntN(8)
+		}
+		for some := range slices.Chunk(streams, 50) {
+			serveAll(t, some...)
+		}
 	}
 }
 
@@ -90,6 +89,6 @@ func FuzzServe(f *testing.F) {
 		}
 		sent := all[int(which)%len(all)]
 		from := int(at) % len(sent)
-		serveAll(t, slices.Values([][]byte{slices.Concat(sent[:from], inserted, sent[min(len(sent), from+int(removed)):])}))
+		serveAll(t, slices.Concat(sent[:from], inserted, sent[min(len(sent), from+int(removed)):]))
 	})
 }

@@ -7,6 +7,7 @@ import (
 
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
+	"dedupvol/internal/fault"
 	"dedupvol/snapshot"
 )
 
