@@ -25,15 +25,20 @@ func (c *Core) Change(op catalog.Op, seen ...Seen) error {
 
 // changeWith calls choose for the Ops and then, if set, done, both under writers and names.
 func (c *Core) changeWith(choose func() ([]catalog.Op, error), done func()) error {
+	if err := c.changeUnsynced(choose, done); err != nil {
+		return err
+	}
+	return c.sync()
+}
+
+// changeUnsynced is changeWith, but leaves it to the caller to make the change durable.
+func (c *Core) changeUnsynced(choose func() ([]catalog.Op, error), done func()) error {
 	for admitted, overdraft := false, false; ; admitted = true {
 		// The first round only checks, so that a refusal writes nothing.
 		if err := c.stores.Owned(); err != nil {
 			return err
 		}
 		need, err := c.tryChange(choose, done, admitted, overdraft)
-		if err == nil {
-			return c.sync()
-		}
 		if !errors.Is(err, errAgain) {
 			return err
 		}

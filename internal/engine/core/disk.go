@@ -40,7 +40,7 @@ func (d *Disk) checkRange(off, length int64) error {
 
 func (d *Disk) checkWrite(off, length int64) error {
 	d.core.stores.Jobs.NoteRequest()
-	if d.readOnly {
+	if d.readOnly || d.image.Volume.WriteProtected() {
 		return fault.Newf(fault.ErrReadOnly, "%s is read-only: %w", d.name, syscall.EPERM)
 	}
 	return cmp.Or(d.checkRange(off, length), d.core.stores.Owned())

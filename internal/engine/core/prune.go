@@ -26,7 +26,7 @@ func (c *Core) DeleteSnapshots(ctx context.Context, doomed []SeenSnapshot) (outc
 		op := catalog.Op{Kind: catalog.DeleteSnapshot, Volume: s.Volume, Snapshot: s.Name}
 		outcome := ctx.Err()
 		if outcome == nil {
-			outcome = c.changeWith(func() ([]catalog.Op, error) { return []catalog.Op{op}, c.checkSeen(op, []Seen{{ID: s.ID}}) }, nil)
+			outcome = c.changeUnsynced(func() ([]catalog.Op, error) { return []catalog.Op{op}, c.checkSeen(op, []Seen{{ID: s.ID}}) }, nil)
 		}
 		if outcome != nil && !IsRefusal(outcome) {
 			err = outcome
