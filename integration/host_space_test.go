@@ -153,8 +153,18 @@ func TestAServerThatWaitsForRoomAnswersAndStops(t *testing.T) {
 	must(t, c.write(0, data[mib:][:mib])) // so that the figures are out of date
 	copy(data, data[mib:][:mib])
 	writeFile(t, full, nil)
-	p.launch("gc")
+	gc := p.launch("gc")
 	p.server.await("the wait for room", func() bool { return strings.Contains(p.server.printed(), "waits for room") })
+
+	for _, command := range [][]string{
+		{"check"}, {"scrub"}, {"gc"}, {"defrag", "disk"}, {"owners", "dev1"}, {"device", "map", "dev1"},
+		{"device", "add", "--size", "64M", p.path("second")}, {"device", "clear", "dev1"}, {"migrate", "--from", "dev1", "--dry-run"},
+		{"pool", "set", "--compression", "none"}, {"access", "grant", "user:nobody", "disk"}, {"snapshot", "create", "disk@new"},
+	} {
+		p.launch(command...).fails("the storage under dev1 is full")
+	}
+	_ = gc.cmd.Process.Signal(syscall.SIGTERM) // it has been refused already, if the server's own work began the wait
+	gc.fails("is full")
 
 	wantWords(t, p.run("status"), "the storage under dev1 is full")
 	wantWords(t, p.run("volume", "list"), "disk")

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"dedupvol/internal/engine/members"
+	"dedupvol/internal/fault"
 	"dedupvol/internal/store/media"
 )
 
@@ -14,6 +15,17 @@ const silentTime = 2 * time.Second
 // StopWaiting is for a server that has been asked to stop. From then on, a write that
 // finds the storage under a device full fails, where it would wait for room.
 func (p *Pool) StopWaiting() { p.stores.Media.Patient.Store(false) }
+
+// CheckHostRoom returns an error while a write waits for room in the storage under a device.
+// No checkpoint ends meanwhile, so whatever needs one would wait too.
+func (p *Pool) CheckHostRoom() error {
+	for _, m := range p.stores.Members.Layout().Members {
+		if p.stores.Media.Health(m.ID).Full {
+			return fault.Newf(ErrNoSpace, "the storage under %s is full, and the pool waits for room; free space there", m.Name)
+		}
+	}
+	return nil
+}
 
 // healthWarnings says what is wrong with a device that is present.
 func (p *Pool) healthWarnings(m members.Member) (warnings []string) {

@@ -16,13 +16,13 @@ const (
 )
 
 func (s *Service) registerBoot() {
-	handle(s, AddAtBoot, logged, func(_ *call, added pooldir.BootEntry) (None, error) {
+	handle(s, AddAtBoot, logged|outside, func(_ *call, added pooldir.BootEntry) (None, error) {
 		_, err := s.editBootEntries(func(entries []pooldir.BootEntry) []pooldir.BootEntry {
 			return append(withoutExport(entries, added.Export), added)
 		})
 		return None{}, err
 	})
-	handle(s, RemoveAtBoot, logged, func(_ *call, e Export) (bool, error) {
+	handle(s, RemoveAtBoot, logged|outside, func(_ *call, e Export) (bool, error) {
 		return s.editBootEntries(func(entries []pooldir.BootEntry) []pooldir.BootEntry { return withoutExport(entries, e.String()) })
 	})
 }

@@ -93,7 +93,7 @@ func (s *Service) registerDevices() {
 		status, err := p.ResizeDevice(c.ctx, d.Name, d.SizeBytes, c.progress)
 		return ResizedDevice{s.deviceInfo(d.Name), status}, err
 	})
-	handle(s, MapDevice, 0, func(c *call, d Device) (pool.DeviceMap, error) {
+	handle(s, MapDevice, queries, func(c *call, d Device) (pool.DeviceMap, error) {
 		if err := p.RefreshTotals(c.ctx); err != nil {
 			return pool.DeviceMap{}, err
 		}

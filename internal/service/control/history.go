@@ -23,6 +23,9 @@ import (
 // History returns the last thousand commands that changed the pool, oldest first.
 const History Op[None, []pool.Command] = "pool history"
 
+// maxLoggedBytes bounds one argument in the server's log. A prune may name a million snapshots.
+const maxLoggedBytes = 4096
+
 // errPartlyDone is the kind of a failure that came after the command had changed the pool.
 var errPartlyDone = errors.New("partly done")
 
@@ -33,6 +36,9 @@ func audit[Q, R any](s *Service, c *call, op Op[Q, R], query Q, err error) {
 	attributes := []slog.Attr{slog.String("command", entry.Command)}
 	var words []string
 	for _, argument := range argumentsOf(query) {
+		if text := argument.Value.String(); len(text) > maxLoggedBytes {
+			argument.Value = slog.StringValue(strings.ToValidUTF8(text[:maxLoggedBytes], "") + "...")
+		}
 		attributes = append(attributes, argument)
 		if argument.Key != "seen" && argument.Key != "id" { // these only guard against races
 			words = append(words, argument.String())

@@ -20,7 +20,7 @@ func (s *Service) registerMaintenance() {
 	handle(s, Scrub, logged, func(c *call, o ScrubOptions) (pool.ScrubReport, error) {
 		return p.Scrub(c.ctx, o.RateBytes, c.progress)
 	})
-	handle(s, PlanMigration, 0, func(c *call, m Migration) (pool.MigrationStatus, error) {
+	handle(s, PlanMigration, queries, func(c *call, m Migration) (pool.MigrationStatus, error) {
 		return p.PlanMigration(c.ctx, pool.Migration(m))
 	})
 	handle(s, StartMigration, logged, func(c *call, m Migration) (pool.MigrationStatus, error) {

@@ -77,7 +77,12 @@ const (
 	logged  traits = 1 << iota // it may change the pool, so the server's log and the pool's history record it
 	settles                    // its outcome depends on who has an export open
 	uploads                    // it reads frames itself
+	queries                    // it queries the Backlog, which waits for a checkpoint
+	outside                    // it changes only the pool directory, and not the devices
 )
+
+// awaitsDevices reports whether an operation cannot end before writes to the devices do.
+func (t traits) awaitsDevices() bool { return t&(logged|queries) != 0 && t&outside == 0 }
 
 func handle[Q, R any](s *Service, op Op[Q, R], t traits, run func(*call, Q) (R, error)) {
 	s.handlers[string(op)] = handler{traits: t, run: func(c *call, body []byte) ([]byte, error) {
@@ -85,7 +90,14 @@ func handle[Q, R any](s *Service, op Op[Q, R], t traits, run func(*call, Q) (R, 
 		if err := json.Unmarshal(body, &query); err != nil {
 			return nil, fmt.Errorf("reading the request: %w", err)
 		}
-		result, err := run(c, query)
+		var result R
+		var err error
+		if t.awaitsDevices() {
+			err = s.pool.CheckHostRoom()
+		}
+		if err == nil {
+			result, err = run(c, query)
+		}
 		if named, ok := any(query).(namer); ok && errors.Is(err, pool.ErrNotFound) {
 			err = fmt.Errorf("%w%s", err, named.hint(s.pool))
 		}
@@ -167,9 +179,35 @@ func (s *Service) dispatch(ctx context.Context, conn net.Conn, w *wire, r reques
 	}
 	c := &call{ctx: ctx, conn: conn, wire: w}
 	stop := c.reportProgress()
-	body, err := h.run(c, r.Body)
-	stop()
-	return body, err
+	defer stop()
+	if h.traits.awaitsDevices() {
+		defer s.releaseIfStuck(c)()
+	}
+	return h.run(c, r.Body)
+}
+
+// releaseIfStuck answers a call that is cancelled while the pool waits for room under a device.
+// A checkpoint cannot be given up, so the operation goes on without its client.
+func (s *Service) releaseIfStuck(c *call) (stop func()) {
+	ended := make(chan struct{})
+	forget := context.AfterFunc(c.ctx, func() {
+		for {
+			select {
+			case <-ended:
+				return
+			case <-time.After(progressInterval):
+			}
+			if cause := s.pool.CheckHostRoom(); cause != nil {
+				err := fmt.Errorf("interrupted: %w; what the command has begun may then still take effect", cause)
+				_ = sendJSON(c.wire, frameReply, 0, reply{Error: toRemote(err)}) // only a client that is gone misses it
+				return
+			}
+		}
+	})
+	return func() {
+		forget()
+		close(ended)
+	}
 }
 
 // call is one operation under way.

@@ -66,7 +66,7 @@ func (s *Service) registerSnapshots() {
 		err := p.Clone(n.Volume, n.Snapshot, n.Name)
 		return s.volumeInfo(n.Name), err
 	})
-	handle(s, WouldFree, 0, func(c *call, exports Exports) (int64, error) {
+	handle(s, WouldFree, queries, func(c *call, exports Exports) (int64, error) {
 		names := make([]string, len(exports.List))
 		for i, e := range exports.List {
 			names[i] = e.String()

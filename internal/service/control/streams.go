@@ -46,7 +46,7 @@ func receiveItems[T any](each func(T) error) streams {
 }
 
 func (s *Service) registerStreams() {
-	handle(s, listOwners, 0, func(c *call, r DeviceRange) (None, error) {
+	handle(s, listOwners, queries, func(c *call, r DeviceRange) (None, error) {
 		return None{}, content.Each(c.ctx, s.pool.Owners(c.ctx, r.Name, r.Range), func(owner pool.Owner) error {
 			return sendJSON(c.wire, frameItem, 0, owner)
 		})
