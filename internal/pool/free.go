@@ -68,6 +68,9 @@ func (s *Status) spaceWarnings() (warnings []spaceWarning) {
 		warnings = append(warnings, spaceWarning{"the pool is nearly full",
 			fmt.Sprintf("the pool is nearly full (%d%%); delete snapshots or volumes, trim, or add a device", 100-s.WritableBytes/max(1, percent))})
 	}
+	for i := 0; i < len(warnings) && s.Deleted > 0; i++ {
+		warnings[i].text += "; what `dedupvol volume list --deleted` shows still takes space, and is given up before a write is refused"
+	}
 	return warnings
 }
 

@@ -37,6 +37,11 @@ type Status struct {
 	AutoDefrag          bool  `json:"auto_defrag"`
 	Multihost           bool  `json:"multihost"`
 	VerifyDuplicates    bool  `json:"verify_duplicates"`
+	// Deleted counts the deletions, rollbacks and shrinks that can be undone, each for KeepDeletedSeconds.
+	// DeletedBytes is the data that they map, which they may share with the volumes.
+	KeepDeletedSeconds int64 `json:"keep_deleted_seconds"`
+	Deleted            int   `json:"deleted"`
+	DeletedBytes       int64 `json:"deleted_bytes"`
 	// AccessRestricted says that clients have only what the AccessRules grant.
 	AccessRestricted bool `json:"access_restricted"`
 	AccessRules      int  `json:"access_rules"`
@@ -65,6 +70,7 @@ func (p *Pool) Status() Status {
 	s.AccessRestricted, s.AccessRules, s.RestrictedVolumes = policy.Restricted, len(policy.Rules), map[string]Serving{}
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)
+	p.fillDeleted(&s)
 
 	s.Exact = p.stores.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {

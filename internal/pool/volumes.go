@@ -58,9 +58,9 @@ func (p *Pool) SetExclusive(volume string, on bool) error {
 	return p.core.Change(op)
 }
 
-// DeleteSnapshot deletes a snapshot. Its clones keep their content.
+// DeleteSnapshot deletes a snapshot. Its clones keep their content, and so does the pool if it keeps deletions.
 func (p *Pool) DeleteSnapshot(volume, name string, seen ...Seen) error {
-	return p.core.Change(catalog.Op{Kind: catalog.DeleteSnapshot, Volume: volume, Snapshot: name}, seen...)
+	return p.core.Change(catalog.Op{Kind: catalog.DeleteSnapshot, Volume: volume, Snapshot: name, Keep: true}, seen...)
 }
 
 // Rollback gives a volume the content and size of one of its snapshots. The

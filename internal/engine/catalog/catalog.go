@@ -83,6 +83,8 @@ type Volume struct {
 	Image
 	// Staged hides a volume that is still being imported.
 	Staged bool
+	// Loss is set while the volume is hidden, and only kept so that it can be undeleted.
+	Loss Loss
 	// Exclusive asks that only one client at a time may write.
 	Exclusive bool
 	// Shrinks counts how often the volume has been made smaller. It is part of its ID.
@@ -113,6 +115,7 @@ type Catalog struct {
 	Tree         *snapshot.Tree
 	volumes      map[string]*Volume
 	images       map[snapshot.Version]*Image
+	kept         []*Volume // those of volumes that are kept, oldest loss first
 	departures   Departures
 	volumesAdded int // gives each volume its Order
 }
@@ -149,9 +152,9 @@ func CheckSize(bytes int64) error {
 	return nil
 }
 
-// Volumes returns either the staged volumes or the others, sorted by name.
+// Volumes returns either the staged volumes or the others, sorted by name. It leaves out the kept ones.
 func (c *Catalog) Volumes(staged bool) []*Volume {
-	volumes := slices.DeleteFunc(slices.Collect(maps.Values(c.volumes)), func(v *Volume) bool { return v.Staged != staged })
+	volumes := slices.DeleteFunc(slices.Collect(maps.Values(c.volumes)), func(v *Volume) bool { return v.Staged != staged || v.IsKept() })
 	slices.SortFunc(volumes, func(a, b *Volume) int { return strings.Compare(a.Name, b.Name) })
 	return volumes
 }
@@ -169,7 +172,7 @@ func (c *Catalog) Volume(name string) (*Volume, error) {
 		}
 		name = defaultVolume
 	}
-	if v := c.volumes[name]; v != nil && !v.Staged {
+	if v := c.volumes[name]; v != nil && !v.Staged && !v.IsKept() {
 		return v, nil
 	}
 	return nil, fault.Newf(fault.ErrNotFound, "no volume %q", name)
@@ -196,10 +199,15 @@ func (c *Catalog) Export(export string) (*Image, error) {
 	return &v.Image, nil
 }
 
-// Image returns the volume or snapshot that has a version, or nil.
-func (c *Catalog) Image(v snapshot.Version) *Image { return c.images[v] }
+// Image returns the volume or snapshot that has a version, or nil if there is none or it is only kept.
+func (c *Catalog) Image(v snapshot.Version) *Image {
+	if i := c.images[v]; i != nil && !i.Volume.IsKept() {
+		return i
+	}
+	return nil
+}
 
-// Images returns all volumes and snapshots. The caller must not change the map.
+// Images returns all volumes and snapshots, even the kept ones. The caller must not change the map.
 func (c *Catalog) Images() map[snapshot.Version]*Image { return c.images }
 
 func (c *Catalog) addVolume(image Image, staged bool) *Volume {

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"fmt"
+	"slices"
 
 	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
@@ -16,7 +17,7 @@ import (
 func (c *Catalog) Encode() []byte {
 	var w wire.Writer
 	wire.Put(&w, len(c.volumes))
-	for _, v := range append(c.Volumes(false), c.Volumes(true)...) {
+	for _, v := range slices.Concat(c.Volumes(false), c.Volumes(true), c.kept) {
 		v.encode(&w)
 		w.Bool(v.Staged)
 		w.Bool(v.Exclusive)
@@ -36,6 +37,7 @@ func (v *Volume) fields(f *wire.Fields) {
 	wire.Text(f, 3, &v.Following.Prefix)
 	wire.Text(f, 4, &v.Following.SentName)
 	v.Serving.fields(f, 5)
+	v.Loss.fields(f, 8)
 	v.unknown.Keep(f)
 }
 
@@ -53,6 +55,9 @@ func (i *Image) fields(f *wire.Fields) {
 // Features returns those that a build needs in order to treat the volumes rightly. They may repeat.
 func (c *Catalog) Features() (features []wire.Feature) {
 	for _, v := range c.volumes {
+		if v.IsKept() {
+			features = append(features, wire.KeptDeletions)
+		}
 		if v.IsReplica() {
 			features = append(features, wire.Replicas)
 		}
@@ -94,7 +99,9 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 			v.Exclusive, v.Shrinks, v.UsedBytes, v.Fragmentation = r.Bool(), wire.Get[int64](r), wire.Get[int64](r), wire.Get[Percent](r)
 		}
 		r.Fields(v.fields)
-		v.noteProtection()
+		if v.noteProtection(); v.IsKept() {
+			c.kept = append(c.kept, v)
+		}
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			s := image(true)
 			c.addSnapshot(v, &s)

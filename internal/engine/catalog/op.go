@@ -33,17 +33,19 @@ const (
 	Promote                         // makes a replica writable in the term Identity, after a rollback if Snapshot is set
 	RenameSnapshot                  // renames Snapshot to NewVolume
 	SetServing                      // gives it Serving
+	Undelete                        // shows a kept volume as NewVolume or, if that is empty, gives its content to its owner
+	GiveUp                          // deletes a kept volume and its snapshots
 )
 
 // Frees reports whether op deletes a version, which can leave blocks without an owner.
 func (op *Op) Frees() bool {
 	k := op.Kind
-	return k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback || k == Promote && op.Snapshot != ""
+	return op.Keep || k == Undelete || k == GiveUp || k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback || k == Promote && op.Snapshot != ""
 }
 
 // Makes reports whether an Op of this kind makes something that needs an Identity.
 func (k Kind) Makes() bool {
-	return k == Create || k == Stage || k == TakeSnapshot || k == Clone || k == Promote
+	return k == Create || k == Stage || k == TakeSnapshot || k == Clone || k == Promote || k == Undelete
 }
 
 // Op is one change.
@@ -55,6 +57,8 @@ type Op struct {
 	// Identity is that of the volume, snapshot or term that the Op makes.
 	Identity Identity
 	Serving  Serving
+	// Keep says that what the Op destroys becomes a kept volume, which gets Identity if it is a new one.
+	Keep bool
 
 	// The rest is for replication. Following and Terms make a new volume a replica, and a
 	// Point marks a snapshot as one that has arrived.
@@ -76,6 +80,7 @@ func (op *Op) fields(f *wire.Fields) {
 	wire.Flag(f, 9, &op.AppendOnly)
 	wire.Flag(f, 10, &op.HeldBySource)
 	op.Serving.fields(f, 11)
+	wire.Flag(f, 14, &op.Keep)
 	wire.Time(f, 14, &op.Arrived)
 	// Unknown fields are not kept: an Op is replayed once, and never written again.
 }
@@ -84,6 +89,9 @@ func (op *Op) fields(f *wire.Fields) {
 func (op *Op) Needs() wire.Feature {
 	if op.Following.Source != "" || op.Point.Sequence != 0 || op.Kind == Promote || op.Kind == RenameSnapshot {
 		return wire.Replicas
+	}
+	if op.Keep || op.Kind == Undelete || op.Kind == GiveUp {
+		return wire.KeptDeletions
 	}
 	if op.Kind == SetServing {
 		return wire.RestrictedVolumes

@@ -48,6 +48,8 @@ func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 			v.Following, v.Terms = op.Following, op.Terms
 			return nil
 		}, c.checkUnused(op.Volume)
+	case Undelete, GiveUp:
+		return c.prepareOnKept(op)
 	case Publish, Discard:
 		v := c.volumes[op.Volume]
 		if v == nil || !v.Staged {
@@ -77,20 +79,22 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		if op.Kind == Delete && len(v.Snapshots) > 0 {
 			return nil, fault.Newf(fault.ErrExists, "volume %q has %d snapshot(s); add --recursive to delete them too", v.Name, len(v.Snapshots))
 		}
-		return func() error { return c.deleteVolume(v) }, checkDeletable(append(slices.Clone(v.Snapshots), &v.Image)...)
-	case Rename:
 		return func() error {
-			delete(c.volumes, v.Name)
-			v.Name, c.volumes[op.NewVolume] = op.NewVolume, v
+			if !op.Keep {
+				return c.deleteVolume(v)
+			}
+			c.hide(v, Loss{VolumeDeleted, op.Time, v.Name, v.Identity})
 			return nil
-		}, c.checkUnused(op.NewVolume)
+		}, checkDeletable(append(slices.Clone(v.Snapshots), &v.Image)...)
+	case Rename:
+		return func() error { c.rename(v, op.NewVolume); return nil }, c.checkUnused(op.NewVolume)
 	case Resize:
-		return func() error {
+		return c.keeping(op, &v.Image, Shrunk, func() error {
 			if v.SizeBytes, v.Overhang = op.SizeBytes, op.SizeBytes < v.SizeBytes; v.Overhang {
 				v.Shrinks++
 			}
 			return nil
-		}, cmp.Or(CheckSize(op.SizeBytes), refuseIfReadOnly("resize", v))
+		}), cmp.Or(CheckSize(op.SizeBytes), refuseIfReadOnly("resize", v))
 	case EndShrink:
 		return func() error { v.Overhang = false; return nil }, nil
 	case MakeExclusive, MakeShared:
@@ -109,18 +113,7 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 			return nil, fault.Newf(fault.ErrExists, "volume %q already has a snapshot %q", v.Name, op.Snapshot)
 		}
 		return func() error {
-			version, err := c.Tree.Snapshot(v.Version.Line)
-			if err == nil {
-				v.ExclusiveBytes = 0
-				if op.Point.Sequence == 0 {
-					history := v.History()
-					op.Point = Point{history[len(history)-1].Term, uint64(version.CP)}
-				}
-				c.addSnapshot(v, &Image{
-					Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Overhang: v.Overhang, Created: op.Time,
-					Identity: op.Identity, Point: op.Point, Arrival: op.Arrival, Held: op.HeldBySource,
-				})
-			}
+			_, err := c.takeSnapshot(v, op)
 			return err
 		}, CheckName(op.Snapshot)
 	}
@@ -134,12 +127,7 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 	}
 	switch op.Kind {
 	case DeleteSnapshot:
-		return func() error {
-			i := slices.Index(v.Snapshots, s)
-			v.Snapshots = slices.Delete(v.Snapshots, i, i+1)
-			delete(v.byName, s.Name)
-			return c.deleteImage(s)
-		}, checkDeletable(s)
+		return c.keeping(op, s, SnapshotDeleted, func() error { return c.deleteSnapshot(s) }), checkDeletable(s)
 	case Hold, Release:
 		return func() error { s.Held, s.HeldBySource = op.Kind == Hold, op.HeldBySource; return nil }, nil
 	case RenameSnapshot:
@@ -152,19 +140,56 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			return nil
 		}, CheckName(op.NewVolume)
 	case Rollback:
-		return func() error { return c.rollBack(v, s) }, cmp.Or(refuseIfReplica("roll back", v), refuseIfReadOnly("roll back", v), CheckClosed("roll back", &v.Image))
+		return c.keeping(op, &v.Image, RolledBack, func() error { return c.rollBack(v, s) }),
+			cmp.Or(refuseIfReplica("roll back", v), refuseIfReadOnly("roll back", v), CheckClosed("roll back", &v.Image))
 	case Clone:
 		return func() error {
-			head, err := c.Tree.Clone(s.Version)
-			if err == nil {
-				s.ExclusiveBytes = 0
-				clone := c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time, Identity: op.Identity}, false)
-				clone.Following, clone.Terms = op.Following, op.Terms
-			}
+			_, err := c.clone(s, op)
 			return err
 		}, c.checkUnused(op.NewVolume)
 	}
 	return nil, wire.ErrDamaged
+}
+
+func (c *Catalog) rename(v *Volume, name string) {
+	delete(c.volumes, v.Name)
+	v.Name, c.volumes[name] = name, v
+}
+
+func (c *Catalog) takeSnapshot(v *Volume, op Op) (*Image, error) {
+	version, err := c.Tree.Snapshot(v.Version.Line)
+	if err != nil {
+		return nil, err
+	}
+	if v.ExclusiveBytes = 0; op.Point.Sequence == 0 {
+		history := v.History()
+		op.Point = Point{history[len(history)-1].Term, uint64(version.CP)}
+	}
+	s := &Image{
+		Name: op.Snapshot, Version: version, SizeBytes: v.SizeBytes, mappedBlocks: v.mappedBlocks, Overhang: v.Overhang, Created: op.Time,
+		Identity: op.Identity, Point: op.Point, Arrival: op.Arrival, Held: op.HeldBySource,
+	}
+	c.addSnapshot(v, s)
+	return s, nil
+}
+
+func (c *Catalog) deleteSnapshot(s *Image) error {
+	v := s.Volume
+	i := slices.Index(v.Snapshots, s)
+	v.Snapshots = slices.Delete(v.Snapshots, i, i+1)
+	delete(v.byName, s.Name)
+	return c.deleteImage(s)
+}
+
+func (c *Catalog) clone(s *Image, op Op) (*Volume, error) {
+	head, err := c.Tree.Clone(s.Version)
+	if err != nil {
+		return nil, err
+	}
+	s.ExclusiveBytes = 0
+	clone := c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time, Identity: op.Identity}, false)
+	clone.Following, clone.Terms = op.Following, op.Terms
+	return clone, nil
 }
 
 // rollBack makes a volume a clone of one of its snapshots. Its old line lives on, without a

@@ -1,10 +1,12 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"syscall"
 	"time"
 
+	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/segment"
@@ -22,7 +24,7 @@ func (c *Core) mustWait(why space.Purpose) bool {
 
 // admit waits until the log may grow by some blocks, and does any checkpoint or cleaning
 // that this needs. overdraft says that cleaning could not free enough, and that the
-// change goes ahead out of the reserves.
+// change goes ahead out of the reserves. Before it refuses, it gives up the kept volumes, oldest first.
 func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) {
 	if debt := c.Merger.Debt(); debt > 0 && why != space.Deleting {
 		c.stores.Jobs.Sleep(time.Duration(min(debt*debt, 400)*blocks) * 250 * time.Nanosecond)
@@ -30,6 +32,7 @@ func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) 
 	if c.stores.Accounts.Low() {
 		c.SpaceIsLow()
 	}
+	var oldest *catalog.Volume // of the kept volumes, when cleaning began
 	for !c.hasRoom(why, overdraft) && err == nil {
 		switch {
 		case c.stores.Media.Err() != nil:
@@ -42,12 +45,15 @@ func (c *Core) admit(why space.Purpose, blocks int) (overdraft bool, err error) 
 			if err = c.checkpointIf(func() bool { return c.stores.Accounts.StoreFull(why) }); err == nil {
 				c.Merger.OfferMerges()
 			}
+		case overdraft && why != space.Deleting && cmp.Or(oldest, c.oldestKept()) != nil:
+			overdraft, err = false, c.giveUpForSpace(oldest)
 		case overdraft:
 			c.counters.noSpace.Add(1)
 			err = fault.Newf(syscall.ENOSPC, "the pool is full; delete snapshots or volumes, trim, or add a device")
 			c.stores.Jobs.WarnRarely("refusing writes", err)
 		default:
 			var won bool
+			oldest = c.oldestKept()
 			won, err = c.maintenance.Reclaim(why)
 			overdraft = !won
 		}

@@ -35,9 +35,11 @@ func (c *Core) startTasks() {
 		}
 		return c.EndShrinks(ctx)
 	})
-	endShrinks.Raise()
-	endShrinks.Start()
-	endShrinks.Offer()
+	for _, task := range []*jobs.Task{c.stores.Jobs.NewTask("giving up deletions whose time is up", c.expire), endShrinks} {
+		task.Raise()
+		task.Start()
+		task.Offer()
+	}
 }
 
 func (c *Core) checkpointer() jobs.Work {

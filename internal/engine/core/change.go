@@ -45,6 +45,11 @@ func (c *Core) changeUnsynced(choose func() ([]catalog.Op, error), done func()) 
 		if err := c.announce(need.feature); err != nil {
 			return err
 		}
+		if need.keepsMore && !admitted {
+			if err := c.makeRoomToKeep(); err != nil {
+				return err
+			}
+		}
 		if overdraft, err = c.admit(need.why, 1); err != nil {
 			return err
 		}
@@ -53,8 +58,9 @@ func (c *Core) changeUnsynced(choose func() ([]catalog.Op, error), done func()) 
 
 // need is what a change has to wait for.
 type need struct {
-	why     space.Purpose
-	feature wire.Feature
+	why       space.Purpose
+	feature   wire.Feature
+	keepsMore bool // a kept volume makes the catalog grow
 }
 
 func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admitted, overdraft bool) (n need, err error) {
@@ -72,7 +78,9 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	now, random := c.stores.Jobs.Now().UTC(), c.stores.Options.Random
 	for i := range ops {
 		op := &ops[i] // what replication brings has its own time and identity
-		if op.Time = cmp.Or(op.Time, now); op.Identity == "" && op.Kind.Makes() {
+		op.Keep = c.stores.Settings().KeepDeleted > 0 && c.catalog.WorthKeeping(*op)
+		n.keepsMore = op.Keep && (op.Kind == catalog.Rollback || op.Kind == catalog.Resize)
+		if op.Time = cmp.Or(op.Time, now); op.Identity == "" && (op.Kind.Makes() || op.Keep) {
 			op.Identity = catalog.NewIdentity(random(), random())
 		}
 		n.feature = cmp.Or(n.feature, op.Needs())

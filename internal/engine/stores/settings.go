@@ -2,6 +2,7 @@ package stores
 
 import (
 	"cmp"
+	"time"
 
 	"dedupvol/internal/engine/access"
 	"dedupvol/internal/fault"
@@ -20,6 +21,8 @@ type Settings struct {
 	SingleHost bool
 	// VerifyDuplicates makes a write read a stored block before it shares that block.
 	VerifyDuplicates bool
+	// KeepDeleted is for how long what a deletion, a rollback or a shrink takes can be brought back.
+	KeepDeleted time.Duration
 	// Access says which client may use which volume. Its rules have a part of their own.
 	Access access.Policy
 
@@ -31,6 +34,7 @@ func (s *Settings) fields(f *wire.Fields) {
 	wire.Flag(f, 1, &s.SingleHost)
 	wire.Flag(f, 2, &s.VerifyDuplicates)
 	wire.Flag(f, 3, &s.Access.Restricted)
+	wire.Int(f, 4, &s.KeepDeleted)
 	s.unknown.Keep(f)
 }
 
@@ -38,6 +42,9 @@ func (s *Settings) fields(f *wire.Fields) {
 func (s *Settings) features() (features []wire.Feature) {
 	if s.VerifyDuplicates {
 		features = append(features, wire.VerifiedDuplicates)
+	}
+	if s.KeepDeleted > 0 {
+		features = append(features, wire.KeptDeletions)
 	}
 	if s.Access.Restricted {
 		features = append(features, wire.AccessRules)

@@ -24,9 +24,10 @@ const (
 	Replicas           Feature = "replicas"           // let clients see and write half a snapshot
 	AccessRules        Feature = "access-rules"       // let every client open every volume
 	RestrictedVolumes  Feature = "restricted-volumes" // let clients write a read-only volume, or pass its limits
+	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
 )
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes}, f)
+	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions}, f)
 }
