@@ -47,7 +47,7 @@ func converse(first, second *Pool, r ReplicationRequest, linkBytes int) (Replica
 	var there, back bytes.Buffer
 	ctx := context.Background()
 	resume, stop := iter.Pull(func(yield func(bool) bool) {
-		_ = second.ServeRemote(ctx, simLink{&there, &back, &linkBytes, func() bool { return yield(true) }}, RemoteLimits{})
+		_ = second.ServeRemote(ctx, simLink{&there, &back, &linkBytes, func() bool { return yield(true) }}, RemoteLimits{}, nil)
 	})
 	defer stop()
 	return first.Replicate(ctx, simLink{&back, &there, &linkBytes, func() bool {

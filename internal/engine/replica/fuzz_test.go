@@ -47,7 +47,7 @@ func serveAll(t *testing.T, streams ...[]byte) {
 	for _, stream := range streams {
 		var answer bytes.Buffer
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second/10) // it may ask for a low rate
-		_ = b.ServeRemote(ctx, duplex{bytes.NewReader(stream), &answer}, limits{Prefix: "a-"})
+		_ = b.ServeRemote(ctx, duplex{bytes.NewReader(stream), &answer}, limits{Prefix: "a-"}, nil)
 		if cancel(); bytes.Contains(answer.Bytes(), pooltest.Content(2)) {
 			t.Fatalf("%q obtained a block from outside the prefix", stream)
 		}

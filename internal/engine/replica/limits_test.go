@@ -101,11 +101,11 @@ func TestVerifyFindsAFalseSnapshot(t *testing.T) {
 	right, wrong := pooltest.Content(2), pooltest.Content(3)
 	rightHash, wrongHash := blake3.Sum256(right), blake3.Sum256(wrong)
 	forged := bytes.Replace(sent, right, wrong, 1)
-	if err := b.ServeRemote(t.Context(), duplex{bytes.NewReader(forged), io.Discard}, limits{}); !errors.Is(err, replica.ErrProtocol) {
+	if err := b.ServeRemote(t.Context(), duplex{bytes.NewReader(forged), io.Discard}, limits{}, nil); !errors.Is(err, replica.ErrProtocol) {
 		t.Fatalf("a block with a wrong fingerprint: %v", err)
 	}
 	b = newSite(t)
-	b.must(b.ServeRemote(t.Context(), duplex{bytes.NewReader(bytes.Replace(forged, rightHash[:], wrongHash[:], 1)), io.Discard}, limits{}))
+	b.must(b.ServeRemote(t.Context(), duplex{bytes.NewReader(bytes.Replace(forged, rightHash[:], wrongHash[:], 1)), io.Discard}, limits{}, nil))
 	if v := a.run(b, request{Verify: true}, limits{}, nil).Volumes; !slices.Equal(v[0].Differing, []string{"2"}) {
 		t.Errorf("%+v", v)
 	}

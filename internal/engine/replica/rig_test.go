@@ -190,7 +190,7 @@ func (s *site) try(other *site, r request, l limits, cutAt int) (replica.Report,
 	out, in := newPipe(cutAt), newPipe(math.MaxInt)
 	var group sync.WaitGroup
 	group.Go(func() {
-		_ = other.ServeRemote(s.Context(), duplex{out, in}, l) // the side that began learns of any failure
+		_ = other.ServeRemote(s.Context(), duplex{out, in}, l, nil) // the side that began learns of any failure
 		in.close()
 	})
 	r.All = len(r.Volumes) == 0
