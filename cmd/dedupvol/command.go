@@ -43,7 +43,7 @@ func commands() *command {
 		flags:    []cli.Flag{switchFlag("version", "print the version")},
 		children: []*command{
 			serveCommand(), statusCommand(), poolCommand(), deviceCommand(), volumeCommand(), snapshotCommand(),
-			accessCommand(), attachCommand(), detachCommand(), migrateCommand(), ownersCommand(), defragCommand(), gcCommand(),
+			replicateCommand(), remoteCommand(), accessCommand(), attachCommand(), detachCommand(), migrateCommand(), ownersCommand(), defragCommand(), gcCommand(),
 			checkCommand(), scrubCommand(), completionCommand(), manCommand(),
 		},
 	}

@@ -69,6 +69,8 @@ func checkValue(placeholder, value string) error {
 		return checkLimit(strings.TrimSuffix(placeholder, "|none"), value)
 	case "CLIENT":
 		return pool.Client(value).Check()
+	case "PREFIX":
+		return pool.CheckName(value)
 	case "START:END":
 		_, _, err := units.ParseRange(value)
 		return err

@@ -33,7 +33,7 @@ func volumeCommand() *command {
 			about: "SIZE and REFERENCED, the data that a volume maps, are counted before compression. EXCLUSIVE and USED are counted as stored, " +
 				"after compression: what deleting the volume alone would free, and what deleting it with its snapshots would. " +
 				"FRAGMENTED is the share of its blocks that do not lie just after the one before, from a sample. " +
-				"WRITERS is `one` after `dedupvol volume set --exclusive`.",
+				"WRITERS is `one` after `dedupvol volume set --exclusive`, and `replica` for a volume that only replication changes.",
 			examples: []string{"dedupvol volume list"},
 			run: func(in *invocation) error {
 				return listEvenIfIncomplete(in, control.ListVolumes, control.None{}, printVolumes)
@@ -60,7 +60,7 @@ func volumeCommand() *command {
 			examples: []string{"dedupvol volume resize vm --size 40G"},
 			flags:    sizeFlags(), required: []string{"size"},
 			run: resizeVolume,
-		}, volumeSetCommand(), importCommand(), exportCommand()},
+		}, volumeSetCommand(), promoteCommand(), importCommand(), exportCommand()},
 	}
 }
 
@@ -70,6 +70,9 @@ func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
 		writers := "any"
 		if v.Exclusive {
 			writers = "one"
+		}
+		if v.Replica {
+			writers = "replica"
 		}
 		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes), bytesText(v.UsedBytes),
 			strconv.Itoa(v.FragmentationPercent)+"%", strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))

@@ -45,12 +45,13 @@ func (s *Service) editBootEntries(edit func([]pooldir.BootEntry) []pooldir.BootE
 	return true, s.lock.SetBootEntries(after)
 }
 
-// moveBootEntries gives those of a volume and its snapshots to its new name, or
+// moveBootEntries gives those of some volumes and their snapshots to each volume's new name, or
 // drops them if that is "".
-func (s *Service) moveBootEntries(from, to string) error {
+func (s *Service) moveBootEntries(newNames map[string]string) error {
 	_, err := s.editBootEntries(func(entries []pooldir.BootEntry) (kept []pooldir.BootEntry) {
 		for _, entry := range entries {
-			if volume, _, _ := strings.Cut(entry.Export, "@"); volume == from {
+			from, _, _ := strings.Cut(entry.Export, "@")
+			if to, moved := newNames[from]; moved {
 				if to == "" {
 					continue
 				}

@@ -10,6 +10,13 @@ func (op Op[Q, R]) onlyReads(request Q) bool {
 		string(ListRules), string(History), string(PlanMigration), string(MigrationStatus), string(AddAtBoot), string(RemoveAtBoot):
 		return true
 	}
-	check, isCheck := any(request).(CheckOptions)
-	return isCheck && !check.Repair
+	switch r := any(request).(type) {
+	case CheckOptions:
+		return !r.Repair
+	case Replication:
+		return r.DryRun || !r.Pull && !r.Snapshot
+	case Remote:
+		return r.ReadOnly
+	}
+	return false
 }

@@ -62,6 +62,7 @@ func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	s.registerVolumes()
 	s.registerSnapshots()
 	s.registerStreams()
+	s.registerReplication()
 	return s
 }
 
@@ -163,10 +164,7 @@ func (s *Service) dispatch(ctx context.Context, conn net.Conn, w *wire, r reques
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if h.traits&uploads == 0 {
-		go func() {
-			_, _ = w.receive() // returns when the client cancels or is gone
-			cancel()
-		}()
+		go w.cancelOnHangUp(cancel)
 	}
 	if h.traits&settles != 0 && s.host.Settle != nil {
 		// One stuck request must not hang the command. After the timeout, its client counts as connected.

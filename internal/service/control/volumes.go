@@ -88,13 +88,13 @@ func (s *Service) registerVolumes() {
 		if err := p.DeleteVolume(d.Volume, d.Recursive, d.Seen); err != nil {
 			return None{}, err
 		}
-		return None{}, afterwards("deleted", s.moveBootEntries(d.Volume, ""))
+		return None{}, afterwards("deleted", s.moveBootEntries(map[string]string{d.Volume: ""}))
 	})
 	handle(s, RenameVolume, logged|settles, func(_ *call, n NewName) (pool.VolumeInfo, error) {
 		err := p.RenameVolume(n.Volume, n.Name)
 		if err == nil {
 			s.volumesChanged()
-			err = afterwards("renamed", s.moveBootEntries(n.Volume, n.Name))
+			err = afterwards("renamed", s.moveBootEntries(map[string]string{n.Volume: n.Name}))
 		}
 		return s.volumeInfo(n.Name), err
 	})

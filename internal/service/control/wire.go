@@ -14,6 +14,7 @@ package control
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -110,4 +111,10 @@ func sendJSON[T any](w *wire, kind frameKind, number int64, value T) error {
 		return err
 	}
 	return w.send(frame{kind, number, payload})
+}
+
+// cancelOnHangUp waits until a client that has nothing more to send cancels its call, or is gone.
+func (w *wire) cancelOnHangUp(cancel context.CancelFunc) {
+	_, _ = w.receive()
+	cancel()
 }
