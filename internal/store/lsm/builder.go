@@ -20,8 +20,8 @@ type builder struct {
 	pages   []byte // not yet written; the last one is being filled
 	used    int    // bytes of that last page
 	number  int    // pages begun in this run
-	fences  []Key
-	stamps  []Stamps
+	fences  []fence
+	groups  groupList
 	units   unitList
 }
 
@@ -46,7 +46,8 @@ func (b *builder) add(r *Record) error {
 	if b.run == nil {
 		b.run = &run{blob: b.table.store.Create(b.table.schema.Worth), id: b.table.random(), first: r.Key, stamps: anyStamp}
 		b.strip.rows, b.pages, b.number = 0, b.pages[:0], 0
-		b.fences, b.stamps, b.units.hashes = b.fences[:0], b.stamps[:0], b.units.hashes[:0]
+		b.fences, b.units.hashes = b.fences[:0], b.units.hashes[:0]
+		b.groups.reset()
 	} else if r.Key.Compare(&b.run.last) <= 0 {
 		return fmt.Errorf("%s: key %v does not follow %v", b.table.schema.Name, r.Key, b.run.last)
 	}
@@ -70,17 +71,25 @@ func (b *builder) endStrip() error {
 		if err := b.beginPage(); err != nil {
 			return err
 		}
-		b.fences = append(b.fences, stripKey(b.encoded, 0, len(b.encoded)))
+		b.endDataPage()
+		b.fences = append(b.fences, fence{first: stripKey(b.encoded, 0, len(b.encoded)), stamps: noStamp})
 	}
-	if column := b.table.schema.StampColumn; column != 0 {
-		if len(b.stamps) < len(b.fences) {
-			b.stamps = append(b.stamps, noStamp)
-		}
-		values, page := b.strip.column[column][:rows], &b.stamps[len(b.stamps)-1]
-		*page = page.join(Stamps{slices.Min(values), slices.Max(values)})
+	schema, page, stamps := &b.table.schema, &b.fences[len(b.fences)-1], anyStamp
+	if schema.StampColumn != 0 {
+		values := b.strip.column[schema.StampColumn][:rows]
+		stamps = Stamps{slices.Min(values), slices.Max(values)}
+	}
+	if page.stamps = page.stamps.join(stamps); schema.UnitGroups != 0 {
+		b.groups.add(schema, &b.strip, rows)
 	}
 	b.fill(b.encoded)
 	return nil
+}
+
+func (b *builder) endDataPage() {
+	if n := len(b.fences); n > 0 && b.table.schema.UnitGroups != 0 {
+		b.fences[n-1].listed = b.groups.endPage(&b.table.schema)
+	}
 }
 
 func (b *builder) fill(data []byte) {
@@ -119,16 +128,14 @@ func (b *builder) finish(runs []*run) ([]*run, error) {
 	if err := b.endStrip(); err != nil {
 		return runs, err
 	}
-	r.pages = b.number
-	f := &footer{fences: slices.Clone(b.fences), filter: newFilter(b.units.hashes)}
-	if len(b.stamps) > 0 {
-		f.stamps, r.stamps = slices.Clone(b.stamps), noStamp
-		for _, page := range f.stamps {
-			r.stamps = r.stamps.join(page)
-		}
+	b.endDataPage()
+	r.pages, r.stamps = b.number, noStamp
+	for _, page := range b.fences {
+		r.stamps = r.stamps.join(page.stamps)
 	}
+	filter, groups := newFilter(b.units.hashes), b.groups.filter()
 	if r.pages > footerlessPages {
-		for body := range slices.Chunk(f.encode(), bodyBytes) {
+		for body := range slices.Chunk(encodeFooter(b.fences, filter, groups), bodyBytes) {
 			if err := b.beginPage(); err != nil {
 				return runs, err
 			}
@@ -138,7 +145,7 @@ func (b *builder) finish(runs []*run) ([]*run, error) {
 	if err := b.write(); err != nil {
 		return runs, err
 	}
-	r.footer.Store(f)
+	r.footer.Store(newFooter(b.fences, filter, groups))
 	b.run = nil
 	return append(runs, r), nil
 }

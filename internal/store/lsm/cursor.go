@@ -5,8 +5,8 @@ import (
 	"sync"
 )
 
-// errWouldWait ends a scan that was asked not to wait.
-var errWouldWait = errors.New("a page is not in memory")
+// ErrWouldWait ends a scan that was asked not to wait.
+var ErrWouldWait = errors.New("a page is not in memory")
 
 // Cursor walks a key range of a view in order, giving the newest record of
 // each key. It must be closed before the view is released.
@@ -79,7 +79,7 @@ func (c *Cursor) open(runs []*run) {
 			continue
 		}
 		if c.noWait && r.footer.Load() == nil {
-			c.err = errWouldWait
+			c.err = ErrWouldWait
 			return
 		}
 		f, err := r.load(v.schema)

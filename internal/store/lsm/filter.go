@@ -43,8 +43,11 @@ func newFilter(hashes []uint64) *bloom.BloomFilter {
 	if len(hashes) < smallRunUnits {
 		unitBits = smallRunUnitBits
 	}
-	lines := len(hashes)*unitBits/filterLineBits + 1
-	f := filterOf(make([]uint64, lines*filterLineBits/64))
+	return sizedFilter(hashes, unitBits)
+}
+
+func sizedFilter(hashes []uint64, bitsEach int) *bloom.BloomFilter {
+	f := filterOf(make([]uint64, (len(hashes)*bitsEach/filterLineBits+1)*filterLineBits/64))
 	for _, h := range hashes {
 		for _, at := range locations(f, h) {
 			f.BitSet().Set(uint(at))

@@ -175,7 +175,7 @@ func FuzzRun(f *testing.F) {
 	for i := range uint64(20) {
 		s.add(&Record{Key: Key{i, mix(i)}, Value: [3]uint64{i * i}})
 	}
-	f.Add(s.encode(nil), (&footer{fences: []Key{{}}, filter: newFilter([]uint64{1})}).encode())
+	f.Add(s.encode(nil), encodeFooter([]fence{{listed: true}}, newFilter([]uint64{1}), newFilter([]uint64{2})))
 	table, memory := newTestTable(1)
 	f.Fuzz(func(t *testing.T, data, footer []byte) {
 		r := &run{blob: memory.Create(1), pages: 1, last: MaxKey}

@@ -3,6 +3,7 @@ package lsm
 import (
 	"encoding/binary"
 	"math/bits"
+	"sort"
 
 	"github.com/zeebo/xxh3"
 
@@ -215,4 +216,29 @@ func decodeColumn(values []uint64, page []byte, at, end int) int {
 		bit += width
 	}
 	return next
+}
+
+// floor returns the last row that is not after k, or -1.
+func (s *strip) floor(k *Key) int {
+	return sort.Search(s.rows, func(i int) bool {
+		c := &s.column
+		return (&Key{c[0][i], c[1][i], c[2][i], c[3][i]}).Compare(k) > 0
+	}) - 1
+}
+
+// stripFor returns the position of the last strip of a page that starts at or before k, or else 0.
+func stripFor(page []byte, k *Key) int {
+	var room [64]int
+	starts := room[:0]
+	for at, end := 0, stripEnd(page, 0); end != 0; at, end = end, stripEnd(page, end) {
+		starts = append(starts, at)
+	}
+	after := sort.Search(len(starts), func(i int) bool {
+		first := stripKey(page, starts[i], stripEnd(page, starts[i]))
+		return first.Compare(k) > 0
+	})
+	if after == 0 {
+		return 0
+	}
+	return starts[after-1]
 }

@@ -81,6 +81,9 @@ type Schema struct {
 	// StampColumn, unless 0, is a key column that says when a record was made.
 	// Runs and pages keep its range, so that a scan can pass over old ones.
 	StampColumn int
+	// UnitGroups, unless 0, says that a unit is so many consecutive values of the second key
+	// column. Runs then get what View.Floor needs.
+	UnitGroups uint64
 }
 
 // Stamps is a range of stamps, with both ends included.

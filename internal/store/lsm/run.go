@@ -1,14 +1,10 @@
 package lsm
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"sort"
 	"sync"
 	"sync/atomic"
-
-	"github.com/bits-and-blooms/bloom/v3"
 
 	"dedupvol/internal/store/blob"
 	"dedupvol/internal/store/redundancy"
@@ -20,6 +16,7 @@ import (
 //
 //	per data page, its first key as 4 uvarints | filter length in words, uvarint | words, u64 each
 //	count of stamp ranges: 0, or one for each data page | per range: least, greatest - least
+//	the group filter, like the first, if there is one | a bit for each page that it lists, as bytes
 //
 // The footer can be derived from the data pages. That is done when it is
 // damaged, and for a run so short that it is given none.
@@ -39,74 +36,6 @@ type run struct {
 }
 
 const footerlessPages = 2
-
-type footer struct {
-	fences []Key
-	stamps []Stamps // by page; nil if they are not known
-	filter *bloom.BloomFilter
-}
-
-func (f *footer) bytes() int64 {
-	return int64(len(f.fences))*32 + int64(len(f.stamps))*16 + int64(f.filter.Cap())/8
-}
-
-// page returns the last page that starts at or before k, or else the first.
-func (f *footer) page(k *Key) int {
-	return max(0, sort.Search(len(f.fences), func(i int) bool { return f.fences[i].Compare(k) > 0 })-1)
-}
-
-func (f *footer) encode() []byte {
-	var w wire.Writer
-	for _, k := range f.fences {
-		wire.Put(&w, k[:]...)
-	}
-	words := f.filter.BitSet().Words()
-	wire.Put(&w, len(words))
-	for _, word := range words {
-		w.Data = binary.LittleEndian.AppendUint64(w.Data, word)
-	}
-	wire.Put(&w, len(f.stamps))
-	for _, s := range f.stamps {
-		s.encode(&w)
-	}
-	return w.Data
-}
-
-func (s Stamps) encode(w *wire.Writer) { wire.Put(w, s.Least, s.Greatest-s.Least) }
-
-func getStamps(r *wire.Reader) Stamps {
-	least := wire.Get[uint64](r)
-	return Stamps{least, least + wire.Get[uint64](r)}
-}
-
-func getKey(r *wire.Reader) (k Key) {
-	for i := range k {
-		k[i] = wire.Get[uint64](r)
-	}
-	return k
-}
-
-func decodeFooter(data []byte, pages int) (*footer, error) {
-	r := wire.NewReader(data)
-	f := &footer{fences: make([]Key, pages)}
-	for i := range f.fences {
-		f.fences[i] = getKey(r)
-	}
-	words := make([]uint64, r.Count())
-	for i := range words {
-		words[i] = uint64(r.Uint32()) | uint64(r.Uint32())<<32
-	}
-	r.Require(len(words) > 0 && len(words)*64%filterLineBits == 0)
-	f.filter = filterOf(words)
-	// In format 1, zeroes or nothing follow.
-	if r.More() && r.Count() == pages {
-		f.stamps = make([]Stamps, pages)
-		for i := range f.stamps {
-			f.stamps[i] = getStamps(r)
-		}
-	}
-	return f, r.Err()
-}
 
 func (r *run) overlaps(low, high *Key) bool {
 	return r.first.Compare(high) <= 0 && r.last.Compare(low) >= 0
@@ -203,7 +132,7 @@ func (r *run) readFooter() (*footer, error) {
 
 func (r *run) deriveFooter(schema *Schema) (*footer, error) {
 	var (
-		f      footer
+		all    []fence
 		units  unitList
 		s      strip
 		record Record
@@ -217,7 +146,7 @@ func (r *run) deriveFooter(schema *Schema) (*footer, error) {
 		if end == 0 {
 			return nil, r.malformed(n)
 		}
-		f.fences = append(f.fences, stripKey(page, 0, end))
+		all = append(all, fence{first: stripKey(page, 0, end), stamps: anyStamp})
 		for at := 0; end != 0; at, end = end, stripEnd(page, end) {
 			if !s.decode(page, at, end) {
 				return nil, r.malformed(n)
@@ -228,8 +157,7 @@ func (r *run) deriveFooter(schema *Schema) (*footer, error) {
 			}
 		}
 	}
-	f.filter = newFilter(units.hashes)
-	return &f, nil
+	return newFooter(all, newFilter(units.hashes), nil), nil
 }
 
 // unitList collects the hashes of the distinct units of sorted keys.

@@ -11,7 +11,7 @@ type runCursor struct {
 	age    int // higher is newer
 
 	run      *run
-	footer   *footer
+	fences   fenceReader
 	high     Key
 	stamps   Stamps
 	noWait   bool
@@ -33,18 +33,20 @@ var runCursors = sync.Pool{New: func() any { return &runCursor{buffer: make([]by
 
 func newRunCursor(r *run, f *footer, hidden deletionVector, high *Key) *runCursor {
 	c := runCursors.Get().(*runCursor)
-	c.run, c.footer, c.hidden, c.high, c.lastPage = r, f, hidden, *high, f.page(high)
+	c.fences.reset(&f.fences)
+	c.run, c.hidden, c.high, c.lastPage = r, hidden, *high, c.fences.find(high)
 	c.buffer, c.readPages, c.err = c.buffer[:0], 1, nil
 	return c
 }
 
 func (c *runCursor) close() {
-	c.run, c.footer, c.hidden = nil, nil, nil
+	c.run, c.hidden = nil, nil
+	c.fences.reset(nil)
 	runCursors.Put(c)
 }
 
 func (c *runCursor) turnTo(number int) bool {
-	for ; number <= c.lastPage && c.footer.stamps != nil && !c.footer.stamps[number].overlaps(c.stamps); number++ {
+	for ; number <= c.lastPage && c.stamps != anyStamp && !c.fences.at(number).stamps.overlaps(c.stamps); number++ {
 		c.readPages = 1
 	}
 	if number > c.lastPage {
@@ -56,7 +58,7 @@ func (c *runCursor) turnTo(number int) bool {
 		if !c.noWait {
 			c.err = c.run.read(c.buffer, number)
 		} else if c.buffer = c.buffer[:pageBytes]; !c.run.tryRead(c.buffer, number) {
-			c.err = errWouldWait
+			c.err = ErrWouldWait
 		}
 		if c.err != nil {
 			return false
@@ -87,20 +89,10 @@ func (c *runCursor) step() bool {
 
 // locate moves to the first record at or after k, hidden or not.
 func (c *runCursor) locate(k *Key) bool {
-	if k.Compare(&c.high) > 0 || !c.turnTo(c.footer.page(k)) {
+	if k.Compare(&c.high) > 0 || !c.turnTo(c.fences.find(k)) {
 		return false
 	}
-	for at := stripEnd(c.page, 0); at != 0; {
-		end := stripEnd(c.page, at)
-		if end == 0 {
-			break
-		}
-		if first := stripKey(c.page, at, end); first.Compare(k) > 0 {
-			break
-		}
-		c.next, at = at, end
-	}
-	c.row = stripRows
+	c.next, c.row = stripFor(c.page, k), stripRows
 	for c.step() {
 		if c.record.Key.Compare(k) >= 0 {
 			return true
