@@ -33,7 +33,7 @@ UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
-	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space bench-replicate install uninstall dist clean
+	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space bench-fleet bench-replicate install uninstall dist clean
 # `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
 ifndef SIDE_BY_SIDE
 .NOTPARALLEL:
@@ -104,7 +104,7 @@ soak:
 bench: build
 	$(GO) run ./integration/bench peers $(ARGS)
 
-bench-backlog bench-migrate bench-clean bench-scale bench-read bench-space bench-replicate: bench-%: build
+bench-backlog bench-migrate bench-clean bench-scale bench-read bench-space bench-fleet bench-replicate: bench-%: build
 	$(GO) run ./integration/bench $* $(ARGS)
 
 install: $(BINARY)

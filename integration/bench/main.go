@@ -25,6 +25,7 @@ type bench struct {
 	binary, dir, plots, only string
 	store                    string
 	rounds, shrink           int
+	limits                   bool
 	undo                     []func()
 }
 
@@ -50,10 +51,10 @@ func main() {
 	}
 	suites := map[string]func(*bench){
 		"peers": (*bench).peers, "backlog": (*bench).backlog, "migrate": (*bench).migrate, "clean": (*bench).clean, "scale": (*bench).scale,
-		"read": (*bench).read, "space": (*bench).space, "replicate": (*bench).replicate,
+		"read": (*bench).read, "space": (*bench).space, "fleet": (*bench).fleet, "replicate": (*bench).replicate,
 	}
 	if len(os.Args) < 2 || suites[os.Args[1]] == nil {
-		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space|replicate [flags]")
+		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space|fleet|replicate [flags]")
 	}
 	var b bench
 	flags := flag.NewFlagSet(os.Args[1], flag.ExitOnError)
@@ -62,6 +63,7 @@ func main() {
 	flags.StringVar(&b.plots, "plots", "docs/plots", "where plots go")
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
 	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster")
+	flags.BoolVar(&b.limits, "limits", false, "for peers: in place of the peers, a pool that has an access rule and a quota")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
 	flags.IntVar(&b.shrink, "shrink", 1, "for replicate: divide the snapshots and the large volumes by this, for a trial")
 	_ = flags.Parse(os.Args[2:]) // exits on an error

@@ -68,9 +68,12 @@ func peerJobs(image func() string) []peerJob {
 }
 
 func (b *bench) startPeer(name string) *server {
-	if name == "dedupvol" {
+	if name == "dedupvol" || name == limitedPeer {
 		s := b.newPool(32*gib, false)
 		s.createVolume("disk", peerDiskBytes)
+		if name == limitedPeer {
+			s.limit("disk")
+		}
 		return s
 	}
 	s := b.newServer()
@@ -101,34 +104,46 @@ func (b *bench) image() string {
 	return image
 }
 
+// peerFigures has each round's figure, by the server's name and the job's key.
+type peerFigures map[[2]string][]float64
+
+// runPeerJobs adds one round on a new server to results, and its processor time for each block to costs.
+func (b *bench) runPeerJobs(name string, jobs []peerJob, results, costs peerFigures) {
+	s := b.startPeer(name)
+	defer s.remove()
+	for _, job := range jobs {
+		if key := [2]string{name, job.key}; b.wants(job.key) && (name != "nbdkit null" || !job.storing) {
+			if job.key == "write" {
+				s.touchMemory()
+			}
+			cpu := s.cpuTime()
+			result := job.measure(s)
+			if results[key] = append(results[key], result); job.blocks != nil {
+				costs[key] = append(costs[key], (s.cpuTime()-cpu).Seconds()*1e6/job.blocks(result))
+			}
+			log.Printf("round %d, %s, %s: %s", len(results[key]), name, job.key, number(result))
+		}
+	}
+}
+
 func (b *bench) peers() {
 	names, jobs := []string{"dedupvol", "nbdkit file", "qemu-nbd qcow2", "nbdkit null"}, peerJobs(b.image)
 	if b.wants("copyin") {
 		b.image()
 	}
-	results, costs := map[[2]string][]float64{}, map[[2]string][]float64{}
+	if b.limits {
+		b.costOfLimits(jobs)
+		return
+	}
+	results, costs := peerFigures{}, peerFigures{}
 	var disk []float64
-	for round := range b.rounds {
+	for range b.rounds {
 		if path := filepath.Join(b.dir, "direct"); b.wants("write") {
 			disk = append(disk, fioDirect(path, "--rw=write --bs=1m --iodepth=8 --size=1g").mibPerSecond())
 			check(os.Remove(path))
 		}
 		for _, name := range names {
-			s := b.startPeer(name)
-			for _, job := range jobs {
-				if key := [2]string{name, job.key}; b.wants(job.key) && (name != "nbdkit null" || !job.storing) {
-					if job.key == "write" {
-						s.touchMemory()
-					}
-					cpu := s.cpuTime()
-					results[key] = append(results[key], job.measure(s))
-					if job.blocks != nil {
-						costs[key] = append(costs[key], (s.cpuTime()-cpu).Seconds()*1e6/job.blocks(results[key][round]))
-					}
-					log.Printf("round %d, %s, %s: %s", round+1, name, job.key, number(results[key][round]))
-				}
-			}
-			s.remove()
+			b.runPeerJobs(name, jobs, results, costs)
 		}
 	}
 	header(append(append([]string{"Job"}, names...), "To the faster peer", "To nbdkit null")...)
