@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -26,8 +27,8 @@ func volumeSetCommand() *command {
 		flags: []cli.Flag{
 			switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that"),
 			switchFlag("read-only", "refuse all changes to its content; --read-only=false undoes that"),
-			textFlag("max-iops", "let at most `N|none` requests start in a second"),
-			textFlag("max-rate", "let at most `SIZE|none` be read and written in a second"),
+			textFlag("max-iops", "the most requests that may start in a second, as `N|none`"),
+			textFlag("max-rate", "the most bytes that may be read and written in a second, as `SIZE|none`"),
 		},
 		run: setVolume,
 	}
@@ -53,6 +54,9 @@ func (in *invocation) optionalLimit(flag string) *int64 {
 func checkLimit(placeholder, value string) error {
 	if value == "none" {
 		return nil
+	}
+	if value == "0" {
+		return errors.New("a limit must be more than 0; for no limit, write none")
 	}
 	if err := cmp.Or(checkValue(placeholder, value), checkValue("SIZE", value)); err != nil {
 		return fmt.Errorf("%w; for no limit, write none", err)
