@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync/atomic"
 
@@ -113,13 +114,14 @@ func (d *Disk) Snapshots() (infos []SnapshotInfo) {
 func (d *Disk) ID() string { return d.core.id(d.ancestry[0], d.shrinks) }
 
 func (c *Core) id(v snapshot.Version, shrinks int64) string {
-	id := fmt.Sprintf("%v-%d", c.stores.PoolID, v.Line)
+	id := append(make([]byte, 0, 80), c.stores.PoolID.String()...) // without fmt, since a listing holds names meanwhile
+	id = strconv.AppendUint(append(id, '-'), uint64(v.Line), 10)
 	if v.CP != snapshot.Head {
-		id += fmt.Sprint("-", v.CP)
+		id = strconv.AppendUint(append(id, '-'), uint64(v.CP), 10)
 	} else if shrinks > 0 {
-		id += fmt.Sprint(".", shrinks)
+		id = strconv.AppendInt(append(id, '.'), shrinks, 10)
 	}
-	return id
+	return string(id)
 }
 
 // Exclusive reports whether d's volume admits only one writing client.

@@ -84,15 +84,21 @@ func (c *Core) Volumes() []VolumeInfo {
 func (c *Core) Snapshots(volume string) ([]SnapshotInfo, error) {
 	c.names.Lock()
 	defer c.names.Unlock()
-	volumes := c.catalog.Volumes(false)
-	if volume != "" {
+	var volumes []*catalog.Volume
+	if volume == "" {
+		volumes = c.catalog.Volumes(false)
+	} else {
 		v, err := c.catalog.Volume(volume)
 		if err != nil {
 			return nil, err
 		}
 		volumes = []*catalog.Volume{v}
 	}
-	infos := []SnapshotInfo{}
+	total := 0
+	for _, v := range volumes {
+		total += len(v.Snapshots)
+	}
+	infos := make([]SnapshotInfo, 0, total)
 	for _, v := range volumes {
 		for _, s := range v.Snapshots {
 			infos = append(infos, c.snapshotInfo(s))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"strings"
 
 	"dedupvol/internal/pool"
@@ -29,13 +30,13 @@ func (backend) Open(string) (nbdserver.Export, error) { return nil, errNoPeer }
 func (b backend) ListFor(peer nbdserver.Peer) ([]string, error) {
 	c, policy := credentialsOf(peer, b.roster.poolOwner), b.pool.Policy()
 	names := b.roster.grantedVolumes(c, policy)
-	snapshots, err := b.pool.Snapshots("")
-	for _, snapshot := range snapshots {
-		if c.right(policy, snapshot.Volume) >= pool.MayRead {
-			names = append(names, snapshot.Volume+"@"+snapshot.Name)
+	for _, volume := range slices.Clone(names) {
+		snapshots, _ := b.pool.Snapshots(volume) // none if it has just been deleted or renamed
+		for _, snapshot := range snapshots {
+			names = append(names, volume+"@"+snapshot.Name)
 		}
 	}
-	return names, err
+	return names, nil
 }
 
 // export is a disk with a dirty bitmap for each snapshot of its volume.

@@ -24,6 +24,7 @@ package label
 import (
 	"bytes"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -66,7 +67,10 @@ func (e NewerError) Error() string {
 // PoolID tells pools apart.
 type PoolID [2]uint64
 
-func (id PoolID) String() string { return fmt.Sprintf("%016x%016x", id[0], id[1]) }
+func (id PoolID) String() string {
+	var room [16]byte
+	return hex.EncodeToString(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(room[:0], id[0]), id[1]))
+}
 
 // Label identifies a device.
 type Label struct {

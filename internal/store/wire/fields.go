@@ -1,6 +1,10 @@
 package wire
 
-import "time"
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+)
 
 // Since format 3, each structure that may grow ends in tagged fields:
 //
@@ -33,9 +37,17 @@ type Fields struct {
 
 // Fields appends the fields that list names.
 func (w *Writer) Fields(list func(*Fields)) {
-	var f Fields
+	f, start := Fields{out: *w}, len(w.Data)
 	list(&f)
-	w.Bytes(f.out.Data)
+	*w = f.out
+	w.insertLength(start)
+}
+
+// insertLength puts their length before the bytes from start on. Fields are written in place
+// and not in buffers of their own, since writers wait while the catalog is encoded.
+func (w *Writer) insertLength(start int) {
+	var room [binary.MaxVarintLen64]byte
+	w.Data = slices.Insert(w.Data, start, binary.AppendUvarint(room[:0], uint64(len(w.Data)-start))...)
 }
 
 // Fields reads what Writer.Fields wrote. It leaves alone the fields that are not stored,
@@ -51,10 +63,10 @@ func (r *Reader) Fields(list func(*Fields)) {
 // field calls write, unless the field is zero, or else read, if the field is stored.
 func (f *Fields) field(tag Tag, zero bool, write func(*Writer), read func(*Reader)) {
 	if f.reader == nil && !zero {
-		var value Writer
-		write(&value)
 		Put(&f.out, tag)
-		f.out.Bytes(value.Data)
+		start := len(f.out.Data)
+		write(&f.out)
+		f.out.insertLength(start)
 	}
 	for f.reader != nil && f.reader.More() {
 		next := *f.reader
@@ -77,7 +89,7 @@ func Int[T integer](f *Fields, tag Tag, v *T) {
 
 // Text is a field that holds a string.
 func Text[T ~string](f *Fields, tag Tag, v *T) {
-	f.field(tag, *v == "", func(w *Writer) { w.Data = []byte(*v) }, func(r *Reader) { *v = T(r.data) })
+	f.field(tag, *v == "", func(w *Writer) { w.Data = append(w.Data, *v...) }, func(r *Reader) { *v = T(r.data) })
 }
 
 // Flag is a field that is true if it is stored.
