@@ -43,6 +43,10 @@ func TestFailuresHaveCodes(t *testing.T) {
 	r.serve()
 	r.dial("vm")
 	r.failsWith("in_use", "volume", "delete", "vm")
+	r.ok("snapshot", "create", "vm@kept")
+	r.ok("snapshot", "hold", "vm@kept")
+	r.failsWith("held", "snapshot", "delete", "vm@kept")
+	r.failsWith("held", "volume", "delete", "--recursive", "vm")
 }
 
 func TestAFailureJoinsNoOtherOutput(t *testing.T) {

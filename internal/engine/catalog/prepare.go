@@ -217,7 +217,7 @@ func (c *Catalog) checkUnused(name string) error {
 func checkDeletable(images ...*Image) error {
 	for _, i := range images {
 		if i.Held {
-			return fault.Newf(fault.ErrBusy, "cannot delete %q: it is held; run `dedupvol snapshot release %[1]s` first", i.Export())
+			return fault.Newf(fault.ErrHeld, "cannot delete %q: it is held; run `dedupvol snapshot release %[1]s` first", i.Export())
 		}
 	}
 	return CheckClosed("delete", images...)
