@@ -15,7 +15,8 @@ import (
 //
 // Format 1 lacks exclusive, shrinks, used bytes, fragmentation, held and overhang.
 func (c *Catalog) Encode() []byte {
-	var w wire.Writer
+	const usualImageBytes = 96 // writers wait meanwhile, so the buffer should not have to grow
+	w := wire.Writer{Data: make([]byte, 0, usualImageBytes*len(c.images))}
 	wire.Put(&w, len(c.volumes))
 	for _, v := range slices.Concat(c.Volumes(false), c.Volumes(true), c.kept) {
 		v.encode(&w)
