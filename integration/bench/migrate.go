@@ -115,6 +115,10 @@ func (b *bench) btrfsRemove(snapshots int) float64 {
 }
 
 func (b *bench) migrate() {
+	if b.beside != "" {
+		b.compareDrains()
+		return
+	}
 	if b.wants("copy") {
 		var copies []float64
 		rate, bytes := b.drainable(50).drainRate(func(bytes float64) { copies = append(copies, b.directWrite(int64(bytes))) })

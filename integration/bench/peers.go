@@ -67,14 +67,15 @@ func peerJobs(image func() string) []peerJob {
 	}
 }
 
+func (b *bench) startDedupvol() *server {
+	s := b.newPool(32*gib, false)
+	s.createVolume("disk", peerDiskBytes)
+	return s
+}
+
 func (b *bench) startPeer(name string) *server {
-	if name == "dedupvol" || name == limitedPeer {
-		s := b.newPool(32*gib, false)
-		s.createVolume("disk", peerDiskBytes)
-		if name == limitedPeer {
-			s.limit("disk")
-		}
-		return s
+	if name == "dedupvol" {
+		return b.startDedupvol()
 	}
 	s := b.newServer()
 	disk, socket := s.path("disk"), s.path("nbd.sock")
@@ -108,8 +109,7 @@ func (b *bench) image() string {
 type peerFigures map[[2]string][]float64
 
 // runPeerJobs adds one round on a new server to results, and its processor time for each block to costs.
-func (b *bench) runPeerJobs(name string, jobs []peerJob, results, costs peerFigures) {
-	s := b.startPeer(name)
+func (b *bench) runPeerJobs(name string, s *server, jobs []peerJob, results, costs peerFigures) {
 	defer s.remove()
 	for _, job := range jobs {
 		if key := [2]string{name, job.key}; b.wants(job.key) && (name != "nbdkit null" || !job.storing) {
@@ -131,8 +131,8 @@ func (b *bench) peers() {
 	if b.wants("copyin") {
 		b.image()
 	}
-	if b.limits {
-		b.costOfLimits(jobs)
+	if pair := b.variants(); pair != nil {
+		b.compareVariants(pair, jobs)
 		return
 	}
 	results, costs := peerFigures{}, peerFigures{}
@@ -143,7 +143,7 @@ func (b *bench) peers() {
 			check(os.Remove(path))
 		}
 		for _, name := range names {
-			b.runPeerJobs(name, jobs, results, costs)
+			b.runPeerJobs(name, b.startPeer(name), jobs, results, costs)
 		}
 	}
 	header(append(append([]string{"Job"}, names...), "To the faster peer", "To nbdkit null")...)

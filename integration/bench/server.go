@@ -24,6 +24,7 @@ import (
 // server is an NBD server with a directory of its own.
 type server struct {
 	*bench
+	binary    string // the build of dedupvol that it was made with
 	dir       string
 	command   []string
 	process   *exec.Cmd
@@ -32,7 +33,7 @@ type server struct {
 }
 
 func (b *bench) newServer() *server {
-	s := &server{bench: b, dir: must(os.MkdirTemp(b.dir, "s"))}
+	s := &server{bench: b, binary: b.binary, dir: must(os.MkdirTemp(b.dir, "s"))}
 	b.undo = append(b.undo, func() { s.stop(syscall.SIGKILL) })
 	return s
 }
