@@ -46,7 +46,7 @@ func TestCopyToolsRoundTrip(t *testing.T) {
 	// Noise, a hole, text, the noise again, and a tail that ends inside a block.
 	image := slices.Concat(randomBytes(1, 16*mib), make([]byte, 16*mib), []byte(strings.Repeat("compress me\n", 1<<20)),
 		randomBytes(1, 16*mib), randomBytes(2, 1536))
-	for _, compression := range []string{"s2", "zstd", "none"} {
+	for _, compression := range []string{"minlz", "s2", "zstd", "none"} {
 		t.Run(compression, func(t *testing.T) {
 			p := newPool(t, 2, 256*mib, "--compression", compression)
 			source := writeFile(t, p.path("image"), image)

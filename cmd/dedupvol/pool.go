@@ -17,7 +17,7 @@ import (
 	"dedupvol/internal/store/device"
 )
 
-func compressionMethods() []string { return []string{"s2", "zstd", "none"} }
+func compressionMethods() []string { return []string{"minlz", "s2", "zstd", "none"} }
 
 func poolCommand() *command {
 	return &command{
@@ -28,7 +28,7 @@ func poolCommand() *command {
 			about:    "The devices are named dev1, dev2 and so on. No volume is made. " + copiesRules + "\n\n" + admissionRules,
 			examples: []string{"dedupvol pool create --copies 2 /dev/sdb /dev/sdc", "dedupvol pool create --compression zstd --size 100G /srv/pool.img"},
 			flags: append([]cli.Flag{
-				textFlag("compression", "compress blocks by `METHOD`: s2 (default), zstd or none"),
+				textFlag("compression", "compress blocks by `METHOD`: minlz (default), s2, zstd or none"),
 				textFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
 			}, admissionFlags()...),
 			run: createPool,

@@ -24,7 +24,7 @@ func poolSetCommand() *command {
 		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd"},
 		flags: []cli.Flag{
 			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
-			textFlag("compression", "compress new blocks by `METHOD`: s2, zstd or none"),
+			textFlag("compression", "compress new blocks by `METHOD`: minlz, s2, zstd or none"),
 			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
 			switchFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
 			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
@@ -41,7 +41,7 @@ func (in *invocation) poolSettings() (s control.Settings, err error) {
 		}
 	}
 	if s.Compression = in.flags.String("compression"); s.Compression != "" && !slices.Contains(compressionMethods(), s.Compression) {
-		return s, usagef("--compression: %q is not s2, zstd or none", s.Compression)
+		return s, usagef("--compression: %q is not minlz, s2, zstd or none", s.Compression)
 	}
 	if in.flags.IsSet("multihost") {
 		s.Multihost = new(in.flags.Bool("multihost"))

@@ -16,8 +16,14 @@ func (p *Pool) SetCopies(ctx context.Context, copies int, progress Progress) err
 	return p.protector.ConvertTo(job, copies)
 }
 
-// SetCompression changes what new blocks get: "s2", "zstd" or "none".
+// SetCompression changes what new blocks get: "minlz", "s2", "zstd" or "none".
 func (p *Pool) SetCompression(method string) error {
+	// Writers see a setting before its checkpoint is durable, so the feature takes one of its own.
+	if block.Compression(method) == block.MinLZ {
+		if err := p.core.ChangeSettings(func(s *stores.Settings) { s.MayHoldMinLZ = true }); err != nil {
+			return err
+		}
+	}
 	return p.core.ChangeSettings(func(s *stores.Settings) { s.Compression = block.Compression(method) })
 }
 

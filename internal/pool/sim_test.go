@@ -152,7 +152,7 @@ func newSim(seed uint64) *sim {
 	for range devices {
 		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes*int64(copies)/int64(devices)+4096)))
 	}
-	if err := Create(s.members(), Config{Copies: copies, Compression: pick(s, []string{"s2", "s2", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
+	if err := Create(s.members(), Config{Copies: copies, Compression: pick(s, []string{"minlz", "minlz", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s

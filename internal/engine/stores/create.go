@@ -23,7 +23,7 @@ const (
 
 // Config is what is fixed when a pool is made.
 type Config struct {
-	// Compression is "s2" (also if empty), "zstd" or "none".
+	// Compression is "minlz" (also if empty), "s2", "zstd" or "none".
 	Compression string
 	// Copies is on how many devices everything lies: 1 (also if 0), 2 or 3.
 	Copies int
@@ -34,7 +34,8 @@ type Config struct {
 // Create makes a pool of devices, named dev1, dev2 and so on. It does not look
 // at what they held, and does not close them.
 func Create(offers []members.Offer, config Config) error {
-	settings := Settings{Compression: cmp.Or(block.Compression(config.Compression), block.S2)}
+	settings := Settings{Compression: cmp.Or(block.Compression(config.Compression), block.MinLZ)}
+	settings.MayHoldMinLZ = settings.Compression == block.MinLZ
 	if err := settings.check(); err != nil {
 		return err
 	}

@@ -14,6 +14,11 @@ import (
 type Settings struct {
 	// Compression is what new blocks get.
 	Compression block.Compression
+	// MayHoldMinLZ announces that feature. A checkpoint must have stored it before Compression
+	// becomes MinLZ, and it is never cleared, since such blocks may stay for good.
+	MayHoldMinLZ bool
+	// NoAutoRecompress keeps an idle server from packing cold segments by itself.
+	NoAutoRecompress bool
 	// NoAutoDefrag keeps a server from laying out scattered ranges by itself.
 	NoAutoDefrag bool
 	// SingleHost says that no other host can reach the devices, so that an idle pool need
@@ -35,6 +40,8 @@ func (s *Settings) fields(f *wire.Fields) {
 	wire.Flag(f, 2, &s.VerifyDuplicates)
 	wire.Flag(f, 3, &s.Access.Restricted)
 	wire.Int(f, 4, &s.KeepDeleted)
+	wire.Flag(f, 5, &s.MayHoldMinLZ)
+	wire.Flag(f, 6, &s.NoAutoRecompress)
 	s.unknown.Keep(f)
 }
 
@@ -49,12 +56,15 @@ func (s *Settings) features() (features []wire.Feature) {
 	if s.Access.Restricted {
 		features = append(features, wire.AccessRules)
 	}
+	if s.MayHoldMinLZ {
+		features = append(features, wire.MinLZBlocks)
+	}
 	return features
 }
 
 func (s *Settings) check() error {
 	if !s.Compression.Valid() {
-		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use s2, zstd or none", s.Compression)
+		return fault.Newf(fault.ErrInvalid, "unknown compression %q; use minlz, s2, zstd or none", s.Compression)
 	}
 	return nil
 }

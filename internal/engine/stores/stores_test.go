@@ -42,7 +42,7 @@ func newPool(t testing.TB, copies int) (disks []*simdisk.Disk) {
 	for machine := simdisk.NewMachine(1); len(disks) < 2; {
 		disks = append(disks, machine.NewDisk(4<<20))
 	}
-	must(t, Create(offer(disks...), Config{Copies: copies, Tuning: tuning()}))
+	must(t, Create(offer(disks...), Config{Copies: copies, Compression: "s2", Tuning: tuning()}))
 	return disks
 }
 

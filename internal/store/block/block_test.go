@@ -41,7 +41,7 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 		"repeated half":      {bytes.Repeat(randomBlock(3)[:2048], 2), true},
 		"random with a tail": {append(randomBlock(4)[:Size-512], make([]byte, 512)...), true},
 	} {
-		for _, compression := range []Compression{S2, Zstd, None} {
+		for _, compression := range []Compression{MinLZ, S2, Zstd, None} {
 			stored, out := codec.Encode(make([]byte, ScratchBytes), c.plain, compression), randomBlock(9)
 			if shrank := len(stored) < Size; shrank != (c.shrinks && compression != None) {
 				t.Errorf("%s with %s takes %d bytes", name, compression, len(stored))
@@ -57,7 +57,7 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 }
 
 func FuzzUnpack(f *testing.F) {
-	for _, c := range []Compression{S2, Zstd} {
+	for _, c := range []Compression{MinLZ, S2, Zstd} {
 		f.Add(codec.Encode(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4), c))
 	}
 	f.Fuzz(func(t *testing.T, stored []byte) {

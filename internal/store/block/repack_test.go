@@ -47,7 +47,7 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 		blocks = append(blocks, cut, few)
 	}
 	var workers sync.WaitGroup
-	for _, compression := range []Compression{S2, Zstd, None} {
+	for _, compression := range []Compression{MinLZ, S2, Zstd, None} {
 		workers.Go(func() {
 			out, scratch := randomBlock(9), make([]byte, ScratchBytes)
 			for i, plain := range blocks {
@@ -73,7 +73,7 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 
 func TestIsZstdIsNotMisledByContent(t *testing.T) {
 	plain := bytes.Repeat([]byte(zstdMagic), Size/len(zstdMagic))
-	for _, compression := range []Compression{S2, Zstd, None} {
+	for _, compression := range []Compression{MinLZ, S2, Zstd, None} {
 		if got := isZstd(codec.Encode(make([]byte, ScratchBytes), plain, compression)); got != (compression == Zstd) {
 			t.Errorf("IsZstd is %v for a block packed with %s", got, compression)
 		}
@@ -85,5 +85,41 @@ func BenchmarkRepack(b *testing.B) {
 	b.SetBytes(Size)
 	for i := 0; b.Loop(); i++ {
 		codec.Shrink(scratch, blocks[i%len(blocks)], blocks[i%len(blocks)])
+	}
+}
+
+func TestOnlyAPoolThatIsSetToMinLZImportsIt(t *testing.T) {
+	plain := bytes.Repeat([]byte("sixteen bytes.. "), Size/16)
+	exported := codec.Export(nil, plain, codec.Encode(make([]byte, ScratchBytes), plain, MinLZ))
+	for _, method := range []Compression{MinLZ, S2, Zstd, None} {
+		stored := codec.Import(make([]byte, ScratchBytes), plain, exported, method)
+		if err := codec.Verify(make([]byte, Size), stored, Sum(plain)); err != nil || isMinLZ(stored) != (method == MinLZ) {
+			t.Errorf("a pool that is set to %s stores %x: %v", method, stored[:8], err)
+		}
+	}
+}
+
+func BenchmarkCodec(b *testing.B) {
+	blocks, scratch, out := programBlocks(b), make([]byte, ScratchBytes), make([]byte, Size)
+	for _, method := range []Compression{MinLZ, S2, Zstd} {
+		var stored [][]byte
+		total := 0
+		for _, plain := range blocks {
+			stored = append(stored, bytes.Clone(codec.Encode(scratch, plain, method)))
+			total += len(stored[len(stored)-1])
+		}
+		b.Run(string(method)+"/encode", func(b *testing.B) {
+			for i := 0; b.Loop(); i++ {
+				codec.Encode(scratch, blocks[i%len(blocks)], method)
+			}
+			b.ReportMetric(float64(total)/float64(len(blocks)), "stored-B/op")
+		})
+		b.Run(string(method)+"/decode", func(b *testing.B) {
+			for i := 0; b.Loop(); i++ {
+				if err := codec.Decode(out, stored[i%len(stored)]); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
 	}
 }

@@ -25,9 +25,10 @@ const (
 	AccessRules        Feature = "access-rules"       // let every client open every volume
 	RestrictedVolumes  Feature = "restricted-volumes" // let clients write a read-only volume, or pass its limits
 	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
+	MinLZBlocks        Feature = "minlz"              // take sound blocks for damaged ones
 )
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions}, f)
+	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
 }
