@@ -72,13 +72,6 @@ func setVolume(in *invocation) error {
 	if request == (control.VolumeSettings{Export: request.Export}) {
 		return usagef("give a setting to change, such as --exclusive or --read-only")
 	}
-	if request != (control.VolumeSettings{Export: request.Export, Exclusive: request.Exclusive}) {
-		// The server of an earlier release would ignore the other settings, and turn
-		// --exclusive off. It refuses this operation, and says to restart it.
-		if _, err := call(in, control.ListRules, control.None{}); err != nil {
-			return err
-		}
-	}
 	return perform(in, control.SetVolume, request, func(w io.Writer, v pool.VolumeInfo) {
 		switch {
 		case request.Exclusive == nil:

@@ -170,6 +170,10 @@ type streams struct {
 }
 
 func (op Op[Q, R]) stream(ctx context.Context, c *Client, request Q, s streams) (result R, err error) {
+	if err := op.checkServer(ctx, c, request); err != nil {
+		return result, err
+	}
+	presetAnswer(&result)
 	onlyReads := op.onlyReads(request)
 	try := func() error {
 		conn, err := c.connect(ctx, onlyReads)
