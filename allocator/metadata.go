@@ -35,13 +35,13 @@ func (a *Allocator) ClaimMetadata(e Extent) error {
 func (a *Allocator) TakeMetadata(bytes int64, avoid DeviceID) (Extent, bool) {
 	a.mu.Lock()
 	defer a.unlock()
-	return a.takeMetadata(bytes, func(d DeviceID) bool { return d != avoid }, false)
+	return a.takeMetadata(bytes, func(d DeviceID) bool { return d != avoid }, nil, false)
 }
 
 // takeMetadata takes pages on a device that apart accepts or, failing that, on any. To
-// get such a device it uses a segment of the reserve only if needed is set.
-func (a *Allocator) takeMetadata(bytes int64, apart func(DeviceID) bool, needed bool) (Extent, bool) {
-	for _, allowed := range []func(DeviceID) bool{a.withoutSlow(apart), apart, nil} {
+// get such a device it uses a segment of the reserve only if needed is set. It tries those of class first.
+func (a *Allocator) takeMetadata(bytes int64, apart, class func(DeviceID) bool, needed bool) (Extent, bool) {
+	for _, allowed := range append(a.inOrder(apart, class), nil) {
 		e, ok := a.spare.open.first(emptiest(a.spare.open, allowed))
 		if !ok {
 			if e, ok = a.nextSegment(allowed); !ok || allowed != nil && !needed && a.countAvailable() <= 0 {
@@ -101,11 +101,17 @@ func (a *Allocator) leavesReserve(spare map[DeviceID]int64, shrunk DeviceID) boo
 // there is room. All have the same length, from a page up to bytes. It may use the
 // reserve.
 func (a *Allocator) TakeMetadataCopies(bytes int64, copies int) (taken []Extent, ok bool) {
+	return a.TakeMetadataWithSpare(bytes, copies, false)
+}
+
+// TakeMetadataWithSpare is TakeMetadataCopies. In a pool of both classes the copies go to fast
+// devices, but if spare is set the last goes to a slow one.
+func (a *Allocator) TakeMetadataWithSpare(bytes int64, copies int, spare bool) (taken []Extent, ok bool) {
 	a.mu.Lock()
 	defer a.unlock()
 	apart := func(d DeviceID) bool { return !slices.ContainsFunc(taken, Whole(d).Overlaps) }
 	for len(taken) < copies {
-		e, ok := a.takeMetadata(bytes, apart, len(taken) > 0 && len(taken) < a.spread.Least)
+		e, ok := a.takeMetadata(bytes, apart, a.metadataClass(len(taken), copies, spare), len(taken) > 0 && len(taken) < a.spread.Least)
 		if !ok {
 			for _, e := range taken {
 				a.put(e)

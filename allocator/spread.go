@@ -18,7 +18,10 @@ type Spread struct {
 	// Absent lists the devices that take no writes at present.
 	Absent []DeviceID
 	// Slow lists the devices that get a copy only if the others have no room for it.
+	// That is a matter of their health, and not of their class.
 	Slow []DeviceID
+	// Classes has the class of each of the Devices.
+	Classes Classes
 }
 
 // SetSpread replaces the spread, which is one copy at first.
@@ -76,6 +79,10 @@ type Request struct {
 	Least int
 	// First accepts the devices for the first copy. Nil accepts all.
 	First func(DeviceID) bool
+	// Tier is where the copies belong in a pool of both classes. If there is no room there they
+	// go elsewhere, unless Strict is set.
+	Tier   Tier
+	Strict bool
 }
 
 // TakeCopies takes one segment for each copy, on different devices and on the emptiest
@@ -105,21 +112,45 @@ func (a *Allocator) chooseCopies(r Request) (taken []Address) {
 	if a.Available() <= a.plenty {
 		wanted = a.spread.Least
 	}
-	apart := func(d DeviceID) bool { return !slices.ContainsFunc(taken, Whole(d).Contains) }
-	for allowed := r.First; len(taken) < max(least, wanted); allowed = apart {
-		segment, ok := a.nextSegment(a.withoutSlow(allowed))
-		if !ok {
-			segment, ok = a.nextSegment(allowed)
-		}
-		if !ok {
-			break
-		}
-		taken = append(taken, segment.Start)
+	mixed := a.spread.Classes.Mixed()
+	if mixed {
+		taken = a.chooseInTier(r, max(least, wanted))
+	}
+	if taken == nil && (!mixed || !r.Strict) {
+		taken = a.chooseApart(r.First, max(least, wanted), func([]Address) []func(DeviceID) bool { return nil })
 	}
 	if len(taken) < least {
 		return nil
 	}
 	return taken
+}
+
+// chooseApart chooses up to so many segments on different devices, the first on one that first
+// accepts. Given those chosen so far, preferred returns the sets of devices to try before the rest.
+func (a *Allocator) chooseApart(first func(DeviceID) bool, copies int, preferred func([]Address) []func(DeviceID) bool) (taken []Address) {
+	apart := func(d DeviceID) bool { return !slices.ContainsFunc(taken, Whole(d).Contains) }
+	for allowed, found := first, true; found && len(taken) < copies; allowed = apart {
+		for _, devices := range a.inOrder(allowed, preferred(taken)...) {
+			var segment Extent
+			if segment, found = a.nextSegment(devices); found {
+				taken = append(taken, segment.Start)
+				break
+			}
+		}
+	}
+	return taken
+}
+
+// inOrder returns the sets of allowed devices to try in turn: the sound ones among each of
+// preferred, all sound ones, and all. Nil stands for all devices.
+func (a *Allocator) inOrder(allowed func(DeviceID) bool, preferred ...func(DeviceID) bool) (sets []func(DeviceID) bool) {
+	sound := a.withoutSlow(allowed)
+	for _, among := range preferred {
+		if among != nil {
+			sets = append(sets, func(d DeviceID) bool { return sound(d) && among(d) })
+		}
+	}
+	return append(sets, sound, allowed)
 }
 
 // withoutSlow narrows allowed, which may be nil for all devices, to those that are not slow.

@@ -76,6 +76,7 @@ const (
 	ExportReadOnly    ExportFlags = 1 << 1
 	ExportFlush       ExportFlags = 1 << 2
 	ExportFUA         ExportFlags = 1 << 3
+	ExportRotational  ExportFlags = 1 << 4
 	ExportTrim        ExportFlags = 1 << 5
 	ExportWriteZeroes ExportFlags = 1 << 6
 	ExportDF          ExportFlags = 1 << 7

@@ -44,10 +44,11 @@ func (c *syncCost) note(bytes int64, took time.Duration) {
 }
 
 // SyncEarly syncs the devices on which that spares clients a stall later. It
-// promises nothing. A failure is kept, as that of any sync.
+// promises nothing. A failure is kept, as that of any sync. Slow devices are left alone,
+// since the log's writers must not wait for them.
 func (s *Set) SyncEarly() {
 	for _, m := range s.all() {
-		if m != nil && m.cost.earlyPays.Load() && m.cost.unsyncedBytes.Load() >= earlyBytes && m.syncMu.TryLock() {
+		if m != nil && !m.seeks() && m.cost.earlyPays.Load() && m.cost.unsyncedBytes.Load() >= earlyBytes && m.syncMu.TryLock() {
 			_ = s.syncLocked(m, m.writes.Load())
 			m.syncMu.Unlock()
 		}

@@ -34,6 +34,7 @@ type Health struct {
 // health outlasts the times when its device is out.
 type health struct {
 	avoided atomic.Bool  // a copy of pace.suspect, for readers
+	seeks   atomic.Bool  // it is of the slow class
 	full    atomic.Int32 // how many writes wait for room
 
 	mu      sync.Mutex

@@ -26,8 +26,8 @@ var errWritesLost = errors.New("some writes were lost")
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// write is writeOnce, but waits for room for as long as the Set is Patient.
-func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
+// writePatiently is writeOnce, but waits for room for as long as the Set is Patient.
+func (s *Set) writePatiently(p []byte, at allocator.Address) (done bool, err error) {
 	done, err = s.writeOnce(p, at)
 	m := s.member(at.Device())
 	if !isFull(err) || m == nil {

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/clock"
@@ -39,6 +40,8 @@ type member struct {
 	latency   latency
 	cost      syncCost
 	provision provision
+	sweep     sweep
+	behind    behind
 }
 
 // Set is safe for concurrent use. Its zero value has no devices.
@@ -126,7 +129,12 @@ func (s *Set) read(how func(device.Device, []byte, int64) error, p []byte, at al
 		return err
 	}
 	s.BytesRead.Add(uint64(len(p)))
-	began, ended, err := s.timed(m, reading, int64(len(p)), func() error { return how(m.Device, p, at.Offset()) })
+	var began, ended time.Time
+	e := allocator.Span(at, int64(len(p)))
+	s.catchUpOn(m, e)
+	m.inTurn(e, func() {
+		began, ended, err = s.timed(m, reading, e.Bytes(), func() error { return how(m.Device, p, at.Offset()) })
+	})
 	switch {
 	case err == nil:
 		m.latency.add(began, ended, len(p))
@@ -175,7 +183,7 @@ func (m *member) named(err error) error {
 // TryReadAt fills p if that needs no waiting, and reports whether it did.
 func (s *Set) TryReadAt(p []byte, at allocator.Address) bool {
 	m, err := s.find(at)
-	if err != nil || !m.TryReadAt(p, at.Offset()) {
+	if err != nil || m.behind.touches(allocator.Span(at, int64(len(p)))) || !m.TryReadAt(p, at.Offset()) {
 		return false
 	}
 	s.BytesRead.Add(uint64(len(p)))

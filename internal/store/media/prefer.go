@@ -43,7 +43,8 @@ func (l *latency) known(now time.Time) (time.Duration, bool) {
 	return time.Duration(l.mean.Load()), l.samples.Load() >= fewestSamples && now.UnixNano()-l.sampledAt.Load() < int64(latencyLife)
 }
 
-// Prefer returns the index of the copy to read. Among devices that are about as fast it
+// Prefer returns the index of the copy to read: one on a fast device, if there is any.
+// Among devices that are about as fast it
 // chooses by turn: one value always gives one copy, so that the page cache holds only
 // that, and different values spread the reads over the devices.
 func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
@@ -56,10 +57,11 @@ func (s *Set) Prefer(places []allocator.Address, turn uint64) int {
 func (s *Set) preferAt(now time.Time, places []allocator.Address, turn uint64) int {
 	first := int(turn % uint64(len(places)))
 	best, bestLatency := -1, time.Duration(0)
+	fastOnly := s.Seeks(places) && s.hasFastCopy(places)
 	for n := range places {
 		i := (first + n) % len(places)
 		m, err := s.find(places[i])
-		if err != nil {
+		if err != nil || fastOnly && m.seeks() {
 			continue
 		}
 		latency, known := m.latency.known(now)

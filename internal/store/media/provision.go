@@ -67,6 +67,9 @@ func (s *Set) ReserveAhead(e allocator.Extent) {
 
 // Discard gives e back to the storage under its device, unless the device refuses.
 func (s *Set) Discard(e allocator.Extent) error {
+	if m := s.member(e.Start.Device()); m != nil {
+		s.catchUpOn(m, e)
+	}
 	_, err := s.change(e.Start.Device(), func(m *member) error {
 		m.provision.mu.Lock()
 		defer m.provision.mu.Unlock()

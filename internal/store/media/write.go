@@ -43,13 +43,23 @@ func (s *Set) writeOnce(p []byte, at allocator.Address) (done bool, err error) {
 	if err := s.Err(); err != nil {
 		return false, err
 	}
-	return s.change(at.Device(), func(m *member) error {
+	return s.change(at.Device(), func(m *member) (err error) {
 		defer m.writes.Add(1)
 		s.BytesWritten.Add(uint64(len(p)))
 		m.cost.unsyncedBytes.Add(int64(len(p)))
-		_, _, err := s.timed(m, writing, int64(len(p)), func() error { return m.WriteAt(p, at.Offset()) })
+		m.inTurn(allocator.Span(at, int64(len(p))), func() {
+			_, _, err = s.timed(m, writing, int64(len(p)), func() error { return m.WriteAt(p, at.Offset()) })
+		})
 		return err
 	})
+}
+
+// write is writePatiently, after the writes that are held for that range.
+func (s *Set) write(p []byte, at allocator.Address) (done bool, err error) {
+	if m := s.member(at.Device()); m != nil {
+		s.catchUpOn(m, allocator.Span(at, int64(len(p))))
+	}
+	return s.writePatiently(p, at)
 }
 
 // WriteAt writes p, which the next Sync makes durable, unless its device is out.
@@ -60,6 +70,15 @@ func (s *Set) WriteAt(p []byte, at allocator.Address) error {
 
 // WriteAll writes p to several places side by side. At least one must take it.
 func (s *Set) WriteAll(p []byte, places []allocator.Address) error {
+	taken, err := s.writeEach(p, places)
+	if err == nil && !taken {
+		return errors.New("every device that was to hold it is out")
+	}
+	return err
+}
+
+// writeEach writes p to several places side by side, and reports whether any took it.
+func (s *Set) writeEach(p []byte, places []allocator.Address) (bool, error) {
 	var taken atomic.Bool
 	err := s.Each(len(places), func(i int) error {
 		done, err := s.write(p, places[i])
@@ -68,10 +87,7 @@ func (s *Set) WriteAll(p []byte, places []allocator.Address) error {
 		}
 		return err
 	})
-	if err == nil && !taken.Load() {
-		return errors.New("every device that was to hold it is out")
-	}
-	return err
+	return taken.Load(), err
 }
 
 // Each calls do for each number below n, side by side, and returns the first error.
@@ -87,7 +103,10 @@ func (s *Set) EachUpTo(n, limit int, do func(i int) error) error {
 
 // Sync makes every write that has returned durable. Callers who wait for the
 // same device share one sync of it.
-func (s *Set) Sync() error { return s.syncAndRecord(allWrites) }
+func (s *Set) Sync() error {
+	s.catchUpAll()
+	return s.syncAndRecord(allWrites)
+}
 
 // NoteJournal says that the journal has just been written to some places.
 func (s *Set) NoteJournal(places []allocator.Address) {

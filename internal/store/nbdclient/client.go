@@ -104,6 +104,9 @@ func (c *Client) CanFlush() bool { return c.export.has(nbd.ExportFlush) }
 // CanMultiConn reports whether the server invites further connections.
 func (c *Client) CanMultiConn() bool { return c.export.has(nbd.ExportMultiConn) }
 
+// Rotates reports whether the server says that the export is on a rotating disk.
+func (c *Client) Rotates() bool { return c.export.has(nbd.ExportRotational) }
+
 // Err is nil while the connection is usable, and afterwards says why it is not.
 // Writes that no Flush had covered by then may be lost.
 func (c *Client) Err() error { return c.link.failure() }

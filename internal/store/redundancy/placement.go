@@ -114,6 +114,11 @@ func (p Placement) Preferred(m *media.Set, turn uint64) allocator.Address {
 // Write stores whole pages, which the next sync makes durable.
 func (p Placement) Write(m *media.Set, pages []byte) error { return m.WriteAll(pages, p.Starts()) }
 
+// WriteBehind is Write, but leaves the copies on slow devices to that sync, if it can.
+func (p Placement) WriteBehind(m *media.Set, pages []byte) error {
+	return m.WriteBehind(pages, p.Starts())
+}
+
 // Shape is a Placement without its offsets. Bytes of one Shape are lost together.
 type Shape struct {
 	devices [MaxCopies]allocator.DeviceID // 0 after the last
@@ -141,6 +146,11 @@ func (s Shape) Strength(counts func(allocator.DeviceID) bool) (n int) {
 		}
 	}
 	return n
+}
+
+// Tier returns how the bytes are shared between the classes.
+func (s Shape) Tier(c allocator.Classes) allocator.Tier {
+	return c.TierOf(s.Strength(c.IsFast), s.Strength(nil))
 }
 
 // Mirrors is the Placement of a segment without its first address, by which the segment
