@@ -12,7 +12,7 @@ import (
 var layers = [][]string{
 	{"internal/fault", "internal/nbd", "internal/revocation", "internal/suggest", "allocator", "internal/store", "snapshot"},
 	{"backlog", "dedup"},
-	{"internal/engine/blockmap", "internal/engine/catalog", "internal/engine/jobs", "internal/engine/members"},
+	{"internal/engine/access", "internal/engine/audit", "internal/engine/blockmap", "internal/engine/catalog", "internal/engine/jobs", "internal/engine/members"},
 	{"internal/engine/space", "internal/engine/scatter"},
 	{"internal/engine/stores", "internal/engine/reading", "internal/engine/merging", "internal/engine/presence"},
 	{"internal/engine/core"},
