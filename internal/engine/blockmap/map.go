@@ -91,6 +91,8 @@ func NewTable(env lsm.Env) *lsm.Table {
 type Map struct {
 	table *lsm.Table
 	folds atomic.Uint64
+	// relocations counts the calls of Patch and DropCache that have ended.
+	relocations atomic.Uint64
 
 	mu             sync.Mutex
 	active, frozen *writeStore
@@ -196,6 +198,7 @@ func (m *Map) Flush() error {
 // rewritten in the table.
 func (m *Map) Patch(change func(Page, *Refs)) {
 	const pagesPerLock = 32
+	defer m.relocations.Add(1)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.generation++
@@ -210,6 +213,7 @@ func (m *Map) Patch(change func(Page, *Refs)) {
 
 // DropCache forgets all cached pages.
 func (m *Map) DropCache() {
+	defer m.relocations.Add(1)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.generation++

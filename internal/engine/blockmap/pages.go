@@ -139,7 +139,7 @@ func (m *Map) look(w window, first, end Page, wanted int) ([]Page, error) {
 // lookIn returns the looker of some runs.
 func lookIn(v *lsm.View) looker {
 	return func(w window, first, end Page, wanted int) (found []Page, err error) {
-		c := scan(v, w.line, first, end).Stamped(lsm.Stamps{Least: uint64(w.after) + 1, Greatest: uint64(w.upTo)})
+		c := w.scan(v, first, end)
 		for len(found) < wanted && c.Next() {
 			if e := entryOf(&c.Record); w.holds(e.From, e.Ref) && (len(found) == 0 || found[len(found)-1] != PageOf(e.Offset)) {
 				found = append(found, PageOf(e.Offset))

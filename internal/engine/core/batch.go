@@ -38,7 +38,7 @@ func (d *Disk) TryWriteBlocks(writes []BlockWrite) (done int) {
 	for part := range slices.Chunk(writes, batchBlocks) {
 		b.prepare(d.core, part)
 		for i, w := range part {
-			r := writeRequest{first: block.Offset(w.Offset / block.Size), count: 1, data: w.Data, hashed: &b.fingerprints[i], noWait: true}
+			r := writeRequest{first: block.Offset(w.Offset / block.Size), count: 1, data: w.Data, known: Known{Fingerprints: b.fingerprints[i : i+1]}, noWait: true}
 			if d.checkWrite(w.Offset, block.Size) != nil || d.writeBlocks(r) != nil {
 				return done
 			}

@@ -87,7 +87,7 @@ func (d *Disk) read(p []byte, off int64, noWait bool) error {
 
 // WriteAt implements io.WriterAt. The write is durable after the next Sync.
 func (d *Disk) WriteAt(p []byte, off int64) (int, error) {
-	if err := d.write(p, off, nil, false); err != nil {
+	if err := d.write(p, off, Known{}, false); err != nil {
 		return 0, err
 	}
 	return len(p), nil
@@ -95,25 +95,24 @@ func (d *Disk) WriteAt(p []byte, off int64) (int, error) {
 
 // TryWriteAt is WriteAt if that needs no waiting, and reports whether it was.
 // If not, it may have written a part.
-func (d *Disk) TryWriteAt(p []byte, off int64) bool { return d.write(p, off, nil, true) == nil }
+func (d *Disk) TryWriteAt(p []byte, off int64) bool { return d.write(p, off, Known{}, true) == nil }
 
-// WriteExported is WriteAt, from the start of a block, for data that has come from another pool.
-// exported has the form in which each block travelled, or nil, and the caller has verified those.
-func (d *Disk) WriteExported(p []byte, off int64, exported [][]byte) error {
-	return d.write(p, off, exported, false)
+// WriteKnown is WriteAt from the start of a block, for blocks that need not be hashed or compressed again.
+func (d *Disk) WriteKnown(p []byte, off int64, known Known) error {
+	return d.write(p, off, known, false)
 }
 
-func (d *Disk) write(p []byte, off int64, exported [][]byte, noWait bool) error {
+func (d *Disk) write(p []byte, off int64, known Known, noWait bool) error {
 	err := d.checkWrite(off, int64(len(p)))
 	d.tracker.NoteWrite(off, int64(len(p)))
 	for len(p) > 0 && err == nil {
 		n, whole := d.piece(off, int64(len(p)))
 		if whole {
-			err = d.writeBlocks(writeRequest{first: block.Offset(off / block.Size), count: int(n / block.Size), data: p[:n], exported: exported, noWait: noWait})
+			err = d.writeBlocks(writeRequest{first: block.Offset(off / block.Size), count: int(n / block.Size), data: p[:n], known: known, noWait: noWait})
 		} else {
 			err = d.writePart(p[:n], off, noWait)
 		}
-		p, off, exported = p[n:], off+n, exported[min(len(exported), int(n/block.Size)):]
+		p, off, known = p[n:], off+n, known.From(int(n/block.Size))
 	}
 	return err
 }

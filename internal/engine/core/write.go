@@ -30,17 +30,27 @@ type incoming struct {
 	stored      []byte           // once compressed
 }
 
+// Known is what a writer may know of its blocks already. Either list is empty, or has an item for each block.
+type Known struct {
+	// Fingerprints must have been computed from the very bytes that are written.
+	Fingerprints []block.Fingerprint
+	// Exported has the forms in which the blocks came from another pool, or nil for those that did not.
+	Exported [][]byte
+}
+
+// From returns what is known of the blocks from the nth on.
+func (k Known) From(n int) Known {
+	return Known{k.Fingerprints[min(n, len(k.Fingerprints)):], k.Exported[min(n, len(k.Exported)):]}
+}
+
 // writeRequest is a write to whole blocks of one map page.
 type writeRequest struct {
 	first block.Offset
 	count int
 	data  []byte // nil makes them holes
-	// exported may have the blocks in compressed form.
-	exported [][]byte
+	known Known
 	// expect, if set, is what the one block must still hold.
 	expect *block.Ref
-	// hashed, if set, is the fingerprint of the one block.
-	hashed *block.Fingerprint
 	noWait bool // return reading.ErrWouldWait rather than wait
 }
 
@@ -129,8 +139,8 @@ func (w *write) hash() {
 			b.sum, plains = block.Sum(w.plain(i)), append(plains, w.plain(i))
 		}
 	}
-	if w.hashed != nil {
-		w.fingerprints[0] = *w.hashed
+	if len(w.known.Fingerprints) >= len(w.blocks) {
+		copy(w.fingerprints[:len(w.blocks)], w.known.Fingerprints)
 		return
 	}
 	w.hasher.Fingerprints(w.fingerprints[:len(plains)], plains)
@@ -174,8 +184,8 @@ func (w *write) pack(i int) []byte {
 	b := &w.blocks[i]
 	if b.stored == nil {
 		var exported []byte
-		if i < len(w.exported) {
-			exported = w.exported[i]
+		if i < len(w.known.Exported) {
+			exported = w.known.Exported[i]
 		}
 		s := w.disk.core.stores
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)

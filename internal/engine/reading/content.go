@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
 )
@@ -30,31 +31,43 @@ type Describer struct {
 // Describe returns a Describer for st.
 func (st *Stream) Describe() *Describer { return &Describer{stream: st} }
 
-// Description is a block's fingerprint and stored length. It is zero for a hole.
-type Description struct {
+// Block is one of a Stream's blocks.
+type Block struct {
+	Offset block.Offset
+	// Ref is where it was stored in some era of the map, unless Era is 0. That saves looking it up again.
+	Ref block.Ref
+	Era blockmap.Era
+	// Fingerprint is set by Describe, which also makes a hole of Ref if the block is all zeroes.
 	Fingerprint block.Fingerprint
-	Length      uint16
 }
 
-// inBatches enters an epoch for each batch of some ascending offsets, and calls use with
-// what those are mapped to.
-func (d *Describer) inBatches(offsets []block.Offset, use func(r *read, first int, refs []block.Ref) error) error {
+// inBatches enters an epoch for each batch of some ascending blocks, and calls use with where
+// those are stored now.
+func (d *Describer) inBatches(blocks []Block, use func(r *read, batch []Block, refs []block.Ref) error) error {
 	r := reads.Get().(*read)
 	defer reads.Put(r)
-	batch := func(first int, part []block.Offset) error {
+	defer r.gather.Release()
+	one := func(batch []Block) error {
 		defer d.stream.reader.epochs.enter().RUnlock()
-		for i, end := 0, 0; i < len(part); i = end {
-			for end = i + 1; end < len(part) && part[end] == part[end-1]+1; {
+		era := d.stream.reader.Map.Era()
+		for i, end := 0, 0; i < len(batch); i = end {
+			if end, r.refs[i] = i+1, batch[i].Ref; batch[i].Era == era {
+				continue
+			}
+			for end < len(batch) && batch[end].Offset == batch[end-1].Offset+1 {
 				end++
 			}
-			if err := d.stream.mapBlocks(part[i], r.refs[i:end], false); err != nil {
+			if err := d.stream.mapBlocks(batch[i].Offset, r.refs[i:end], false); err != nil {
 				return err
 			}
 		}
-		return use(r, first, r.refs[:len(part)])
+		for i := range batch {
+			batch[i].Ref, batch[i].Era = r.refs[i], era
+		}
+		return use(r, batch, r.refs[:len(batch)])
 	}
-	for first := 0; first < len(offsets); first += readBlocksAtOnce {
-		if err := batch(first, offsets[first:min(len(offsets), first+readBlocksAtOnce)]); err != nil {
+	for batch := range slices.Chunk(blocks, readBlocksAtOnce) {
+		if err := one(batch); err != nil {
 			return err
 		}
 	}
@@ -69,9 +82,9 @@ func (d *Describer) beyondEnd(at block.Offset) int {
 
 // load reads and verifies the blocks that are not holes, and calls visit with each. stored is
 // nil unless it is at hand and holds exactly plain.
-func (d *Describer) load(r *read, offsets []block.Offset, refs []block.Ref, visit func(i int, plain, stored []byte)) error {
+func (d *Describer) load(r *read, blocks []Block, refs []block.Ref, how segment.Fetch, visit func(i int, plain, stored []byte)) error {
 	rd, plain := d.stream.reader, r.plain[:]
-	rd.Log.Gather(&r.gather, refs, segment.Fetch{})
+	rd.Log.Gather(&r.gather, refs, how)
 	for i, ref := range refs {
 		stored := r.gather.Stored[i]
 		if ref.IsHole() {
@@ -79,11 +92,11 @@ func (d *Describer) load(r *read, offsets []block.Offset, refs []block.Ref, visi
 		}
 		if stored == nil || rd.Log.Codec.Verify(plain, stored, ref.Sum) != nil {
 			if err := rd.salvage(ref, plain); err != nil {
-				return fmt.Errorf("reading %s at byte %d: %w", d.stream.name, offsets[i].Bytes(), err)
+				return fmt.Errorf("reading %s at byte %d: %w", d.stream.name, blocks[i].Offset.Bytes(), err)
 			}
 			stored = nil
 		}
-		if n := d.beyondEnd(offsets[i]); n > 0 {
+		if n := d.beyondEnd(blocks[i].Offset); n > 0 {
 			clear(plain[block.Size-n:])
 			stored = nil
 		}
@@ -92,14 +105,14 @@ func (d *Describer) load(r *read, offsets []block.Offset, refs []block.Ref, visi
 	return nil
 }
 
-// Describe fills out for the blocks at some ascending offsets. It takes the fingerprints from
+// Describe completes some ascending blocks. It takes the fingerprints from
 // the segments' summaries where that is cheaper than reading the blocks.
-func (d *Describer) Describe(out []Description, offsets []block.Offset) error {
+func (d *Describer) Describe(blocks []Block) error {
 	log := d.stream.reader.Log
-	return d.inBatches(offsets, func(r *read, first int, refs []block.Ref) error {
-		out, offsets, bySegment := out[first:], offsets[first:], map[allocator.Address][]int{}
+	return d.inBatches(blocks, func(r *read, out []Block, refs []block.Ref) error {
+		bySegment := map[allocator.Address][]int{}
 		for i, ref := range refs {
-			if out[i] = (Description{Length: ref.Length}); !ref.IsHole() && d.beyondEnd(offsets[i]) == 0 {
+			if !ref.IsHole() && d.beyondEnd(out[i].Offset) == 0 {
 				at := log.Table.Extent(ref.Address).Start
 				bySegment[at] = append(bySegment[at], i)
 			}
@@ -117,9 +130,9 @@ func (d *Describer) Describe(out []Description, offsets []block.Offset) error {
 				}
 			}
 		}
-		return d.load(r, offsets, refs, func(i int, plain, _ []byte) {
+		return d.load(r, out, refs, segment.Fetch{}, func(i int, plain, _ []byte) {
 			if out[i].Fingerprint = d.hasher.Fingerprint(plain); block.IsZero(plain) {
-				out[i] = Description{}
+				out[i] = Block{Offset: out[i].Offset}
 			}
 		})
 	})
@@ -127,12 +140,31 @@ func (d *Describer) Describe(out []Description, offsets []block.Offset) error {
 
 // Export calls visit, in order, with the form in which each block that is not a hole travels
 // to another pool. Those bytes are valid only during the call, which must not wait.
-func (d *Describer) Export(offsets []block.Offset, visit func(exported []byte)) error {
-	return d.inBatches(offsets, func(r *read, first int, refs []block.Ref) error {
-		return d.load(r, offsets[first:], refs, func(_ int, plain, stored []byte) {
+func (d *Describer) Export(blocks []Block, visit func(exported []byte)) error {
+	return d.inBatches(blocks, func(r *read, batch []Block, refs []block.Ref) error {
+		return d.load(r, batch, refs, segment.Fetch{Once: true}, func(_ int, plain, stored []byte) {
 			visit(d.stream.reader.Log.Codec.Export(d.scratch[:], plain, stored))
 		})
 	})
+}
+
+// Prefetch starts reading those of some described blocks that Export would fetch one by one.
+// Blocks that were written at random lie side by side if enough are taken together.
+func (d *Describer) Prefetch(lists [][]Block) {
+	rd, r := d.stream.reader, reads.Get().(*read)
+	defer reads.Put(r)
+	defer rd.epochs.enter().RUnlock()
+	var scattered []block.Ref
+	era := rd.Map.Era()
+	for _, blocks := range lists {
+		for i, b := range blocks {
+			inSequence := i > 0 && blocks[i-1].Ref.End() == b.Ref.Address || i+1 < len(blocks) && b.Ref.End() == blocks[i+1].Ref.Address
+			if b.Era == era && !inSequence {
+				scattered = append(scattered, b.Ref)
+			}
+		}
+	}
+	rd.Log.PrefetchAll(&r.gather, scattered, segment.Preferred)
 }
 
 var batches = sync.Pool{New: func() any { return new(block.Batch) }}

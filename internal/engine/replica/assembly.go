@@ -31,6 +31,8 @@ type assembly struct {
 	// stray is the first range beyond that in which the head differed from the base, when it was
 	// last looked for.
 	stray core.Extent
+	share share
+	link  *link
 }
 
 // begin opens the head, and makes its volume first if there is none.
@@ -46,7 +48,7 @@ func (r *receiver) begin(body *wire.Reader) (err error) {
 	if err != nil {
 		return err
 	}
-	a, c := &assembly{place: b.place, target: t, snap: s}, r.pool.Core
+	a, c := &assembly{place: b.place, target: t, snap: s, share: share(b.forecastBytes), link: r.link}, r.pool.Core
 	if r.assembly = a; b.base != "" {
 		if a.base, err = c.OpenVersion(r.snapshots[b.base]); err != nil {
 			return fmt.Errorf("the snapshot that it builds on: %w", err)
@@ -62,8 +64,10 @@ func (r *receiver) begin(body *wire.Reader) (err error) {
 	}
 	a.head.ScanUntil(r.job)
 	// While the head is open, nobody can promote or delete the volume.
+	overhang := false
 	c.WithCatalog(func(k *catalog.Catalog) {
-		if image := k.Image(t.head); !image.Volume.IsReplica() {
+		image := k.Image(t.head)
+		if overhang = image.Overhang; !image.Volume.IsReplica() {
 			err = errPromoted
 		} else if image.Clients > 1 {
 			err = fault.Newf(fault.ErrBusy, "another run is sending to it")
@@ -75,6 +79,9 @@ func (r *receiver) begin(body *wire.Reader) (err error) {
 	})
 	if err != nil {
 		return err
+	}
+	if size, _ := a.head.Size(); size == s.sizeBytes && !overhang { // that saves a sync
+		return nil
 	}
 	return a.head.Resize(r.job, s.sizeBytes)
 }
@@ -108,6 +115,8 @@ func (r *receiver) create(a *assembly) error {
 // write carries out a put.
 func (a *assembly) write(runs []run, b *batch) (err error) {
 	next := 0 // of the batch's blocks
+	// The stock has proved each block by its hash, wherever it came from.
+	known := core.Known{Fingerprints: b.fingerprints, Exported: b.exported}
 	for _, r := range runs {
 		off, end := r.first.Bytes(), min((r.first+r.count).Bytes(), a.snap.sizeBytes)
 		if err := a.settle(off); err != nil {
@@ -116,7 +125,7 @@ func (a *assembly) write(runs []run, b *batch) (err error) {
 		if r.holes {
 			err = a.head.WriteZeroes(off, end-off)
 		} else {
-			err = a.head.WriteExported(b.plain[next*block.Size:][:end-off], off, b.exported[next:])
+			err = a.head.WriteKnown(b.plain[next*block.Size:][:end-off], off, known.From(next))
 			next += int(r.count)
 		}
 		if a.settled = end; err != nil {
@@ -131,7 +140,7 @@ func (a *assembly) settle(end int64) error {
 	for a.settled < end {
 		if a.stray.Offset+a.stray.Length <= a.settled {
 			a.stray = core.Extent{Offset: a.snap.sizeBytes}
-			for e, err := range differences(a.head, a.base, a.settled) {
+			for e, err := range a.head.ChangedOrMapped(a.base, a.settled) {
 				if a.stray = e; err != nil {
 					return err
 				}
@@ -140,7 +149,7 @@ func (a *assembly) settle(end int64) error {
 		}
 		from := min(max(a.stray.Offset, a.settled), end)
 		a.settled = min(a.stray.Offset+a.stray.Length, end)
-		if err := a.copyBase(from, a.settled); err != nil {
+		if err := cmp.Or(a.copyBase(from, a.settled), a.link.pulse()); err != nil {
 			return err
 		}
 	}
@@ -162,7 +171,7 @@ func (a *assembly) copyBase(off, end int64) error {
 		if clear(part[n:]); err == nil || errors.Is(err, io.EOF) {
 			_, err = a.head.WriteAt(part, off)
 		}
-		if err != nil {
+		if err = cmp.Or(err, a.link.pulse()); err != nil {
 			return err
 		}
 	}
@@ -173,7 +182,7 @@ func (a *assembly) copyBase(off, end int64) error {
 func (r *receiver) end() error {
 	a := r.assembly
 	t, s := a.target, a.snap
-	r.job.Advance(s.sizeBytes - a.settled)
+	r.job.Advance(int64(a.share))
 	if err := a.settle(s.sizeBytes); err != nil {
 		return err
 	}

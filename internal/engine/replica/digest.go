@@ -1,8 +1,9 @@
 package replica
 
 import (
-	"context"
+	"cmp"
 	"encoding/binary"
+	"math"
 
 	"github.com/zeebo/blake3"
 
@@ -17,7 +18,7 @@ import (
 // So that of a snapshot follows from the one before it, at the cost of their difference.
 type digester struct {
 	core *core.Core
-	ctx  context.Context
+	link *link
 	last *core.Disk
 	sum  [4]uint64
 }
@@ -33,7 +34,7 @@ func (d *digester) of(version snapshot.Version) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	disk.ScanUntil(d.ctx)
+	disk.ScanUntil(d.link.job)
 	size, _ := disk.Size() // it cannot fail
 	base := d.last
 	defer closeAll(base)
@@ -53,25 +54,37 @@ func (d *digester) of(version snapshot.Version) (string, error) {
 
 // follow changes the sum from base's, or from nothing, to disk's.
 func (d *digester) follow(disk, base *core.Disk) error {
-	sources, descriptions := []*reading.Describer{disk.Describer()}, make([]reading.Description, askBlocks)
+	source := disk.Describer()
+	var baseSource *reading.Describer
 	if base == nil {
 		d.sum = [4]uint64{}
 	} else {
-		sources = append(sources, base.Describer())
+		baseSource = base.Describer()
 	}
-	for offsets, err := range changedBlocks(disk, base) {
-		for n, source := range sources {
-			if err == nil {
-				err = source.Describe(descriptions, offsets)
+	for blocks, err := range disk.Differing(base) {
+		if err == nil {
+			err = d.addAll(source, blocks, 1)
+		}
+		if err == nil && base != nil {
+			for i, b := range blocks {
+				blocks[i] = reading.Block{Offset: b.Offset}
 			}
-			if err != nil {
-				return err
-			}
-			for i, at := range offsets {
-				if descriptions[i].Length > 0 {
-					d.add(at, &descriptions[i].Fingerprint, uint64(1-2*n)) // the base's are taken off
-				}
-			}
+			err = d.addAll(baseSource, blocks, math.MaxUint64) // which is -1
+		}
+		if err = cmp.Or(err, d.link.pulse()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *digester) addAll(source *reading.Describer, blocks []reading.Block, sign uint64) error {
+	if err := source.Describe(blocks); err != nil {
+		return err
+	}
+	for i := range blocks {
+		if b := &blocks[i]; !b.Ref.IsHole() {
+			d.add(b.Offset, &b.Fingerprint, sign)
 		}
 	}
 	return nil

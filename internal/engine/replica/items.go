@@ -1,7 +1,9 @@
 package replica
 
 import (
+	"cmp"
 	"iter"
+	"slices"
 
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
@@ -22,12 +24,11 @@ type item struct {
 	disk          *core.Disk       // of an end or a fail, which closes it
 	progressBytes int64
 
-	// These are a put's. Each block that is not a hole has an offset, a length and a fingerprint.
-	source       *reading.Describer
-	runs         []run
-	offsets      []block.Offset
-	lengths      []uint16
-	fingerprints []byte
+	// These are a put's.
+	source     *reading.Describer
+	runs       []run
+	blocks     []reading.Block // those that are not holes
+	prefetched bool
 }
 
 func (it *item) close() { closeAll(it.disk) }
@@ -42,29 +43,61 @@ func closeAll(disks ...*core.Disk) {
 }
 
 // add puts the next block into a put, whose runs must have room for one more.
-func (it *item) add(at block.Offset, d reading.Description) {
-	hole := d.Length == 0
+func (it *item) add(b reading.Block) {
+	at, hole := b.Offset, b.Ref.IsHole()
 	if n := len(it.runs) - 1; n >= 0 && it.runs[n].holes == hole && it.runs[n].first+it.runs[n].count == at {
 		it.runs[n].count++
 	} else {
 		it.runs = append(it.runs, run{at, 1, hole})
 	}
 	if !hole {
-		it.offsets, it.lengths, it.fingerprints = append(it.offsets, at), append(it.lengths, d.Length), append(it.fingerprints, d.Fingerprint[:]...)
+		it.blocks = append(slices.Grow(it.blocks, askBlocks-len(it.blocks)), b)
 	}
+}
+
+// knownBases returns the snapshots that the receiver had before the run.
+func (s *sender) knownBases() bases {
+	known := bases{s.tree, map[snapshot.Line][]candidate{}}
+	for i, v := range s.volumes {
+		for n := range v.snapshots {
+			if s.verdicts[i].has.has(n) {
+				known.add(&v.snapshots[n])
+			}
+		}
+	}
+	return known
+}
+
+// forecast tells both sides' progress about how much each step differs from its base.
+func (s *sender) forecast() error {
+	if len(s.steps) == 0 {
+		return nil
+	}
+	var total forecast
+	known := s.knownBases()
+	s.forecasts = map[place]int64{}
+	for _, step := range s.steps {
+		wanted := s.snapshotAt(step)
+		blocks := wanted.mappedBlocks
+		if base := known.nearest(wanted, func(*snap) bool { return true }); base != nil {
+			// A map that cannot be read fails its volume when its turn comes.
+			blocks, _ = s.pool.Core.CountDiverged(s.tree.Ancestry(wanted.version), s.tree.Ancestry(base.version))
+		}
+		s.forecasts[step] = min(blocks*block.Size, wanted.sizeBytes)
+		total.bytes += s.forecasts[step]
+		known.add(wanted)
+		if err := s.link.pulse(); err != nil {
+			return err
+		}
+	}
+	s.job.Expect(total.bytes)
+	return s.link.sendFields(forecastKind, &total)
 }
 
 // items yields those of the steps from one on. The taker must close each.
 func (s *sender) items(first int) iter.Seq[item] {
 	return func(yield func(item) bool) {
-		known := bases{s.tree, map[snapshot.Line][]candidate{}}
-		for i, v := range s.volumes {
-			for n := range v.snapshots {
-				if s.verdicts[i].has.has(n) {
-					known.add(&v.snapshots[n])
-				}
-			}
-		}
+		known := s.knownBases()
 		// The steps before first have arrived, except perhaps those of a volume that has failed.
 		for i, step := range s.steps {
 			if _, failed := s.failures[step.volume]; failed {
@@ -108,23 +141,23 @@ func (s *sender) itemsOf(step place, known *bases, yield func(item) bool) bool {
 		}
 	}
 	defer closeAll(base)
-	source, more, reached := disk.Describer(), yield(start), int64(0)
+	source, more, left := disk.Describer(), yield(start), share(s.forecasts[step])
 	put := item{kind: putKind, place: step, source: source}
-	send := func(through int64) {
-		put.progressBytes, reached = through-reached, through
+	send := func() {
+		put.progressBytes = left.take(put.runs)
 		more, put = yield(put), item{kind: putKind, place: step, source: source}
 	}
 	var err error
 	if more {
-		err = eachChange(disk, base, source, func(at block.Offset, d reading.Description) bool {
-			if put.add(at, d); len(put.offsets) == askBlocks || len(put.runs) == maxRuns {
-				send(at.Bytes())
+		err = s.eachChange(disk, base, source, func(b reading.Block) bool {
+			if put.add(b); len(put.blocks) == askBlocks || len(put.runs) == maxRuns {
+				send()
 			}
 			return more
 		})
 	}
 	if more && err == nil && len(put.runs) > 0 {
-		send(reached)
+		send()
 	}
 	switch {
 	case !more:
@@ -134,52 +167,20 @@ func (s *sender) itemsOf(step place, known *bases, yield func(item) bool) bool {
 		yield(item{kind: failKind, place: step, err: err, disk: disk})
 		return false
 	}
-	return yield(item{kind: endKind, place: step, disk: disk, progressBytes: wanted.sizeBytes - reached})
-}
-
-// differences yields where a disk differs from a base, or from zeroes if that is nil.
-func differences(d, base *core.Disk, off int64) iter.Seq2[core.Extent, error] {
-	size, _ := d.Size() // it cannot fail
-	if base == nil {
-		return d.Mapped(off, size-off)
-	}
-	return d.Changed(base, off, size-off)
-}
-
-// changedBlocks yields the offsets of the differences, some at a time, in one slice that it reuses.
-func changedBlocks(d, base *core.Disk) iter.Seq2[[]block.Offset, error] {
-	return func(yield func([]block.Offset, error) bool) {
-		offsets := make([]block.Offset, 0, askBlocks)
-		for e, err := range differences(d, base, 0) {
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			for at := block.Offset(e.Offset / block.Size); at < blocksIn(e.Offset+e.Length); at++ {
-				if offsets = append(offsets, at); len(offsets) == askBlocks {
-					if !yield(offsets, nil) {
-						return
-					}
-					offsets = offsets[:0]
-				}
-			}
-		}
-		yield(offsets, nil)
-	}
+	return yield(item{kind: endKind, place: step, disk: disk, progressBytes: int64(left)})
 }
 
 // eachChange describes the blocks in which a disk differs from a base, for as long as visit wants.
-func eachChange(d, base *core.Disk, source *reading.Describer, visit func(block.Offset, reading.Description) bool) error {
-	descriptions := make([]reading.Description, askBlocks)
-	for offsets, err := range changedBlocks(d, base) {
+func (s *sender) eachChange(d, base *core.Disk, source *reading.Describer, visit func(reading.Block) bool) error {
+	for blocks, err := range d.Differing(base) {
 		if err == nil {
-			err = source.Describe(descriptions, offsets)
+			err = source.Describe(blocks)
 		}
-		if err != nil {
+		if err = cmp.Or(err, s.link.pulse()); err != nil {
 			return err
 		}
-		for i, at := range offsets {
-			if !visit(at, descriptions[i]) {
+		for _, b := range blocks {
+			if !visit(b) {
 				return nil
 			}
 		}

@@ -61,11 +61,6 @@ func (r *receiver) plan() error {
 	}
 	for _, t := range r.targets {
 		snapshots := t.offer.snapshots
-		for i, s := range snapshots {
-			if t.wants[i] {
-				r.job.Expect(s.sizeBytes)
-			}
-		}
 		if err := r.link.sendFields(verdictKind, &verdict{
 			has:   bitmapOf(len(snapshots), func(i int) bool { _, has := r.snapshots[snapshots[i].identity]; return has }),
 			wants: bitmapOf(len(snapshots), func(i int) bool { return t.wants[i] }),

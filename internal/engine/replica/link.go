@@ -3,16 +3,17 @@ package replica
 import (
 	"bufio"
 	"cmp"
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/wire"
 )
@@ -27,6 +28,10 @@ const (
 	maxMessageBytes = 16 << 20
 	// maxTextBytes bounds each text that the other side gives us to show.
 	maxTextBytes = 1024
+	// queueBytes of short messages are written together.
+	queueBytes = 64 << 10
+	// pulseInterval is well under the shortest silence that the other side can be set to bear.
+	pulseInterval = time.Second / 4
 )
 
 // ErrProtocol reports bytes from the other side that are not what the protocol allows.
@@ -41,17 +46,20 @@ var errAborted = errors.New("the other side gave up")
 
 // link carries messages: each is a kind, a length and that many bytes.
 type link struct {
-	ctx    context.Context
+	job    *jobs.Job
+	now    func() time.Time
 	stream io.ReadWriter
 	in     *bufio.Reader
 	out    wire.Writer // not yet written
 	body   []byte      // of the last message that was read
 
 	sentBytes, receivedBytes int64
+	rateBytes                int64 // limits what is sent in a second, unless it is 0
+	lastWrite                time.Time
 }
 
-func newLink(ctx context.Context, stream io.ReadWriter) *link {
-	l := &link{ctx: ctx, stream: stream}
+func (p Pool) newLink(job *jobs.Job, stream io.ReadWriter) *link {
+	l := &link{job: job, now: p.Jobs.Now, stream: stream}
 	l.in = bufio.NewReaderSize(l, 64<<10)
 	return l
 }
@@ -73,16 +81,29 @@ func (l *link) cut(err error) error {
 	if errors.Is(err, errCut) {
 		return err
 	}
-	return cmp.Or(l.ctx.Err(), fmt.Errorf("%w (%v); whole snapshots have been kept, and the next run goes on from here", errCut, err)) //nolint:errorlint // io.EOF must not show through
+	return cmp.Or(l.job.Err(), fmt.Errorf("%w (%v); whole snapshots have been kept, and the next run goes on from here", errCut, err)) //nolint:errorlint // io.EOF must not show through
 }
 
 func (l *link) flush() error {
-	if len(l.out.Data) == 0 {
-		return nil
-	}
-	n, err := l.stream.Write(l.out.Data)
-	if l.sentBytes, l.out.Data = l.sentBytes+int64(n), l.out.Data[:0]; err != nil {
-		return l.cut(err)
+	queued := l.out.Data
+	l.out.Data = queued[:0]
+	return l.write(queued)
+}
+
+// write keeps to the rate in small steps, so that the link is neither flooded nor silent in between.
+func (l *link) write(data []byte) error {
+	for len(data) > 0 {
+		step := int64(len(data))
+		if l.rateBytes > 0 {
+			step = min(step, l.rateBytes/16+1)
+		}
+		n, err := l.stream.Write(data[:step])
+		if l.sentBytes, l.lastWrite, data = l.sentBytes+int64(n), l.now(), data[n:]; err != nil {
+			return l.cut(err)
+		}
+		if err := l.job.Throttle(l.sentBytes, l.rateBytes); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -90,13 +111,27 @@ func (l *link) flush() error {
 // send queues a message, and writes the queue once it is long.
 func (l *link) send(k kind, body []byte) error {
 	wire.Put(&l.out, k)
-	if l.out.Bytes(body); len(l.out.Data) < 64<<10 {
-		return l.ctx.Err()
+	if wire.Put(&l.out, len(body)); len(l.out.Data)+len(body) < queueBytes {
+		l.out.Data = append(l.out.Data, body...)
+		return l.job.Err()
 	}
-	if err := l.flush(); err != nil {
+	err := l.flush()
+	if err == nil {
+		err = l.write(body)
+	}
+	if errors.Is(err, errCut) {
 		return l.whyCut(err)
 	}
-	return l.ctx.Err()
+	return err
+}
+
+// pulse is for long work that sends nothing, such as the digest of a large snapshot. Called
+// often, it keeps the other side from taking that for silence.
+func (l *link) pulse() error {
+	if l.now().Sub(l.lastWrite) < pulseInterval {
+		return l.job.Err()
+	}
+	return cmp.Or(l.send(pulseKind, nil), l.flush())
 }
 
 // whyCut looks, after a write has failed, for a last word from the other side.
@@ -119,15 +154,23 @@ func (l *link) sendFields(k kind, m message) error {
 	return l.send(k, w.Data)
 }
 
-// receive returns the next message, whose body is valid until the next call.
+// receive returns the next message that is not a pulse. Its body is valid until the next call.
 func (l *link) receive() (kind, *wire.Reader, error) {
+	for {
+		if k, body, err := l.receiveAny(); err != nil || k != pulseKind {
+			return k, body, err
+		}
+	}
+}
+
+func (l *link) receiveAny() (kind, *wire.Reader, error) {
 	k, err := l.in.ReadByte()
 	if err != nil {
 		return 0, nil, err
 	}
 	length, err := binary.ReadUvarint(l.in)
-	if errors.Is(err, errCut) || l.ctx.Err() != nil {
-		return 0, nil, cmp.Or(l.ctx.Err(), err)
+	if errors.Is(err, errCut) || l.job.Err() != nil {
+		return 0, nil, cmp.Or(l.job.Err(), err)
 	} else if err != nil || length > maxMessageBytes {
 		return 0, nil, violation("a message is longer than %v", fault.Size(maxMessageBytes))
 	}
@@ -162,7 +205,7 @@ func (l *link) expect(wanted kind, m message) error {
 
 // abort tells the other side why this one gives up, unless it knows.
 func (l *link) abort(cause error) {
-	if !errors.Is(cause, errAborted) && !errors.Is(cause, errCut) && l.ctx.Err() == nil {
+	if !errors.Is(cause, errAborted) && !errors.Is(cause, errCut) && l.job.Err() == nil {
 		wire.Put(&l.out, abortKind)
 		l.out.Text(cause.Error())
 		_ = l.flush() // the caller has an error already

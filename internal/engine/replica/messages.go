@@ -16,21 +16,23 @@ import (
 type kind uint8
 
 const (
-	helloKind   kind = iota + 1 // each side's first
-	abortKind                   // either side gives up; the body says why
-	offerKind                   // the sender describes a volume
-	planKind                    // the offers are over; the receiver answers with a verdict for each
-	verdictKind                 // which of a volume's snapshots it has, and which it wants
-	askKind                     // fingerprints; the receiver answers with a lack
-	lackKind                    // a bit for each of those, set if the block must travel
-	beginKind                   // a snapshot begins
-	putKind                     // where the blocks of the oldest ask go, and those that were lacking
-	endKind                     // the snapshot is complete
-	failKind                    // the receiver cannot take a snapshot, and ignores all up to a barrier
-	barrierKind                 // the receiver drops what is unfinished, and answers with a barrier
-	digestKind                  // the content of a snapshot, to be compared
-	finishKind                  // the receiver prunes, and answers with a report
-	reportKind                  // the sender's, which is the last, completes the receiver's
+	helloKind    kind = iota + 1 // each side's first
+	abortKind                    // either side gives up; the body says why
+	offerKind                    // the sender describes a volume
+	planKind                     // the offers are over; the receiver answers with a verdict for each
+	verdictKind                  // which of a volume's snapshots it has, and which it wants
+	askKind                      // fingerprints; the receiver answers with a lack
+	lackKind                     // a bit for each of those, set if the block must travel
+	beginKind                    // a snapshot begins
+	putKind                      // where the blocks of the oldest ask go, and those that were lacking
+	endKind                      // the snapshot is complete
+	failKind                     // the receiver cannot take a snapshot, and ignores all up to a barrier
+	barrierKind                  // the receiver drops what is unfinished, and answers with a barrier
+	digestKind                   // the content of a snapshot, to be compared
+	finishKind                   // the receiver prunes, and answers with a report
+	reportKind                   // the sender's, which is the last, completes the receiver's
+	forecastKind                 // about how many bytes all the puts will cover, for showing progress
+	pulseKind                    // either side is busy, and not gone
 )
 
 const (
@@ -91,6 +93,7 @@ type snap struct {
 
 	version      snapshot.Version
 	heldBySource bool
+	mappedBlocks int64
 }
 
 func (v *volume) fields(f *wire.Fields) {
@@ -115,7 +118,7 @@ func (s *snap) fields(f *wire.Fields) {
 func describe(v *catalog.Volume) *volume {
 	out := &volume{identity: v.Identity, name: v.Name, history: v.History(), head: v.Version, following: v.Following}
 	for _, s := range v.Snapshots {
-		out.snapshots = append(out.snapshots, snap{s.Identity, s.Name, s.Point, s.SizeBytes, s.Created, s.Held, s.Version, s.HeldBySource})
+		out.snapshots = append(out.snapshots, snap{s.Identity, s.Name, s.Point, s.SizeBytes, s.Created, s.Held, s.Version, s.HeldBySource, s.MappedBlocks()})
 	}
 	return out
 }
@@ -167,7 +170,25 @@ type place struct{ volume, snapshot int }
 // begin opens a snapshot. What its puts do not mention is as in base, or else a hole.
 type begin struct {
 	place
-	base catalog.Identity
+	base          catalog.Identity
+	forecastBytes int64 // its share of the forecast
+}
+
+type forecast struct{ bytes int64 }
+
+func (m *forecast) fields(f *wire.Fields) { wire.Int(f, 1, &m.bytes) }
+
+// share is what is left of a snapshot's part of the forecast.
+type share int64
+
+// take returns the progress that some runs make.
+func (s *share) take(runs []run) (bytes int64) {
+	for _, r := range runs {
+		bytes += r.count.Bytes()
+	}
+	bytes = min(bytes, int64(*s))
+	*s -= share(bytes)
+	return bytes
 }
 
 func (p *place) fields(f *wire.Fields) {
@@ -178,6 +199,7 @@ func (p *place) fields(f *wire.Fields) {
 func (b *begin) fields(f *wire.Fields) {
 	b.place.fields(f)
 	wire.Text(f, 3, &b.base)
+	wire.Int(f, 4, &b.forecastBytes)
 }
 
 // claim is the sender's digest of a snapshot.

@@ -25,7 +25,9 @@ func (r *receiver) change(head snapshot.Version, build func(*catalog.Volume) (ca
 		return op, err
 	}
 	if !r.request.DryRun {
-		return r.pool.Core.ChangeWith(choose)
+		err = r.pool.Core.ChangeWith(choose)
+		_ = r.link.pulse() // there may be thousands to prune; a link that has failed shows at the next read
+		return err
 	}
 	r.pool.Core.WithCatalog(func(k *catalog.Catalog) { _, err = choose(k) })
 	return err

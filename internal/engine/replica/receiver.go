@@ -44,7 +44,7 @@ func newReceiver(p Pool, job *jobs.Job, l *link, source catalog.Identity, reques
 	if !strings.HasPrefix(r.prefix, limits.Prefix) {
 		r.prefix = limits.Prefix + r.prefix
 	}
-	r.snapshots, r.digester = map[catalog.Identity]snapshot.Version{}, digester{core: p.Core, ctx: job}
+	r.snapshots, r.digester = map[catalog.Identity]snapshot.Version{}, digester{core: p.Core, link: l}
 	r.stock.pool = p
 	if !limits.AppendOnly { // only a sender that may read could obtain a block by naming it
 		r.stock.prefix = limits.Prefix
@@ -120,6 +120,11 @@ func (r *receiver) handle(k kind, body *wire.Reader) (err error) {
 		r.drop()
 		r.failed = false
 		return r.link.send(barrierKind, nil)
+	case k == forecastKind:
+		var f forecast
+		err := decode(body, &f)
+		r.job.Restart(0, f.bytes)
+		return err
 	case k == digestKind:
 		var c claim
 		if err := decode(body, &c); err != nil {
@@ -139,7 +144,7 @@ func (r *receiver) handle(k kind, body *wire.Reader) (err error) {
 	default:
 		return violation("message %d came out of turn", k)
 	}
-	if err == nil || errors.Is(err, ErrProtocol) || r.job.Err() != nil {
+	if err == nil || errors.Is(err, ErrProtocol) || errors.Is(err, errCut) || r.job.Err() != nil {
 		return err
 	}
 	// The other volumes go on.
@@ -174,9 +179,8 @@ func (r *receiver) put(body *wire.Reader) error {
 	if err := r.stock.fill(batch, body); err != nil {
 		return err
 	}
-	before := a.settled
 	err = a.write(runs, batch)
-	r.job.Advance(a.settled - before)
+	r.job.Advance(a.share.take(runs))
 	return err
 }
 

@@ -121,7 +121,7 @@ func (l *Limits) allow(r *Request) error {
 // Replicate carries a request out with the pool at the other end of a link, which runs Serve.
 // A volume that is refused or fails is in the report, and is no error.
 func (p Pool) Replicate(job *jobs.Job, stream io.ReadWriter, r Request) (report Report, err error) {
-	l := newLink(job, stream)
+	l := p.newLink(job, stream)
 	defer func() {
 		if report.SentBytes, report.ReceivedBytes = l.sentBytes, l.receivedBytes; report.Volumes == nil {
 			report.Volumes = []Result{}
@@ -139,7 +139,7 @@ func (p Pool) Replicate(job *jobs.Job, stream io.ReadWriter, r Request) (report 
 
 // Serve answers one Replicate.
 func (p Pool) Serve(job *jobs.Job, stream io.ReadWriter, limits Limits) error {
-	l := newLink(job, stream)
+	l := p.newLink(job, stream)
 	other, err := l.welcome(p.Core.Identity(), limits.allow)
 	if err == nil {
 		_, err = p.run(job, l, other.pool, other.request, limits, other.request.Pull)

@@ -34,12 +34,15 @@ type (
 type site struct {
 	*testing.T
 	*pool.Pool
+	machine *simdisk.Machine
 	disk    *simdisk.Disk
+	options pool.Options
 	damaged bool
 }
 
 func newSite(t *testing.T) *site {
-	s := &site{T: t, disk: simdisk.NewMachine(1).NewDisk(256 * mib)}
+	s := &site{T: t, machine: simdisk.NewMachine(1)}
+	s.disk = s.machine.NewDisk(256 * mib)
 	s.must(pool.Create([]pool.Member{{Path: "disk", Device: s.disk.Open()}}, pool.Config{}))
 	s.open()
 	t.Cleanup(func() {
@@ -59,7 +62,7 @@ func (s *site) must(err error) {
 }
 
 func (s *site) open() {
-	p, err := pool.Open([]pool.Member{{Path: "disk", Device: s.disk.Open()}}, pool.Options{})
+	p, err := pool.Open([]pool.Member{{Path: "disk", Device: s.disk.Open()}}, s.options)
 	s.must(err)
 	s.Pool = p
 }

@@ -2,14 +2,13 @@ package replica
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
 
 	"dedupvol/internal/engine/jobs"
+	"dedupvol/internal/engine/reading"
 	"dedupvol/internal/fault"
-	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/wire"
 	"dedupvol/snapshot"
 )
@@ -22,12 +21,13 @@ type sender struct {
 	request Request
 	limits  Limits
 
-	tree     *snapshot.Tree // as it was when the offers were made
-	volumes  []*volume
-	verdicts []verdict
-	steps    []place        // the snapshots to send, in the order in which they were taken
-	failures map[int]string // by volume; empty if the receiver knows why
-	gone     map[*snap]bool // deleted since they were offered
+	tree      *snapshot.Tree // as it was when the offers were made
+	volumes   []*volume
+	verdicts  []verdict
+	steps     []place         // the snapshots to send, in the order in which they were taken
+	forecasts map[place]int64 // by step, in bytes
+	failures  map[int]string  // by volume; empty if the receiver knows why
+	gone      map[*snap]bool  // deleted since they were offered
 
 	queue   []item // made, and not yet sent in full
 	asked   int    // how many of those await a lack
@@ -46,6 +46,7 @@ func (f *failure) Error() string { return fmt.Sprint("a volume failed: ", f.caus
 func (s *sender) snapshotAt(p place) *snap { return &s.volumes[p.volume].snapshots[p.snapshot] }
 
 func (s *sender) run() (report Report, err error) {
+	s.link.rateBytes = s.request.RateBytes
 	s.failures, s.gone = map[int]string{}, map[*snap]bool{}
 	if s.volumes, err = s.offers(); err != nil {
 		return report, err
@@ -84,13 +85,12 @@ func (s *sender) plan() error {
 		for n := range v.snapshots {
 			if s.verdicts[i].wants.has(n) && !v.related {
 				s.steps = append(s.steps, place{i, n})
-				s.job.Expect(v.snapshots[n].sizeBytes)
 			}
 		}
 	}
 	// An origin then goes before its clones.
 	slices.SortFunc(s.steps, func(a, b place) int { return cmp.Compare(s.snapshotAt(a).version.CP, s.snapshotAt(b).version.CP) })
-	return nil
+	return s.forecast()
 }
 
 // transfer sends the steps from one on, until all have arrived or a volume fails. It returns
@@ -149,7 +149,12 @@ func (s *sender) receive() (kind, *wire.Reader, error) {
 func (s *sender) enqueue(it item) error {
 	if s.queue = append(s.queue, it); it.kind == putKind {
 		s.asked++
-		if err := s.link.send(askKind, it.fingerprints); err != nil {
+		w := &s.message
+		w.Data = w.Data[:0]
+		for i := range it.blocks {
+			w.Data = append(w.Data, it.blocks[i].Fingerprint[:]...)
+		}
+		if err := s.link.send(askKind, w.Data); err != nil {
 			return err
 		}
 	}
@@ -173,13 +178,13 @@ func (s *sender) sendOldest() (err error) {
 	case s.request.DryRun:
 		it.close()
 	case it.kind == beginKind:
-		err = s.link.sendFields(beginKind, &begin{it.place, it.base})
+		err = s.link.sendFields(beginKind, &begin{it.place, it.base, s.forecasts[it.place]})
 	default:
 		it.close()
 		err = s.link.send(endKind, nil)
 	}
 	s.job.Advance(it.progressBytes)
-	return cmp.Or(err, s.job.Throttle(s.link.sentBytes, s.request.RateBytes))
+	return err
 }
 
 // put waits for the answer to an item's ask, and sends the blocks that are lacking.
@@ -198,16 +203,41 @@ func (s *sender) put(it *item) error {
 		s.dryRun.add(it, lack, len(w.Data))
 		return nil
 	}
-	var lacking []block.Offset
-	for i, at := range it.offsets {
+	lacking := it.blocks[:0]
+	for i, b := range it.blocks {
 		if lack.has(i) {
-			lacking = append(lacking, at)
+			lacking = append(lacking, b)
 		}
+	}
+	if 2*len(lacking) > len(it.blocks) {
+		it.blocks = lacking
+		s.prefetch(it)
 	}
 	if err := it.source.Export(lacking, w.Bytes); err != nil {
 		return &failure{it.place, err}
 	}
 	return s.link.send(putKind, w.Data)
+}
+
+// prefetch starts reading the blocks of an item that are mostly lacking, and those of the items
+// behind it, which probably are too. It waits until half a window's can be sorted by address together.
+func (s *sender) prefetch(it *item) {
+	var waiting []*item
+	for i := range s.queue {
+		if next := &s.queue[i]; next.kind == putKind && !next.prefetched {
+			waiting = append(waiting, next)
+		}
+	}
+	if !it.prefetched {
+		waiting = append(waiting, it)
+	} else if len(waiting) < windowAsks/2 {
+		return
+	}
+	var lists [][]reading.Block
+	for _, next := range waiting {
+		lists, next.prefetched = append(lists, next.blocks), true
+	}
+	it.source.Prefetch(lists)
 }
 
 func (s *sender) dropQueue() {
@@ -223,7 +253,7 @@ func (s *sender) sendDigests() error {
 		if _, failed := s.failures[i]; failed || v.related {
 			continue
 		}
-		d := digester{core: s.pool.Core, ctx: s.job}
+		d := digester{core: s.pool.Core, link: s.link}
 		for n, snap := range v.snapshots {
 			if !s.verdicts[i].has.has(n) && (s.request.DryRun || !s.verdicts[i].wants.has(n)) {
 				continue
@@ -267,27 +297,4 @@ func (s *sender) finish() (report Report, err error) {
 		report.PendingBytes += s.link.sentBytes // the offers and the asks would travel too
 	}
 	return report, cmp.Or(s.link.sendFields(reportKind, &report), s.link.flush())
-}
-
-// estimate adds up what a dry run leaves out.
-type estimate struct {
-	bytes int64
-	// counted has the start of each lacking block's fingerprint, since a dry run's receiver
-	// goes on lacking it. Once that is full, a repeated block may be counted again.
-	counted map[uint64]struct{}
-}
-
-const maxCounted = 2 << 20
-
-func (e *estimate) add(it *item, lack bitmap, runBytes int) {
-	const lengthBytes = 2
-	if e.bytes += int64(runBytes); e.counted == nil || len(e.counted) >= maxCounted {
-		e.counted = map[uint64]struct{}{}
-	}
-	for i, length := range it.lengths {
-		start := binary.LittleEndian.Uint64(it.fingerprints[i*fingerprintBytes:])
-		if _, counted := e.counted[start]; lack.has(i) && !counted {
-			e.bytes, e.counted[start] = e.bytes+int64(length)+lengthBytes, struct{}{}
-		}
-	}
 }
