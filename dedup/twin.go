@@ -26,5 +26,5 @@ func (x *Index) Twin(at allocator.Address, summary []segment.Location, bad *segm
 	if !search.Find(&fingerprint, &found) {
 		return twin, false
 	}
-	return block.Ref{Address: found.Address, Sum: block.Sum(plain[:block.Size]), Length: found.Length}, true
+	return block.Ref{Address: found.Address, Sum: x.log.Codec.Sum(plain[:block.Size], &fingerprint), Length: found.Length}, true
 }

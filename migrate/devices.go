@@ -23,6 +23,7 @@ func (r *Drainer) AddDevice(job *jobs.Job, given members.Offer, name string) (me
 	defer r.env.Admin.Unlock()
 	l := r.env.Members.Layout()
 	m := members.Member{Label: label.Label{Pool: l.Members[0].Pool, Serial: r.env.Random(), ID: 1, Name: name, SegmentBytes: r.env.Segments.SegmentBytes()}, Path: given.Path, Device: given.Device}
+	m.Label = m.UnlockedBy(l.Members[0].Keys)
 	for m.ID <= allocator.MaxDevice && slices.ContainsFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID }) {
 		m.ID++
 	}

@@ -119,7 +119,7 @@ func (c *checksummer) ref(r backlog.Reference) block.Ref {
 			return block.Ref{}
 		}
 	}
-	if c.last = (block.Ref{Address: r.Address, Sum: block.Sum(c.plain[:]), Length: r.Length}); !proved {
+	if c.last = (block.Ref{Address: r.Address, Sum: log.Codec.Sum(c.plain[:], nil), Length: r.Length}); !proved {
 		c.last.Sum = ^c.last.Sum
 		c.stores.Bad.Add(r.Address, wire.ErrDamaged)
 	}

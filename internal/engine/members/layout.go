@@ -11,6 +11,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/redundancy"
@@ -38,7 +39,9 @@ type Layout struct {
 	redundancy.Policy
 	// LastScrub is nil if no scrub has ended yet.
 	LastScrub *Scrub
-	unknown   wire.Unknown
+	// KeyTable has the key slots of an encrypted pool. It is stored in the label areas.
+	KeyTable crypt.Table
+	unknown  wire.Unknown
 }
 
 // Copy returns a layout that may be changed.

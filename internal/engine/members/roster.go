@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/media"
@@ -28,6 +29,8 @@ type labelled struct {
 	areas               device.Device // from label.Preload
 	ring                label.Ring
 	proposed, confirmed label.Roll
+	keyTables           [][]byte
+	keyFailure          error // why a copy of those cannot be read
 }
 
 // Roster is what the label areas of the offered devices say, before the manifest is
@@ -38,6 +41,8 @@ type Roster struct {
 	unusablePaths []string // the paths of those offers
 	roll          label.Roll
 	last          label.Record // the newest on any device that is not out
+	keys          *crypt.Keys
+	keyTable      crypt.Table // the one in force
 }
 
 func readOffer(offer Offer, runner parallel.Runner) (labelled, error) {
@@ -49,11 +54,43 @@ func readOffer(offer Offer, runner parallel.Runner) (labelled, error) {
 	if err != nil {
 		return labelled{}, err
 	}
-	return readLabelled(l, offer, areas)
+	o, err := readLabelled(l, offer, areas)
+	if l.Encrypted {
+		o.keyTables, o.keyFailure = l.ReadKeyTables(areas)
+	}
+	return o, err
 }
 
 // NewRoster reads the label areas of some devices, side by side. The runner may be nil.
+// It needs no key, and so cannot tell whether those of an encrypted pool are forged.
 func NewRoster(offers []Offer, runner parallel.Runner) (*Roster, error) {
+	r, err := readOffers(offers, runner)
+	if err == nil {
+		err = r.findCheckpoint()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// UnlockRoster is NewRoster for opening a pool. If that is encrypted, it finds its keys.
+func UnlockRoster(offers []Offer, runner parallel.Runner, key Key, tuning crypt.Tuning) (*Roster, error) {
+	r, err := readOffers(offers, runner)
+	if err != nil {
+		return nil, err
+	}
+	u, err := r.findKeys(key, tuning)
+	if err == nil {
+		err = r.findCheckpoint()
+	}
+	if err == nil && u != nil {
+		err = r.findKeyTable(u)
+	}
+	return r, err
+}
+
+func readOffers(offers []Offer, runner parallel.Runner) (*Roster, error) {
 	runner = cmp.Or[parallel.Runner](runner, parallel.Goroutines{})
 	read, failures := make([]labelled, len(offers)), make([]error, len(offers))
 	_ = runner.Each(len(offers), len(offers), func(i int) error {
@@ -81,13 +118,18 @@ func NewRoster(offers []Offer, runner parallel.Runner) (*Roster, error) {
 		}
 		r.offers = append(r.offers, o)
 	}
-	// A device that was removed may share its ID with a later one.
-	slices.SortStableFunc(r.offers, func(a, b labelled) int { return int(a.ring.Mark.Sequence - b.ring.Mark.Sequence) })
 	if len(r.offers) == 0 {
 		return nil, fault.Newf(label.ErrNone, "no device of a pool was found%s", r.unusableReasons())
 	}
+	return r, nil
+}
+
+// findCheckpoint finds the roll and the last checkpoint, and checks that this build can read that.
+func (r *Roster) findCheckpoint() error {
+	// A device that was removed may share its ID with a later one.
+	slices.SortStableFunc(r.offers, func(a, b labelled) int { return int(a.ring.Mark.Sequence - b.ring.Mark.Sequence) })
 	if err := r.findRoll(); err != nil {
-		return nil, err
+		return err
 	}
 	for _, o := range r.offers {
 		if _, out := r.roll.Absence(o.Serial); out {
@@ -95,19 +137,19 @@ func NewRoster(offers []Offer, runner parallel.Runner) (*Roster, error) {
 		}
 		// Falling back to the record before the last would misread the pool.
 		if o.ring.Unreadable != nil && o.ring.Mark.Sequence > r.last.Sequence {
-			return nil, fmt.Errorf("%s: cannot read the checkpoint records: %w", o.Path, o.ring.Unreadable)
+			return fmt.Errorf("%s: cannot read the checkpoint records: %w", o.Path, o.ring.Unreadable)
 		}
 	}
 	if r.last.Sequence == 0 {
-		return nil, fault.Newf(wire.ErrDamaged, "%s has a label but no checkpoint: the pool was never finished, or both ends of its devices are damaged%s",
+		return fault.Newf(wire.ErrDamaged, "%s has a label but no checkpoint: the pool was never finished, or both ends of its devices are damaged%s",
 			r.offers[0].Path, r.unusableReasons())
 	}
 	for _, feature := range r.last.Features {
 		if !feature.Known() {
-			return nil, fault.Newf(fault.ErrInvalid, "the pool uses the feature %q, which this dedupvol lacks; upgrade dedupvol", feature)
+			return fault.Newf(fault.ErrInvalid, "the pool uses the feature %q, which this dedupvol lacks; upgrade dedupvol", feature)
 		}
 	}
-	return r, nil
+	return nil
 }
 
 // unusableReasons returns, for the end of an error message, why some offers could not be used.

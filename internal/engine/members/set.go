@@ -28,8 +28,9 @@ type Set struct {
 	witness       Witness
 	unusablePaths []string // the paths that gave no device when the pool was opened
 	mark          label.Mark
-	format        wire.Format  // the least that every label must have
-	unknown       wire.Unknown // of the last record
+	format        wire.Format         // the least that every label must have
+	unknown       wire.Unknown        // of the last record
+	keysHeld      map[uint64]keysHeld // by serial
 
 	mu   sync.Mutex
 	roll label.Roll
@@ -41,7 +42,7 @@ type Set struct {
 
 // NewSet returns a Set with no devices.
 func NewSet(m *media.Set, logger *slog.Logger, random func() uint64, w Witness) *Set {
-	s := &Set{media: m, logger: logger, random: random, witness: w, format: wire.Latest, returning: map[allocator.DeviceID]uint64{}}
+	s := &Set{media: m, logger: logger, random: random, witness: w, format: wire.Latest, returning: map[allocator.DeviceID]uint64{}, keysHeld: map[uint64]keysHeld{}}
 	s.layout.Store(new(Layout))
 	return s
 }
@@ -67,6 +68,10 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 		s.media.Detach(o.ID)
 		s.skipTo(o.ring.Mark.Sequence)
 	}
+	layout.KeyTable = r.keyTable
+	for i := range layout.Members {
+		layout.Members[i].Label = layout.Members[i].UnlockedBy(r.keys)
+	}
 	settled = true
 	var unplaced []*Member
 	for i := range layout.Members {
@@ -81,7 +86,7 @@ func (s *Set) Assemble(r *Roster, layout *Layout, degraded bool) (settled bool, 
 			if s.media.Attach(o.ID, o.Name, o.Device); m.Behind {
 				s.media.Promote(o.ID, media.Behind)
 			}
-			settled = settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.areas, s.format)
+			settled = s.noteKeyTable(layout, *m, o.areas) && settled && o.ring.Last.Mark == r.last.Mark && o.ring.Copies == 2 && m.Intact(o.areas, s.format)
 		default:
 			if m.Path = o.Path; o.Path == "" {
 				unplaced = append(unplaced, m)
@@ -115,7 +120,7 @@ func (r *Roster) HasLastCheckpoint(m Member) bool {
 // WriteMarks announces the next checkpoint to every device, and syncs.
 func (s *Set) WriteMarks() error {
 	s.mark = label.Mark{Sequence: s.mark.Sequence + 1, Nonce: s.random()}
-	return s.writeAll(func(m Member) error { return m.WriteMark(s.media, s.mark) })
+	return s.writeAll(func(m Member) error { return cmp.Or(s.wipeFormerKeyTable(m), m.WriteMark(s.media, s.mark)) })
 }
 
 // WriteRecords commits the checkpoint that WriteMarks announced. root is where
@@ -131,9 +136,9 @@ func (s *Set) WriteRecords(record label.Record, root *blob.Blob) error {
 		return err
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	s.age = record.Age
-	return nil
+	s.mu.Unlock()
+	return s.writeKeyTable()
 }
 
 // writeAll writes to every device, and syncs.
@@ -172,22 +177,29 @@ func (s *Set) Verify() (faults []error) {
 		if s.media.State(m.ID) >= media.Behind && (!m.Intact(m.Device, s.format) || m.ReadRing(m.Device).Copies < 2) {
 			faults = append(faults, fmt.Errorf("a copy of the label or the checkpoint record of %s is damaged", m.Name))
 		}
+		if s.media.State(m.ID) >= media.Behind && !m.holdsKeyTable(m.Device, s.Layout().encodedKeyTable()) {
+			faults = append(faults, fmt.Errorf("a copy of the key slots on %s is damaged", m.Name))
+		}
 	}
 	return faults
 }
 
 // MendLabels writes again the labels that are damaged, or that missed an upgrade because
-// their device was out.
+// their device was out. It does the same for the key slots.
 func (s *Set) MendLabels() error {
 	for _, m := range s.Layout().Members {
-		if s.media.Writable(m.ID) && !m.Intact(s.preload(m.Device), s.format) {
+		if !s.media.Writable(m.ID) {
+			continue
+		}
+		areas := s.preload(m.Device)
+		if s.noteKeyTable(s.Layout(), m, areas); !m.Intact(areas, s.format) {
 			s.logger.Warn("writing a damaged or outdated label again", "device", m.Name)
 			if err := s.media.Use(m.ID, m.Write); err != nil {
 				return err
 			}
 		}
 	}
-	return nil
+	return s.writeKeyTable()
 }
 
 // Close closes every device.

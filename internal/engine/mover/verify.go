@@ -273,7 +273,7 @@ func (v *verifier) prove(it *item, s *source, b *verified) (err error) {
 // check proves a block by the fingerprint in its summary or, failing that, by
 // the checksum in the block map.
 func (v *verifier) check(it *item, s *source, b *verified) error {
-	b.sum = block.Sum(b.plain)
+	b.sum = v.env.Log.Codec.Sum(b.plain, &b.fingerprint)
 	want := it.from.Sum
 	if s.whole {
 		if fingerprint := v.fingerprint(s, it.from.Address); fingerprint == b.fingerprint {
@@ -287,7 +287,7 @@ func (v *verifier) check(it *item, s *source, b *verified) error {
 		}
 	}
 	if want != b.sum {
-		return want.Check(b.plain)
+		return v.env.Log.Codec.Check(b.plain, want)
 	}
 	return nil
 }

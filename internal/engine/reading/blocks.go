@@ -161,7 +161,7 @@ func (r *read) takeCached(cache *datacache.Cache, codec block.Codec, refs []bloc
 // salvage reads one block from each of its copies, and failing that from any
 // other block with the same content.
 func (rd *Reader) salvage(ref block.Ref, plain []byte) error {
-	_, err := rd.Log.Recover(plain, ref.Address, ref.Length, ref.Sum.Check)
+	_, err := rd.Log.Recover(plain, ref.Address, ref.Length, func(plain []byte) error { return rd.Log.Codec.Check(plain, ref.Sum) })
 	if err == nil {
 		return nil
 	}

@@ -49,6 +49,9 @@ func (s *Stores) Commit(k *Checkpoint) error {
 	}
 	s.Jobs.Interleave()
 	record := label.Record{Clean: k.Clean, Root: root, Age: uint64(k.Cut.Age), Features: slices.Concat(k.Features, k.Settings.features())}
+	if s.Blobs.Keys != nil {
+		record.Features = append(record.Features, wire.Encryption)
+	}
 	record.Features = slices.Compact(slices.Sorted(slices.Values(record.Features)))
 	if err := s.Members.WriteRecords(record, s.stored.root[0].Blob); err != nil {
 		return err

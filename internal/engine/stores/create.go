@@ -9,6 +9,7 @@ import (
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/segment"
@@ -27,6 +28,8 @@ type Config struct {
 	Compression string
 	// Copies is on how many devices everything lies: 1 (also if 0), 2 or 3.
 	Copies int
+	// Key, unless it is zero, makes the pool encrypted, and opens its first key slot.
+	Key crypt.Secret
 
 	Tuning
 }
@@ -73,11 +76,15 @@ func Create(offers []members.Offer, config Config) error {
 	s.settings.Store(&settings)
 	s.secret = random()
 	layout := &members.Layout{Policy: policy}
+	if !config.Key.IsZero() {
+		s.Blobs.Keys = crypt.NewKeys(config.Crypt)
+		layout.KeyTable, _ = crypt.Table{}.With(s.Blobs.Keys.NewSlot(id, config.Key, s.Options.Clock.Now())) // an empty table has room
+	}
 	for i, given := range offers {
 		m := members.Member{Label: label.Label{
 			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),
 			SizeBytes: sizes[i], SegmentBytes: segmentBytes,
-		}, Path: given.Path, Device: given.Device}
+		}.UnlockedBy(s.Blobs.Keys), Path: given.Path, Device: given.Device}
 		if err := m.Format(); err != nil {
 			return err
 		}

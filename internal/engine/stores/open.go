@@ -34,7 +34,7 @@ func Open(offers []members.Offer, options Options) (s *Stores, o *Opening, err e
 			}
 		}
 	}()
-	r, err := members.NewRoster(offers, options.Executor)
+	r, err := members.UnlockRoster(offers, options.Executor, options.Key, options.Crypt)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -43,7 +43,7 @@ func Open(offers []members.Offer, options Options) (s *Stores, o *Opening, err e
 		return nil, nil, leftBehind
 	}
 	s, o = newStores(options, r.First().SegmentBytes), &Opening{Record: r.Last(), Catalog: catalog.New(), LeftBehind: leftBehind != nil}
-	s.PoolID = r.First().Pool
+	s.PoolID, s.Blobs.Keys = r.First().Pool, r.Keys()
 	if err := s.open(r, o); err != nil {
 		s.Jobs.Stop()
 		return nil, nil, err

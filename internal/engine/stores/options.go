@@ -9,6 +9,7 @@ import (
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/store/clock"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 )
 
@@ -26,6 +27,8 @@ type Options struct {
 	// means the default, and less than that none.
 	DataCacheBytes int64
 	Logger         *slog.Logger
+	// Key unlocks an encrypted pool.
+	Key members.Key
 	// Background chooses the executor of a server, which runs checkpoints, merges, cleaning
 	// and an interrupted migration beside the callers. Without it, callers do what they need.
 	Background bool
@@ -71,6 +74,7 @@ type Tuning struct {
 	PortionRecords int
 	// FoldedLines is the fewest lines that are folded at once.
 	FoldedLines int
+	Crypt       crypt.Tuning
 }
 
 // withDefaults fills in what is zero.

@@ -25,6 +25,7 @@ import (
 	"dedupvol/internal/engine/members"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/lsm"
 	"dedupvol/internal/store/media"
@@ -84,7 +85,7 @@ func newStores(o Options, segmentBytes int64) *Stores {
 }
 
 func (s *Stores) logEnv() segment.Env {
-	return segment.Env{Media: s.Media, Space: s.Space, Table: s.Segments, Secret: s.secret, Random: s.Options.Random}
+	return segment.Env{Media: s.Media, Space: s.Space, Table: s.Segments, Codec: block.Codec{Keys: s.Blobs.Keys}, Secret: s.secret, Random: s.Options.Random}
 }
 
 // assemble makes the parts that need the log.

@@ -18,6 +18,7 @@ import (
 	"syscall"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/redundancy"
@@ -34,6 +35,8 @@ type Store struct {
 	space *allocator.Allocator
 	// Cache, if it is set, keeps pages of devices that have no page cache.
 	Cache atomic.Pointer[datacache.Cache]
+	// Keys, in an encrypted pool, are what those who fill blobs seal them with.
+	Keys *crypt.Keys
 
 	mu    sync.Mutex // makes taking space and recording its holder one step
 	blobs map[*Blob]struct{}
@@ -56,6 +59,9 @@ type Blob struct {
 	store  *Store
 	copies [][]piece
 }
+
+// Keys returns those of b's store.
+func (b *Blob) Keys() *crypt.Keys { return b.store.Keys }
 
 // Worth says how many copies a blob gets, compared with the pool's data.
 type Worth uint8

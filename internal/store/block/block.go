@@ -23,14 +23,13 @@ type Offset uint64
 func (o Offset) Bytes() int64 { return int64(o) * Size }
 
 // Checksum is the low half of the XXH3-64 of a block's plain bytes. Taken
-// before compression, it covers the decompressor too.
+// before compression, it covers the decompressor too. An encrypted pool masks it; see Codec.
 type Checksum uint32
 
-// Sum returns the checksum of a plain block.
+// Sum returns the checksum of a plain block, without a mask.
 func Sum(plain []byte) Checksum { return Checksum(xxh3.Hash(plain)) }
 
-// Check returns an error unless a plain block has the checksum.
-func (sum Checksum) Check(plain []byte) error {
+func (sum Checksum) check(plain []byte) error {
 	if Sum(plain[:Size]) != sum {
 		return fmt.Errorf("block is %w: %w", wire.ErrDamaged, wire.ErrChecksum)
 	}

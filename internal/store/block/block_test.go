@@ -42,7 +42,7 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 		"random with a tail": {append(randomBlock(4)[:Size-512], make([]byte, 512)...), true},
 	} {
 		for _, compression := range []Compression{MinLZ, S2, Zstd, None} {
-			stored, out := codec.Encode(make([]byte, ScratchBytes), c.plain, compression), randomBlock(9)
+			stored, out := pack(make([]byte, ScratchBytes), c.plain, compression), randomBlock(9)
 			if shrank := len(stored) < Size; shrank != (c.shrinks && compression != None) {
 				t.Errorf("%s with %s takes %d bytes", name, compression, len(stored))
 			}
@@ -58,7 +58,7 @@ func TestPackShrinksWhatCanShrink(t *testing.T) {
 
 func FuzzUnpack(f *testing.F) {
 	for _, c := range []Compression{MinLZ, S2, Zstd} {
-		f.Add(codec.Encode(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4), c))
+		f.Add(pack(make([]byte, ScratchBytes), bytes.Repeat([]byte("abcd"), Size/4), c))
 	}
 	f.Fuzz(func(t *testing.T, stored []byte) {
 		out := bytes.Repeat([]byte{0xaa}, 2*Size)
@@ -103,7 +103,7 @@ func TestEveryStoredLengthHasACode(t *testing.T) {
 func TestABatchHashesWhatDecodes(t *testing.T) {
 	text, random := bytes.Repeat([]byte("abcd"), Size/4), randomBlock(1)
 	b := new(Batch)
-	b.Load(codec, [][]byte{codec.Encode(make([]byte, ScratchBytes), text, S2), nil, random, {0xff}, make([]byte, MaxStoredBytes)})
+	b.Load(codec, [][]byte{pack(make([]byte, ScratchBytes), text, S2), nil, random, {0xff}, make([]byte, MaxStoredBytes)})
 	for i, want := range [][]byte{text, nil, random, nil, nil} {
 		if !bytes.Equal(b.Plain[i], want) || want != nil && b.Fingerprints[i].Check(want) != nil {
 			t.Errorf("block %d is wrong", i)

@@ -1,214 +1,159 @@
 package block
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
-	"math/bits"
 	"sync"
 
-	"github.com/klauspost/compress/s2"
-	"github.com/klauspost/compress/zstd"
-	"github.com/minio/minlz"
-
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/wire"
-)
-
-// Compression names how a pool compresses new blocks. Reading does not need
-// it: the first bytes of a stored block tell the kinds apart.
-type Compression string
-
-// The kinds of compression.
-const (
-	// MinLZ takes half the time of S2 in both directions, and stores a fifth more.
-	MinLZ Compression = "minlz"
-	S2    Compression = "s2"
-	Zstd  Compression = "zstd"
-	None  Compression = "none"
-)
-
-// Valid reports whether c is one of the kinds.
-func (c Compression) Valid() bool { return c == MinLZ || c == S2 || c == Zstd || c == None }
-
-const (
-	// MaxStoredBytes is the longest that any Codec may make a block.
-	MaxStoredBytes = Size + 64
-	// ScratchBytes is the room that Encode and Shrink need.
-	ScratchBytes = Size + 256
 )
 
 // Codec turns a plain block into stored bytes and back. It alone knows what stored bytes
 // look like. Each pool's log has one. It is safe for concurrent use.
-type Codec struct{}
+//
+// Without keys it stores a block's packed form. With keys it stores, sealed:
+//
+//	mask u32 | packed form
+//
+// The seal binds no address, so that a move can copy the stored bytes. What keeps one sealed
+// block from passing for another is the checksum in the block map. XXH3 is not made to withstand
+// forgers, so each checksum is XORed with a mask, which is a keyed function of the block's
+// fingerprint. The block carries its mask, which spares a read the fingerprint.
+type Codec struct {
+	Keys *crypt.Keys // nil unless the pool is encrypted
+}
+
+const (
+	maskBytes = 4
+	packedAt  = crypt.HeadBytes + maskBytes // in a sealed block
+)
+
+var (
+	binding   = crypt.Block.At()
+	errForged = fmt.Errorf("block is %w: %w", wire.ErrDamaged, crypt.ErrForged)
+)
+
+// opening is the room to open a sealed block in.
+type opening [MaxStoredBytes]byte
+
+var (
+	openings = sync.Pool{New: func() any { return new(opening) }}
+	hashers  = sync.Pool{New: func() any { return new(Hasher) }}
+)
 
 // Verbatim reports whether a block of some stored length is stored as it is, so that it
 // can be read straight to where it is wanted.
-func (Codec) Verbatim(length uint16) bool { return length == Size }
+func (c Codec) Verbatim(length uint16) bool { return length == Size && c.Keys == nil }
 
-// LengthCode returns the number that stands for a stored length in the log. It is 0 for the
-// commonest length, which makes its varint short.
-func LengthCode(length uint16) uint64 {
-	if length > Size {
-		return uint64(length)
+// mask computes the fingerprint if that is nil.
+func (c Codec) mask(plain []byte, f *Fingerprint) Checksum {
+	if c.Keys == nil {
+		return 0
 	}
-	return uint64(Size - length)
+	if f != nil {
+		return Checksum(c.Keys.Disguise([16]byte(f[:])))
+	}
+	hasher := hashers.Get().(*Hasher)
+	defer hashers.Put(hasher)
+	computed := hasher.Fingerprint(plain)
+	return c.mask(plain, &computed)
 }
 
-// LengthOf undoes LengthCode, and returns 0 for a number that stands for no length.
-func LengthOf(code uint64) uint16 {
-	switch {
-	case code <= Size:
-		return uint16(Size - code)
-	case code <= MaxStoredBytes:
-		return uint16(code)
-	}
-	return 0
+// Sum returns the checksum of a plain block. Its fingerprint saves time, and may be nil.
+func (c Codec) Sum(plain []byte, f *Fingerprint) Checksum { return Sum(plain) ^ c.mask(plain, f) }
+
+// Check returns an error unless a plain block has a checksum.
+func (c Codec) Check(plain []byte, sum Checksum) error {
+	return (sum ^ c.mask(plain[:Size], nil)).check(plain)
 }
 
-// worthwhileBytes is the longest compressed form that repays decompression.
-const worthwhileBytes = Size - 64
-
-const zstdMagic = "\x28\xb5\x2f\xfd"
-
-var (
-	zstdEncoder = sync.OnceValues(func() (*zstd.Encoder, error) {
-		return zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
-			zstd.WithWindowSize(2*Size), zstd.WithLowerEncoderMem(true))
-	})
-	zstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) {
-		return zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecoderMaxMemory(2*Size), zstd.WithDecodeAllCapLimit(true))
-	})
-)
-
-// Encode returns the bytes to store for a plain block: the start of scratch, or plain
-// itself if the block is stored verbatim.
-func (Codec) Encode(scratch, plain []byte, c Compression) []byte {
-	packed := plain
-	if c == None || looksRandom(plain) {
-		return plain
+// Encode returns the bytes to store for a plain block with a fingerprint: the start of scratch,
+// or plain itself if the block is stored verbatim. exported, if not nil, is the form in which the
+// block came from another pool, which saves compressing it again.
+func (c Codec) Encode(scratch, plain, exported []byte, f *Fingerprint, method Compression) []byte {
+	if c.Keys == nil {
+		return adopt(scratch, plain, exported, method)
 	}
-	switch c {
-	case MinLZ:
-		if encoded, err := minlz.Encode(scratch, trimmed(plain), minlz.LevelSuperFast); err == nil {
-			packed = encoded
-		}
-	case S2:
-		packed = s2.Encode(scratch, trimmed(plain))
-	case Zstd:
-		if encoder, err := zstdEncoder(); err == nil {
-			packed = encoder.EncodeAll(trimmed(plain), scratch[:0])
-		}
-	}
-	if len(packed) > worthwhileBytes {
-		return plain
-	}
-	return packed
+	return c.seal(scratch, adopt(scratch[packedAt:], plain, exported, method), c.mask(plain, f))
 }
 
-// trimmed leaves out the zeroes at a block's end, as in the last block of most
-// files. A decompressor would spell them out byte by byte.
-func trimmed(plain []byte) []byte {
-	const step = 64
-	for len(plain) > step && [step]byte(plain[len(plain)-step:]) == [step]byte{} {
-		plain = plain[:len(plain)-step]
-	}
-	return plain
+// seal returns a sealed block at the start of scratch. packed may lie at packedAt there already.
+func (c Codec) seal(scratch, packed []byte, mask Checksum) []byte {
+	binary.LittleEndian.PutUint32(scratch[crypt.HeadBytes:], uint32(mask))
+	end := packedAt + copy(scratch[packedAt:], packed)
+	return c.Keys.Seal(scratch[:0], scratch[crypt.HeadBytes:end], binding)
 }
 
-// looksRandom samples 256 bytes of a block, at a tenth of the cost of failing
-// to compress it. Random bytes show about 162 distinct values, with a standard
-// deviation of 5; text, code and tables show far fewer, or a repeated byte.
-func looksRandom(plain []byte) bool {
-	const stride, threshold = 128, 148
-	var seen [256]uint8
-	for at := stride - 8; at < Size; at += stride {
-		w := binary.LittleEndian.Uint64(plain[at:])
-		if w == bits.RotateLeft64(w, 32) {
-			return false
-		}
-		for range 8 {
-			seen[uint8(w)], w = 1, w>>8
-		}
+// open returns the content of a sealed block, inside room.
+func (c Codec) open(room, stored []byte) (packed []byte, mask Checksum, err error) {
+	text, err := c.Keys.Open(room[:0], stored, binding)
+	if err != nil || len(text) < maskBytes {
+		return nil, 0, errForged
 	}
-	distinct := 0
-	for at := 0; at < len(seen); at += 8 {
-		distinct += bits.OnesCount64(binary.LittleEndian.Uint64(seen[at:]))
-	}
-	return distinct >= threshold
+	return text[maskBytes:], Checksum(binary.LittleEndian.Uint32(text)), nil
 }
 
-// isZstd reports whether a stored block is compressed with zstd. One that is
-// not compressed may begin like a zstd frame, so stored must be all of it.
-func isZstd(stored []byte) bool {
-	return len(stored) < Size && bytes.HasPrefix(stored, []byte(zstdMagic))
+func (c Codec) decode(plain, stored []byte) (mask Checksum, err error) {
+	if c.Keys == nil {
+		return 0, unpack(plain, stored)
+	}
+	room := openings.Get().(*opening)
+	defer openings.Put(room)
+	packed, mask, err := c.open(room[:], stored)
+	if err != nil {
+		return 0, err
+	}
+	return mask, unpack(plain, packed)
 }
-
-// isMinLZ reports whether a stored block is compressed with MinLZ. Those begin with a zero,
-// where S2 has the length of the content, which is never 0.
-func isMinLZ(stored []byte) bool { return 0 < len(stored) && len(stored) < Size && stored[0] == 0 }
 
 // Decode fills plain from a block's stored bytes. The two may be one slice if the block
 // is stored verbatim, and must not overlap otherwise.
-func (Codec) Decode(plain, stored []byte) error {
-	plain = plain[:Size:Size]
-	switch {
-	case len(stored) == Size:
-		if &plain[0] != &stored[0] {
-			copy(plain, stored)
-		}
-		return nil
-	case isZstd(stored):
-		decoder, err := zstdDecoder()
-		if err != nil {
-			return err
-		}
-		if out, err := decoder.DecodeAll(stored, plain[:0]); err == nil && len(out) <= Size {
-			clear(plain[copy(plain, out):])
-			return nil
-		}
-	case isMinLZ(stored):
-		if n, err := minlz.DecodedLen(stored); err == nil && n <= Size {
-			if _, err := minlz.Decode(plain, stored); err == nil {
-				clear(plain[n:])
-				return nil
-			}
-		}
-	case len(stored) < Size:
-		if n, err := s2.DecodedLen(stored); err == nil && n <= Size {
-			if _, err := s2.Decode(plain, stored); err == nil {
-				clear(plain[n:])
-				return nil
-			}
-		}
-	}
-	return fmt.Errorf("block is %w: it does not decompress", wire.ErrDamaged)
+func (c Codec) Decode(plain, stored []byte) error {
+	_, err := c.decode(plain, stored)
+	return err
 }
 
 // Verify is Decode followed by a check of the checksum.
 func (c Codec) Verify(plain, stored []byte, sum Checksum) error {
-	if err := c.Decode(plain, stored); err != nil {
+	mask, err := c.decode(plain, stored)
+	if err != nil {
 		return err
 	}
-	return sum.Check(plain)
+	return (sum ^ mask).check(plain)
 }
 
-// Between pools, a block travels as a Codec without keys would store it.
-
-// Export returns the form in which a stored block travels: stored itself, or the start of scratch.
-func (c Codec) Export(scratch, plain, stored []byte) []byte {
-	if stored == nil || len(stored) == Size { // its pool may not compress
-		return c.Encode(scratch, plain, S2)
+// Shrink spends time to make a stored block smaller with zstd, given its plain bytes too. It
+// returns a shorter form at the start of scratch, which must overlap neither, or else stored
+// itself. Shrinking a second time changes nothing.
+func (c Codec) Shrink(scratch, plain, stored []byte) []byte {
+	if c.Keys == nil {
+		return repack(scratch, plain, stored)
+	}
+	room := openings.Get().(*opening)
+	defer openings.Put(room)
+	if packed, mask, err := c.open(room[:], stored); err == nil {
+		if shorter := repack(scratch[packedAt:], plain, packed); len(shorter) < len(packed) {
+			return c.seal(scratch, shorter, mask)
+		}
 	}
 	return stored
 }
 
-// Import is Encode for a block that has travelled in the form exported, which may be nil.
-// That saves compressing it again. Only a pool that is set to MinLZ keeps that form, since
-// another may not have announced the feature.
-func (c Codec) Import(scratch, plain, exported []byte, method Compression) []byte {
-	if len(exported) == 0 || len(exported) > worthwhileBytes || method == None || method == Zstd && !isZstd(exported) ||
-		method != MinLZ && isMinLZ(exported) {
-		return c.Encode(scratch, plain, method)
+// Export returns the form in which a block travels between pools, which is a packed one and
+// never sealed. It is stored itself, which may be nil, or plain, or lies in scratch.
+func (c Codec) Export(scratch, plain, stored []byte) []byte {
+	packed := stored
+	if c.Keys != nil {
+		packed, _, _ = c.open(scratch, stored) // plain stands in for one that does not open
 	}
-	return append(scratch[:0], exported...)
+	if packed == nil || len(packed) == Size { // its pool may not compress
+		return pack(scratch, plain, S2)
+	}
+	return packed
+}
+
+// Import is Encode for a caller that does not have the fingerprint.
+func (c Codec) Import(scratch, plain, exported []byte, method Compression) []byte {
+	return c.Encode(scratch, plain, exported, nil, method)
 }

@@ -6,7 +6,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-// repackers holds the encoders of Shrink. Each takes about 4 MiB, which a pool
+// repackers holds the encoders of repack. Each takes about 4 MiB, which a pool
 // gives back once they are out of use.
 //
 // On programs and sources the library's best level would save a further 3%,
@@ -21,12 +21,12 @@ var repackers = sync.Pool{New: func() any {
 	return encoder
 }}
 
-// Shrink spends time to make a stored block smaller with zstd, given its plain
+// repack spends time to make a packed block smaller with zstd, given its plain
 // bytes too. It returns a shorter form at the start of scratch, which needs
 // ScratchBytes and must overlap neither. It returns stored itself if that is
 // zstd already or would not shrink, so repacking a second time changes nothing.
 // It is safe for concurrent use.
-func (Codec) Shrink(scratch, plain, stored []byte) []byte {
+func repack(scratch, plain, stored []byte) []byte {
 	if isZstd(stored) || len(stored) == Size && looksRandom(plain) {
 		return stored
 	}

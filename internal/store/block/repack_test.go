@@ -27,7 +27,7 @@ func programBlocks(t testing.TB) (blocks [][]byte) {
 func TestRepackShrinksAProgram(t *testing.T) {
 	before, after := 0, 0
 	for _, plain := range programBlocks(t) {
-		stored := codec.Encode(make([]byte, ScratchBytes), plain, S2)
+		stored := pack(make([]byte, ScratchBytes), plain, S2)
 		before += len(stored)
 		after += len(codec.Shrink(make([]byte, ScratchBytes), plain, stored))
 	}
@@ -51,7 +51,7 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 		workers.Go(func() {
 			out, scratch := randomBlock(9), make([]byte, ScratchBytes)
 			for i, plain := range blocks {
-				stored := codec.Encode(make([]byte, ScratchBytes), plain, compression)
+				stored := pack(make([]byte, ScratchBytes), plain, compression)
 				packed := codec.Shrink(make([]byte, ScratchBytes), plain, stored)
 				if err := codec.Decode(out, packed); err != nil || !bytes.Equal(out, plain) {
 					t.Errorf("block %d from %s does not come back: %v", i, compression, err)
@@ -74,7 +74,7 @@ func TestRepackedBlocksComeBackAndStay(t *testing.T) {
 func TestIsZstdIsNotMisledByContent(t *testing.T) {
 	plain := bytes.Repeat([]byte(zstdMagic), Size/len(zstdMagic))
 	for _, compression := range []Compression{MinLZ, S2, Zstd, None} {
-		if got := isZstd(codec.Encode(make([]byte, ScratchBytes), plain, compression)); got != (compression == Zstd) {
+		if got := isZstd(pack(make([]byte, ScratchBytes), plain, compression)); got != (compression == Zstd) {
 			t.Errorf("IsZstd is %v for a block packed with %s", got, compression)
 		}
 	}
@@ -90,9 +90,9 @@ func BenchmarkRepack(b *testing.B) {
 
 func TestOnlyAPoolThatIsSetToMinLZImportsIt(t *testing.T) {
 	plain := bytes.Repeat([]byte("sixteen bytes.. "), Size/16)
-	exported := codec.Export(nil, plain, codec.Encode(make([]byte, ScratchBytes), plain, MinLZ))
+	exported := codec.Export(nil, plain, pack(make([]byte, ScratchBytes), plain, MinLZ))
 	for _, method := range []Compression{MinLZ, S2, Zstd, None} {
-		stored := codec.Import(make([]byte, ScratchBytes), plain, exported, method)
+		stored := adopt(make([]byte, ScratchBytes), plain, exported, method)
 		if err := codec.Verify(make([]byte, Size), stored, Sum(plain)); err != nil || isMinLZ(stored) != (method == MinLZ) {
 			t.Errorf("a pool that is set to %s stores %x: %v", method, stored[:8], err)
 		}
@@ -105,12 +105,12 @@ func BenchmarkCodec(b *testing.B) {
 		var stored [][]byte
 		total := 0
 		for _, plain := range blocks {
-			stored = append(stored, bytes.Clone(codec.Encode(scratch, plain, method)))
+			stored = append(stored, bytes.Clone(pack(scratch, plain, method)))
 			total += len(stored[len(stored)-1])
 		}
 		b.Run(string(method)+"/encode", func(b *testing.B) {
 			for i := 0; b.Loop(); i++ {
-				codec.Encode(scratch, blocks[i%len(blocks)], method)
+				pack(scratch, blocks[i%len(blocks)], method)
 			}
 			b.ReportMetric(float64(total)/float64(len(blocks)), "stored-B/op")
 		})

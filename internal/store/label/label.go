@@ -9,6 +9,7 @@
 //	page 4     label again: the back area cannot be found without a label if the device has grown
 //	page 5     the owner's mark, which another package writes
 //	page 6, 7  the roll, as proposed and as confirmed
+//	page 8, 9  the key slots of an encrypted pool, twice
 //
 // Each page is an envelope, which no later format may change:
 //
@@ -19,6 +20,7 @@
 //   - Every page is written to both ends of the device, and either end is enough.
 //   - The checksums of records, marks and rolls are seeded with the pool and the
 //     device's serial, so those left by an earlier use of the device are ignored.
+//   - In an encrypted pool they are also signed, and one without a right signature is ignored.
 package label
 
 import (
@@ -32,6 +34,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/wire"
 )
@@ -80,9 +83,22 @@ type Label struct {
 	Name         string
 	SizeBytes    int64
 	SegmentBytes int64
+
+	// Encrypted is stored on the device alone, and not where the pool lists its labels.
+	Encrypted bool
+	// Keys sign the device's other pages, and check them. They are nil until the pool is unlocked.
+	Keys *crypt.Keys
 }
 
-// Encode writes the fields in the order of their declaration.
+func (l *Label) fields(f *wire.Fields) { wire.Flag(f, 1, &l.Encrypted) }
+
+// UnlockedBy returns l for a pool with some keys, which are nil if it is not encrypted.
+func (l Label) UnlockedBy(keys *crypt.Keys) Label {
+	l.Encrypted, l.Keys = keys != nil, keys
+	return l
+}
+
+// Encode writes the fields up to SegmentBytes, in the order of their declaration.
 func (l Label) Encode(w *wire.Writer) {
 	wire.Put(w, l.Pool[0], l.Pool[1], l.Serial, uint64(l.ID))
 	w.Text(l.Name)
@@ -92,8 +108,8 @@ func (l Label) Encode(w *wire.Writer) {
 // Decode reads what Encode wrote.
 func Decode(r *wire.Reader) Label {
 	l := Label{
-		PoolID{wire.Get[uint64](r), wire.Get[uint64](r)}, wire.Get[uint64](r), wire.Get[allocator.DeviceID](r),
-		r.Text(), wire.Get[int64](r), wire.Get[int64](r),
+		Pool: PoolID{wire.Get[uint64](r), wire.Get[uint64](r)}, Serial: wire.Get[uint64](r), ID: wire.Get[allocator.DeviceID](r),
+		Name: r.Text(), SizeBytes: wire.Get[int64](r), SegmentBytes: wire.Get[int64](r),
 	}
 	r.Require(l.ID > 0 && l.ID <= allocator.MaxDevice && l.SizeBytes >= 3*l.SegmentBytes && l.SizeBytes < allocator.MaxDeviceBytes &&
 		l.SegmentBytes >= AreaBytes && l.SegmentBytes <= MaxSegmentBytes && bits.OnesCount64(uint64(l.SegmentBytes)) == 1)
@@ -155,7 +171,11 @@ func readAt(d device.Device, off int64, least wire.Format) (Label, error) {
 		return Label{}, NewerError{version}
 	}
 	r := wire.NewReader(body)
-	if l := Decode(r); r.Err() == nil && wire.Format(version) >= least {
+	l := Decode(r)
+	if r.More() {
+		r.Fields(l.fields)
+	}
+	if r.Err() == nil && wire.Format(version) >= least {
 		return l, nil
 	}
 	return Label{}, ErrNone
@@ -204,7 +224,8 @@ func Read(d device.Device) (Label, error) {
 // older format than the pool. An older build would trust such a label, and misread the rest.
 func (l Label) Intact(d device.Device, pool wire.Format) bool {
 	for _, off := range l.places() {
-		if found, err := readAt(d, off, pool); err != nil || found != l {
+		found, err := readAt(d, off, pool)
+		if found.Keys = l.Keys; err != nil || found != l {
 			return false
 		}
 	}
@@ -214,7 +235,9 @@ func (l Label) Intact(d device.Device, pool wire.Format) bool {
 // Write puts l at both ends of a device, syncing after each copy.
 func (l Label) Write(d device.Device) error {
 	var w wire.Writer
-	l.Encode(&w)
+	if l.Encode(&w); l.Encrypted {
+		w.Fields(l.fields)
+	}
 	page := seal(FormatVersion, w.Data, 0)
 	for _, off := range l.places() {
 		if err := d.WriteAt(page, off); err != nil {

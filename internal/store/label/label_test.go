@@ -12,7 +12,7 @@ import (
 	"dedupvol/internal/store/wire"
 )
 
-var testLabel = Label{PoolID{1, 2}, 3, 4, "dev4", 16<<20 + 777, 1 << 20}
+var testLabel = Label{Pool: PoolID{1, 2}, Serial: 3, ID: 4, Name: "dev4", SizeBytes: 16<<20 + 777, SegmentBytes: 1 << 20}
 
 func labelled(t testing.TB) (*simdisk.Disk, device.Device) {
 	disk := simdisk.NewMachine(1).NewDisk(testLabel.SizeBytes)
@@ -64,7 +64,7 @@ func TestNewerFormatIsNamed(t *testing.T) {
 
 func TestLargestLabelFitsASector(t *testing.T) {
 	var w wire.Writer
-	Label{PoolID{1 << 63, 1 << 63}, 1 << 63, 4094, strings.Repeat("n", 128), 1 << 51, MaxSegmentBytes}.Encode(&w)
+	Label{Pool: PoolID{1 << 63, 1 << 63}, Serial: 1 << 63, ID: 4094, Name: strings.Repeat("n", 128), SizeBytes: 1 << 51, SegmentBytes: MaxSegmentBytes}.Encode(&w)
 	if n := envelopeHead + len(w.Data) + 8; n > 512 {
 		t.Fatalf("%d bytes", n)
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 // usedBytes is the part of an area that holds pages.
-const usedBytes = (confirmedRollPage + 1) * pageBytes
+const usedBytes = (firstKeyPage + KeyPages) * pageBytes
 
 // preloaded is a device whose label areas are read whole, once for each try of readPage.
 type preloaded struct {

@@ -2,6 +2,7 @@ package label
 
 import (
 	"dedupvol/allocator"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
 	"dedupvol/internal/store/wire"
@@ -66,8 +67,29 @@ func (l Label) writeRing(m *media.Set, page int64, r Record) error {
 	return l.writePage(m, page, w.Data)
 }
 
-// writePage writes a page to both ends of l's device, side by side.
+// writePage is writeEnds for a page that an encrypted pool signs.
 func (l Label) writePage(m *media.Set, page int64, body []byte) error {
+	if l.Keys != nil {
+		body = l.Keys.Sign(body, l.binding(FormatVersion, page))
+	}
+	return l.writeEnds(m, page, body)
+}
+
+func (l Label) binding(version uint32, page int64) crypt.Binding {
+	return crypt.LabelPage.At(l.Pool[0], l.Pool[1], l.Serial, uint64(version), uint64(page))
+}
+
+// readSigned reads one copy of what writePage wrote. The body still ends in its signature.
+func (l Label) readSigned(d device.Device, area, page int64) (version uint32, body []byte, err error) {
+	version, body, err = readPage(d, area+page*pageBytes, l.seed())
+	if err == nil && l.Keys != nil && !l.Keys.Signed(body, l.binding(version, page)) {
+		return 0, nil, ErrNone
+	}
+	return version, body, err
+}
+
+// writeEnds writes a page to both ends of l's device, side by side.
+func (l Label) writeEnds(m *media.Set, page int64, body []byte) error {
 	sealed, ends := seal(FormatVersion, body, l.seed()), areas(l.SizeBytes)
 	return m.Each(len(ends), func(i int) error { return m.WriteAt(sealed, allocator.At(l.ID, ends[i]+page*pageBytes)) })
 }
@@ -97,7 +119,7 @@ func (l Label) ReadRing(d device.Device) (ring Ring) {
 	for page := int64(firstRecordPage); page <= markPage; page++ {
 		var failures []error
 		for _, area := range areas(l.SizeBytes) {
-			version, body, err := readPage(d, area+page*pageBytes, l.seed())
+			version, body, err := l.readSigned(d, area, page)
 			if err == nil {
 				ring.note(wire.Format(version).NewReader(body), page != markPage)
 			} else if err != ErrNone { //nolint:errorlint // never wrapped

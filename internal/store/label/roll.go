@@ -81,7 +81,7 @@ func (l Label) ReadRolls(d device.Device) (proposed, confirmed Roll, err error) 
 func (l Label) readRoll(d device.Device, page int64) (newest Roll, failure error) {
 	failures := 0
 	for _, area := range areas(l.SizeBytes) {
-		_, body, err := readPage(d, area+page*pageBytes, l.seed())
+		_, body, err := l.readSigned(d, area, page)
 		if err != nil && !errors.Is(err, ErrNone) {
 			if failures++; failures == 2 {
 				failure = err

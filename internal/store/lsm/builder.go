@@ -67,7 +67,7 @@ func (b *builder) endStrip() error {
 	b.encoded = b.strip.encode(b.encoded[:0])
 	rows := b.strip.rows
 	b.strip.rows = 0
-	if b.number == 0 || b.used+len(b.encoded) > bodyBytes {
+	if b.number == 0 || b.used+len(b.encoded) > b.run.bodyBytes() {
 		if err := b.beginPage(); err != nil {
 			return err
 		}
@@ -112,7 +112,7 @@ func (b *builder) beginPage() error {
 func (b *builder) write() error {
 	n := len(b.pages) / pageBytes
 	for i := range n {
-		sealPage(b.pages[i*pageBytes:], b.run.id, b.number-n+i)
+		b.run.seal(b.pages[i*pageBytes:], b.number-n+i)
 	}
 	err := b.run.blob.Append(b.pages)
 	b.pages = b.pages[:0]
@@ -135,7 +135,7 @@ func (b *builder) finish(runs []*run) ([]*run, error) {
 	}
 	filter, groups := newFilter(b.units.hashes), b.groups.filter()
 	if r.pages > footerlessPages {
-		for body := range slices.Chunk(encodeFooter(b.fences, filter, groups), bodyBytes) {
+		for body := range slices.Chunk(encodeFooter(b.fences, filter, groups), r.bodyBytes()) {
 			if err := b.beginPage(); err != nil {
 				return runs, err
 			}

@@ -50,22 +50,23 @@ const lookupPages = 2
 func (r *run) read(buf []byte, first int) error {
 	off := int64(first) * pageBytes
 	lookup := len(buf) <= lookupPages*pageBytes
-	for lookup && len(buf) > 0 && r.blob.Recall(buf[:pageBytes], off) && pageIntact(buf, r.id, first) {
+	for lookup && len(buf) > 0 && r.blob.Recall(buf[:pageBytes], off) && r.accept(buf, first, opened) {
 		buf, first, off = buf[pageBytes:], first+1, off+pageBytes
 	}
 	if len(buf) == 0 {
 		return nil
 	}
-	bulk := r.blob.ReadAt(buf, off)
+	bulk, use := r.blob.ReadAt(buf, off), opened
+	if lookup {
+		use |= remembered
+	}
 	for i := range len(buf) / pageBytes {
 		page := buf[i*pageBytes:][:pageBytes]
-		if bulk != nil || !pageIntact(page, r.id, first+i) {
+		if bulk != nil || !r.accept(page, first+i, use) {
 			if err := r.readVerified(page, first+i, r.blob.Recovery()).Lost; err != nil {
 				return r.damaged(first+i, err)
 			}
-		}
-		if lookup {
-			r.blob.Remember(page, off+int64(i)*pageBytes)
+			r.accept(page, first+i, use)
 		}
 	}
 	return nil
@@ -74,14 +75,14 @@ func (r *run) read(buf []byte, first int) error {
 // tryRead fills one page if that needs no waiting, and reports whether it did.
 func (r *run) tryRead(page []byte, number int) bool {
 	off := int64(number) * pageBytes
-	return (r.blob.Recall(page, off) || r.blob.TryReadPage(page, off)) && pageIntact(page, r.id, number)
+	return (r.blob.Recall(page, off) || r.blob.TryReadPage(page, off)) && r.accept(page, number, opened)
 }
 
-// readVerified fills buf with whole pages that pass their checksums.
+// readVerified fills buf with whole pages that are right, as they are stored.
 func (r *run) readVerified(buf []byte, first int, effort redundancy.Effort) redundancy.Outcome {
 	return r.blob.Read(buf, int64(first)*pageBytes, effort, func() error {
 		for i := range len(buf) / pageBytes {
-			if !pageIntact(buf[i*pageBytes:], r.id, first+i) {
+			if !r.accept(buf[i*pageBytes:], first+i, 0) {
 				return wire.ErrChecksum
 			}
 		}
@@ -125,9 +126,9 @@ func (r *run) readFooter() (*footer, error) {
 		return nil, err
 	}
 	for i := range pages {
-		copy(buf[i*bodyBytes:], buf[i*pageBytes:][:bodyBytes])
+		copy(buf[i*r.bodyBytes():], buf[i*pageBytes:][:r.bodyBytes()])
 	}
-	return decodeFooter(buf[:pages*bodyBytes], r.pages)
+	return decodeFooter(buf[:pages*r.bodyBytes()], r.pages)
 }
 
 func (r *run) deriveFooter(schema *Schema) (*footer, error) {

@@ -4,7 +4,8 @@
 //
 // Invariants:
 //   - A part is never changed. New content goes into a new part.
-//   - Read returns only bytes that match the checksum.
+//   - Read returns only bytes that match the checksum. In an encrypted pool a part is sealed
+//     whole, and its crypt.Identity stands in for the checksum.
 package manifest
 
 import (
@@ -15,6 +16,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/blob"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
 )
@@ -22,15 +24,25 @@ import (
 // Part is a stored byte string.
 type Part struct {
 	Blob  *blob.Blob
-	bytes int64
+	bytes int64 // as stored
 	sum   uint64
+	// contentSum is the XXH3 of the content, once that has been written or read. It is sum
+	// unless the part is sealed, and is then never stored.
+	contentSum uint64
 }
+
+var binding = crypt.ManifestPart.At()
 
 // Write stores data, without syncing.
 func Write(store *blob.Store, data []byte) (*Part, error) {
-	p := &Part{store.Create(blob.Vital), int64(len(data)), xxh3.Hash(data)}
-	pages := make([]byte, (len(data)+allocator.PageBytes-1)&^(allocator.PageBytes-1))
-	copy(pages, data)
+	sum := xxh3.Hash(data)
+	p := &Part{Blob: store.Create(blob.Vital), bytes: int64(len(data) + store.Keys.Overhead()), sum: sum, contentSum: sum}
+	pages := make([]byte, (p.bytes+allocator.PageBytes-1)&^(allocator.PageBytes-1))
+	if store.Keys == nil {
+		copy(pages, data)
+	} else {
+		p.sum = crypt.Identity(store.Keys.Seal(pages[:0], data, binding))
+	}
 	if err := p.Blob.Append(pages); err != nil {
 		p.Blob.Abandon()
 		return nil, fmt.Errorf("writing the manifest: %w", err)
@@ -40,7 +52,7 @@ func Write(store *blob.Store, data []byte) (*Part, error) {
 
 // Holds reports whether p, which may be nil, has this content.
 func (p *Part) Holds(data []byte) bool {
-	return p != nil && p.bytes == int64(len(data)) && p.sum == xxh3.Hash(data)
+	return p != nil && p.bytes == int64(len(data)+p.Blob.Keys().Overhead()) && p.contentSum == xxh3.Hash(data)
 }
 
 // Release frees p's space once the next checkpoint is durable. p may be nil.
@@ -51,13 +63,24 @@ func (p *Part) Release() {
 }
 
 func (p *Part) read(effort redundancy.Effort) ([]byte, redundancy.Outcome) {
-	data := make([]byte, p.bytes)
-	return data, p.Blob.Read(data, 0, effort, func() error {
-		if !p.Holds(data) {
-			return wire.ErrChecksum
-		}
-		return nil
+	var data []byte
+	stored := make([]byte, p.bytes)
+	outcome := p.Blob.Read(stored, 0, effort, func() (err error) {
+		data, err = p.content(stored)
+		return err
 	})
+	return data, outcome
+}
+
+// content returns what some bytes hold, if they are those that p points at.
+func (p *Part) content(stored []byte) ([]byte, error) {
+	switch keys := p.Blob.Keys(); {
+	case keys == nil && xxh3.Hash(stored) == p.sum:
+		return stored, nil
+	case keys != nil && len(stored) >= crypt.Overhead && crypt.Identity(stored) == p.sum:
+		return keys.Open(nil, stored, binding)
+	}
+	return nil, wire.ErrChecksum
 }
 
 // Read returns the content. It tries twice, since a pool that cannot read it does not open.
@@ -65,6 +88,9 @@ func (p *Part) Read() ([]byte, error) {
 	data, outcome := p.read(redundancy.UntilGood)
 	if outcome.Lost != nil {
 		data, outcome = p.read(redundancy.UntilGood)
+	}
+	if outcome.Lost == nil && p.Blob.Keys() != nil {
+		p.contentSum = xxh3.Hash(data)
 	}
 	return data, redundancy.Damaged("a part of the manifest", outcome.Lost)
 }
@@ -75,7 +101,7 @@ func (p *Part) Verify() error {
 	return redundancy.Damaged("a copy of a part of the manifest", outcome.Weak)
 }
 
-// Encode writes a pointer to p: length, XXH3, blob.
+// Encode writes a pointer to p: length, checksum, blob.
 func (p *Part) Encode(w *wire.Writer) {
 	wire.Put(w, uint64(p.bytes), p.sum)
 	p.Blob.Encode(w)
@@ -84,7 +110,7 @@ func (p *Part) Encode(w *wire.Writer) {
 // Decode reads what Encode wrote.
 func Decode(store *blob.Store, r *wire.Reader) *Part {
 	p := &Part{bytes: wire.Get[int64](r), sum: wire.Get[uint64](r), Blob: store.Decode(r)}
-	if !r.Require(p.bytes <= p.Blob.Size()) {
+	if p.contentSum = p.sum; !r.Require(p.bytes <= p.Blob.Size()) {
 		p.bytes = 0
 	}
 	return p

@@ -52,6 +52,7 @@ type Log struct {
 	frame     []byte // its header room and payloads; nil if none is open
 	lengths   []byte
 	records   []byte
+	sealings  int // how much longer the records are in the tail, where each is sealed by itself
 	fold      uint64
 	head      *summary
 	summaries map[allocator.Address]*summary // of the segments that are not yet all written
@@ -88,7 +89,9 @@ func Start(env Env) (*Log, error) {
 	return l, nil
 }
 
-func (l *Log) key(at allocator.Address) uint64 { return l.Secret + uint64(at) }
+func (l *Log) key(at allocator.Address) frameKey {
+	return frameKey{at, l.Secret + uint64(at), l.Codec.Keys}
+}
 
 var headRequest = allocator.Request{Keep: math.MinInt, Least: 1}
 
@@ -135,7 +138,7 @@ func (l *Log) enter(segment allocator.Address, info Info) {
 }
 
 func (l *Log) resume(segment allocator.Address, salt Salt) {
-	l.head = &summary{extent: l.Table.Extent(segment), salt: salt}
+	l.head = &summary{extent: l.Table.Extent(segment), salt: salt, keys: l.Codec.Keys}
 	l.head.entries = make([]Entry, 0, l.Table.segmentBytes/block.Size)
 	l.summaries[segment], l.zeroed = l.head, segment
 	l.growth = append(l.growth, Growth{Segment: segment})
@@ -159,10 +162,11 @@ func (l *Log) grow(blocks, bytes, frameBytes int) {
 
 // makeRoom opens a frame that can take so many more bytes and blocks.
 func (l *Log) makeRoom(bytes, blocks int) error {
+	bytes += sealingBytes(l.Codec.Keys)
 	for {
 		size := max(len(l.frame), headerBytes) + binary.MaxVarintLen32 + len(l.lengths) + len(l.records) + bytes
 		fits := size <= maxFrameBytes && l.at.Address.Add(int64(pageCeil(size)+pageBytes)) <= l.head.start(blocks) &&
-			len(l.lengths)+binary.MaxVarintLen16 <= tailLengthsBytes && (blocks > 0 || len(l.records)+bytes <= tailRecordsBytes)
+			len(l.lengths)+binary.MaxVarintLen16 <= tailLengthsBytes && (blocks > 0 || len(l.records)+l.sealings+bytes <= tailRecordsBytes)
 		var err error
 		switch {
 		case l.frame != nil && fits:
@@ -218,13 +222,13 @@ func (l *Log) roll() error {
 
 func (l *Log) closeFrame(link allocator.Address) {
 	h := l.nextHeader(l.frame, link)
-	frame := h.finish(l.frame, l.lengths, l.records)
+	frame := h.finish(l.frame, l.lengths, l.records, l.Codec.Keys)
 	h.seal(frame, l.key(l.at.Address))
 	if link != 0 {
 		copy(frame[linkCopyAt:], frame[:linkCopyAt])
 	}
 	l.push(&pending{at: l.at.Address, data: frame, slot: l.slot})
-	l.frame, l.lengths, l.records, l.fold = nil, l.lengths[:0], l.records[:0], 0
+	l.frame, l.lengths, l.records, l.sealings, l.fold = nil, l.lengths[:0], l.records[:0], 0, 0
 	l.pass(&h)
 	l.tail.advance(l.at.Sequence)
 }
@@ -272,7 +276,11 @@ func (l *Log) AppendRecord(record []byte, apply func() error) error {
 		}
 	}
 	l.records = append(binary.AppendUvarint(l.records, uint64(len(record))), record...)
-	l.tail.publish(len(l.frame)-headerBytes, len(l.lengths), len(l.records), l.fold)
+	shownFold := l.fold
+	if keys := l.Codec.Keys; keys != nil {
+		l.sealings, shownFold = l.tail.sealRecord(keys, l.at, l.fold, record)-len(l.records), 0
+	}
+	l.tail.publish(len(l.frame)-headerBytes, len(l.lengths), len(l.records)+l.sealings, shownFold)
 	return nil
 }
 

@@ -28,11 +28,8 @@ type frame struct {
 // the journal's end.
 const readAttempts = 3
 
-// mirrors reads the record of a link frame, from the half of its page that is whole.
-func (h *header) mirrors(page []byte, key uint64) (next Info) {
-	if h.sum(page, key) != h.checksum {
-		page = page[linkCopyAt:]
-	}
+// mirrors reads the record of a link frame.
+func (h *header) mirrors(page []byte) (next Info) {
 	if _, records, _ := h.contents(page); len(records) > 0 {
 		next.Mirrors = redundancy.DecodeMirrors(wire.NewReader(records[0]), true)
 	}
@@ -100,7 +97,7 @@ func (r *reader) parse(data []byte, at allocator.Address) (f frame, ok bool) {
 		return f, false
 	}
 	if f.data = data[:f.frameBytes()]; f.link != 0 {
-		f.whole, f.next = true, f.mirrors(data, r.key(at))
+		f.whole, f.next = true, f.mirrors(data)
 		return f, f.link == r.Table.Extent(f.link).Start
 	}
 	blocks, records, err := f.contents(data)
@@ -112,7 +109,7 @@ func (r *reader) parse(data []byte, at allocator.Address) (f frame, ok bool) {
 	for batch := range slices.Chunk(blocks, block.BatchBlocks) {
 		r.batch.Load(r.Codec, batch)
 		for i, stored := range batch {
-			f.whole, folded = f.whole && r.batch.Plain[i] != nil, fold(folded, block.Sum(r.batch.Plain[i]))
+			f.whole, folded = f.whole && r.batch.Plain[i] != nil, fold(folded, r.Codec.Sum(r.batch.Plain[i], &r.batch.Fingerprints[i]))
 			f.entries, at = append(f.entries, Entry{r.batch.Fingerprints[i], at, uint16(len(stored))}), at.Add(int64(len(stored)))
 		}
 	}
@@ -214,7 +211,7 @@ func (r *reader) wasSynced(p Position) bool {
 		case h.synced > p.Sequence:
 			return true
 		case h.link != 0:
-			next := h.mirrors(data, r.key(at)).Mirrors.Of(h.link)
+			next := h.mirrors(data).Mirrors.Of(h.link)
 			at = h.link
 			r.load(at, next.Starts())
 		default:

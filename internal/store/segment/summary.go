@@ -9,6 +9,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/redundancy"
 	"dedupvol/internal/store/wire"
@@ -59,6 +60,7 @@ type summary struct {
 	extent  allocator.Extent
 	salt    Salt
 	entries []Entry
+	keys    *crypt.Keys // nil unless the pool is encrypted
 }
 
 // start returns where the summary would begin with some more entries.
@@ -80,6 +82,10 @@ func (s *summary) encode() []byte {
 	out := make([]byte, pages*pageBytes)
 	for n := range pages {
 		page, entries := out[(pages-1-n)*pageBytes:][:pageBytes], s.page(n)
+		if s.keys != nil {
+			sealSummaryPage(s.keys, page, PageID{s.extent.Start, s.salt, uint16(n)}, entries)
+			continue
+		}
 		appendEntries(page[:0], entries, s.extent.Start)
 		binary.LittleEndian.PutUint16(page[countAt:], uint16(len(entries)))
 		binary.LittleEndian.PutUint64(page[countAt+2:], summarySum(page, s.salt, n))
@@ -101,7 +107,11 @@ func decodeEntry(field []byte, segment allocator.Extent) (Entry, bool) {
 		return Entry{}, false
 	}
 	e := Entry{block.Fingerprint(field), segment.Start.Add(int64(binary.LittleEndian.Uint32(field[32:]))), binary.LittleEndian.Uint16(field[36:])}
-	return e, e.Length > 0 && e.Length <= block.MaxStoredBytes && e.Address.Add(int64(e.Length)) <= segment.End
+	return e, e.fitsIn(segment)
+}
+
+func (e *Entry) fitsIn(segment allocator.Extent) bool {
+	return e.Length > 0 && e.Length <= block.MaxStoredBytes && e.Address.Add(int64(e.Length)) <= segment.End
 }
 
 func decodeSummaryPage(page []byte, id PageID, segmentBytes int64) ([]Entry, bool) {
@@ -164,7 +174,7 @@ func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool,
 	at := l.Table.Extent(id.Segment).End.Add(-(int64(id.Number) + 1) * pageBytes)
 	decode := func() error {
 		var ok bool
-		if entries, ok = decodeSummaryPage(page, id, l.Table.segmentBytes); !ok {
+		if entries, ok = l.decodePage(page, id); !ok {
 			return wire.ErrChecksum
 		}
 		return nil
@@ -199,7 +209,7 @@ func (l *Log) Summary(segment allocator.Address) (all []Location, err error) {
 		var pageErr error
 		whole := false
 		if end := len(pages) - int(id.Number)*pageBytes; end > 0 {
-			entries, whole = decodeSummaryPage(pages[end-pageBytes:end], id, l.Table.segmentBytes)
+			entries, whole = l.decodePage(pages[end-pageBytes:end], id)
 		}
 		if !whole {
 			entries, _, pageErr = l.Page(id)

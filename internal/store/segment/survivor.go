@@ -46,7 +46,7 @@ func (l *Log) ReserveSurvivors(survivors []Entered) error {
 // when clients are using the devices.
 func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) *Survivor {
 	extent := l.Table.Extent(segment)
-	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random())}, written: segment, writeBytes: fullWriteBytes}
+	s := &Survivor{log: l, summary: summary{extent: extent, salt: Salt(l.Random()), keys: l.Codec.Keys}, written: segment, writeBytes: fullWriteBytes}
 	if smallWrites {
 		s.writeBytes = smallWriteBytes
 	}

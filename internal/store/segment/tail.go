@@ -1,12 +1,15 @@
 package segment
 
 import (
+	"encoding/binary"
 	"hash/crc32"
 	"slices"
 	"sync/atomic"
 	"unsafe"
 
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/crypt"
+	"dedupvol/internal/store/wire"
 )
 
 // The tail is the frames that have not reached a device, in memory that can
@@ -22,6 +25,9 @@ import (
 // record. One of the sums is of those bytes, and the other is of what was published
 // before, or is about to be. A closed frame describes and checks itself. The words
 // are in the host's order.
+//
+// In an encrypted pool each record is sealed here by itself, after the fold as it then was,
+// and the sums leave the fold out. The log keeps the plain records in its own memory.
 const (
 	tailSlots        = 12
 	tailLengthsBytes = 64 << 10
@@ -51,6 +57,7 @@ type tail struct {
 	recordsCRC  uint32 // of the records that are published
 	summedBytes int    // their length
 	nextSum     int
+	unsealed    []byte // scratch
 }
 
 // TailBytes returns how much memory a log's tail needs.
@@ -79,6 +86,35 @@ func (t *tail) publish(payload, lengths, records int, fold uint64) {
 	t.published.Store(uint64(payload) | uint64(lengths)<<publishedBits | uint64(records)<<(2*publishedBits))
 }
 
+func recordBinding(frame Position, offset int) crypt.Binding {
+	return crypt.TailRecord.At(frame.Sequence, frame.Previous, uint64(offset))
+}
+
+// sealRecord puts a record after those that are published, and returns the length of them all.
+func (t *tail) sealRecord(keys *crypt.Keys, frame Position, fold uint64, record []byte) int {
+	t.unsealed = withFold(t.unsealed[:0], fold, record)
+	records := binary.AppendUvarint(t.records()[:t.summedBytes], uint64(len(t.unsealed)+crypt.Overhead))
+	return len(keys.Seal(records, t.unsealed, recordBinding(frame, t.summedBytes)))
+}
+
+// openRecords returns what sealRecord stored as a frame holds it, and the last record's fold.
+func openRecords(keys *crypt.Keys, frame Position, stored []byte) (records []byte, fold uint64, ok bool) {
+	var out wire.Writer
+	for at := 0; at < len(stored); {
+		length, n := binary.Uvarint(stored[at:])
+		if n <= 0 || length > uint64(len(stored)-at-n) {
+			return nil, 0, false
+		}
+		var record []byte
+		if fold, record, ok = openWithFold(keys, stored[at+n:][:length], recordBinding(frame, at)); !ok {
+			return nil, 0, false
+		}
+		out.Bytes(record)
+		at += n + int(length)
+	}
+	return out.Data, fold, ok
+}
+
 // advance says that no frame is open, and which comes next.
 func (t *tail) advance(sequence uint64) {
 	t.recordsCRC, t.summedBytes = 0, 0
@@ -90,7 +126,7 @@ func (t *tail) advance(sequence uint64) {
 func (t *tail) end() uint64 { return t.sequence.Load() + min(t.published.Load(), 1) }
 
 // closed returns a copy of the frame that belongs at a position, or nil.
-func (t *tail) closed(at Position, key uint64) []byte {
+func (t *tail) closed(at Position, key frameKey) []byte {
 	for n := range tailSlots {
 		if h, ok := parseFrame(t.slotAt(n), key); ok && h.sequence == at.Sequence && h.previous == at.Previous {
 			frame := make([]byte, h.frameBytes())
@@ -136,6 +172,9 @@ func (l *Log) KeepTailIn(memory []byte, id TailID) {
 
 func (l *Log) useTail(t *tail) {
 	l.tail, l.lengths, l.records, l.freeSlots = t, t.lengths(), t.records(), l.freeSlots[:0]
+	if l.Codec.Keys != nil {
+		l.records = nil
+	}
 	for n := range tailSlots {
 		l.freeSlots = append(l.freeSlots, tailSlots-1-n)
 	}
@@ -150,16 +189,26 @@ func (l *Log) fromTail(t *tail) []byte {
 	if frame == nil {
 		return nil
 	}
+	// Each sum is the records' CRC, with the fold unless that is sealed.
+	crc := uint64(crc32.Checksum(records, castagnoli))
+	folds := []uint64{t.sums[0].Load() ^ crc, t.sums[1].Load() ^ crc}
+	if keys := l.Codec.Keys; keys != nil {
+		opened, fold, ok := openRecords(keys, l.at, records)
+		if !ok || !slices.Contains(folds, 0) {
+			return nil
+		}
+		records, folds = opened, []uint64{fold}
+	}
 	h := l.nextHeader(frame, 0)
-	frame = h.finish(frame, lengths, records)
+	frame = h.finish(frame, lengths, records, l.Codec.Keys)
 	blocks, _, _ := h.contents(frame) // replay finds it too if it is malformed
 	plain := make([]byte, block.Size)
 	for _, stored := range blocks {
 		if l.Codec.Decode(plain, stored) == nil {
-			h.fold = fold(h.fold, block.Sum(plain))
+			h.fold = fold(h.fold, l.Codec.Sum(plain, nil))
 		}
 	}
-	if sum := h.fold ^ uint64(crc32.Checksum(records, castagnoli)); sum != t.sums[0].Load() && sum != t.sums[1].Load() {
+	if !slices.Contains(folds, h.fold) {
 		return nil
 	}
 	h.seal(frame, l.key(l.at.Address))

@@ -26,9 +26,10 @@ const (
 	RestrictedVolumes  Feature = "restricted-volumes" // let clients write a read-only volume, or pass its limits
 	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
 	MinLZBlocks        Feature = "minlz"              // take sound blocks for damaged ones
+	Encryption         Feature = "encryption"         // take the whole pool for damaged
 )
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
+	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
 }
