@@ -1,7 +1,10 @@
 package pool
 
 import (
+	"os"
 	"os/exec"
+	"path"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -28,9 +31,9 @@ var layers = [][]string{
 	{"cmd", "integration"},
 }
 
-func layerOf(path string) int {
+func layerOf(name string) int {
 	return slices.IndexFunc(layers, func(folders []string) bool {
-		return slices.ContainsFunc(folders, func(folder string) bool { return strings.HasPrefix(path+"/", "dedupvol/"+folder+"/") })
+		return slices.ContainsFunc(folders, func(folder string) bool { return strings.HasPrefix(name+"/", "dedupvol/"+folder+"/") })
 	})
 }
 
@@ -46,13 +49,29 @@ func TestImportsPointDownTheLayers(t *testing.T) {
 		if own < 0 {
 			t.Errorf("%s is in no layer", paths[0])
 		}
-		for _, path := range paths[1:] {
-			inEngine := strings.HasPrefix(path, "dedupvol/internal/engine/") || path == "dedupvol/migrate"
-			if layerOf(path) > own {
-				t.Errorf("%s imports %s, which lies above it", paths[0], path)
+		for _, imported := range paths[1:] {
+			inEngine := strings.HasPrefix(imported, "dedupvol/internal/engine/") || imported == "dedupvol/migrate"
+			if layerOf(imported) > own {
+				t.Errorf("%s imports %s, which lies above it", paths[0], imported)
 			} else if own > front && inEngine {
-				t.Errorf("%s imports %s, and not through internal/pool", paths[0], path)
+				t.Errorf("%s imports %s, and not through internal/pool", paths[0], imported)
 			}
+		}
+	}
+}
+
+func TestTheDesignNamesEachPackageOfEachLayer(t *testing.T) {
+	design, err := os.ReadFile("../../docs/design.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "dedupvol/cmd/dedupvol").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range strings.Fields(string(out)) {
+		if strings.HasPrefix(name, "dedupvol/") && !regexp.MustCompile("(?m)^\\|.*[`/]"+path.Base(name)+"`").Match(design) {
+			t.Errorf("the table of packages in docs/design.md lacks %s", name)
 		}
 	}
 }
