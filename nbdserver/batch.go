@@ -2,10 +2,10 @@ package nbdserver
 
 import "dedupvol/internal/nbd"
 
-// maxBatchWrites is how many writes go to a BatchWriter at once. The input holds one more.
+// maxBatchWrites is how many writes go to a BatchWriter at once. The input buffer has room for nine.
 const maxBatchWrites = 8
 
-// writeBatch is the room for writes of one block each that have arrived together.
+// writeBatch holds the writes of one block each that have arrived together.
 type writeBatch struct {
 	requests [maxBatchWrites]request
 	blocks   [maxBatchWrites]BlockWrite

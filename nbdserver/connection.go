@@ -101,8 +101,8 @@ func (c *connection) report(reason error) {
 	})
 }
 
-// write is the sender's way out. If the client has hung up, the reader goes on to
-// the end of its input, so that writes sent before a DISC are still carried out.
+// write puts the sender's replies on the socket. If the client has hung up, the reader goes on
+// to the end of its input, so that writes sent before a DISC are still carried out.
 func (c *connection) write(buffers *net.Buffers) (err error) {
 	if secure, ok := c.stream.(*tls.Conn); ok {
 		_, err = buffers.WriteTo(secure)

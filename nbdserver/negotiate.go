@@ -12,7 +12,7 @@ import (
 
 const (
 	maxOptionBytes = 64 << 10
-	// maxOptionSkipBytes is the longest refused option worth reading to stay in step.
+	// maxOptionSkipBytes is the longest refused option that is read and discarded. A longer one closes the connection.
 	maxOptionSkipBytes = 1 << 20
 	// replyBatchBytes is how much of a long list of replies is sent in one write.
 	replyBatchBytes = 32 << 10

@@ -7,15 +7,15 @@ import (
 )
 
 const (
-	// pollTime is about what going to sleep and being woken costs both sides.
+	// pollTime is how long a reader spins: about what sleeping and being woken would cost both sides.
 	pollTime = 50 * time.Microsecond
-	// maxPollPause is the most waits that go without polling after it was in vain.
+	// maxPollPause is the most waits that skip polling after a poll has found nothing.
 	maxPollPause = 256
 )
 
-// poller lets a reader that has just answered all its requests keep asking for
-// the next for a moment. A busy client then never has to wake it, and the two
-// stay on cores of their own. Polling in vain makes it pause ever longer.
+// poller lets a reader that has answered all its requests spin for a moment before it
+// sleeps. A busy client then never has to wake it, and the two stay on separate cores.
+// After each poll that finds nothing, the poller skips polling for twice as many waits.
 type poller struct {
 	polling *atomic.Int32 // shared by a server's connections
 	armed   bool          // the last request was answered by the reader itself

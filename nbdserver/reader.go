@@ -17,9 +17,9 @@ const (
 	// readPieceBytes is small enough for data to stay in a core's cache between
 	// the export and the socket.
 	readPieceBytes = 256 << 10
-	// writePieceBytes bounds what a header alone can make the server set aside.
+	// writePieceBytes bounds the buffer that a write gets before its payload has arrived.
 	writePieceBytes = 1 << 20
-	// maxSkipBytes is the longest refused payload worth reading to stay in step.
+	// maxSkipBytes is the longest refused payload that is read and discarded. A longer one closes the connection.
 	maxSkipBytes = 2 * maxPayloadBytes
 )
 

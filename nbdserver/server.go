@@ -93,7 +93,7 @@ func (s *Server) isStopping() bool {
 	return s.stopping
 }
 
-// forget ends a connection's life, with the error of syncing and closing its export.
+// forget unregisters a connection that has ended, given the error of syncing and closing its export.
 func (s *Server) forget(c *connection, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -114,11 +114,11 @@ func (s *Server) current() []*connection {
 // DISC has ended and its export is closed. Call it before refusing something
 // because an export is open. The only error is that of ctx.
 //
-// It sees into Unix and TCP connections. Other kinds count as gone once the
-// server has read their end.
+// On Unix and TCP connections it asks the kernel whether the client has hung up. Other
+// kinds count as gone only once the server has read to their end.
 func (s *Server) Settle(ctx context.Context) error {
-	// A connection's earlier input has been dealt with once its reader has run
-	// dry twice more: the first time may stem from a read that began before now.
+	// All input that has arrived by now is handled once the reader has parked twice more. Once
+	// is not enough, since the first time may follow a read that began before this call.
 	unsure := map[*connection]uint64{}
 	for _, c := range s.current() {
 		unsure[c] = c.socket.parks.Load() + 2

@@ -99,8 +99,8 @@ func (s *socket) readOnce(p []byte) (int, error) {
 	return s.count, nil
 }
 
-// attemptRead clears parked before it takes bytes from the kernel, so that input
-// is always visible in one place or the other.
+// attemptRead clears parked before it takes bytes from the kernel. Settle then always sees
+// pending input, either as unread bytes or as a reader that is not parked.
 func (s *socket) attemptRead(fd uintptr) bool {
 	s.parked.Store(false)
 	ready := func() bool {

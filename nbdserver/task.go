@@ -23,7 +23,7 @@ type job struct {
 	pieces      *assembly // nil if the piece is the whole
 }
 
-// task is a job with the means to do it. Each worker goroutine has one for life.
+// task is a job together with its buffers. Each worker goroutine keeps one task and reuses it.
 type task struct {
 	job
 	wake   chan struct{} // nil for the reader's own

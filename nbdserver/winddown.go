@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// quietTime is how long a client must have sent nothing for its connection to
-	// be closed without a request crossing the close.
+	// quietTime is how long a client must have sent nothing before its connection is closed,
+	// so that no request is likely to be on its way.
 	quietTime = 100 * time.Millisecond
 	// quietPatience is how long a stopping server waits for that.
 	quietPatience = time.Second

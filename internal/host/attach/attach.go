@@ -49,8 +49,8 @@ type Server interface {
 	Connect(ctx context.Context, t Ticket, socket string) (nbdclient.Negotiated, error)
 }
 
-// Ticket is what a device asks the server for in place of a name, so that it gets the
-// content that it had, or nothing.
+// Ticket is what a device gives the server in place of an export name. The server then
+// either serves the very content that the device had, or refuses.
 type Ticket struct {
 	ID         string // of the volume or snapshot
 	Token      string // tells this attachment from all others
@@ -238,8 +238,8 @@ func (h Host) inTheWay(r record) (record, bool) {
 	return record{}, false
 }
 
-// watch is Server.Watch for a server that may be another user's, whose words root
-// must not put unchecked into paths, udev rules or a terminal.
+// watch calls Server.Watch and checks the answer. The server may be another user's, and
+// root must not put its words unchecked into paths, udev rules or a terminal.
 func (r record) watch(ctx context.Context, server Server, known State) (State, error) {
 	state, err := server.Watch(ctx, r.ticket(), known)
 	if err != nil {

@@ -127,9 +127,9 @@ func (h Host) release(r record) error { return h.retire(r, "") }
 // fail makes every request to a device end in an error, now and from now on.
 func (h Host) fail(r record, reason finalError) error { return h.retire(r, reason) }
 
-// retire ends an attachment, unless its device has gone to another. The record
-// changes first, so that the keeper does not take the end of the connection for
-// the server's doing.
+// retire ends an attachment, unless the device has been reused since. It changes the
+// record before it disconnects, so that the keeper does not take that for a lost server
+// and reconnect.
 func (h Host) retire(r record, failure finalError) error {
 	unlock, err := h.lock(waitForLock)
 	if err != nil {

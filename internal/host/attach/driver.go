@@ -11,8 +11,8 @@ import (
 	"dedupvol/internal/store/nbdclient"
 )
 
-// driver is the kernel's nbd driver. A backend is a note on a device, without
-// which the kernel refuses to reconfigure it.
+// driver is the kernel's nbd driver. A backend is a string that is stored with a device when it is
+// connected. The kernel refuses to reconfigure the device unless it is given the same string.
 type driver interface {
 	// connect picks a device that nobody has open, and returns its number.
 	connect(c nbdclient.Negotiated, blockBytes int64, maxPause time.Duration, backend string) (uint32, error)

@@ -36,7 +36,7 @@ const (
 	errShrunk     finalError = "its volume was shrunk"
 )
 
-// These are the work of other programs.
+// These errors mean that another program has ended the attachment.
 var (
 	errDisconnected  = errors.New("the device was disconnected")
 	errFailedAlready = errors.New("the device was made to fail")
@@ -49,15 +49,15 @@ type keeper struct {
 	server Server
 	logger *slog.Logger
 	known  State
-	// reachBytes is the size of the export as the device's connection has it. Only
-	// a new connection reaches further.
+	// reachBytes is the export's size as the device's connection negotiated it. The device can
+	// grow past that only on a new connection.
 	reachBytes int64
 	awaySince  time.Time // zero while the device is connected
 	growing    atomic.Bool
 }
 
-// Keep is the life of a keeper. It returns when the device with that token is
-// detached or has failed, or if it has a keeper already.
+// Keep is the main function of a keeper process. It returns when the device with that
+// token is detached or has failed, or if it has a keeper already.
 func (h Host) Keep(ctx context.Context, name, token string, serverOf func(pool string) Server, logger *slog.Logger) error {
 	r, found := h.recorded(name)
 	if !found || r.Token != token {
@@ -181,9 +181,9 @@ func (k *keeper) reconnect(ctx context.Context, socket string, shownBytes int64)
 // grow runs beside the keeper's loop, since it waits for requests that may need a
 // new socket first.
 //
-// While the driver resizes, it waits for all requests and takes no other order. If
-// the server died just then, nothing could ever end that wait. So for that time the
-// requests get a timeout, which must not meet any that still has the short timer.
+// While the driver resizes, it waits for all requests and accepts no other command, so if the server
+// died just then it would wait for ever. Requests therefore get a timeout during the resize. Those
+// under way must end first, since their short resend timer would count as that timeout.
 func (k *keeper) grow(ctx context.Context, r record, sizeBytes int64) {
 	defer k.growing.Store(false)
 	k.setRequestTimer(r.name(), resizeTimeout) // most kernels first let the requests under way end

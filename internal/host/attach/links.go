@@ -24,9 +24,9 @@ var partitionSuffix = regexp.MustCompile(`-part[0-9]+$`)
 
 func (h Host) linksDir() string { return filepath.Join(h.Dev, "dedupvol") }
 
-// relink makes the links of a device fit its export's name and its partitions,
-// and returns the record as it then stands. The device works without them, so
-// what fails here is left to the keeper's next round.
+// relink makes the links of a device fit its export's name and its partitions, and returns
+// the updated record. The device works without links, so failures are ignored, and the
+// keeper tries again in its next round.
 func (h Host) relink(ctx context.Context, r record, export string, mode lockMode) record {
 	export = r.Called(export)
 	if r.Path != "" && r.Export == export && maps.Equal(h.linksTo(r.name()), h.linksWanted(r)) {

@@ -15,11 +15,11 @@ import (
 	"dedupvol/internal/store/statefile"
 )
 
-// backendPrefix begins the kernel's note on a device that has a keeper.
+// backendPrefix begins the backend string (see driver) of a device that has a keeper.
 const backendPrefix = "dedupvol:"
 
-// A device shows the server its record's token, which anyone can read in sysfs,
-// then secretSeparator, and then a secret that only root can read.
+// A ticket's token has two parts, joined by secretSeparator: the record's token, which
+// anyone can read in sysfs, and a secret that only root can read.
 const secretSeparator = "."
 
 // publicPart returns what a record and the kernel know of a ticket's token.

@@ -75,7 +75,7 @@ func spawnKeeper(ctx context.Context, h Host, r record) error {
 	if err := keeper.Start(); err != nil {
 		return err
 	}
-	// A shortage of memory is when the device needs its keeper most. Not every root may ask for this.
+	// The device needs its keeper most when memory is short, so ask the OOM killer to spare it.
 	_ = os.WriteFile(fmt.Sprintf("/proc/%d/oom_score_adj", keeper.Process.Pid), []byte("-900"), 0o600)
 	go func() { _ = keeper.Wait() }() // leaves no zombie under a server
 	return nil

@@ -21,8 +21,8 @@ const (
 	usersTimeout   = 7 * time.Minute
 	unmountTimeout = 2 * time.Minute
 	jobsInterval   = 200 * time.Millisecond
-	// quietLooks is how often in a row no job must be running, since there is a
-	// moment between one job and the next.
+	// quietLooks is how many polls in a row must find no systemd job running. One is not
+	// enough, since there is a gap between one job and the next.
 	quietLooks = 3
 )
 

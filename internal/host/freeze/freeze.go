@@ -69,7 +69,7 @@ func While(mountpoint string, work func() error) error {
 	return err
 }
 
-// Keep is the keeper's whole life.
+// Keep is the main function of the keeper process.
 func Keep(mountpoint string, hold io.Reader, report io.Writer) {
 	signal.Ignore(unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGQUIT, unix.SIGPIPE, unix.SIGTSTP)
 	mount, err := os.Open(mountpoint)

@@ -121,7 +121,7 @@ const (
 	different
 )
 
-// compare holds the disk's size and some of its content against the export at uri.
+// compare compares the disk's size and some of its content with the export at uri.
 func (d remoteDisk) compare(ctx context.Context, uri string) likeness {
 	volume, err := nbdclient.Dial(ctx, uri)
 	if err != nil {

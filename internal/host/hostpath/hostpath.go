@@ -30,7 +30,7 @@ func Absolute(path string) (string, error) {
 		return absoluteURI(path)
 	}
 	if !filepath.IsAbs(path) {
-		// Unlike $PWD, the kernel's answer has no links for ".." to climb out of.
+		// Ask the kernel: $PWD may contain a symbolic link, which would give ".." the wrong parent.
 		cwd, err := syscall.Getwd()
 		if err != nil {
 			return "", fmt.Errorf("finding the working directory: %w", err)

@@ -51,7 +51,7 @@ func (in *Input) hold(f *os.File, name string) (fs.FileInfo, error) {
 		return nil, err
 	}
 	if !info.Mode().IsRegular() {
-		// Earlier writes must not count as a change, nor stale pages pass for the disk.
+		// Flush and drop the cache, so that earlier writes count as no change and no stale page is read.
 		_ = f.Sync()
 		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
 		if hostpath.IsClaimed(descriptorPath(f)) {

@@ -38,8 +38,8 @@ type Input struct {
 	Compressions []string
 	// Warnings are complete once Copy has succeeded.
 	Warnings []string
-	// Unchecked says, once Copy has succeeded, that nothing would have shown a cut:
-	// the image is raw, and does not say how long it is.
+	// Unchecked says, once Copy has succeeded, that a truncated image would have gone
+	// unnoticed: it is raw, and nothing in it states its length.
 	Unchecked bool
 
 	name    string
@@ -48,7 +48,7 @@ type Input struct {
 	held    []*heldFile
 	// sources are the outputs of the programs that unpack the image, or an export's connection.
 	sources []io.Closer
-	// isDevice is set for a block device, which has the size that it has.
+	// isDevice is set for a block device, which cannot have been cut short as a download can.
 	isDevice bool
 }
 

@@ -17,7 +17,7 @@ const (
 	protectsGPT = 0xee
 )
 
-// layout gathers what a disk says of itself, as its data goes by in order.
+// layout collects a disk's partition tables and superblock while its data is copied in order.
 type layout struct {
 	head    [layoutBytes]byte
 	logical []partition

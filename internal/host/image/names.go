@@ -1,7 +1,7 @@
 package image
 
-// A file's name can give away what its bytes cannot. A fixed VHD that has lost its
-// end, for one, shows in no other way.
+// A file's name can reveal a problem that its bytes do not. For example, a fixed VHD that
+// has lost its footer looks exactly like a raw image.
 
 import (
 	"fmt"

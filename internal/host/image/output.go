@@ -114,8 +114,8 @@ func (o borrowedFile) Commit() error {
 	return errors.Join(o.Truncate(size), o.Sync())
 }
 
-// newFile has no name until it is whole, so not even a kill leaves half of it.
-// Where the file system cannot do that, it has a hidden name.
+// newFile gets its name only when it is complete, so not even kill -9 leaves half a file.
+// Where the file system has no nameless files, it has a hidden name until then.
 type newFile struct {
 	fileOutput
 	path, hidden string
@@ -171,7 +171,7 @@ func (o blockOutput) Begin(size int64) error {
 }
 
 func (o blockOutput) Zeroes(off, length int64) error {
-	// A device takes a punch only if the range then reads as zeroes.
+	// A block device accepts a hole punch only if the range will then read as zeroes.
 	for _, mode := range []uint32{unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE} {
 		if unix.Fallocate(int(o.Fd()), mode|unix.FALLOC_FL_KEEP_SIZE, off, length) == nil {
 			return nil

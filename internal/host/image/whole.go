@@ -125,7 +125,7 @@ func little16(p []byte) int64 { return int64(binary.LittleEndian.Uint16(p)) }
 func little32(p []byte) int64 { return int64(binary.LittleEndian.Uint32(p)) }
 func little64(p []byte) int64 { return int64(binary.LittleEndian.Uint64(p)) }
 
-// checkWhole refuses an image that QEMU would read as another disk than it was.
+// checkWhole refuses an image with missing parts, which QEMU would silently read as zeroes.
 func (in *Input) checkWhole(ctx context.Context, f imageFile, info qemuInfo) error {
 	if info.Encrypted {
 		return fmt.Errorf("%s is encrypted: make a plain image of it with `qemu-img convert` and its secret, and import that", f.name)

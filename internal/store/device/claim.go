@@ -52,8 +52,8 @@ func claim(path string, info fs.FileInfo) (fd int, err error) {
 	return fd, nil
 }
 
-// outwait retries for a moment while try fails with busy. A claim outlives its
-// Close for as long as a child process stands between fork and exec.
+// outwait retries for a moment while try fails with busy. A closed device can stay locked
+// that long, since a child process shares the descriptor between its fork and its exec.
 func outwait(busy unix.Errno, try func() error) error {
 	err := try()
 	for pause := time.Millisecond; errors.Is(err, busy) && pause < 100*time.Millisecond; pause *= 2 {
@@ -83,9 +83,9 @@ const (
 	qemuResize = 3
 )
 
-// lockAgainstQEMU marks a file or block device as QEMU marks an image that it
-// writes. It fails if anyone else has a byte-range lock there, which flock does
-// not see. Locking comes before looking, so that of two who race one sees the other.
+// lockAgainstQEMU takes the byte-range locks that QEMU takes on an image that it writes.
+// It fails if anyone else has such a lock, which flock does not see. It locks first and
+// checks afterwards, so of two processes that race, at least one sees the other.
 func lockAgainstQEMU(fd int) error {
 	for _, at := range []int64{qemuUses + qemuRead, qemuUses + qemuWrite, qemuUses + qemuResize, qemuDenies + qemuWrite, qemuDenies + qemuResize} {
 		// If a lock is in the way, it is found below. Where the file system has
@@ -127,8 +127,8 @@ func isSameStorage(x, y *unix.Stat_t) bool {
 	return x.Dev == y.Dev && x.Ino == y.Ino
 }
 
-// openHere reports whether this process has path open on a descriptor other
-// than except. It only chooses the words of an error.
+// openHere reports whether this process has path open on a descriptor other than except.
+// The answer only decides how an error is worded.
 func openHere(path string, except int) bool {
 	descriptors, _ := filepath.Glob("/proc/self/fd/*")
 	for _, descriptor := range descriptors {
@@ -139,8 +139,8 @@ func openHere(path string, except int) bool {
 	return false
 }
 
-// checkNoLoopDevice refuses what backs a loop device, since the loop driver
-// takes no lock. One that is not mounted counts too: it can be at any moment.
+// checkNoLoopDevice refuses a file or device that backs a loop device, since the loop driver
+// takes no lock. It refuses an unmounted one too, which could be mounted at any moment.
 func checkNoLoopDevice(path string) error {
 	loops, _ := filepath.Glob("/sys/block/loop*")
 	for _, loop := range loops {

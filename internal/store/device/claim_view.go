@@ -1,7 +1,7 @@
 package device
 
-// Locks stop at the edge of a host. To tell others who has a device, its owner
-// needs to read and write it as they see it, past this host's page cache.
+// Other hosts cannot see our locks, so the owner of a device writes its mark on the device
+// itself. It must read and write that mark past this host's page cache.
 
 import (
 	"errors"
@@ -15,8 +15,8 @@ import (
 // viewAlignment suits direct I/O on any sector size that a pool can use.
 const viewAlignment = 4096
 
-// View reads and writes whole, aligned pages of a device as its other users see
-// them. A failure here costs the device no write.
+// View reads and writes whole, aligned pages of a device as other hosts see them. A
+// failure in a view does not make the device's own writes or syncs fail.
 type View interface {
 	Reader
 	WriteAt(p []byte, off int64) error
@@ -63,8 +63,8 @@ type remoteView struct {
 
 func (v remoteView) WriteAt(p []byte, off int64) error { return v.remote.writeThrough(p, off) }
 
-// fileView has a descriptor of its own, so it takes no writeback error away
-// from the device's next Sync.
+// fileView has a descriptor of its own. Linux reports a writeback error once for each open
+// file, and the device's next Sync must still get it.
 type fileView struct {
 	handle *os.File
 	local  bool

@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A file is written past the page cache, which costs a ninth of the processor
-// time. That goes for every write, however small: Linux fails the next sync if a
-// direct write meets a cached page that another write has dirtied.
+// Files are written with O_DIRECT, which takes a ninth of the processor time of a buffered
+// write. Small writes are direct too, because Linux fails the next sync if a direct write
+// meets a cached page that a buffered write has dirtied.
 
 const (
 	// directAlignment suits every sector size in use.
@@ -78,7 +78,7 @@ func (f *file) write(p []byte, off int64) error {
 	if err := f.transfer(unix.Pwrite, p, off); err != nil || d.refused.Load() {
 		return err
 	}
-	// This leaves no dirty page for a direct write to meet.
+	// Write the page back now, so that no later direct write finds it dirty.
 	return unix.SyncFileRange(f.fd, off, int64(len(p)), unix.SYNC_FILE_RANGE_WRITE_AND_WAIT)
 }
 

@@ -24,8 +24,8 @@ type file struct {
 	knownSize atomic.Int64 // as last seen; keeps writes from extending a file
 	mustWait  atomic.Bool  // the file system has no RWF_NOWAIT
 
-	// The kernel reports a writeback error to one fdatasync only. Syncs take
-	// turns and the error sticks, so that no other one can pass for success.
+	// The kernel reports a writeback error to only one fdatasync. So syncs run one at a time
+	// and the error is kept, or another sync could report success for the lost writes.
 	syncMu  sync.Mutex
 	syncErr error
 }
@@ -140,7 +140,7 @@ func (f *file) Sync() error {
 	return f.syncErr
 }
 
-// Writeback leaves errors for Sync to find: with no WAIT flag it consumes none.
+// Writeback passes no WAIT flag, so the kernel keeps any error for the next Sync to report.
 func (f *file) Writeback(off, length int64) {
 	if length > 0 && f.direct.refused.Load() { // zero would mean the rest of the file
 		_ = f.use(func() error { return unix.SyncFileRange(f.fd, off, length, unix.SYNC_FILE_RANGE_WRITE) })
@@ -235,7 +235,7 @@ func checkHolds(d Device, path string, size int64) error {
 func (f *file) Close() error {
 	err := fs.ErrClosed
 	if f.gate.shut() {
-		// A child between fork and exec would otherwise keep the lock alive.
+		// Unlock first: a child process between fork and exec shares the descriptor and its lock.
 		_ = unix.Flock(f.fd, unix.LOCK_UN)
 		err = errors.Join(f.direct.close(), unix.Close(f.fd))
 	}

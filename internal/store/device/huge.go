@@ -16,8 +16,8 @@ const HugePageBytes = 2 << 20
 // page, if the kernel has one to give.
 type HugeBuffer [HugePageBytes]byte
 
-// spareBuffers has as many as were ever in use at once. They lie outside the heap,
-// where aligning one would cost twice its size.
+// spareBuffers holds the released buffers, which are never freed. They are mapped outside
+// the heap, where aligning one would take twice its size.
 var spareBuffers struct {
 	mu   sync.Mutex
 	list []*HugeBuffer

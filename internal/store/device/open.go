@@ -24,7 +24,7 @@ func Open(path string) (Device, error) {
 	if IsURI(path) {
 		return openRemote(path)
 	}
-	// Look first: merely opening a FIFO or a character device can have effects.
+	// Check the file's type first, since merely opening a FIFO or a character device can have effects.
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, errors.Unwrap(err))

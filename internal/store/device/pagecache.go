@@ -21,7 +21,7 @@ func (f *file) advise(off, length int64, advice int) {
 	}
 }
 
-// inPageCache reports whether all of some pages are cached. Linux tells from 6.5 on.
+// inPageCache reports whether all of some pages are cached. Linux can tell that from 6.5 on.
 func (f *file) inPageCache(off int64, length int) bool {
 	var stat unix.Cachestat_t
 	err := unix.Cachestat(uint(f.fd), &unix.CachestatRange{Off: uint64(off), Len: uint64(length)}, &stat, 0)

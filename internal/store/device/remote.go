@@ -106,11 +106,11 @@ func newRemote(uri string, transport nbdclient.Connector, unlock func() error) (
 		flushing: make(chan struct{}, 1), replaced: make(chan struct{}), logger: slog.New(slog.DiscardHandler),
 	}
 	r.life, r.end = context.WithCancelCause(context.Background())
-	// What an earlier owner left unflushed must be durable before it is built on.
+	// An earlier owner's unflushed writes must be durable before we write anything that depends on them.
 	if err := client.Flush(); err != nil {
 		return nil, errors.Join(fmt.Errorf("sync %s: %w", uri, err), r.Close())
 	}
-	// One bad sector must not fail the device; it only rules out reconnecting.
+	// If the first sector is unreadable, the device still works, but no new connection can be verified.
 	if head, err := readHead(client); err == nil {
 		r.heads.versions = [][]byte{head}
 	}
@@ -169,8 +169,8 @@ func (r *remote) HostFreeBytes() (bytes int64, known bool) { return 0, false }
 // TryReadAt always fails, since every read waits for the server.
 func (r *remote) TryReadAt([]byte, int64) bool { return false }
 
-// change is do for a call that alters the export. The server may yet carry out
-// one that was given up, so nothing is written after that.
+// change is like do, for a call that alters the export. If such a call times out, the
+// server may still carry it out later, so all further writes are refused.
 func (r *remote) change(call func(*nbdclient.Client) error) error {
 	r.mu.Lock()
 	err := r.writeErr
@@ -260,8 +260,8 @@ func (r *remote) flush(c *nbdclient.Client, through writeNumber) error {
 	return r.sendFlush(c)
 }
 
-// sendFlush needs the token in flushing. A server that fails a flush may have dropped
-// the writes, and will not say so again, so that error sticks.
+// sendFlush is called with the token in flushing held. A server that fails a flush may have
+// dropped the writes and will not report that twice, so the error is kept for every later Sync.
 func (r *remote) sendFlush(c *nbdclient.Client) error {
 	covered, head := r.unflushed.last(), r.heads.settled()
 	err := c.Flush()
@@ -331,7 +331,7 @@ func (r *remote) Close() error {
 		return fmt.Errorf("close %s: %w", r.uri, fs.ErrClosed)
 	}
 	r.end(fs.ErrClosed)
-	// No connection is put in place once life has ended, so this is the last.
+	// No new connection is installed once r.life has ended, so closing this one is enough.
 	err := r.current().Close()
 	r.keeper.Wait()
 	r.callMu.Lock()

@@ -23,7 +23,7 @@ func dialExport(ctx context.Context, uri string, transport nbdclient.Connector) 
 	client, err := nbdclient.DialOver(ctx, uri, transport)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		// A missing socket or certificate must not pass for a file to be created.
+		// The error must not match fs.ErrNotExist, or the caller would create a file of that name.
 		return nil, errors.New(err.Error())
 	case err != nil:
 		return nil, err
@@ -93,7 +93,7 @@ func (r *remote) verify(client *nbdclient.Client, knownSize int64) error {
 	return nil
 }
 
-// install gives a connection to the calls.
+// install makes a connection the one that calls use.
 func (r *remote) install(client *nbdclient.Client) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -16,15 +16,15 @@ func readHead(client *nbdclient.Client) ([]byte, error) {
 	return head, client.ReadAt(head, 0)
 }
 
-// knownHeads are what the export's first sector may hold after its server has
-// restarted. They tell this disk from another.
+// knownHeads lists each content that the export's first sector may have after its server
+// has restarted. A new connection that shows any other content leads to another disk.
 type knownHeads struct {
 	mu       sync.Mutex
 	versions [][]byte // the one last flushed, then one for each write since
 	answered int      // the index of the newest whose write was answered
 }
 
-// write sends any write, and notes what it makes of the first sector.
+// write sends a write. If that touches the first sector, it records the sector's new content.
 func (h *knownHeads) write(client *nbdclient.Client, p []byte, off int64) error {
 	if off < 0 || off >= headBytes {
 		return client.WriteAt(p, off)
@@ -53,7 +53,7 @@ func (h *knownHeads) settled() int {
 	return h.answered
 }
 
-// forgetBefore takes what settled returned, once that flush has been answered.
+// forgetBefore drops the versions that an answered flush has replaced. index comes from settled.
 func (h *knownHeads) forgetBefore(index int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -1,6 +1,6 @@
 package device
 
-// This file is the time between two connections: what calls wait for, and how long.
+// This file handles the time between two connections: what calls wait for, and for how long.
 //
 // A write or trim that got no answer may still be carried out, from a proxy's queue
 // or the store's own, and would then destroy whatever was written there since. So
@@ -72,9 +72,9 @@ func (r *remote) LimitWaiting() {
 	}()
 }
 
-// awaitConnection waits until the timeout has passed since the call began, or since
-// the outage did. So late in an outage, calls fail at once. But a store that is back
-// is not unreachable, and calls wait for the end of its quarantine.
+// awaitConnection waits for a live connection. It fails once the call or the outage has
+// lasted for the timeout, so late in an outage calls fail at once. If the store is back
+// and only its quarantine is in the way, calls wait for that to end, whatever the timeout.
 func (r *remote) awaitConnection(call *awake.Stopwatch) error {
 	for r.life.Err() == nil {
 		r.mu.Lock()

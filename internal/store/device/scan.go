@@ -59,10 +59,10 @@ func (n Nodes) StableName(path string) string {
 	return path
 }
 
-// Candidates returns one path for each block device of at least a size that a pool could have
-// been on. It leaves out the parts of RAID, LVM and multipath devices, which show the label of
-// the whole, and whatever lies on an nbd device: that may be a volume of the very pool, whose
-// content anyone may have written and whose reads wait for the caller. It opens no device.
+// Candidates returns one path for each block device of at least a size that may hold a pool. It
+// opens no device. It leaves out the parts of RAID, LVM and multipath devices, which show the
+// label of the whole. It also leaves out whatever lies on an nbd device: that may be a volume of
+// this same pool, so a client could have forged its label, and reading it would deadlock.
 func (n Nodes) Candidates(leastBytes int64) (paths []string) {
 	entries, _ := os.ReadDir(n.Dev) // without it there are none
 	var seen []uint64

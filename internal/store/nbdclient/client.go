@@ -144,7 +144,7 @@ func (c *Client) WaitingExceptForTrims() time.Duration {
 	return c.link.longestWait(false)
 }
 
-// Abort drops the connection without a word, which fails all calls at once.
+// Abort drops the connection without sending DISC, which fails all calls at once.
 func (c *Client) Abort() { c.link.lose(fs.ErrClosed) }
 
 // Close disconnects without flushing. Calls that are running may fail.

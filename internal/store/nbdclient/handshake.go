@@ -16,8 +16,8 @@ import (
 const (
 	maxOptionReplyBytes = 64 << 10
 	maxMinimumBlock     = 64 << 10
-	// maxPayloadBytes bounds the work behind one request's time limit, whatever
-	// the server would take.
+	// maxPayloadBytes caps a request even if the server would take a larger one, so that each
+	// can finish within the timeout.
 	maxPayloadBytes = 4 << 20
 )
 
@@ -35,7 +35,7 @@ func (e export) has(flag nbd.ExportFlags) bool {
 	return e.flags&nbd.ExportHasFlags != 0 && e.flags&flag != 0
 }
 
-// handshake reads without a buffer, so no plain text crosses into TLS.
+// handshake reads without a buffer, so bytes sent before STARTTLS cannot pass for encrypted ones.
 type handshake struct {
 	conn   net.Conn
 	export export

@@ -91,7 +91,7 @@ func (l *link) admit(r *request) (cookie, error) {
 	}
 	l.last++
 	l.pending[l.last] = r
-	// The server may yet act on a late request, so the connection goes with it.
+	// A request cannot be recalled, so a timeout ends the whole connection.
 	r.waited = awake.AfterFunc(l.timeout, func() {
 		l.lose(fmt.Errorf("no answer within %v (the URI parameter x-timeout sets this): %w", l.timeout, syscall.ETIMEDOUT))
 	})
@@ -180,7 +180,7 @@ func outcomeOf(code uint32) (outcome, fatal error) {
 	}
 }
 
-// finish needs mu.
+// finish ends a request. The caller holds mu.
 func (l *link) finish(id cookie, r *request, outcome error) {
 	delete(l.pending, id)
 	r.waited.Stop()
@@ -188,7 +188,7 @@ func (l *link) finish(id cookie, r *request, outcome error) {
 	r.done <- outcome
 }
 
-// longestWait needs mu. It returns 0 if every request was answered.
+// longestWait returns the age of the oldest unanswered request, or 0. The caller holds mu.
 func (l *link) longestWait(withTrims bool) time.Duration {
 	longest := l.abandonedAfter
 	for _, r := range l.pending {

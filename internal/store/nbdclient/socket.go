@@ -57,7 +57,7 @@ func (c *Client) DropIfCutOff(limit time.Duration) {
 	if socket, err := tcp.SyscallConn(); err == nil {
 		_ = socket.Control(func(fd uintptr) { info, _ = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
 	}
-	// The probes are those of a full receive window. One may always be on its way.
+	// Probes counts unanswered probes of a full receive window. A healthy peer may owe one.
 	if info != nil && (info.Retransmits > 0 || info.Probes > 1) && time.Duration(info.Last_ack_recv)*time.Millisecond >= limit {
 		c.link.lose(fmt.Errorf("its host has acknowledged nothing for %v: %w", limit, syscall.ETIMEDOUT))
 	}

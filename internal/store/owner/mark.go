@@ -106,8 +106,8 @@ func readPage(from device.Reader, off int64) reading {
 	return reading{mark: decode(raw), raw: raw}
 }
 
-// newest returns the mark that counts: of the latest generation, and one that is
-// not released if two claims raced for that.
+// newest returns the mark that is in force: that of the latest generation. If two claims
+// raced for that generation, it prefers one that has not been released.
 func newest(readings []reading) (found mark) {
 	for _, r := range readings {
 		switch {

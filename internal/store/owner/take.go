@@ -146,7 +146,7 @@ func (o *Owner) look(ctx context.Context, b *bid, purpose purpose) (err error) {
 		return err
 	}
 	holder := newest(b.seen)
-	// Whoever had this file's lock has lost it to us.
+	// A mark that relied on a local file's lock is void, since we hold that lock now.
 	if holder.state == released || holder.state == locked && b.claim.view.Local() {
 		return nil
 	}
@@ -303,7 +303,7 @@ func (b *bid) mark(ctx context.Context) error {
 			return err
 		}
 	}
-	// A local file has its lock, so a full host need not keep the pool shut.
+	// A local file is protected by its lock, so it may open unmarked, as when its file system is full.
 	if marked == 0 && !c.view.Local() {
 		return fmt.Errorf("marking it as in use: %w", failure)
 	}
