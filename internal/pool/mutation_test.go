@@ -33,6 +33,8 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a flush syncs only one copy":              {"../store/segment/queue.go", "err := l.Media.SyncJournal(); err != nil", "err := " + syncAllButOne + "; err != nil"},
 		"a stale copy is trusted":                  {"../engine/stores/absence.go", "s.Segments.VoidSince(id, segment.Age(age))", "_, _ = id, segment.Age(age)"},
 		"a replica keeps what a cut run left":      {"../engine/replica/assembly.go", "a.copyBase(from, a.settled)", "a.copyBase(from, from)"},
+		"a key id comes from the master key":       {"../store/crypt/keys.go", "k.tuning.draw(id[:])", `if k.tuning.draw(id[:]); spent == nil { copy(id[:], k.derive("id")) }`},
+		"a counter wraps under its key":            {"../store/crypt/keys.go", "k.replace(key)", "if key == nil { k.replace(key) } else { key.used.Store(0) }"},
 		"a move misses a late hit":                 {"../engine/mover/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	}
 	program := buildWithFaults(t, faults)

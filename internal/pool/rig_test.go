@@ -14,6 +14,7 @@ import (
 	"dedupvol/internal/engine/check"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device/simdisk"
 	"dedupvol/snapshot"
 )
@@ -36,7 +37,11 @@ func newRig(t *testing.T, o Options, deviceBytes ...int64) *rig {
 	for _, size := range deviceBytes {
 		r.disks = append(r.disks, r.machine.NewDisk(size))
 	}
-	r.must(Create(membersOf(r.disks...), Config{Tuning: o.Tuning}))
+	var key crypt.Secret
+	if o.Key.Secret != nil {
+		key, _ = o.Key.Secret()
+	}
+	r.must(Create(membersOf(r.disks...), Config{Key: key, Tuning: o.Tuning}))
 	r.open()
 	t.Cleanup(func() {
 		if !r.damaged && !t.Failed() {

@@ -140,6 +140,7 @@ func (s *sim) recover() {
 	s.model.flush()
 	s.killed, s.continuity = true, s.pool.Continuity()
 	s.verifyAdmin()
+	s.verifyKeys()
 	s.protected = s.canLoseADevice()
 	if s.chance(3) {
 		s.verifyMetadata()

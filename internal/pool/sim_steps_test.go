@@ -32,6 +32,8 @@ func (s *sim) step() {
 		pick(s, []func(){s.rollBackOften, s.changeUnderClient, s.changeUnderClient, s.sufferPassingFault, s.slowDisk, s.fillHost, s.writeOntoRot})()
 	case n < 8:
 		pick(s, []func(){s.harmDisk, s.harmDisk, s.repairPool, s.repairPool, s.repairPool, s.convert})()
+	case n < 10 && s.keys != nil:
+		s.changeKeys()
 	case n < 12:
 		s.changeAdmin()
 	case n < 15:

@@ -60,6 +60,8 @@ type sim struct {
 	admin        simAdmin
 	adminInDoubt *simAdmin
 
+	keys *simKeys // nil unless the pool is encrypted
+
 	serving bool         // tasks run by themselves, as in a server
 	tasks   []*jobs.Task // that the pool has started
 
@@ -83,6 +85,7 @@ type simStats struct {
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
 	ticks, slowDisks, fullHosts, rottenHits                                                          int
 	replications, cutReplications                                                                    int
+	seals, keyChanges, cutKeyChanges, copiedPools                                                    int
 	adminChanges, readOnlyCrashes                                                                    int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
@@ -95,6 +98,7 @@ func (s *simStats) fields() map[string]*int {
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
 		"changes to rules, limits or the history": &s.adminChanges, "crashes with a read-only volume": &s.readOnlyCrashes,
+		"sealed texts": &s.seals, "changes of keys": &s.keyChanges, "changes of keys cut short": &s.cutKeyChanges, "copies of encrypted pools": &s.copiedPools,
 		"replications": &s.replications, "replications cut short": &s.cutReplications,
 		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
@@ -152,7 +156,8 @@ func newSim(seed uint64) *sim {
 	for range devices {
 		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes*int64(copies)/int64(devices)+4096)))
 	}
-	if err := Create(s.members(), Config{Copies: copies, Compression: pick(s, []string{"minlz", "minlz", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
+	key := s.chooseKey(seed)
+	if err := Create(s.members(), Config{Key: key, Copies: copies, Compression: pick(s, []string{"minlz", "minlz", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s

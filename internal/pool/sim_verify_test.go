@@ -161,7 +161,7 @@ func (s *sim) hasHiddenTail() (found bool) {
 			var ref [1]block.Ref
 			err := s.pool.stores.Map.Read(d.Ancestry(), block.Offset(at), ref[:])
 			content, _ := image.content(int(at))
-			found = found || err != nil || !ref[0].IsHole() && ref[0].Sum != block.Sum(render(content[:])) || !ref[0].IsHole() && int(at) >= image.blocks()
+			found = found || err != nil || !ref[0].IsHole() && ref[0].Sum != s.pool.stores.Log.Codec.Sum(render(content[:]), nil) || !ref[0].IsHole() && int(at) >= image.blocks()
 		}
 	})
 	return found

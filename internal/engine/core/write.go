@@ -105,6 +105,7 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 		}
 	}
 	w.hash()
+	w.sum()
 	if w.purpose() == space.Trimming && r.expect == nil && !slices.ContainsFunc(w.old[:n], func(r block.Ref) bool { return !r.IsHole() }) {
 		return d.core.stores.Writable()
 	}
@@ -136,7 +137,7 @@ func (w *write) hash() {
 			b.zero = true
 			w.zeroes++
 		} else {
-			b.sum, plains = block.Sum(w.plain(i)), append(plains, w.plain(i))
+			plains = append(plains, w.plain(i))
 		}
 	}
 	if len(w.known.Fingerprints) >= len(w.blocks) {
@@ -148,6 +149,15 @@ func (w *write) hash() {
 	for i, n := len(w.blocks)-1, len(plains)-1; n >= 0 && n < i; i-- {
 		if !w.blocks[i].zero {
 			w.fingerprints[i], n = w.fingerprints[n], n-1
+		}
+	}
+}
+
+// sum comes after hash, since an encrypted pool's checksums follow from the fingerprints.
+func (w *write) sum() {
+	for i := range w.blocks {
+		if b := &w.blocks[i]; !b.zero {
+			b.sum = w.disk.core.stores.Log.Codec.Sum(w.plain(i), &w.fingerprints[i])
 		}
 	}
 }
@@ -189,7 +199,8 @@ func (w *write) pack(i int) []byte {
 		}
 		s := w.disk.core.stores
 		w.packed = slices.Grow(w.packed, block.ScratchBytes)
-		if b.stored = s.Log.Codec.Import(w.packed[len(w.packed):cap(w.packed)], w.plain(i), exported, s.Settings().Compression); !s.Log.Codec.Verbatim(uint16(len(b.stored))) {
+		b.stored = s.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), exported, &w.fingerprints[i], s.Settings().Compression)
+		if !s.Log.Codec.Verbatim(uint16(len(b.stored))) {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
 		}
 	}

@@ -152,8 +152,3 @@ func (c Codec) Export(scratch, plain, stored []byte) []byte {
 	}
 	return packed
 }
-
-// Import is Encode for a caller that does not have the fingerprint.
-func (c Codec) Import(scratch, plain, exported []byte, method Compression) []byte {
-	return c.Encode(scratch, plain, exported, nil, method)
-}
