@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/label"
@@ -47,7 +48,8 @@ type Watch struct {
 
 type sighting struct {
 	Change
-	modifiedNanos int64 // of a file, when its labels were last read
+	modifiedNanos int64  // of a file, when its labels were last read
+	overwrites    uint64 // see device.Stat
 }
 
 func (w *Watch) lastSighting(m Member) sighting {
@@ -64,8 +66,8 @@ func (w *Watch) ChangeOf(m Member) Change { return w.lastSighting(m).Change }
 // data is dropped if the others hold everything. One that was only deleted or moved is kept,
 // since its copies are good.
 //
-// Unless it is thorough, it reads only from files that have just been written to, so it
-// wakes no disk.
+// It reads only from devices that have just been written to, so it wakes no disk. If it is
+// thorough, it also reads the labels of all files, and of any device that was overwritten.
 func (w *Watch) Look(s *Set, thorough bool) {
 	w.looking.Lock()
 	defer w.looking.Unlock()
@@ -83,6 +85,11 @@ func (w *Watch) Look(s *Set, thorough bool) {
 	}
 	for _, m := range l.Members {
 		now := found[m.Serial]
+		if now.overwrites > w.lastSighting(m).overwrites {
+			// The labels may be whole, as in a restored backup. An error count keeps the warning up even then.
+			s.logger.Error("something else has written to a device, or it has gone back to an earlier state", "device", m.Name, "remedy", overwrittenRemedy)
+			s.media.NoteWrong(allocator.At(m.ID, 0))
+		}
 		if now.Kind == "" || now.Kind == w.ChangeOf(m).Kind {
 			continue
 		}
@@ -95,22 +102,32 @@ func (w *Watch) Look(s *Set, thorough bool) {
 	w.last.Store(&found)
 }
 
+const overwrittenRemedy = "stop whatever else writes to it, then run `dedupvol scrub` and `dedupvol check --repair`"
+
 // look examines one device. labelled says that its labels must be whole.
 func look(m Member, before sighting, thorough, labelled bool) sighting {
 	stat, known := m.Device.Stat(m.Path)
-	if !known {
-		return sighting{}
+	now := sighting{overwrites: stat.Overwrites}
+	if known {
+		now.Change = changeIn(m, stat)
 	}
-	if change := changeIn(m, stat); change.Kind != "" || stat.Block || !labelled {
-		return sighting{Change: change} // the owner's marks show that a block device was overwritten
+	if now.Kind != "" || !labelled {
+		return now
 	}
-	if stat.ModifiedNanos == before.modifiedNanos && !thorough {
-		return before
+	// A file has its time of modification. Of other devices, only the owner's marks tell.
+	isFile, overwritten := known && !stat.Block, before.Kind == Overwritten
+	now.modifiedNanos = stat.ModifiedNanos
+	touched := now.modifiedNanos != before.modifiedNanos || now.overwrites > before.overwrites
+	if touched || thorough && (isFile || overwritten) {
+		if !isFile { // another host's writes pass our page cache by
+			m.Device.Evict(0, label.AreaBytes)
+			m.Device.Evict(m.SizeBytes-2*label.AreaBytes, 2*label.AreaBytes)
+		}
+		overwritten = !m.isBeingResized() && !m.Intact(m.Device, wire.Format1)
 	}
-	now := sighting{modifiedNanos: stat.ModifiedNanos}
-	if !m.isBeingResized() && !m.Intact(m.Device, wire.Format1) {
-		now.Change = Change{Kind: Overwritten, Detail: fmt.Sprintf("a label of %s (%s) was overwritten or cannot be read, so its data may be damaged too", m.Name, m.Path),
-			Remedy: "stop whatever else writes to it, then run `dedupvol scrub` and `dedupvol check --repair`"}
+	if overwritten {
+		now.Change = Change{Kind: Overwritten, Remedy: overwrittenRemedy,
+			Detail: fmt.Sprintf("a label of %s (%s) was overwritten or cannot be read, so its data may be damaged too", m.Name, m.Path)}
 	}
 	return now
 }

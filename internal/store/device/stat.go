@@ -17,6 +17,9 @@ type Stat struct {
 	SizeBytes int64
 	// ModifiedNanos is when a file was last written to, by anyone.
 	ModifiedNanos int64
+	// Overwrites counts the times that the device was found without the owner's last mark.
+	// Package owner sets it, also for a device of which the kernel knows nothing.
+	Overwrites uint64
 	// AtPath says that the path asked about leads to this very storage.
 	AtPath bool
 	// The rest is set only if it does not. Usurped says that the path leads to something else.

@@ -52,8 +52,9 @@ type claim struct {
 	renewing    atomic.Pointer[awake.Stopwatch] // times the renewal under way
 	rested      atomic.Bool                     // renewals were left out before that one
 	failure     atomic.Pointer[failedRenewal]
-	changing    atomic.Int64 // the writes and discards under way
-	wrote       atomic.Bool  // ever or, for a local file, since the last renewal
+	overwrites  atomic.Uint64 // see noteOverwrites
+	changing    atomic.Int64  // the writes and discards under way
+	wrote       atomic.Bool   // ever or, for a local file, since the last renewal
 }
 
 // usable returns why the device takes no more calls, or nil.
@@ -204,6 +205,13 @@ func (c *claim) Resize(size int64) error {
 		}
 	}
 	return nil
+}
+
+// Stat adds what the marks show to what the kernel knows.
+func (c *claim) Stat(path string) (s device.Stat, known bool) {
+	s, known = c.Device.Stat(path)
+	s.Overwrites = c.overwrites.Load()
+	return s, known
 }
 
 // Stalled is how long the device has been without a connection or has owed an

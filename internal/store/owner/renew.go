@@ -22,6 +22,7 @@ import (
 type page struct {
 	off     int64
 	written atomic.Uint64 // the counter of the last write that was answered
+	missed  uint64        // the value of written when that write was last found missing; guarded by markMu
 	former  []byte        // what the page would hold without the mark; guarded by the claim's formerMu
 }
 
@@ -141,7 +142,7 @@ func (c *claim) renew() error {
 	// A local file is protected by its lock, so its lease is extended even if the
 	// mark cannot be read or written. Only a takeover or a close ends it.
 	if err != nil && (!c.view.Local() || c.usable() != nil) {
-		if errors.Is(err, errMarkGone) { // an opener would take the device without waiting
+		if errors.Is(err, errMarkGone) || errors.Is(err, errReverted) { // it is not the device that we wrote to
 			c.endLease()
 		}
 		return err
@@ -155,6 +156,7 @@ func (c *claim) renew() error {
 func (c *claim) advance() error {
 	began, pages := time.Now(), *c.pages.Load()
 	readings, err := c.check(c.view, pages)
+	c.noteOverwrites(pages, readings)
 	// An idle local disk is left to sleep.
 	if err != nil || c.view.Local() && !c.wrote.Swap(false) {
 		return err
@@ -181,8 +183,8 @@ func (c *claim) advance() error {
 // vouch keeps a device readable that takes no writes, such as a full store that copies on
 // write. readings were begun at that time, and show no other owner. A successor marks the
 // device and then waits for longer than a beat, so it changes nothing within one.
-func (c *claim) vouch(began time.Time, readings []reading) {
-	if !slices.ContainsFunc(readings, func(r reading) bool { return r.err != nil }) {
+func (c *claim) vouch(began time.Time, readings []checkedPage) {
+	if !slices.ContainsFunc(readings, func(r checkedPage) bool { return r.err != nil }) {
 		until := began.Add(c.owner.beat)
 		c.vouched.Store(&until)
 	}
@@ -194,46 +196,6 @@ func (c *claim) ownedUntil() *time.Time {
 		return expiry
 	}
 	return c.vouched.Load()
-}
-
-var errMarkGone = errors.New("its mark is gone, so it was wiped or is another disk")
-
-// check reads the pages, and fails unless the device is still ours. A foreign mark of an
-// earlier generation is ignored: it is a late write by the owner that we replaced.
-func (c *claim) check(from device.Reader, pages []*page) ([]reading, error) {
-	readings, err := readPages(from, pages)
-	if err != nil {
-		return nil, err
-	}
-	ours := false
-	for _, r := range readings {
-		if r.nonce == c.mine.nonce {
-			ours = true
-		} else if r.generation >= c.mine.generation {
-			return nil, c.owner.lose(c.path, r.process)
-		}
-	}
-	if !ours {
-		return nil, errMarkGone
-	}
-	return readings, nil
-}
-
-// checkConnection keeps unflushed writes from being sent again to a disk that
-// has a new owner, or that has lost writes which it had flushed.
-func (c *claim) checkConnection(from device.Reader) error {
-	pages := *c.pages.Load()
-	written := make([]uint64, len(pages))
-	for i, p := range pages {
-		written[i] = p.written.Load()
-	}
-	readings, err := c.check(from, pages)
-	for i, r := range readings {
-		if r.nonce == c.mine.nonce && r.counter < written[i] {
-			return errors.New("the export came back as it was at an earlier time, without writes that it had flushed")
-		}
-	}
-	return err
 }
 
 // release tells the next opener that it need not wait.
