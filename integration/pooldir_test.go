@@ -62,6 +62,34 @@ func TestNoFlushSucceedsUntilAnAbsenceIsRecorded(t *testing.T) {
 	p.run("snapshot", "create", "disk@writable")
 }
 
+// If the directory cannot record an absence, nothing keeps the absent half from being used
+// by itself. So the other half must not count as having gone on alone.
+func TestAnAbsenceThatWasNotRecordedSplitsNoMirror(t *testing.T) {
+	t.Parallel()
+	if !inMountNamespace(t) {
+		return
+	}
+	p := inSmallDirectory(t)
+	putBack := hide(t, p.devices[1])
+	makeRoom := p.fillDirectory(true)
+	for range 2 {
+		p.launch("volume", "create", "refused", "--size", "1M").fails("roll", "make room")
+	}
+	makeRoom()
+	putBack()
+
+	putBack = hide(t, p.devices[0])
+	data := randomBytes(1, mib)
+	p.serve()
+	p.load("kept", data)
+	p.stop()
+	putBack()
+	p.serve()
+	p.awaitCaughtUp("dev1")
+	p.run("scrub")
+	p.wantContent("kept", data)
+}
+
 func TestARestoredCopyIsNoticedThoughTheDirectoryWasFull(t *testing.T) {
 	t.Parallel()
 	if !inMountNamespace(t) {

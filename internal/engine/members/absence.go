@@ -42,18 +42,22 @@ func (s *Set) RecordAbsences() error {
 	if len(roll.Absences) > label.MaxAbsences {
 		return fmt.Errorf("more than %d devices are out", label.MaxAbsences)
 	}
-	for _, confirmed := range []bool{false, true} {
-		err := s.media.Each(len(present), func(i int) error { return present[i].WriteRoll(s.media, roll, confirmed) })
-		if err = cmp.Or(err, s.media.SyncDevices()); err != nil {
+	if err := s.writeRoll(present, roll, false); err != nil {
+		return err
+	}
+	// Until the witness has the roll, a device that is out can still pass for the pool. If the
+	// roll were confirmed by then, using that device would make the two sides diverge.
+	if s.witness != nil {
+		if err := s.witness.Remember(s.Layout().Members[0].Pool, roll.RollID); err != nil {
 			return err
 		}
 	}
-	if s.witness != nil {
-		if err := s.witness.Remember(s.Layout().Members[0].Pool, roll.RollID); err != nil {
-			return err // without the record, a device that is out could later pass for the pool
-		}
-	}
-	return nil
+	return s.writeRoll(present, roll, true)
+}
+
+func (s *Set) writeRoll(to []Member, roll label.Roll, confirmed bool) error {
+	err := s.media.Each(len(to), func(i int) error { return to[i].WriteRoll(s.media, roll, confirmed) })
+	return cmp.Or(err, s.media.SyncDevices())
 }
 
 // HasRoll reports whether the pool has ever gone on without a device.
