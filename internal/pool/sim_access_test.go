@@ -11,19 +11,21 @@ import (
 	"dedupvol/internal/engine/core"
 )
 
-// simAdmin is the naive twin of the access rules, the volumes' read-only flags and limits,
+// simAdmin is the naive twin of the access rules, the volumes' read-only flags, limits and notes,
 // and the history of commands.
 type simAdmin struct {
 	restricted bool
 	rules      map[Rule]bool
 	serving    map[catalog.Identity]Serving // of volumes that are gone too
-	commands   []string                     // each entry's arguments
+	notes      map[catalog.Identity]Note
+	commands   []string // each entry's arguments
 }
 
 func (a simAdmin) copy() simAdmin {
-	c := simAdmin{a.restricted, map[Rule]bool{}, map[catalog.Identity]Serving{}, slices.Clone(a.commands)}
+	c := simAdmin{a.restricted, map[Rule]bool{}, map[catalog.Identity]Serving{}, map[catalog.Identity]Note{}, slices.Clone(a.commands)}
 	maps.Copy(c.rules, a.rules)
 	maps.Copy(c.serving, a.serving)
+	maps.Copy(c.notes, a.notes)
 	return c
 }
 
@@ -36,6 +38,9 @@ func (a simAdmin) differs(p *Pool) string {
 	for _, v := range p.catalog().Volumes(false) {
 		if want := a.serving[v.Identity]; v.Serving != want || v.WriteProtected() != want.ReadOnly {
 			return fmt.Sprintf("%s is served with %+v, protected %v; want %+v", v.Name, v.Serving, v.WriteProtected(), want)
+		}
+		if want := a.notes[v.Identity]; v.Note != want {
+			return fmt.Sprintf("%s has the note %q; want %q", v.Name, v.Note, want)
 		}
 	}
 	if got := p.History(); !slices.EqualFunc(got, a.commands, func(c Command, arguments string) bool { return c.Arguments == arguments }) {
@@ -64,7 +69,9 @@ func (s *sim) changeAdmin() {
 	p, name := s.pool, s.name("x")
 	rule := Rule{Client: pick(s, []Client{"cert:a", "cert:b", "user:c"}), Glob: pick(s, []string{"v1*", "*"}), ReadOnly: s.chance(2)}
 	switch n := s.random.IntN(8); {
-	case n < 3:
+	case n == 2:
+		s.setNote(pick(s, s.model.volumes()), Note(name))
+	case n < 2:
 		s.administer("record "+name, func() error { return p.RecordCommand(Command{Arguments: name}) }, func(a *simAdmin) { a.commands = append(a.commands, name) })
 	case n == 3:
 		s.setServing(pick(s, s.model.volumes()), Serving{Limits: Limits{MaxIOPS: s.random.Int64N(3), MaxRateBytes: s.random.Int64N(3) << 30}})
@@ -91,6 +98,18 @@ func (s *sim) setServing(volume string, serving Serving) bool {
 	return s.administer(fmt.Sprint("set ", volume, " ", serving), func() error {
 		return s.pool.SetServing(volume, func(old *Serving) { *old = serving })
 	}, func(a *simAdmin) { a.serving[v.Identity] = serving })
+}
+
+func (s *sim) noteOf(volume string) Note {
+	v, _ := s.pool.catalog().Volume(volume) // the model has it
+	return s.admin.notes[v.Identity]
+}
+
+func (s *sim) setNote(volume string, note Note) {
+	v, _ := s.pool.catalog().Volume(volume) // the model has it
+	s.administer(fmt.Sprint("note ", volume, " ", note), func() error {
+		return s.pool.ReplaceNote(volume, s.noteOf(volume), note)
+	}, func(a *simAdmin) { a.notes[v.Identity] = note })
 }
 
 // protect makes a volume read-only under a client, and either undoes that or cuts the power.

@@ -32,6 +32,8 @@ func (s *sim) changeCatalog() {
 		s.resize(pick(s, s.model.volumes()), simVolumeSectors-s.random.IntN(80*blockSectors))
 	case n == 2:
 		s.rename(pick(s, s.model.volumes()), s.name("v"))
+	case n == 3 && len(s.model) < simMaxImages && s.chance(2):
+		s.cloneVolume(pick(s, s.model.volumes()), s.name("v"))
 	default:
 		s.changeHistory()
 	}
@@ -75,6 +77,21 @@ func (s *sim) resize(name string, sectors int) {
 		kept := m[name].sectors
 		m[name].sectors = make([]token, sectors)
 		copy(m[name].sectors, kept)
+	}, ErrNoSpace)
+}
+
+// cloneVolume makes a volume from the present content of another, and perhaps a larger one.
+func (s *sim) cloneVolume(source, name string) {
+	sectors := len(s.model[source].sectors)
+	if s.chance(2) {
+		sectors = simVolumeSectors
+	}
+	s.attempt(fmt.Sprint("clone ", source, " ", name, " ", sectors), func() error {
+		return s.pool.MakeVolume(Recipe{Name: name, SizeBytes: int64(sectors) * sectorBytes, Source: source, SourceNote: s.noteOf(source)})
+	}, func(m model) {
+		clone := m[source].copy()
+		clone.sectors = append(clone.sectors, make([]token, sectors-len(clone.sectors))...)
+		m[name] = clone
 	}, ErrNoSpace)
 }
 

@@ -100,6 +100,7 @@ type Volume struct {
 	Terms     History
 	Following Following
 	Serving   Serving
+	Note      Note
 	// writeProtected repeats what Serving and Following say, for writers who hold no lock.
 	writeProtected atomic.Bool
 	unknown        wire.Unknown

@@ -39,6 +39,7 @@ func (v *Volume) fields(f *wire.Fields) {
 	wire.Text(f, 4, &v.Following.SentName)
 	v.Serving.fields(f, 5)
 	v.Loss.fields(f, 8)
+	wire.Text(f, 12, &v.Note)
 	v.unknown.Keep(f)
 }
 

@@ -12,7 +12,7 @@ type Kind uint8
 // The kinds. Each acts on the volume that Op.Volume names, and the comments name
 // the other fields of Op that it uses.
 const (
-	Create          Kind = iota + 1 // makes a volume of SizeBytes
+	Create          Kind = iota + 1 // makes a volume of SizeBytes, with Serving and Note
 	Stage                           // is Create, but the volume stays hidden
 	Publish                         // shows a staged volume, and gives it SizeBytes
 	Discard                         // deletes a staged volume
@@ -35,17 +35,19 @@ const (
 	SetServing                      // gives it Serving
 	Undelete                        // shows a kept volume as NewVolume or, if that is empty, gives its content to its owner
 	GiveUp                          // deletes a kept volume and its snapshots
+	CloneVolume                     // makes NewVolume from its present content, with SizeBytes, Serving and Note
+	SetNote                         // gives it Note
 )
 
 // Frees reports whether op deletes a version, which can leave blocks without an owner.
 func (op *Op) Frees() bool {
 	k := op.Kind
-	return op.Keep || k == Undelete || k == GiveUp || k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback || k == Promote && op.Snapshot != ""
+	return op.Keep || k == CloneVolume || k == Undelete || k == GiveUp || k == Discard || k == Delete || k == DeleteRecursive || k == DeleteSnapshot || k == Rollback || k == Promote && op.Snapshot != ""
 }
 
 // Makes reports whether an Op of this kind makes something that needs an Identity.
 func (k Kind) Makes() bool {
-	return k == Create || k == Stage || k == TakeSnapshot || k == Clone || k == Promote || k == Undelete
+	return k == Create || k == Stage || k == TakeSnapshot || k == Clone || k == CloneVolume || k == Promote || k == Undelete
 }
 
 // Op is one change.
@@ -57,6 +59,7 @@ type Op struct {
 	// Identity is that of the volume, snapshot or term that the Op makes.
 	Identity Identity
 	Serving  Serving
+	Note     Note
 	// Keep says that what the Op destroys becomes a kept volume, which gets Identity if it is a new one.
 	Keep bool
 
@@ -80,8 +83,9 @@ func (op *Op) fields(f *wire.Fields) {
 	wire.Flag(f, 9, &op.AppendOnly)
 	wire.Flag(f, 10, &op.HeldBySource)
 	op.Serving.fields(f, 11)
-	wire.Flag(f, 14, &op.Keep)
 	wire.Time(f, 14, &op.Arrived)
+	wire.Flag(f, 15, &op.Keep)
+	wire.Text(f, 16, &op.Note)
 	// Unknown fields are not kept: an Op is replayed once, and never written again.
 }
 
@@ -93,7 +97,10 @@ func (op *Op) Needs() wire.Feature {
 	if op.Keep || op.Kind == Undelete || op.Kind == GiveUp {
 		return wire.KeptDeletions
 	}
-	if op.Kind == SetServing {
+	if op.Kind == CloneVolume || op.Kind == SetNote || op.Note != "" {
+		return wire.RestrictedVolumes
+	}
+	if op.Kind == SetServing || op.Serving != (Serving{}) {
 		return wire.RestrictedVolumes
 	}
 	return ""

@@ -40,12 +40,13 @@ func (c *Catalog) PrepareAll(ops []Op) (apply func() error, err error) {
 func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 	switch op.Kind {
 	case Create, Stage:
-		if err := CheckSize(op.SizeBytes); err != nil {
+		if err := cmp.Or(CheckSize(op.SizeBytes), op.Note.check()); err != nil {
 			return nil, err
 		}
 		return func() error {
 			v := c.addVolume(Image{Name: op.Volume, Version: c.Tree.NewLine(), SizeBytes: op.SizeBytes, Created: op.Time, Identity: op.Identity}, op.Kind == Stage)
 			v.Following, v.Terms = op.Following, op.Terms
+			v.equip(op)
 			return nil
 		}, c.checkUnused(op.Volume)
 	case Undelete, GiveUp:
@@ -103,6 +104,10 @@ func (c *Catalog) prepareOnVolume(op Op, v *Volume) (func() error, error) {
 		return func() error { v.Following, v.Terms = op.Following, op.Terms; return nil }, refuseIfReadOnly("replicate onto", v)
 	case SetServing:
 		return v.prepareServing(op.Serving)
+	case SetNote:
+		return func() error { v.Note = op.Note; return nil }, op.Note.check()
+	case CloneVolume:
+		return c.prepareVolumeClone(op, v)
 	case Promote:
 		return c.preparePromotion(op, v)
 	case TakeSnapshot:

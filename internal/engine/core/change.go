@@ -93,7 +93,8 @@ func (c *Core) tryChange(choose func() ([]catalog.Op, error), done func(), admit
 	if err != nil {
 		return n, err
 	}
-	if n.why = space.Trimming; ops[0].Frees() || ops[0].Kind == catalog.SetServing { // a read-only volume must not keep a full pool from being trimmed
+	makesRoom := ops[0].Frees() && ops[0].Kind != catalog.CloneVolume           // that deletes only the snapshot that it takes
+	if n.why = space.Trimming; makesRoom || ops[0].Kind == catalog.SetServing { // a read-only volume must not keep a full pool from being trimmed
 		n.why = space.Deleting
 	}
 	if !admitted || !c.hasRoom(n.why, overdraft) || !c.features.allow(n.feature) {

@@ -28,7 +28,8 @@ type VolumeInfo struct {
 	Clients   int    `json:"clients"`
 	Origin    string `json:"origin"`
 	catalog.Serving
-	Created time.Time `json:"created"`
+	Created time.Time    `json:"created"`
+	Note    catalog.Note `json:"note,omitempty"`
 }
 
 // SnapshotInfo describes a snapshot, with figures as in VolumeInfo.
@@ -58,24 +59,29 @@ func (c *Core) snapshotInfo(s *catalog.Image) SnapshotInfo {
 	}
 }
 
+// volumeInfo is called with names held.
+func (c *Core) volumeInfo(v *catalog.Volume) VolumeInfo {
+	shown, _ := v.Shown()
+	shown = cmp.Or(shown, &v.Image)
+	info := VolumeInfo{
+		ID: c.id(v.Version, v.Shrinks), Name: v.Name, SizeBytes: shown.SizeBytes, ReferencedBytes: shown.MappedBlocks() * block.Size,
+		ExclusiveBytes: v.ExclusiveBytes, UsedBytes: v.UsedBytes, FragmentationPercent: int(v.Fragmentation), Exclusive: v.Exclusive,
+		Serving: v.Serving, Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created, Note: v.Note,
+	}
+	origin, _ := c.catalog.Tree.Origin(v.Version.Line)
+	if s := c.catalog.Image(origin); s != nil && s.Volume != v {
+		info.Origin = s.Export()
+	}
+	return info
+}
+
 // Volumes lists the volumes by name.
 func (c *Core) Volumes() []VolumeInfo {
 	c.names.Lock()
 	defer c.names.Unlock()
 	infos := []VolumeInfo{}
 	for _, v := range c.catalog.Volumes(false) {
-		shown, _ := v.Shown()
-		shown = cmp.Or(shown, &v.Image)
-		info := VolumeInfo{
-			ID: c.id(v.Version, v.Shrinks), Name: v.Name, SizeBytes: shown.SizeBytes, ReferencedBytes: shown.MappedBlocks() * block.Size,
-			ExclusiveBytes: v.ExclusiveBytes, UsedBytes: v.UsedBytes, FragmentationPercent: int(v.Fragmentation), Exclusive: v.Exclusive,
-			Serving: v.Serving, Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created,
-		}
-		origin, _ := c.catalog.Tree.Origin(v.Version.Line)
-		if s := c.catalog.Image(origin); s != nil && s.Volume != v {
-			info.Origin = s.Export()
-		}
-		infos = append(infos, info)
+		infos = append(infos, c.volumeInfo(v))
 	}
 	return infos
 }
