@@ -32,7 +32,9 @@ type Host struct {
 	// Settle returns once the exports of NBD clients that have hung up are closed.
 	Settle  func(context.Context) error
 	Clients Clients
-	Logger  *slog.Logger
+	// RunCommand runs dedupvol in a process of its own, and returns what that prints on its standard output.
+	RunCommand func(arguments ...string) ([]byte, error)
+	Logger     *slog.Logger
 }
 
 // Service carries out calls on an open pool.
@@ -60,6 +62,8 @@ func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	s.registerMaintenance()
 	s.registerDevices()
 	s.registerVolumes()
+	s.registerManaged()
+	s.registerAttachments()
 	s.registerSnapshots()
 	s.registerStreams()
 	s.registerReplication()

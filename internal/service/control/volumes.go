@@ -64,10 +64,8 @@ type Deletion struct {
 }
 
 func (s *Service) volumeInfo(name string) pool.VolumeInfo {
-	for _, info := range s.pool.Volumes() {
-		if info.Name == name {
-			return info
-		}
+	if found, err := s.pool.FindVolume(name); err == nil {
+		return found.VolumeInfo
 	}
 	return pool.VolumeInfo{Name: name}
 }

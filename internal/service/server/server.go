@@ -122,7 +122,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	}
 	service := control.NewService(p, lock, control.Host{
 		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, URI: addresses.URI, TLS: sockets.socketTLS != nil},
-		Settle:   nbd.Settle, Clients: clients, Logger: c.Logger,
+		Settle:   nbd.Settle, Clients: clients, RunCommand: runCommand, Logger: c.Logger,
 	})
 
 	// Serving outlasts ctx for as long as while needs it.
