@@ -22,7 +22,7 @@ func (r *Drainer) AddDevice(job *jobs.Job, given members.Offer, name string) (me
 	r.env.Admin.Lock()
 	defer r.env.Admin.Unlock()
 	l := r.env.Members.Layout()
-	m := members.Member{Label: label.Label{Pool: l.Members[0].Pool, Serial: r.env.Random(), ID: 1, Name: name, SegmentBytes: r.env.Segments.SegmentBytes()}, Path: given.Path, Device: given.Device}
+	m := members.Member{Label: label.Label{Pool: l.Members[0].Pool, Serial: r.env.Random(), ID: 1, Name: name, SegmentBytes: r.env.Segments.SegmentBytes()}, Path: given.Path, Device: given.Device, Class: given.Class}
 	m.Label = m.UnlockedBy(l.Members[0].Keys)
 	for m.ID <= allocator.MaxDevice && slices.ContainsFunc(l.Members, func(o members.Member) bool { return o.ID == m.ID }) {
 		m.ID++

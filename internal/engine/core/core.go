@@ -22,6 +22,7 @@ import (
 	"time"
 
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/heat"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/merging"
 	"dedupvol/internal/engine/reading"
@@ -76,6 +77,9 @@ type Core struct {
 	counters counters
 	tasks    struct{ write, checkpoint *jobs.Task }
 }
+
+// Heat returns the count of clients' reads.
+func (c *Core) Heat() *heat.Map { return &c.reader.Heat }
 
 // SpaceIsLow asks for cleaning. It does not wait.
 func (c *Core) SpaceIsLow() { c.maintenance.SpaceIsLow() }

@@ -17,7 +17,7 @@ func (l *Layout) EncodeDevices(w *wire.Writer) {
 	wire.Put(w, l.Copies, l.Assured)
 	for _, m := range l.Members {
 		w.Bool(m.Behind)
-		w.Fields(m.unknown.Keep)
+		w.Fields(m.fields)
 	}
 }
 
@@ -35,7 +35,8 @@ func DecodeDevices(r *wire.Reader, segmentBytes int64) (*Layout, error) {
 		l.Copies, l.Assured = wire.Get[int](r), wire.Get[int](r)
 		for i := range l.Members {
 			l.Members[i].Behind = r.Bool()
-			r.Fields(l.Members[i].unknown.Keep)
+			r.Fields(l.Members[i].fields)
+			r.Require(l.Members[i].Class <= allocator.SlowClass)
 		}
 	}
 	r.Require(len(l.Members) > 0 && 1 <= l.Assured && l.Assured <= l.Copies && l.Copies <= allocator.MaxCopies)

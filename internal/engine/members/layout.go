@@ -26,6 +26,7 @@ type Member struct {
 	label.Label
 	Path   string
 	Device device.Device // nil if it was missing when the pool was opened
+	Class  allocator.Class
 	// Behind says that the device has been out, and may still hold old copies of metadata.
 	Behind  bool
 	unknown wire.Unknown
@@ -170,6 +171,7 @@ func (l *Layout) OpenByDevice(fences []allocator.Extent, wanted func(allocator.D
 func (l *Layout) Spread(writable func(allocator.DeviceID) bool) allocator.Spread {
 	working := len(l.OpenByDevice(l.Fences, writable))
 	s := l.Policy.Spread(working, len(l.OpenByDevice(l.Fences, nil))-working)
+	s.Classes = l.Classes(writable)
 	for _, m := range l.Members {
 		if !writable(m.ID) {
 			s.Absent = append(s.Absent, m.ID)

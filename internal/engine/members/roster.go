@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"dedupvol/allocator"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
@@ -21,6 +22,8 @@ type Offer struct {
 	Path   string        // for messages and listings only
 	Device device.Device // nil if it could not be opened
 	Err    error         // why it could not be opened
+	// Class is what the device gets if it is new to the pool.
+	Class allocator.Class
 }
 
 // labelled is an offered device that has a label.

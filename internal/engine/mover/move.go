@@ -39,6 +39,7 @@ type move struct {
 
 	taken       int       // see Outcome
 	loads       [][]*item // what goes into each survivor
+	routed      bool      // each load may have blocks of every source, in any order
 	copiedBytes int64
 	survivors   []segment.Entered
 	reserved    bool // the host has set the survivors' storage aside
@@ -226,6 +227,10 @@ type source struct {
 	// those that the next checkpoint gives theirs.
 	rewritten backlog.Position
 	portion   backlog.Span
+
+	// In a routed move, all verifiers share one reading of the summary.
+	summary     []segment.Location
+	readSummary sync.Once
 }
 
 func (m *Mover) newSource(at allocator.Address, whole bool) *source {

@@ -169,6 +169,7 @@ type verifier struct {
 	pace    func()
 	copy    segment.Copy
 	moving  bool    // the blocks will not be read from these places again
+	routed  bool    // see move
 	dead    bool    // the blocks have no owner, so a bad one ends the work and is not listed
 	of      *source // whose summary is loaded
 	summary []segment.Location
@@ -189,7 +190,7 @@ func (m *Mover) newVerifier(pace func()) *verifier {
 }
 
 func (v *verifier) close() {
-	v.env, v.pace, v.of, v.summary = nil, nil, nil, nil
+	v.env, v.pace, v.of, v.summary, v.routed = nil, nil, nil, nil, false
 	v.gather.Release()
 	verifiers.Put(v)
 }
@@ -204,7 +205,8 @@ func (v *verifier) refsOf(items []*item) []block.Ref {
 // each calls visit for every item that passes verification, and lists the others as bad.
 func (v *verifier) each(ctx context.Context, items []*item, sourceOf func(allocator.Address) *source, visit visitor) error {
 	step := batchBlocks
-	if v.pace != nil && v.env.Jobs.Busy() {
+	// A slow device would pay a seek for each small read.
+	if v.pace != nil && v.env.Jobs.Busy() && len(items) > 0 && !v.env.Log.Seeks(items[0].from.Address) {
 		step = pacedBlocks
 	} else if v.moving {
 		step = movedBlocks
@@ -294,6 +296,10 @@ func (v *verifier) check(it *item, s *source, b *verified) error {
 
 // fingerprint returns what a block's summary says, or zero.
 func (v *verifier) fingerprint(s *source, at allocator.Address) block.Fingerprint {
+	if v.routed {
+		s.readSummary.Do(func() { s.summary, _ = v.env.Log.Summary(s.extent.Start) })
+		return segment.FingerprintAt(s.summary, at)
+	}
 	if v.of != s {
 		v.of = s
 		v.summary, _ = v.env.Log.Summary(s.extent.Start) // the map stands in for a damaged page

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 
+	"dedupvol/internal/engine/heat"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/datacache"
 	"dedupvol/internal/store/segment"
@@ -29,9 +30,10 @@ type scan struct {
 	next   int64 // the end of its furthest read
 	length int64 // of the sequence so far
 	// active says that it has had to wait, so reading ahead pays.
-	active bool
-	ahead  int64   // how far that has been started
-	chunks []chunk // in order, from the one that the client is in
+	active  bool
+	ahead   int64   // how far that has been started
+	chunks  []chunk // in order, from the one that the client is in
+	pattern heat.Pattern
 }
 
 // chunk is a range that is being read ahead.
@@ -74,6 +76,9 @@ func (st *Stream) afterRead(off, length int64, got fetched) {
 	s.mu.Lock()
 	if !s.continues(off, length) {
 		st.endScan()
+	}
+	if rd.Heat.Counting() && s.pattern.Revisits(off) && s.length < scanBytes && !got.first.IsHole() {
+		rd.Heat.Note(got.first.Address)
 	}
 	st.tracker.NoteRead(off, length, got.fragments, off == s.next)
 	if s.next, s.length = max(s.next, off+length), s.length+length; got.waited && !s.active && s.length >= scanBytes && s.length > length {

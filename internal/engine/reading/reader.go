@@ -16,6 +16,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/dedup"
 	"dedupvol/internal/engine/blockmap"
+	"dedupvol/internal/engine/heat"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
@@ -49,6 +50,8 @@ type Reader struct {
 	Env
 	// Errors counts the reads that failed.
 	Errors atomic.Uint64
+	// Heat counts the reads of clients who come back to the same data.
+	Heat heat.Map
 
 	epochs       epochs
 	fetches      fetches
@@ -99,6 +102,7 @@ func (rd *Reader) Enter() *sync.RWMutex { return rd.epochs.enter() }
 func (rd *Reader) AwaitReaders(freed []allocator.Extent) {
 	rd.epochs.advance()
 	for _, e := range freed {
+		rd.Heat.Set(e.Start, 0)
 		if rd.Bad.Forget(e); rd.dataCache() != nil {
 			rd.dataCache().Forget(e)
 		}

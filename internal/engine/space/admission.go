@@ -18,12 +18,19 @@ func (r *Reserves) Floor(why Purpose) int {
 	return LogSegments + r.CleanerSegments/2
 }
 
+// Writers wait once so many times StoreLimit is pending. In a pool of both classes a checkpoint
+// ends only when the slow devices have it, so writers may get further ahead while there is room.
+const usualLead, longLead = 2, 4
+
 // StoreFull reports whether a change must wait for a checkpoint to empty the write
 // stores. Trims get only half of them, so that a long trim cannot hold up writes. A
 // deletion never waits.
 func (a *Accounts) StoreFull(why Purpose) bool {
-	limit := a.Reserves().StoreLimit
-	return why != Deleting && a.pending.Load() >= 2*limit || why == Trimming && a.trimmed.Load() >= limit
+	r, lead := a.Reserves(), int64(usualLead)
+	if r.leadAbove > 0 && a.allocator.Available() > r.leadAbove {
+		lead = longLead
+	}
+	return why != Deleting && a.pending.Load() >= lead*r.StoreLimit || why == Trimming && a.trimmed.Load() >= r.StoreLimit
 }
 
 // mayOverdraw reports whether a change may go below its floor once cleaning can free

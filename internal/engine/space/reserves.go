@@ -32,6 +32,8 @@ type Reserves struct {
 	CheckpointBytes  int64
 	MetadataBytes    int64 // CheckpointBytes and a merge
 	CleanerSegments  int
+	// leadAbove, unless 0, is the number of available segments above which writers have a long lead.
+	leadAbove int
 }
 
 func (a *Accounts) reservesFor(openBytes int64) *Reserves {
@@ -82,6 +84,9 @@ func (a *Accounts) Reserves() *Reserves { return a.reserves.Load() }
 func (a *Accounts) SizeReserves(l *members.Layout, catalogBytes int64) {
 	a.catalogBytes.Store(catalogBytes)
 	r := a.reservesFor(allocator.Replicable(l.OpenByDevice(l.Fences, nil), a.allocator.Spread().Wanted))
+	if a.allocator.Spread().Classes.Mixed() {
+		r.leadAbove = r.plenty() + int(longLead*r.StoreLimit*checkpointBlockBytes/a.segments.SegmentBytes()) + 1
+	}
 	a.reserves.Store(r)
 	a.allocator.SetReserve(r.MetadataBytes)
 	a.allocator.SetPlenty(r.plenty())
@@ -91,7 +96,8 @@ func (a *Accounts) SizeReserves(l *members.Layout, catalogBytes int64) {
 // of copies, and not just the least.
 func (r *Reserves) plenty() int { return r.Floor(Writing) + r.CleanerSegments/2 + 1 }
 
-// MetadataBytes returns what the tables and the manifest take for each copy of the data.
+// MetadataBytes returns what the tables, the manifest and the copies of summaries take for each
+// copy of the data.
 func (a *Accounts) MetadataBytes() int64 {
 	return a.blobs.Bytes(0) / int64(a.allocator.Spread().Wanted)
 }

@@ -49,6 +49,7 @@ func (s *Stores) Respread() {
 		return !isReturning && s.Media.State(id) >= media.Behind
 	})
 	for _, m := range l.Members {
+		s.Media.SetClass(m.ID, m.Class)
 		if s.Media.Health(m.ID).Slow && !slices.Contains(spread.Absent, m.ID) && members.OpenIn(m.Usable(), l.Fences) > 0 {
 			spread.Slow = append(spread.Slow, m.ID)
 		}

@@ -48,7 +48,7 @@ func (s *Stores) Commit(k *Checkpoint) error {
 		return err
 	}
 	s.Jobs.Interleave()
-	record := label.Record{Clean: k.Clean, Root: root, Age: uint64(k.Cut.Age), Features: slices.Concat(k.Features, k.Settings.features())}
+	record := label.Record{Clean: k.Clean, Root: root, Age: uint64(k.Cut.Age), Features: slices.Concat(k.Features, s.Members.Layout().Features(), k.Settings.features())}
 	if s.Blobs.Keys != nil {
 		record.Features = append(record.Features, wire.Encryption)
 	}

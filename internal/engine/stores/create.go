@@ -84,7 +84,7 @@ func Create(offers []members.Offer, config Config) error {
 		m := members.Member{Label: label.Label{
 			Pool: id, Serial: random(), ID: allocator.DeviceID(i + 1), Name: fmt.Sprintf("dev%d", i+1),
 			SizeBytes: sizes[i], SegmentBytes: segmentBytes,
-		}.UnlockedBy(s.Blobs.Keys), Path: given.Path, Device: given.Device}
+		}.UnlockedBy(s.Blobs.Keys), Path: given.Path, Device: given.Device, Class: given.Class}
 		if err := m.Format(); err != nil {
 			return err
 		}

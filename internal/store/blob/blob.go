@@ -58,6 +58,8 @@ type piece struct {
 type Blob struct {
 	store  *Store
 	copies [][]piece
+	worth  Worth
+	spare  bool // of a blob that is growing; see copiesFor
 }
 
 // Keys returns those of b's store.
@@ -79,15 +81,8 @@ const (
 
 // Create returns an empty blob.
 func (s *Store) Create(w Worth) *Blob {
-	spread := s.space.Spread()
-	copies := spread.Wanted
-	if w >= Useful && copies > 1 && spread.Devices-len(spread.Slow) > copies {
-		copies++
-	}
-	if w == Vital {
-		copies = max(copies, 2)
-	}
-	return &Blob{s, make([][]piece, copies)}
+	copies, spare := copiesFor(w, s.space.Spread())
+	return &Blob{store: s, copies: make([][]piece, copies), worth: w, spare: spare}
 }
 
 // Append writes whole pages to the end of every copy. It must not overlap
@@ -107,7 +102,7 @@ func (b *Blob) Append(pages []byte) error {
 			}
 		}
 		n := extents[0].Bytes()
-		if err := redundancy.Copies(places...).Write(media, pages[:n]); err != nil {
+		if err := redundancy.Copies(places...).WriteBehind(media, pages[:n]); err != nil {
 			return err
 		}
 		media.Prefetch(extents[0]) // a write leaves nothing in the page cache
@@ -120,7 +115,7 @@ func (b *Blob) grow(bytes int64) ([]allocator.Extent, error) {
 	s := b.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	extents, ok := s.space.TakeMetadataCopies(bytes, len(b.copies))
+	extents, ok := s.space.TakeMetadataWithSpare(bytes, len(b.copies), b.spare)
 	if !ok {
 		return nil, ErrNoSpace
 	}
@@ -206,12 +201,12 @@ func (b *Blob) Encode(w *wire.Writer) {
 }
 
 // Decode reads what Encode wrote. The blob holds no space until ClaimAll.
-func (s *Store) Decode(r *wire.Reader) *Blob {
+func (s *Store) Decode(r *wire.Reader, w Worth) *Blob {
 	copies := r.Count()
 	if !r.Require(copies >= 1 && copies <= redundancy.MaxCopies) {
 		copies = 1
 	}
-	b := &Blob{s, make([][]piece, copies)}
+	b := &Blob{store: s, copies: make([][]piece, copies), worth: w}
 	for c := range b.copies {
 		for range r.Count() {
 			start := wire.Get[allocator.Address](r) * allocator.PageBytes

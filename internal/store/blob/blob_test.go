@@ -137,13 +137,13 @@ func TestADecodedBlobClaimsItsSpaceOnce(t *testing.T) {
 	var w wire.Writer
 	b.Encode(&w)
 	reopened, _ := newStore(2, 2)
-	got := reopened.Decode(wire.NewReader(w.Data))
+	got := reopened.Decode(wire.NewReader(w.Data), Plain)
 	if err := reopened.ClaimAll(); err != nil || !slices.Equal(got.Extents(), b.Extents()) || reopened.Bytes(2) != 20*page {
 		t.Errorf("%v, want %v; %d bytes held (%v)", got.Extents(), b.Extents(), reopened.Bytes(2), err)
 	}
 	twice, _ := newStore(2, 2)
-	twice.Decode(wire.NewReader(w.Data))
-	twice.Decode(wire.NewReader(w.Data))
+	twice.Decode(wire.NewReader(w.Data), Plain)
+	twice.Decode(wire.NewReader(w.Data), Plain)
 	if err := twice.ClaimAll(); !errors.Is(err, wire.ErrDamaged) {
 		t.Errorf("two blobs in one place: %v", err)
 	}
@@ -161,7 +161,7 @@ func TestImpossibleBlobsAreRefused(t *testing.T) {
 		wire.Put(&w, numbers...)
 		s, _ := newStore(1, 1)
 		r := wire.NewReader(w.Data)
-		if s.Decode(r); r.Err() == nil {
+		if s.Decode(r, Plain); r.Err() == nil {
 			t.Errorf("%s is accepted", name)
 		}
 	}

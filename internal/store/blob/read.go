@@ -96,15 +96,8 @@ func (b *Blob) Strength(counts func(allocator.DeviceID) bool) int {
 }
 
 // BytesBelow returns the total size of the blobs that have less than some Strength.
-func (s *Store) BytesBelow(strength int, counts func(allocator.DeviceID) bool) (bytes int64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for b := range s.blobs {
-		if b.Strength(counts) < strength {
-			bytes += b.Size()
-		}
-	}
-	return bytes
+func (s *Store) BytesBelow(strength int, counts func(allocator.DeviceID) bool) int64 {
+	return s.BytesWhere(func(b *Blob) bool { return b.Strength(counts) < strength })
 }
 
 // TryReadPage is ReadAt for one page if that needs no waiting, and reports whether it was.

@@ -41,7 +41,7 @@ func (t *Table) Decode(r *wire.Reader) error {
 	for range r.Count() {
 		x := &run{
 			id: wire.Get[uint64](r), sequence: wire.Get[uint64](r), records: wire.Get[int](r), pages: wire.Get[int](r),
-			first: getKey(r), last: getKey(r), blob: t.store.Decode(r), stamps: anyStamp,
+			first: getKey(r), last: getKey(r), blob: t.store.Decode(r, t.schema.Worth), stamps: anyStamp,
 		}
 		if r.Format >= wire.Format2 {
 			x.stamps = getStamps(r)

@@ -109,7 +109,7 @@ func (p *Part) Encode(w *wire.Writer) {
 
 // Decode reads what Encode wrote.
 func Decode(store *blob.Store, r *wire.Reader) *Part {
-	p := &Part{bytes: wire.Get[int64](r), sum: wire.Get[uint64](r), Blob: store.Decode(r)}
+	p := &Part{bytes: wire.Get[int64](r), sum: wire.Get[uint64](r), Blob: store.Decode(r, blob.Vital)}
 	if p.contentSum = p.sum; !r.Require(p.bytes <= p.Blob.Size()) {
 		p.bytes = 0
 	}

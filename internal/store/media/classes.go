@@ -14,6 +14,9 @@ func (s *Set) SetClass(id allocator.DeviceID, class allocator.Class) {
 	s.healthOf(id).seeks.Store(class == allocator.SlowClass)
 }
 
+// IsFast reports whether a device is of the fast class, also if it is out.
+func (s *Set) IsFast(id allocator.DeviceID) bool { return !s.healthOf(id).seeks.Load() }
+
 // Seeks reports whether any of some places is on a device of the slow class.
 func (s *Set) Seeks(places []allocator.Address) bool {
 	for _, at := range places {

@@ -148,11 +148,6 @@ func (s Shape) Strength(counts func(allocator.DeviceID) bool) (n int) {
 	return n
 }
 
-// Tier returns how the bytes are shared between the classes.
-func (s Shape) Tier(c allocator.Classes) allocator.Tier {
-	return c.TierOf(s.Strength(c.IsFast), s.Strength(nil))
-}
-
 // Mirrors is the Placement of a segment without its first address, by which the segment
 // is known. It is small because the segment table holds one for each segment.
 type Mirrors struct {

@@ -44,6 +44,8 @@ type Log struct {
 	Env
 	session uint64
 
+	slowWaits atomic.Uint64 // see SlowWaits
+
 	mu        sync.Mutex
 	at        Position // of the open frame
 	tail      *tail    // nil until a frame is needed

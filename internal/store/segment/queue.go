@@ -39,13 +39,15 @@ const (
 type pending struct {
 	at       allocator.Address
 	data     []byte
-	slot     int      // of the tail, if data lies there
-	summary  *summary // if data is one
-	filler   bool     // data is zeroes ahead of the head, which later writes must follow
+	slot     int                  // of the tail, if data lies there
+	summary  *summary             // if data is one
+	filler   bool                 // data is zeroes ahead of the head, which later writes must follow
+	slow     []allocator.DeviceID // the slow devices that it goes to
 	progress progress
 }
 
 func (l *Log) push(p *pending) {
+	p.slow = l.slowDevices(p.at)
 	l.queue = append(l.queue, p)
 	l.queued.Store(int32(len(l.queue)))
 	l.waiting.Add(1)
@@ -81,17 +83,19 @@ func (l *Log) AwaitRoom() {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if len(l.queue) > 0 && len(l.queue[0].slow) > 0 {
+		l.slowWaits.Add(1)
+	}
 	_ = l.writeUntil(func() bool { return !l.Congested() }) // the next append fails too
 }
 
 // writeNext makes one write, without holding mu meanwhile, and reports whether
 // it did. A write that fails stays queued, so its blocks can still be read.
 func (l *Log) writeNext(more func()) bool {
-	i := slices.IndexFunc(l.queue, func(p *pending) bool { return p.progress == waiting || p.filler && p.progress == writing })
-	if i < 0 || l.queue[i].progress != waiting || l.Media.Err() != nil {
+	p := l.nextWrite()
+	if p == nil || l.Media.Err() != nil {
 		return false
 	}
-	p := l.queue[i]
 	p.progress = writing
 	if l.waiting.Add(-1) > 0 && more != nil {
 		more()
@@ -99,7 +103,7 @@ func (l *Log) writeNext(more func()) bool {
 	l.mu.Unlock()
 	to, err := l.write(p.data, p.at)
 	l.Media.NoteJournal(to.Starts())
-	if p.summary != nil {
+	if p.summary != nil && !l.Seeks(p.at) {
 		l.Prefetch(allocator.Span(p.at, int64(len(p.data)))) // deduplication will read it
 	}
 	l.mu.Lock()
@@ -107,6 +111,9 @@ func (l *Log) writeNext(more func()) bool {
 	if err != nil {
 		l.Media.Fail(fmt.Errorf("writing the log: %w", err))
 		return false
+	}
+	if len(p.slow) > 0 {
+		l.pushed.Store(true) // the next write to those devices may begin now
 	}
 	for p.progress = written; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
 		if p = l.queue[0]; p.summary != nil {

@@ -16,7 +16,8 @@ type Survivor struct {
 	log        *Log
 	summary    summary
 	memory     *device.HugeBuffer
-	buffer     []byte // not yet written; it begins at written
+	whole      *[]byte // in place of memory, on a slow device
+	buffer     []byte  // not yet written; it begins at written
 	written    allocator.Address
 	writeBytes int
 }
@@ -51,13 +52,24 @@ func (l *Log) NewSurvivor(segment allocator.Address, smallWrites bool) *Survivor
 		s.writeBytes = smallWriteBytes
 	}
 	s.summary.entries = make([]Entry, 0, l.Table.segmentBytes/block.Size)
+	if len(l.slowDevices(segment)) > 0 {
+		s.whole = takeWholeSegment(extent.Bytes())
+		s.buffer, s.writeBytes = (*s.whole)[:0], len(*s.whole)
+		return s
+	}
 	s.memory = device.TakeHugeBuffer()
 	s.buffer = s.memory[:0]
 	return s
 }
 
 // Close gives the survivor's memory back, whether or not it was finished.
-func (s *Survivor) Close() { s.memory.Release() }
+func (s *Survivor) Close() {
+	if s.whole != nil {
+		wholeSegments.Put(s.whole)
+	} else {
+		s.memory.Release()
+	}
+}
 
 // Fits reports whether a survivor can hold so many blocks of so many bytes in all.
 func Fits(segmentBytes int64, blocks int, bytes int64) bool {
@@ -89,10 +101,14 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 		Salt:    s.summary.salt, Born: l.Age(), State: Sealed, SummaryPages: uint16(summaryPages(len(s.summary.entries))),
 		LiveBlocks: uint32(len(s.summary.entries)), LiveBytes: uint32(s.end() - s.summary.extent.Start),
 	}
+	summary := s.summary.encode()
+	if done, err := s.finishAtOnce(summary); done {
+		return info, err
+	}
 	s.buffer = padded(s.buffer)
 	err := s.write(len(s.buffer))
 	if err == nil {
-		_, err = l.write(s.summary.encode(), s.summary.start(0))
+		_, err = l.write(summary, s.summary.start(0))
 	}
 	return info, err
 }

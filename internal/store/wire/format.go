@@ -24,6 +24,7 @@ const (
 	Replicas           Feature = "replicas"           // let clients see and write half a snapshot
 	AccessRules        Feature = "access-rules"       // let every client open every volume
 	RestrictedVolumes  Feature = "restricted-volumes" // let clients write a read-only volume, or pass its limits
+	DeviceClasses      Feature = "device-classes"     // hand out the space that holds copies of summaries
 	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
 	MinLZBlocks        Feature = "minlz"              // take sound blocks for damaged ones
 	Encryption         Feature = "encryption"         // take the whole pool for damaged
@@ -31,5 +32,5 @@ const (
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
+	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, DeviceClasses, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
 }

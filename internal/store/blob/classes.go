@@ -1,0 +1,36 @@
+package blob
+
+import "dedupvol/allocator"
+
+// copiesFor returns how many copies a new blob gets, and whether the last of them is a spare:
+// one more than the data has. In a pool of both classes that lies on a slow device.
+func copiesFor(w Worth, spread allocator.Spread) (copies int, spare bool) {
+	copies = spread.Wanted
+	if w >= Useful && copies > 1 && spread.Devices-len(spread.Slow) > copies {
+		copies++
+	}
+	if w == Vital {
+		copies = max(copies, 2)
+	}
+	return copies, copies > spread.Wanted
+}
+
+// Misplacement reports, for a pool of both classes, whether some of b lies on fewer fast devices
+// than a new blob would, and whether some of it lacks the spare copy on a slow one.
+func (b *Blob) Misplacement(spread allocator.Spread) (lacksFast, lacksSlow bool) {
+	_, spare := copiesFor(b.worth, spread)
+	classes := spread.Classes
+	return b.Strength(classes.IsFast) < classes.FastCopies(allocator.FastTier, spread.Wanted), spare && b.Strength(classes.IsSlow) == 0
+}
+
+// BytesWhere returns the total size of the blobs that wanted accepts. wanted must not use the Store.
+func (s *Store) BytesWhere(wanted func(*Blob) bool) (bytes int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for b := range s.blobs {
+		if wanted(b) {
+			bytes += b.Size()
+		}
+	}
+	return bytes
+}

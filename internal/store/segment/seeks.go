@@ -1,0 +1,78 @@
+package segment
+
+import (
+	"slices"
+	"sync"
+
+	"dedupvol/allocator"
+	"dedupvol/internal/store/device"
+	"dedupvol/internal/store/media"
+)
+
+// What the log does differently on devices of the slow class, where each request that does
+// not continue the last costs a seek.
+
+// Seeks reports whether reading an address goes to a slow device.
+func (l *Log) Seeks(at allocator.Address) bool {
+	return l.Media.Seeks([]allocator.Address{l.placeOf(at, Preferred)})
+}
+
+// slowDevices returns the slow devices that a write to an address goes to.
+func (l *Log) slowDevices(at allocator.Address) (slow []allocator.DeviceID) {
+	places := l.placement(at, media.Returning)
+	for i, start := range places.Starts() {
+		if l.Media.Seeks(places.Starts()[i : i+1]) {
+			slow = append(slow, start.Device())
+		}
+	}
+	return slow
+}
+
+// nextWrite returns the first queued write that may begin now, or nil. A slow device gets its
+// writes one at a time and in order, while those of later segments keep the other devices busy.
+func (l *Log) nextWrite() *pending {
+	var owed []allocator.DeviceID // an earlier write
+	for _, p := range l.queue {
+		switch {
+		case p.progress == written:
+			continue
+		case p.progress == writing && p.filler:
+			return nil
+		case p.progress == waiting && !slices.ContainsFunc(p.slow, func(id allocator.DeviceID) bool { return slices.Contains(owed, id) }):
+			return p
+		}
+		owed = append(owed, p.slow...)
+	}
+	return nil
+}
+
+// SlowWaits counts how often appenders have had to wait for a slow device. While it rises,
+// the log alone keeps those devices busy.
+func (l *Log) SlowWaits() uint64 { return l.slowWaits.Load() }
+
+// wholeSegments has the buffers of survivors that go to slow devices. Each of those is written
+// in one request, since several are filled at once.
+var wholeSegments sync.Pool
+
+func takeWholeSegment(bytes int64) *[]byte {
+	if buffer, ok := wholeSegments.Get().(*[]byte); ok && int64(len(*buffer)) == bytes {
+		return buffer
+	}
+	return new(device.AlignedBuffer(int(bytes)))
+}
+
+// maxBridgedBytes is the longest gap before a summary that is cheaper to write than to skip.
+const maxBridgedBytes = 256 << 10
+
+// finishAtOnce writes a survivor that is all in its buffer together with its summary, if little
+// lies between them, and reports whether it did.
+func (s *Survivor) finishAtOnce(summary []byte) (bool, error) {
+	if s.whole == nil || len(*s.whole)-len(summary)-len(s.buffer) > maxBridgedBytes {
+		return false, nil
+	}
+	all := *s.whole
+	clear(all[len(s.buffer):])
+	copy(all[len(all)-len(summary):], summary)
+	_, err := s.log.write(all, s.written)
+	return true, err
+}
