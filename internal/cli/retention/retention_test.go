@@ -70,8 +70,8 @@ func TestAFloodPushesNothingOut(t *testing.T) {
 		gap := time.Duration(random.Int64N(int64(time.Second) << random.IntN(26)))
 		now := last.Add(gap)
 		flooded := genuine
-		for i := range time.Duration(500) {
-			flooded = append(flooded, Received{last.Add(gap / 500 * i), now})
+		for i := range 500 {
+			flooded = append(flooded, Received{last.Add(gap / 500 * time.Duration(i)), now})
 		}
 		honest, got := policy.AppendOnlyReasons(append(genuine, Received{now, now}), time.UTC), policy.AppendOnlyReasons(flooded, time.UTC)
 		for i := range genuine {
