@@ -54,6 +54,26 @@ func TestSharedMemoryThatIsTooSmall(t *testing.T) {
 	p.serve()
 }
 
+func TestAListingWithADeviceAwayKeepsAnOldTail(t *testing.T) {
+	t.Parallel()
+	if !inMountNamespace(t) {
+		return
+	}
+	mountSmall(t, "/dev/shm", 32*mib)
+	p := newPool(t, 2, 64*mib, "--copies", "2")
+	p.createVolume("disk", mib)
+	data := randomBytes(1, blockBytes)
+	p.writeUnflushed(data)
+	must(t, os.Chmod(writeFile(t, filepath.Join(p.dir(), "tail"), readFile(t, tails(t)[0])), 0o600))
+	mountSmall(t, "/dev/shm", mib)
+
+	must(t, os.Rename(p.devices[1], p.path("away")))
+	p.run("volume", "list") // replays the tail in memory only
+	must(t, os.Rename(p.path("away"), p.devices[1]))
+	p.serve()
+	p.dial("disk").wantData(0, data)
+}
+
 func TestWhatHasTheTailsNameIsPassedOver(t *testing.T) {
 	t.Parallel()
 	if !inMountNamespace(t) {

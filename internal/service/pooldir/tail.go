@@ -92,7 +92,7 @@ func (l *Lock) withTail(options pool.Options) pool.Options {
 // removeOldTail is called once a pool has opened. One that is writable has made
 // durable what its tail held.
 func (l *Lock) removeOldTail(p *pool.Pool) {
-	if info, err := l.files.Lstat(oldTailName); err == nil && info.Size() <= tailFileBytes && !p.Status().ReadOnly {
+	if info, err := l.files.Lstat(oldTailName); err == nil && info.Size() <= tailFileBytes && !p.Inspecting() && !p.Status().ReadOnly {
 		_ = l.files.Remove(oldTailName) // the next opening tries again
 	}
 }
