@@ -63,3 +63,25 @@ func TestAnUpgradeLosesNothingAtAnyCrashPoint(t *testing.T) {
 		})
 	}
 }
+
+// TestReadingAnOlderPoolDoesNotUpgradeIt takes a pool that the release of format 2 closed
+// cleanly, before it had counted the space of its one volume of 8 blocks.
+func TestReadingAnOlderPoolDoesNotUpgradeIt(t *testing.T) {
+	r := loadFixture(t, filepath.Join("testdata", "format-2-closed"))
+	for _, step := range []struct {
+		inspect bool
+		format  uint32
+	}{{true, 2}, {false, label.FormatVersion}} {
+		r.options.Inspect = step.inspect
+		r.open()
+		r.must(r.Refresh(r.ctx()))
+		if v := r.Volumes()[0]; v.ReferencedBytes != 8*BlockSize || v.ExclusiveBytes == 0 {
+			t.Errorf("the volume is listed as %+v", v)
+		}
+		r.expectFindings(false)
+		r.must(r.Close())
+		if got := r.labelFormats(); !slices.Equal(got, []uint32{step.format, step.format}) {
+			t.Errorf("with Inspect %v, the labels have the formats %v", step.inspect, got)
+		}
+	}
+}

@@ -39,12 +39,13 @@ func (s *Stores) Owned() error {
 }
 
 // A pool that writes anything while a device is missing must first record that the device
-// is out, which makes the device stale. An opening that only wants to look therefore writes
-// nothing at all in that case: it replays the journal in memory, and stores no figures.
+// is out, which makes the device stale. And any write upgrades a pool of an older format, which
+// its own release then refuses. An opening that only wants to look therefore writes nothing at
+// all in those cases: it replays the journal in memory, and stores no figures.
 
-var errInspecting = fault.Newf(fault.ErrReadOnly, "a device is missing, and the pool was opened only to be read")
+var errInspecting = fault.Newf(fault.ErrReadOnly, "the pool was opened only to be read")
 
-// inspection says whether an opening holds its writes back for a missing device's sake.
+// inspection says whether an opening holds its writes back.
 type inspection uint8
 
 const (

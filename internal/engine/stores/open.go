@@ -8,6 +8,7 @@ import (
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/label"
 	"dedupvol/internal/store/segment"
+	"dedupvol/internal/store/wire"
 )
 
 // Opening is what Open found besides the stores: where the core has to go on from.
@@ -61,7 +62,7 @@ func (s *Stores) open(r *members.Roster, o *Opening) error {
 	} else if err := s.Media.SyncDevices(); err != nil {
 		// What a killed process left in a cache must be durable before it is built on.
 		return err
-	} else if s.Options.Inspect && s.Members.HasUnrecordedAbsence() {
+	} else if s.Options.Inspect && (s.Members.HasUnrecordedAbsence() || o.Clean && o.Format < wire.Latest) {
 		s.inspection = inspectingCheckpoint
 		s.Media.Fail(errInspecting)
 	}

@@ -35,7 +35,7 @@ type Options struct {
 	// Degraded opens the pool read-only, even with devices missing.
 	Degraded bool
 	// Inspect says that the caller only wants to read. If a device is missing that is not
-	// yet recorded as out, the pool then refuses all writes, so that the device stays current.
+	// yet recorded as out, or the pool was closed in an older format, it then refuses all writes.
 	Inspect bool
 	// AcceptJournalLoss opens the pool although a flushed frame is damaged,
 	// and drops that frame and all after it.
