@@ -40,6 +40,7 @@ func (v *Volume) fields(f *wire.Fields) {
 	v.Serving.fields(f, 5)
 	v.Loss.fields(f, 8)
 	wire.Text(f, 12, &v.Note)
+	wire.Int(f, 13, &v.Serving.Class)
 	v.unknown.Keep(f)
 }
 

@@ -17,6 +17,8 @@ type Serving struct {
 	// effect with the promotion.
 	ReadOnly bool `json:"read_only"`
 	Limits
+	// Class has a tag of its own, after those that fields lists.
+	Class Pin `json:"class"`
 }
 
 // fields lists s under three tags, from first.
