@@ -98,7 +98,7 @@ func (op *Op) Needs() wire.Feature {
 		return wire.KeptDeletions
 	}
 	if op.Kind == CloneVolume || op.Kind == SetNote || op.Note != "" {
-		return wire.RestrictedVolumes
+		return wire.ManagedVolumes
 	}
 	if op.Kind == SetServing || op.Serving != (Serving{}) {
 		return wire.RestrictedVolumes

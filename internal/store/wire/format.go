@@ -28,9 +28,10 @@ const (
 	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
 	MinLZBlocks        Feature = "minlz"              // take sound blocks for damaged ones
 	Encryption         Feature = "encryption"         // take the whole pool for damaged
+	ManagedVolumes     Feature = "managed-volumes"    // take a clone of a head, or a note, in the journal for damage
 )
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, DeviceClasses, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks}, f)
+	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, DeviceClasses, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks, ManagedVolumes}, f)
 }
