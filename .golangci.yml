@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [root, ceph]
+  build-tags: [root, ceph, csi, guest, cluster, bench]
   timeout: 20m
 
 linters:

@@ -5,6 +5,7 @@ BINDIR   ?= $(PREFIX)/bin
 SHAREDIR ?= $(PREFIX)/share
 UNITDIR  ?= $(PREFIX)/lib/systemd/system
 BINARY   ?= bin/dedupvol
+CSI_BINARY ?= bin/dedupvol-csi
 DISTDIR  ?= dist
 ARCHES   ?= amd64 arm64
 FUZZTIME ?= 30s
@@ -33,15 +34,20 @@ UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
-	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space bench-fleet bench-replicate install uninstall dist clean
+	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space bench-fleet bench-replicate install uninstall dist clean \
+	build-csi test-csi test-csi-guest test-csi-cluster bench-csi
 # `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
 ifndef SIDE_BY_SIDE
 .NOTPARALLEL:
 endif
 
 # As a file, the binary is built only when it is stale, so `sudo make install` needs no Go after `make build`.
-build $(BINARY): go.mod $(shell find . -name '*.go' -o -name '*.s')
+build $(BINARY): go.mod $(shell find . -path ./csi -prune -o \( -name '*.go' -o -name '*.s' \) -print)
 	$(COMPILE) -o '$(BINARY)' ./cmd/dedupvol
+
+# The CSI driver is a module of its own, so that gRPC and Kubernetes stay out of the main build.
+build-csi:
+	cd csi && $(COMPILE) -o '$(abspath $(CSI_BINARY))' ./cmd/dedupvol-csi
 
 deps:
 	packaging/install-test-tools
@@ -72,6 +78,22 @@ test-integration:
 # This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
 test-ceph:
 	$(GO) test -tags ceph -count=1 -timeout 30m -v -run TestPoolOnCeph ./integration $(ARGS)
+
+# Go's test cache cannot see that the CSI driver's tests depend on the server.
+CSI_TEST = cd csi && CGO_ENABLED=0 $(GO_TEST) -trimpath -count=1
+
+test-csi:
+	$(CSI_TEST) ./...
+
+# csi-sanity and the driver's other tests on a real kernel. They take too long for `make test`.
+test-csi-guest: build-csi
+	$(CSI_TEST) -tags guest -c -o '$(abspath $(CSI_BINARY)).test' ./e2e/guest
+	DEDUPVOL_CSI_TEST_BINARY='$(abspath $(CSI_BINARY))' $(GO_TEST) -tags csi -count=1 -timeout 30m -v -run TestCSI ./integration $(ARGS)
+
+# This needs etcd, kubectl, kube-apiserver, kube-controller-manager and kube-scheduler. It is not part of `make test`.
+test-csi-cluster:
+	csi/e2e/cluster/build-sidecars bin/sidecars
+	$(CSI_TEST) -tags cluster -timeout 30m -v ./e2e/cluster -args -sidecars='$(CURDIR)/bin/sidecars'
 
 # This needs the releases' commits, so a shallow clone will not do.
 check-api:
@@ -106,6 +128,9 @@ bench: build
 
 bench-backlog bench-migrate bench-clean bench-scale bench-read bench-space bench-fleet bench-replicate: bench-%: build
 	$(GO) run ./integration/bench $* $(ARGS)
+
+bench-csi:
+	$(CSI_TEST) -tags bench -run '^$$' -bench . -benchtime 1x ./e2e/bench $(ARGS)
 
 install: $(BINARY)
 	install -D -m 755 '$(BINARY)' '$(DESTDIR)$(BINDIR)/dedupvol'
