@@ -4,7 +4,7 @@
 // Invariants:
 //   - A shared block has one home, so a second run finds nothing to move.
 //   - Layout that nobody asked for takes no space that writers need, and running out of
-//     space is no error for it.
+//     space is no error for it. Over time it moves at most 4 bytes for each that clients write.
 package layout
 
 import (

@@ -23,9 +23,8 @@ const (
 	stepWindows = 16
 	// goodFragmentBytes is the mean fragment that is long enough to leave alone.
 	goodFragmentBytes = 256 << 10
-	// poorFragmentBytes takes its place when nobody has asked for the layout. A
-	// client's small write adds two fragments, and so causes at most 192 KiB to be
-	// written again.
+	// poorFragmentBytes takes its place when nobody has asked for the layout. The window
+	// must then also be paid for; see displacedBytes.
 	poorFragmentBytes = 96 << 10
 	// A block with more than manyOwners has its home cached. Otherwise a volume
 	// that repeats one block would list all its owners again at each offset.
@@ -148,7 +147,7 @@ func (d *plan) scan(job *jobs.Job) (found []window, err error) {
 		seen, held int
 	)
 	end := func() {
-		if w.fragments > 2+w.bytes/fragmentBytes {
+		if w.fragments > 2+w.bytes/fragmentBytes && (!d.unasked || w.bytes <= maxAmplification*w.displacedBytes(d.arranger.Segments)) {
 			found, held = append(found, w), held+len(w.entries)
 		}
 		w = window{}
