@@ -7,7 +7,8 @@
 // Invariants:
 //   - The index may lack a block or list a dead one, but Find returns only a block
 //     whose summary has the whole fingerprint.
-//   - An inserted block can be found at every moment: Thaw drops it from memory only
+//   - An inserted block can be found at every moment, unless the search is a Quick one
+//     under a cap: Thaw drops it from memory only
 //     after Flush has put it into the table.
 package dedup
 
@@ -34,6 +35,8 @@ type Index struct {
 	log   *segment.Log
 	shift int
 	pages [cachedPages]atomic.Pointer[summaryPage]
+	// neighbours is nil unless the filters have a cap.
+	neighbours *neighbours
 
 	mu             sync.Mutex
 	active, frozen *writeStore

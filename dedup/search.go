@@ -21,7 +21,8 @@ type summaryPage struct {
 
 func (s *Search) summary(id segment.PageID) []segment.Entry {
 	x := s.index
-	slot := &x.pages[(uint64(id.Salt)+uint64(id.Number))%cachedPages]
+	number := (uint64(id.Salt) + uint64(id.Number)) % cachedPages
+	slot := &x.pages[number]
 	if p := slot.Load(); p != nil && p.id == id {
 		return p.entries
 	}
@@ -32,6 +33,7 @@ func (s *Search) summary(id segment.PageID) []segment.Entry {
 	entries, growing, err := read(id)
 	if s.noteFailure(err); err == nil && !growing {
 		slot.Store(&summaryPage{id, entries})
+		x.neighbours.add(number, entries)
 	}
 	return entries
 }
@@ -42,6 +44,9 @@ func (s *Search) summary(id segment.PageID) []segment.Entry {
 type Search struct {
 	// NoWait makes Find miss rather than wait for a device. GaveUp is then set.
 	NoWait, GaveUp bool
+	// Quick lets Find miss a block rather than read every run, where a cap has taken the part
+	// of the filters that would know of it.
+	Quick bool
 
 	index  *Index
 	view   *lsm.View
@@ -82,13 +87,21 @@ func (s *Search) noteFailure(err error) { s.GaveUp = s.GaveUp || s.NoWait && err
 
 // Find looks for a usable copy of a block.
 func (s *Search) Find(f *block.Fingerprint, found *segment.Location) bool {
-	if s.follow(f, found) || s.index.Recent(f, found) && s.usable(found) {
-		return true
+	if s.view.Capped() {
+		return s.findSampling(f, found)
 	}
-	prefix := word(f) >> s.index.shift
-	if !s.view.MayHold(lsm.Key{prefix}) {
-		return false
-	}
+	return s.findNearby(f, found) || s.view.MayHold(s.index.prefixKey(f)) && s.findInTable(f, found)
+}
+
+func (x *Index) prefixKey(f *block.Fingerprint) lsm.Key { return lsm.Key{word(f) >> x.shift} }
+
+// findNearby looks behind the last hit, and among the blocks since the last checkpoint.
+func (s *Search) findNearby(f *block.Fingerprint, found *segment.Location) bool {
+	return s.follow(f, found) || s.index.Recent(f, found) && s.usable(found)
+}
+
+func (s *Search) findInTable(f *block.Fingerprint, found *segment.Location) bool {
+	prefix := s.index.prefixKey(f)[0]
 	c := s.view.Scan(lsm.Key{prefix}, lsm.Key{prefix, math.MaxUint64})
 	if s.NoWait {
 		c.NoWait()

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"dedupvol/allocator"
+	"dedupvol/dedup"
 	"dedupvol/internal/engine/reading"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
@@ -58,7 +59,8 @@ func (w *write) lookUp() error {
 	w.hits = hitFilter{core: c, refused: w.hits.refused, sawBad: w.hits.sawBad}
 	search := c.stores.Index.NewSearch(w.usable)
 	defer search.Close()
-	search.NoWait = w.noWait
+	// What replication brings was just found by an exact search, and must not be stored again.
+	search.NoWait, search.Quick = w.noWait, len(w.known.Exported) == 0
 	prefetched := false
 	for i := range w.blocks {
 		b := &w.blocks[i]
@@ -78,10 +80,25 @@ func (w *write) lookUp() error {
 		}
 		w.pack(i)
 	}
+	if search.Sampling() {
+		w.lookBack(&search)
+	}
 	if c.stores.Settings().VerifyDuplicates {
 		return w.verifyHits()
 	}
 	return nil
+}
+
+// lookBack looks again for the blocks that were missed before a hit. The filters did not know
+// of them, but they may be listed beside that hit.
+func (w *write) lookBack(search *dedup.Search) {
+	for i, hit := len(w.blocks)-1, false; i >= 0; i-- {
+		if b := &w.blocks[i]; b.found {
+			hit = true
+		} else if hit && !b.zero {
+			b.found = search.Find(&w.fingerprints[i], &b.copy)
+		}
+	}
 }
 
 // verifyHits reads the stored blocks that a write is about to share. If one has no good copy,

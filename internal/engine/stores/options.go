@@ -29,6 +29,9 @@ type Options struct {
 	Logger         *slog.Logger
 	// Key unlocks an encrypted pool.
 	Key members.Key
+	// IndexBytes caps the memory of the index's filters; 0 means no cap. While they need
+	// more, a write may miss a duplicate.
+	IndexBytes int64
 	// Background chooses the executor of a server, which runs checkpoints, merges, cleaning
 	// and an interrupted migration beside the callers. Without it, callers do what they need.
 	Background bool

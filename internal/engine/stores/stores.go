@@ -91,6 +91,7 @@ func (s *Stores) logEnv() segment.Env {
 // assemble makes the parts that need the log.
 func (s *Stores) assemble(log *segment.Log, tree *snapshot.Tree) {
 	s.Log, s.Index = log, dedup.New(s.IndexTable, log, s.Options.PrefixBits)
+	s.Index.CapFilters(s.Options.IndexBytes)
 	s.Respread()
 	s.Tree.Store(tree.Copy())
 	s.Accounts.SizeReserves(s.Members.Layout(), s.stored.catalogBytes())

@@ -6,9 +6,11 @@ import "slices"
 // It ends with Apply or Abandon.
 type Batch struct {
 	table    *Table
-	layout   []partition // only their starts matter: runs are cut there
+	layout   []partition // only their starts matter: runs may be cut there
 	builder  *builder
-	part     int
+	part     int // of the last record
+	inPart   int // how many records that partition has had
+	shared   int // how many partitions before it the run in progress has records in
 	runs     []*run
 	unsorted []Record
 	hide     []hiddenRange
@@ -18,6 +20,18 @@ type Batch struct {
 
 // spillRecords bounds the memory of Batch.Put: 64 bytes each.
 const spillRecords = 64 << 10
+
+// Scattered changes give each partition of a large table only a few records, and a run for
+// each would cost a page, a write and an entry in the manifest. So neighbours share a run.
+const (
+	// A run goes on into the next partition if this one had fewer than sharingRecords.
+	sharingRecords = 1024
+	// maxSharers bounds the space that one partition can keep from being freed.
+	maxSharers = 32
+	// maxSharedRecords is the most that a shared run has of one partition. Merges take the
+	// shares to be equal, and this bounds their error.
+	maxSharedRecords = 4 * sharingRecords
+)
 
 // NewBatch begins a change.
 func (t *Table) NewBatch() *Batch {
@@ -32,8 +46,14 @@ func (b *Batch) Add(r *Record) {
 	if b.err != nil || b.builder.run != nil && r.Key.Compare(&b.builder.run.last) == 0 {
 		return
 	}
+	cut := b.shared > 0 && b.inPart == maxSharedRecords
 	if next := b.part + 1; next < len(b.layout) && r.Key.Compare(&b.layout[next].start) >= 0 {
-		b.part = findPartition(b.layout, &r.Key)
+		b.part, b.shared = findPartition(b.layout, &r.Key), b.shared+1
+		cut = b.builder.run == nil || b.part != next || b.inPart >= sharingRecords || b.shared == maxSharers
+		b.inPart = 0
+	}
+	if b.inPart++; cut {
+		b.shared = 0
 		if b.runs, b.err = b.builder.finish(b.runs); b.err != nil {
 			return
 		}
@@ -55,7 +75,7 @@ func (b *Batch) Barrier() error {
 	for _, i := range order(b.unsorted) {
 		b.Add(&b.unsorted[i])
 	}
-	b.unsorted, b.part = b.unsorted[:0], 0
+	b.unsorted, b.part, b.inPart, b.shared = b.unsorted[:0], 0, 0, 0
 	if b.err == nil {
 		b.runs, b.err = b.builder.finish(b.runs)
 	}
@@ -93,6 +113,7 @@ func (b *Batch) Apply() error {
 		return b.table.named(err)
 	}
 	t := b.table
+	defer t.fitFilters()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	next := t.view.edit()

@@ -78,16 +78,12 @@ func (c *Cursor) open(runs []*run) {
 		if !r.overlaps(&low, &high) || !r.stamps.overlaps(c.stamps) {
 			continue
 		}
-		if c.noWait && r.footer.Load() == nil {
-			c.err = ErrWouldWait
-			return
-		}
-		f, err := r.load(v.schema)
+		f, err := v.footerOf(r, c.noWait)
 		if err != nil {
 			c.err = err
 			return
 		}
-		if oneUnit && !filterHas(f.filter, hash) {
+		if oneUnit && f.test(hash) == absent {
 			continue
 		}
 		s := newRunCursor(r, f, v.hidden.from(low[0]), &high)

@@ -22,12 +22,12 @@ func mix(x uint64) uint64 {
 	return x ^ x>>31
 }
 
-func filterLine(f *bloom.BloomFilter, hash uint64) uint64 {
-	return (hash >> 32) * uint64(f.Cap()/filterLineBits) >> 32
-}
+func linesOf(f *bloom.BloomFilter) uint64 { return uint64(f.Cap() / filterLineBits) }
 
-func locations(f *bloom.BloomFilter, hash uint64) (at [filterProbes]uint64) {
-	line := filterLine(f, hash)
+// lineFor returns which of a filter's lines has a hash. Lower hashes get earlier lines.
+func lineFor(lines, hash uint64) uint64 { return (hash >> 32) * lines >> 32 }
+
+func locations(line, hash uint64) (at [filterProbes]uint64) {
 	hash = mix(hash)
 	for i := range at {
 		at[i] = line*filterLineBits + hash%filterLineBits
@@ -38,18 +38,23 @@ func locations(f *bloom.BloomFilter, hash uint64) (at [filterProbes]uint64) {
 
 func filterOf(words []uint64) *bloom.BloomFilter { return bloom.From(words, filterProbes) }
 
-func newFilter(hashes []uint64) *bloom.BloomFilter {
-	unitBits := largeRunUnitBits
-	if len(hashes) < smallRunUnits {
-		unitBits = smallRunUnitBits
+func bitsPerUnit(units int) int {
+	if units < smallRunUnits {
+		return smallRunUnitBits
 	}
-	return sizedFilter(hashes, unitBits)
+	return largeRunUnitBits
+}
+
+func linesFor(units, bitsEach int) int { return units*bitsEach/filterLineBits + 1 }
+
+func newFilter(hashes []uint64) *bloom.BloomFilter {
+	return sizedFilter(hashes, bitsPerUnit(len(hashes)))
 }
 
 func sizedFilter(hashes []uint64, bitsEach int) *bloom.BloomFilter {
-	f := filterOf(make([]uint64, (len(hashes)*bitsEach/filterLineBits+1)*filterLineBits/64))
+	f := filterOf(make([]uint64, linesFor(len(hashes), bitsEach)*filterLineBits/64))
 	for _, h := range hashes {
-		for _, at := range locations(f, h) {
+		for _, at := range locations(lineFor(linesOf(f), h), h) {
 			f.BitSet().Set(uint(at))
 		}
 	}
@@ -57,6 +62,6 @@ func sizedFilter(hashes []uint64, bitsEach int) *bloom.BloomFilter {
 }
 
 func filterHas(f *bloom.BloomFilter, hash uint64) bool {
-	at := locations(f, hash)
+	at := locations(lineFor(linesOf(f), hash), hash)
 	return f.TestLocations(at[:])
 }

@@ -1,7 +1,6 @@
 package lsm
 
 import (
-	"errors"
 	"slices"
 	"sync"
 
@@ -118,18 +117,13 @@ func (v *View) Floor(k Key, noWait bool) (best Record, found bool, err error) {
 		if !r.overlaps(&group, &k) || !r.stamps.overlaps(wanted) {
 			continue
 		}
-		f := r.footer.Load()
-		if f == nil && noWait {
-			return best, false, ErrWouldWait
-		} else if f == nil {
-			if f, err = r.load(v.schema); err != nil {
-				return best, false, v.schema.named(err)
-			}
-			v.boundGroupFilters()
+		f, err := v.footerOf(r, noWait)
+		if err != nil {
+			return best, false, v.schema.named(err)
 		}
 		groups := f.groups.Load()
 		unlisted := groups != nil && !filterHas(groups, hash)
-		if unlisted && f.allListed || !filterHas(f.filter, unitHash) {
+		if unlisted && f.allListed || f.test(unitHash) == absent {
 			continue
 		}
 		s.fences.reset(&f.fences)
@@ -138,9 +132,7 @@ func (v *View) Floor(k Key, noWait bool) (best Record, found bool, err error) {
 			continue
 		}
 		var row Record
-		if err := s.floorIn(r, page, &k, &row, noWait); errors.Is(err, ErrWouldWait) {
-			return best, false, err
-		} else if err != nil {
+		if err := s.floorIn(r, page, &k, &row, noWait); err != nil {
 			return best, false, v.schema.named(err)
 		}
 		if row.Key.sharesPrefix(&k, 2) && row.Key[2] >= wanted.Least {

@@ -12,7 +12,9 @@ import (
 
 type footer struct {
 	fences fences
+	// filter has the first lines of the units' filter: all of them, unless the table has a cap.
 	filter *bloom.BloomFilter
+	lines  uint64
 	// groups is the filter of the groups on the listed pages, if there is one and it is kept.
 	groups    atomic.Pointer[bloom.BloomFilter]
 	allListed bool
@@ -20,7 +22,9 @@ type footer struct {
 
 func newFooter(all []fence, filter, groups *bloom.BloomFilter) *footer {
 	f := &footer{fences: packFences(all), filter: filter, allListed: !slices.ContainsFunc(all, func(x fence) bool { return !x.listed })}
-	f.groups.Store(groups)
+	if f.groups.Store(groups); filter != nil {
+		f.lines = linesOf(filter)
+	}
 	return f
 }
 

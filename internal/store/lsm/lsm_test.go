@@ -187,7 +187,7 @@ func FuzzRun(f *testing.F) {
 				t.Fatal("no room")
 			}
 		}
-		v := &View{schema: &table.schema, partitions: []partition{{runs: []*run{r}}}, hidden: deletionVector{{5, 9, 1}}}
+		v := &View{filters: new(filterCap), schema: &table.schema, partitions: []partition{{runs: []*run{r}}}, hidden: deletionVector{{5, 9, 1}}}
 		c := v.Scan(Key{1}, MaxKey)
 		for n := 0; c.Next(); n++ {
 			if n > bodyBytes*stripRows {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"syscall"
 
@@ -53,6 +54,22 @@ func records(runs []*run) (n int) {
 	return n
 }
 
+// sharers returns how many partitions a run of partition i reaches into.
+func (v *View) sharers(i int, r *run) int {
+	if last := v.last(i); r.first.Compare(&v.partitions[i].start) >= 0 && r.last.Compare(&last) <= 0 {
+		return 1
+	}
+	return findPartition(v.partitions, &r.last) - findPartition(v.partitions, &r.first) + 1
+}
+
+// recordsIn estimates how many records some runs have in partition i.
+func (v *View) recordsIn(i int, runs ...*run) (n int) {
+	for _, r := range runs {
+		n += max(1, r.records/v.sharers(i, r))
+	}
+	return n
+}
+
 // due returns the oldest run of partition i that a merge should take, or -1.
 //
 // A run is merged once the newer ones are twice its size, which rewrites a
@@ -63,14 +80,15 @@ func (v *View) due(i, limit int) int {
 	if len(runs) == 0 {
 		return -1
 	}
-	newer := records(runs[1:])
-	if len(runs) > 1 && newer+runs[0].records > limit && newer > runs[0].records/4 ||
-		len(runs) >= mergeWidth && newer >= runs[0].records ||
+	oldest, newer := v.recordsIn(i, runs[0]), v.recordsIn(i, runs[1:]...)
+	if len(runs) > 1 && newer+oldest > limit && newer > oldest/4 ||
+		len(runs) >= mergeWidth && newer >= oldest ||
 		len(v.hidden.between(v.partitions[i].start[0], last[0])) > maxHiddenRanges {
 		return 0
 	}
 	for first := 1; first+mergeWidth <= len(runs); first++ {
-		if newer -= runs[first].records; newer >= 2*runs[first].records {
+		own := v.recordsIn(i, runs[first])
+		if newer -= own; newer >= 2*own {
 			return first
 		}
 	}
@@ -133,6 +151,7 @@ func (t *Table) execute(ctx context.Context, m *merge, o MergeOptions) error {
 	defer m.view.Release()
 	outputs, err := t.rewrite(ctx, m, o)
 	start := m.view.partitions[m.part].start
+	defer t.fitFilters()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.merging, start)
@@ -156,13 +175,13 @@ func (t *Table) execute(ctx context.Context, m *merge, o MergeOptions) error {
 func (t *Table) rewrite(ctx context.Context, m *merge, o MergeOptions) (outputs []*run, err error) {
 	var bytes int64
 	for _, r := range m.inputs() {
-		bytes += r.blob.Size() * int64(r.blob.Copies())
+		bytes += max(pageBytes, r.blob.Size()/int64(m.view.sharers(m.part, r))) * int64(r.blob.Copies())
 	}
 	if o.Room != nil && !o.Room(bytes) {
 		return nil, ErrNoRoom
 	}
-	whole, total := m.first == 0, records(m.inputs())
-	runRecords := total + 1
+	whole, total := m.first == 0, m.view.recordsIn(m.part, m.inputs()...)
+	runRecords := math.MaxInt // total is an estimate, and only a whole partition may be split
 	if whole && total > m.limit {
 		runRecords = total/(total/(m.limit/2)) + 1
 	}

@@ -28,6 +28,7 @@ type Table struct {
 	merging map[Key]bool  // by partition start
 	stuck   map[Key]error // partitions whose last merge met damage
 	depth   atomic.Int32
+	filters filterCap
 }
 
 type partition struct {
@@ -42,6 +43,7 @@ func findPartition(parts []partition, k *Key) int {
 // View is a table at one instant.
 type View struct {
 	schema     *Schema
+	filters    *filterCap
 	partitions []partition
 	hidden     deletionVector
 	sequence   uint64
@@ -95,7 +97,7 @@ func (v *View) last(i int) Key {
 
 func (t *Table) install(next *View) {
 	next.pruneHidden()
-	seen, depth := map[*run]bool{}, 0
+	seen, depth := make(map[*run]bool, len(next.partitions)), 0
 	for _, p := range next.partitions {
 		if t.stuck[p.start] == nil {
 			depth = max(depth, len(p.runs))
@@ -109,6 +111,8 @@ func (t *Table) install(next *View) {
 		}
 	}
 	t.depth.Store(int32(depth))
+	next.filters = &t.filters
+	t.filters.adjust(next.runs)
 	next.holders.Store(1)
 	if t.view != nil {
 		t.view.Release()
@@ -123,6 +127,10 @@ func (t *Table) Depth() int { return int(t.depth.Load()) }
 type Stats struct {
 	Runs, Records, HiddenRanges int
 	Bytes, ResidentBytes        int64
+	// FilterBytes is what the units' filters take when they are whole, and all loaded.
+	FilterBytes int64
+	// Capped says that they are cut short.
+	Capped bool
 	// Stuck says why some partition cannot be merged, if one cannot.
 	Stuck error
 }
@@ -131,7 +139,7 @@ type Stats struct {
 func (t *Table) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	s := Stats{Runs: len(t.view.runs), HiddenRanges: len(t.view.hidden)}
+	s := Stats{Runs: len(t.view.runs), HiddenRanges: len(t.view.hidden), FilterBytes: filterBytes(t.view.runs), Capped: t.view.Capped()}
 	for _, r := range t.view.runs {
 		s.Records += r.records
 		s.Bytes += r.blob.Size() * int64(r.blob.Copies())
@@ -147,12 +155,31 @@ func (t *Table) Stats() Stats {
 	return s
 }
 
+// footerOf returns a run's footer, and loads it if need be.
+func (v *View) footerOf(r *run, noWait bool) (*footer, error) {
+	if f := r.footer.Load(); f != nil {
+		return f, nil
+	} else if noWait {
+		return nil, ErrWouldWait
+	}
+	f, err := r.load(v.schema)
+	if v.filters.fit(r); v.schema.UnitGroups != 0 {
+		v.boundGroupFilters()
+	}
+	return f, err
+}
+
 // MayHold reports false if the Bloom filters prove that there is no record in the unit
 // of k. It does no I/O: a run whose footer is not loaded may hold anything.
-func (v *View) MayHold(k Key) bool {
+func (v *View) MayHold(k Key) bool { return v.filtersSay(k, unknown) }
+
+// Suggests is MayHold, but reports false too if a cap has taken the part of the filters that would know.
+func (v *View) Suggests(k Key) bool { return v.filtersSay(k, likely) }
+
+func (v *View) filtersSay(k Key, least verdict) bool {
 	hash := v.schema.Unit(k).hash()
 	for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
-		if f := r.footer.Load(); f == nil || filterHas(f.filter, hash) {
+		if f := r.footer.Load(); f == nil || f.test(hash) >= least {
 			return true
 		}
 	}
@@ -167,8 +194,8 @@ func (v *View) TouchFilters(columns []uint64) (sum uint64) {
 		k := Key{column}
 		hash := Unit{column}.hash()
 		for _, r := range v.partitions[findPartition(v.partitions, &k)].runs {
-			if f := r.footer.Load(); f != nil {
-				sum += f.filter.BitSet().Words()[filterLine(f.filter, hash)*filterLineBits/64]
+			if f := r.footer.Load(); f != nil && lineFor(f.lines, hash) < linesOf(f.filter) {
+				sum += f.filter.BitSet().Words()[lineFor(f.lines, hash)*filterLineBits/64]
 			}
 		}
 	}
