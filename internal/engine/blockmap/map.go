@@ -10,7 +10,8 @@
 //     began leaves no entry. The Backlog prunes the same pair, and relocation
 //     finds entries only through the Backlog.
 //   - A cached page equals the runs overlaid with the write stores, except that
-//     between a relocation's Apply and its Patch it may name the old copies.
+//     between a relocation's Apply and its Patch it may name the old copies. So does
+//     a block that was sought.
 package blockmap
 
 import (
@@ -82,7 +83,7 @@ func scan(v *lsm.View, line snapshot.Line, first, end Page) *lsm.Cursor {
 // NewTable returns an empty table for a Map. It is the one table that no read can do without.
 func NewTable(env lsm.Env) *lsm.Table {
 	return lsm.New(lsm.Schema{
-		Name: "block map", Worth: blob.Vital, GroupColumns: 2, StampColumn: 2,
+		Name: "block map", Worth: blob.Vital, GroupColumns: 2, StampColumn: 2, UnitGroups: PageBlocks,
 		Unit: func(k lsm.Key) lsm.Unit { return lsm.Unit{k[0], k[1] / PageBlocks} },
 	}, env)
 }
@@ -97,6 +98,7 @@ type Map struct {
 	mu             sync.Mutex
 	active, frozen *writeStore
 	cache          cache
+	seeks          seeks
 	// generation changes when a view taken earlier, overlaid with the write
 	// stores, no longer gives the present map.
 	generation uint64
@@ -104,27 +106,53 @@ type Map struct {
 
 // New returns the map that table holds.
 func New(table *lsm.Table, cacheBytes int64) *Map {
-	return &Map{table: table, active: newWriteStore(), frozen: newWriteStore(), cache: newCache(cacheBytes)}
+	m := &Map{table: table, active: newWriteStore(), frozen: newWriteStore(), cache: newCache(cacheBytes)}
+	m.seeks = newSeeks(m.cache.limit)
+	return m
 }
 
-// TryRead fills refs, which lie in one page, if that page is cached.
+// TryRead fills refs, which lie in one page, if they are in memory.
 func (m *Map) TryRead(v snapshot.Version, first block.Offset, refs []block.Ref) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	page := m.cache.get(cacheKey{v, PageOf(first)})
-	if page != nil {
+	return m.recall(cacheKey{v, PageOf(first)}, first, refs)
+}
+
+// recall is TryRead with the lock held.
+func (m *Map) recall(key cacheKey, first block.Offset, refs []block.Ref) bool {
+	if page := m.cache.get(key); page != nil {
 		copy(refs, page[first%PageBlocks:])
+		return true
 	}
-	return page != nil
+	return m.seeks.recall(key, first, refs)
+}
+
+// recallOrPlan fills refs if they are in memory, and otherwise says whether to seek them.
+func (m *Map) recallOrPlan(a Ancestry, first block.Offset, refs []block.Ref) (filled, seek bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	key := cacheKey{a[0], PageOf(first)}
+	filled = m.recall(key, first, refs)
+	return filled, !filled && m.seeks.isCheaper(key, len(refs), len(a))
+}
+
+// ReadNoWait is Read if that takes little time and waits for no device, and reports whether it was.
+func (m *Map) ReadNoWait(a Ancestry, first block.Offset, refs []block.Ref) bool {
+	filled, seek := m.recallOrPlan(a, first, refs)
+	return filled || seek && m.seek(a, first, refs, true) == nil
 }
 
 // Read fills refs, which lie in one page.
 func (m *Map) Read(a Ancestry, first block.Offset, refs []block.Ref) error {
-	if m.TryRead(a[0], first, refs) {
+	switch filled, seek := m.recallOrPlan(a, first, refs); {
+	case filled:
 		return nil
+	case seek:
+		return m.seek(a, first, refs, false)
 	}
 	key := cacheKey{a[0], PageOf(first)}
-	var b pageBuilder
+	b := pageBuilders.Get().(*pageBuilder)
+	defer pageBuilders.Put(b)
 	return m.consistently(func(v *lsm.View) error { return b.load(v, a, key.page) }, func() {
 		page := m.cache.get(key)
 		if page == nil {
@@ -164,9 +192,11 @@ func (m *Map) Write(line snapshot.Line, now snapshot.CP, first block.Offset, old
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.active.write(pageKey{line, PageOf(first)}, now, int(first%PageBlocks), old, refs)
-	if page := m.cache.get(cacheKey{snapshot.Version{Line: line, CP: snapshot.Head}, PageOf(first)}); page != nil {
+	key := cacheKey{snapshot.Version{Line: line, CP: snapshot.Head}, PageOf(first)}
+	if page := m.cache.get(key); page != nil {
 		copy(page[first%PageBlocks:], refs)
 	}
+	m.seeks.update(key, first, refs)
 }
 
 // Freeze sets the changes so far aside for Flush. A consistency point must end
@@ -202,6 +232,7 @@ func (m *Map) Patch(change func(Page, *Refs)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.generation++
+	clear(m.seeks.sought)
 	for i := 0; i < len(m.cache.slots); i++ {
 		change(m.cache.slots[i].key.page, m.cache.slots[i].refs)
 		if i%pagesPerLock == pagesPerLock-1 {
@@ -218,51 +249,5 @@ func (m *Map) DropCache() {
 	defer m.mu.Unlock()
 	m.generation++
 	m.cache = newCache(int64(m.cache.limit) * cachedPageBytes)
-}
-
-// pageBuilder materialises a page for one version.
-type pageBuilder struct {
-	refs Refs
-	// height ranks the ancestor that each ref came from: nearer is higher.
-	height [PageBlocks]int32
-	from   [PageBlocks]snapshot.CP
-}
-
-func (b *pageBuilder) offer(slot int, height int32, from snapshot.CP, ref block.Ref) {
-	if height >= b.height[slot] {
-		b.refs[slot], b.height[slot], b.from[slot] = ref, height, from
-	}
-}
-
-func (b *pageBuilder) load(v *lsm.View, a Ancestry, page Page) error {
-	*b = pageBuilder{}
-	resolved := 0
-	for i := 0; i < len(a) && resolved < PageBlocks; i++ {
-		c := scan(v, a[i].Line, page, page+1)
-		for c.Next() {
-			if r := &c.Record; snapshot.CP(r.Key[2]) <= a[i].CP {
-				slot := int(r.Key[1] % PageBlocks)
-				if b.height[slot] == 0 {
-					resolved++
-				}
-				b.offer(slot, int32(len(a)-i), snapshot.CP(r.Key[2]), refOf(r))
-			}
-		}
-		if err := c.Close(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (b *pageBuilder) overlay(m *Map, a Ancestry, page Page) {
-	for _, s := range []*writeStore{m.frozen, m.active} {
-		for i, version := range a {
-			for _, c := range s.changes[pageKey{version.Line, page}] {
-				if c.from <= version.CP {
-					b.offer(int(c.slot), int32(len(a)-i), c.from, c.ref)
-				}
-			}
-		}
-	}
+	m.seeks = newSeeks(m.cache.limit)
 }

@@ -54,7 +54,7 @@ func TestTheCacheIsBoundedPatchedAndDropped(t *testing.T) {
 		return pages
 	}
 	for page := range Page(10) {
-		must(page, r.Read(Ancestry{head}, page.First(), got))
+		must(page, r.Read(Ancestry{head}, page.First(), new(Refs)[:]))
 	}
 	r.Patch(func(page Page, refs *Refs) { refs[0] = refNumbered(int(page)) })
 	if pages := cached(); !slices.Equal(pages, []Page{7, 8, 9}) || got[0] != refNumbered(9) {

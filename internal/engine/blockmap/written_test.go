@@ -47,7 +47,7 @@ func TestAnIncrementTurnsItsBaseIntoItsSnapshot(t *testing.T) {
 
 func TestAnEraEndsOnlyOnceTheCacheIsPatched(t *testing.T) {
 	r := newRig(t, 0)
-	must(0, r.Read(Ancestry{r.versions[0]}, 0, make([]block.Ref, 1)))
+	must(0, r.Read(Ancestry{r.versions[0]}, 0, new(Refs)[:]))
 	before, during := r.Era(), Era(0)
 	r.Patch(func(Page, *Refs) { during = r.Era() })
 	if during != before || r.Era() == before {

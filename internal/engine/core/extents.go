@@ -139,9 +139,9 @@ func (d *Disk) Changed(since *Disk, off, length int64) iter.Seq2[Extent, error] 
 }
 
 // CheckMap reads the page of the block map that covers an offset, and returns
-// where that page ends. If it fails, no block of the page can be read.
+// where that page ends. If it fails, no block of the page can be relied on to be readable.
 func (d *Disk) CheckMap(off int64) (end int64, err error) {
-	var ref [1]block.Ref
-	at := block.Offset(off / block.Size)
-	return (blockmap.PageOf(at) + 1).First().Bytes(), d.core.stores.Map.Read(d.ancestry, at, ref[:])
+	var refs blockmap.Refs
+	page := blockmap.PageOf(block.Offset(off / block.Size))
+	return (page + 1).First().Bytes(), d.core.stores.Map.Read(d.ancestry, page.First(), refs[:])
 }

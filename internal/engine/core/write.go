@@ -80,7 +80,7 @@ var writes = sync.Pool{New: func() any {
 
 // writeBlocks is the one path of all writes.
 //
-//  1. Load the map page and hash, with no lock.
+//  1. Load the map's entries and hash, with no lock.
 //  2. Wait for room in the write stores and the log.
 //  3. Look the fingerprints up and compress the misses, still with no lock.
 //  4. Under the writers' lock, once: append the misses, journal the remap, and
@@ -95,14 +95,13 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 		writes.Put(w)
 	}()
 	w.disk, w.writeRequest, w.blocks = d, r, w.room[:n]
-	// The page is loaded now, so that the lock is not held for that.
-	if !d.core.stores.Map.TryRead(d.ancestry[0], r.first, w.old[:n]) {
-		if r.noWait {
+	// The map's entries are loaded now, so that the lock is not held for that.
+	if r.noWait {
+		if !d.core.stores.Map.ReadNoWait(d.ancestry, r.first, w.old[:n]) {
 			return reading.ErrWouldWait
 		}
-		if err := d.core.stores.Map.Read(d.ancestry, r.first, w.old[:n]); err != nil {
-			return err
-		}
+	} else if err := d.core.stores.Map.Read(d.ancestry, r.first, w.old[:n]); err != nil {
+		return err
 	}
 	w.hash()
 	w.sum()

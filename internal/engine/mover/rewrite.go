@@ -3,6 +3,7 @@ package mover
 import (
 	"cmp"
 	"fmt"
+	"math/bits"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -16,7 +17,7 @@ import (
 // the one that was frozen with them.
 func (mv *move) Rewrite(tree *snapshot.Tree) error {
 	m := mv.mover
-	w := rewriter{m.env.Backlog.View(tree), m.env.Backlog.NewRewrite(), m.env.MapTable.NewBatch()}
+	w := rewriter{m.env.Backlog.View(tree), m.env.Backlog.NewRewrite(), m.env.MapTable.NewBatch(), map[blockmap.Page]slots{}}
 	defer w.view.Close()
 	defer w.backlog.Abandon()
 	defer w.entries.Abandon()
@@ -34,28 +35,23 @@ func (mv *move) Rewrite(tree *snapshot.Tree) error {
 			return err
 		}
 	}
-	mv.patchCache()
+	mv.patchCache(w.offsets)
 	return nil
 }
 
-// patchCache gives the block map's cached pages the new addresses. It has to look at
-// every cached ref, so a bitmap of the moved addresses rules most of them out first.
-func (mv *move) patchCache() {
-	const bits, granule = 1 << 16, 16
-	var sieve [bits / 64]uint64
-	bit := func(at allocator.Address) uint64 { return uint64(at>>granule) * 0x9e3779b97f4a7c15 >> 48 }
-	for _, s := range mv.sources {
-		for _, it := range s.items {
-			b := bit(it.from.Address)
-			sieve[b/64] |= 1 << (b % 64)
-		}
-	}
-	if sieve == [len(sieve)]uint64{} {
+// slots has a bit for each block of a page of the block map.
+type slots [blockmap.PageBlocks / 64]uint64
+
+// patchCache gives the block map's cached pages the new addresses. Only the offsets of the
+// rewritten records can need them, in whatever version.
+func (mv *move) patchCache(rewritten map[blockmap.Page]slots) {
+	if len(rewritten) == 0 {
 		return
 	}
 	mv.env.Map.Patch(func(page blockmap.Page, refs *blockmap.Refs) {
-		for i := range refs {
-			if b := bit(refs[i].Address); sieve[b/64]&(1<<(b%64)) != 0 {
+		for n, word := range rewritten[page] {
+			for ; word != 0; word &= word - 1 {
+				i := 64*n + bits.TrailingZeros64(word)
 				mv.Forward(page.First()+block.Offset(i), refs[i:i+1])
 			}
 		}
@@ -85,6 +81,7 @@ type rewriter struct {
 	view    *backlog.View
 	backlog backlog.Rewrite
 	entries *lsm.Batch
+	offsets map[blockmap.Page]slots // of the entries
 }
 
 // rewriteRange works on records, never on their expansion to versions. A block
@@ -107,6 +104,9 @@ func (w rewriter) rewriteRange(s *source, span backlog.Span) error {
 		}
 		if r.From != 0 {
 			w.entries.Put(blockmap.Entry{Line: r.Line, Offset: r.Offset, From: r.From, Ref: current.to}.Record())
+			page := w.offsets[blockmap.PageOf(r.Offset)]
+			page[r.Offset%blockmap.PageBlocks/64] |= 1 << (r.Offset % 64)
+			w.offsets[blockmap.PageOf(r.Offset)] = page
 		}
 		if !current.to.IsHole() {
 			r.Address, r.Length = current.to.Address, current.to.Length
