@@ -45,13 +45,12 @@ type fetched struct {
 func (st *Stream) mapBlocks(first block.Offset, refs []block.Ref, noWait bool) error {
 	for m := st.reader.Map; len(refs) > 0; {
 		part := refs[:min(len(refs), int(blockmap.PageBlocks-first%blockmap.PageBlocks))]
-		if !m.TryRead(st.ancestry[0], first, part) {
-			if noWait {
+		if noWait {
+			if !m.ReadNoWait(st.ancestry, first, part) {
 				return ErrWouldWait
 			}
-			if err := m.Read(st.ancestry, first, part); err != nil {
-				return fmt.Errorf("reading %s at byte %d: %w", st.name, first.Bytes(), err)
-			}
+		} else if err := m.Read(st.ancestry, first, part); err != nil {
+			return fmt.Errorf("reading %s at byte %d: %w", st.name, first.Bytes(), err)
 		}
 		first, refs = first+block.Offset(len(part)), refs[len(part):]
 	}
@@ -81,6 +80,7 @@ func (st *Stream) readBlocks(first block.Offset, out []byte, how fetching) (got 
 			clear(out[i*block.Size:][:block.Size])
 		}
 	}
+	rd.Log.Table.Heat.NoteRead(refs)
 	if got.first = refs[0]; how.sequential {
 		got.fragments = scatter.FragmentsOf(refs)
 	}

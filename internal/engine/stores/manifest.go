@@ -25,8 +25,8 @@ import (
 //	block map | Backlog | index
 //	the settings' tagged fields | those of the devices' health
 //
-// partKey names a part: one of these, or the first address of a chunk of the
-// segment table. A key below the first device's addresses that is none of these is a later
+// partKey names a part: one of these, a delta of the segment table, or the first address of
+// one of its chunks. A key below the first device's addresses that is none of these is a later
 // build's, and its part is carried along.
 type partKey = allocator.Address
 
@@ -45,6 +45,8 @@ type storedManifest struct {
 	parts map[partKey]*manifest.Part
 	// foreign has the content of the parts that this build does not know.
 	foreign map[partKey][]byte
+	// lagging has the chunks of the segment table that need deltas, each with the oldest of those.
+	lagging map[partKey]partKey
 	// rewrite makes the next checkpoint write every part anew.
 	rewrite bool
 }
@@ -80,31 +82,34 @@ func (s *Stores) writeParts(k *Checkpoint) error {
 	small := map[partKey][]byte{treePart: tree, catalogPart: k.Catalog, badBlocksPart: s.Bad.Encode(), headPart: k.Cut.Summary()}
 	small[rulesPart], small[commandsPart] = k.Settings.Access.EncodeRules(), s.Commands.Encode()
 	maps.Copy(small, s.stored.foreign)
-	for _, key := range append(slices.Sorted(maps.Keys(small)), s.Segments.Chunks()...) {
-		old := s.stored.parts[key]
-		stays := !s.stored.rewrite && (old == nil || !old.Blob.Touches(fences))
-		data, isSmall := small[key]
-		if !isSmall {
-			if stays && !s.Segments.Changed(key) {
-				continue
-			}
-			data = s.Segments.EncodeChunk(key)
-		}
-		if stays && old.Holds(data) {
-			continue
-		}
-		old.Release()
-		delete(s.stored.parts, key)
-		if len(data) > 0 {
-			part, err := manifest.Write(s.Blobs, data)
-			if err != nil {
+	for _, key := range slices.Sorted(maps.Keys(small)) {
+		if old := s.stored.parts[key]; s.stored.rewrite || !old.Holds(small[key]) || old.Blob.Touches(fences) {
+			if err := s.replacePart(key, small[key]); err != nil {
 				return err
 			}
-			s.stored.parts[key] = part
 		}
 	}
-	s.stored.rewrite = false
+	if err := s.writeSegments(fences); err != nil {
+		return err
+	}
+	if s.stored.rewrite = false; len(s.stored.lagging) > 0 {
+		k.Features = append(k.Features, wire.SegmentDeltas)
+	}
 	return nil
+}
+
+// replacePart gives a part new content. One that is empty is left out.
+func (s *Stores) replacePart(key partKey, data []byte) error {
+	s.stored.parts[key].Release()
+	delete(s.stored.parts, key)
+	if len(data) == 0 {
+		return nil
+	}
+	part, err := manifest.Write(s.Blobs, data)
+	if err == nil {
+		s.stored.parts[key] = part
+	}
+	return err
 }
 
 // writeRoot returns a pointer to the new manifest, and the mark of the
@@ -189,11 +194,10 @@ func (s *Stores) readManifest(r *wire.Reader, o *Opening) (*segment.Log, error) 
 	if err != nil {
 		return nil, fmt.Errorf("reading the manifest: %w", err)
 	}
-	for at, info := range s.Segments.All() {
-		if err := s.logEnv().Claim(at, info); err != nil {
-			return nil, fmt.Errorf("the manifest is %w: %w", wire.ErrDamaged, err)
-		}
+	if err := s.claimSegments(); err != nil {
+		return nil, err
 	}
+	s.stored.rewrite = r.Format != wire.Latest
 	if deletionPending {
 		s.Accounts.MarkAllStale()
 	}
@@ -209,6 +213,9 @@ func (s *Stores) readManifest(r *wire.Reader, o *Opening) (*segment.Log, error) 
 func (s *Stores) readParts(o *Opening, settings *Settings) (summary []byte, err error) {
 	tree := snapshot.NewTree()
 	for _, key := range slices.Sorted(maps.Keys(s.stored.parts)) {
+		if isDelta(key) {
+			continue
+		}
 		data, err := s.stored.parts[key].Read()
 		switch {
 		case err != nil && s.Options.Degraded && key > catalogPart:
@@ -235,5 +242,5 @@ func (s *Stores) readParts(o *Opening, settings *Settings) (summary []byte, err 
 			return nil, err
 		}
 	}
-	return summary, nil
+	return summary, s.applyDeltas()
 }

@@ -78,7 +78,9 @@ func TestWhatALaterBuildStoredIsKept(t *testing.T) {
 		o.Catalog, err = catalog.Decode(withLaterField(o.Catalog.Encode(), volumeFields), o.Catalog.Tree)
 		must(t, err)
 		chunk := s.Segments.Chunks()[0]
-		must(t, s.Segments.DecodeChunk(chunk, withLaterField(s.Segments.EncodeChunk(chunk), 0)))
+		var whole wire.Writer
+		s.Segments.TakeChanges(chunk, new(wire.Writer), &whole)
+		must(t, s.Segments.DecodeChunk(chunk, withLaterField(whole.Data, 0)))
 		var w wire.Writer
 		s.Members.Layout().EncodeDevices(&w)
 		layout, err := members.DecodeDevices(withLaterField(w.Data, 0), segmentBytes)

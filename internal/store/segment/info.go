@@ -33,7 +33,7 @@ const (
 	Unreadable
 	// Arranged: its blocks were laid out in some volume's order.
 	Arranged
-	// Recompressed: packing its blocks again gains nothing.
+	// Recompressed: packing its blocks again gains nothing, or too little to move them.
 	Recompressed
 )
 
@@ -80,7 +80,11 @@ func (i *Info) Drop(bytes uint32) {
 }
 
 // Usage adds up segments.
-type Usage struct{ Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes, Repeats int64 }
+type Usage struct {
+	Segments, Stale, LiveBlocks, LiveBytes, DroppedBytes, MetadataBytes, Repeats int64
+	// RecompressedBytes is the part of LiveBytes that packing again would not shrink.
+	RecompressedBytes int64
+}
 
 // Add adds o, times sign.
 func (u *Usage) Add(o Usage, sign int64) {
@@ -91,6 +95,7 @@ func (u *Usage) Add(o Usage, sign int64) {
 	u.DroppedBytes += sign * o.DroppedBytes
 	u.MetadataBytes += sign * o.MetadataBytes
 	u.Repeats += sign * o.Repeats
+	u.RecompressedBytes += sign * o.RecompressedBytes
 }
 
 // Usage returns the segment's share of the totals.
@@ -98,7 +103,10 @@ func (i Info) Usage() Usage {
 	if i.State == Free {
 		return Usage{}
 	}
-	u := Usage{1, int64(i.Flags & Stale), int64(i.LiveBlocks), int64(i.LiveBytes), int64(min(i.DroppedBytes, i.LiveBytes)), 0, i.Repeats}
+	u := Usage{1, int64(i.Flags & Stale), int64(i.LiveBlocks), int64(i.LiveBytes), int64(min(i.DroppedBytes, i.LiveBytes)), 0, i.Repeats, 0}
+	if i.Flags&Recompressed != 0 {
+		u.RecompressedBytes = u.LiveBytes
+	}
 	if i.LiveBlocks > 0 {
 		u.MetadataBytes = int64(i.FrameBytes) + int64(i.SummaryPages)*pageBytes
 	}

@@ -16,6 +16,7 @@ package segment
 import (
 	"iter"
 	"maps"
+	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,17 +29,20 @@ import (
 
 const pageBytes = allocator.PageBytes
 
-// chunkSegments is how many segments share a part of the manifest, which is
-// written again only when one of them has changed.
+// chunkSegments is how many segments share a part of the manifest.
 const chunkSegments = 1024
 
 type chunk struct {
-	info  [chunkSegments]Info
-	dirty bool
+	info [chunkSegments]Info
+	// changed has the segments that the next delta must name, and replaced those of them
+	// in which more has changed than DroppedBytes and Flags.
+	changed, replaced segmentSet
 }
 
 // Table is the segment table. It is safe for concurrent use.
 type Table struct {
+	Heat Heat
+
 	segmentBytes int64
 
 	mu     sync.Mutex
@@ -55,7 +59,9 @@ type Table struct {
 
 // NewTable returns a table in which every segment is Free.
 func NewTable(segmentBytes int64) *Table {
-	return &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, shapes: map[redundancy.Shape]Usage{}, retired: map[allocator.Address]Info{}, unknown: map[allocator.Address]wire.Unknown{}}
+	t := &Table{segmentBytes: segmentBytes, chunks: map[allocator.Address]*chunk{}, shapes: map[redundancy.Shape]Usage{}, retired: map[allocator.Address]Info{}, unknown: map[allocator.Address]wire.Unknown{}}
+	t.Heat.segmentShift = bits.TrailingZeros64(uint64(segmentBytes))
+	return t
 }
 
 // SegmentBytes returns the size of every segment.
@@ -87,13 +93,14 @@ func (t *Table) Update(at allocator.Address, change func(*Info)) {
 	first, i := t.locate(at)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.chunks[first] == nil {
-		t.chunks[first] = new(chunk)
-	}
 	c := t.chunks[first]
+	if c == nil {
+		c = new(chunk)
+		t.chunks[first] = c
+	}
 	before := c.info[i]
 	change(&c.info[i])
-	c.dirty = c.dirty || c.info[i] != before
+	c.noteChange(i, before)
 	if c.info[i].State == Free {
 		delete(t.unknown, t.Extent(at).Start)
 	}
@@ -178,48 +185,6 @@ func (t *Table) All() iter.Seq2[allocator.Address, Info] {
 			}
 		}
 	}
-}
-
-// Changed reports whether a chunk differs from when it was last encoded.
-func (t *Table) Changed(first allocator.Address) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.chunks[first].dirty
-}
-
-// EncodeChunk writes a chunk's Head and Sealed segments: for each, its index
-// in the chunk and its Info.
-func (t *Table) EncodeChunk(first allocator.Address) []byte {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	var w wire.Writer
-	c := t.chunks[first]
-	c.dirty = false
-	for i, info := range &c.info {
-		if info.State >= Head {
-			wire.Put(&w, i)
-			at := first.Add(int64(i) * t.segmentBytes)
-			(&Entered{at, info, t.unknown[at]}).Encode(&w)
-		}
-	}
-	return w.Data
-}
-
-// DecodeChunk reads what EncodeChunk wrote.
-func (t *Table) DecodeChunk(first allocator.Address, r *wire.Reader) error {
-	for r.More() {
-		i := wire.Get[int64](r)
-		e := Entered{Segment: first.Add(i * t.segmentBytes)}
-		if e.Decode(r); r.Require(i < chunkSegments) {
-			t.Enter(e)
-		}
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if c := t.chunks[first]; c != nil {
-		c.dirty = r.Format != wire.Latest
-	}
-	return r.Err()
 }
 
 // Where lists the segments that wanted accepts.

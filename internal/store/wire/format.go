@@ -27,11 +27,12 @@ const (
 	DeviceClasses      Feature = "device-classes"     // hand out the space that holds copies of summaries
 	KeptDeletions      Feature = "kept-deletions"     // serve deleted volumes, and delete others for good
 	MinLZBlocks        Feature = "minlz"              // take sound blocks for damaged ones
+	SegmentDeltas      Feature = "segment-deltas"     // overwrite segments that it takes for free
 	Encryption         Feature = "encryption"         // take the whole pool for damaged
 	ManagedVolumes     Feature = "managed-volumes"    // take a clone of a head, or a note, in the journal for damage
 )
 
 // Known reports whether this build has the feature.
 func (f Feature) Known() bool {
-	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, DeviceClasses, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks, ManagedVolumes}, f)
+	return slices.Contains([]Feature{Encryption, VerifiedDuplicates, Replicas, DeviceClasses, AccessRules, RestrictedVolumes, KeptDeletions, MinLZBlocks, SegmentDeltas, ManagedVolumes}, f)
 }
