@@ -62,6 +62,16 @@ func (b *bench) directWrite(bytes int64) float64 {
 	})
 }
 
+// ddCopy times dd copying so many bytes past the page cache, and syncing them.
+func (b *bench) ddCopy(bytes int64) float64 {
+	s := b.newServer()
+	defer s.remove()
+	output("dd", "if=/dev/zero", "of="+s.path("from"), "bs=4M", fmt.Sprint("count=", bytes/(4*mib)), "oflag=direct", "conv=fdatasync")
+	return seconds(func() {
+		output("dd", "if="+s.path("from"), "of="+s.path("to"), "bs=4M", "iflag=direct", "oflag=direct", "conv=fdatasync")
+	})
+}
+
 // btrfs is a mounted file system on loop devices, whose files lie in a server's directory.
 type btrfs struct {
 	*server
@@ -120,11 +130,14 @@ func (b *bench) migrate() {
 		return
 	}
 	if b.wants("copy") {
-		var copies []float64
-		rate, bytes := b.drainable(50).drainRate(func(bytes float64) { copies = append(copies, b.directWrite(int64(bytes))) })
+		var writes, copies []float64
+		rate, bytes := b.drainable(50).drainRate(func(bytes float64) {
+			writes, copies = append(writes, b.directWrite(int64(bytes))), append(copies, b.ddCopy(int64(bytes)))
+		})
 		header(fmt.Sprintf("Moving %s MiB under 50 snapshots", number(bytes/mib)), "Seconds", "dedupvol's speed to it")
 		row("`dedupvol migrate`", number(bytes/rate), "")
-		row("`dd bs=4M oflag=direct conv=fdatasync` of as many bytes", number(median(copies)), ratio(median(copies)*rate/bytes))
+		row("`dd bs=4M oflag=direct conv=fdatasync` of as many bytes", number(median(writes)), ratio(median(writes)*rate/bytes))
+		row("The same from a file, with `iflag=direct`", number(median(copies)), ratio(median(copies)*rate/bytes))
 		if b.wants("btrfs") {
 			elapsed := b.btrfsRemove(50)
 			row("`btrfs device remove`, one run", number(elapsed), ratio(elapsed*rate/bytes))

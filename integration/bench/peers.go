@@ -172,9 +172,9 @@ func (b *bench) peers() {
 		bars.add(float64(len(tics)-1), lead)
 	}
 	if len(disk) > 0 {
-		header("1 MiB sequential write, depth 8 (MiB/s)", "The disk itself, with O_DIRECT", "To the disk")
-		ours := median(results[[2]string{names[0], "write"}])
-		row(number(ours), number(median(disk)), ratio(ours/median(disk)))
+		header("1 MiB sequential write, depth 8 (MiB/s)", "The disk itself, with O_DIRECT", "To the disk", "To the slower of it and nbdkit null")
+		ours, null := median(results[[2]string{names[0], "write"}]), median(results[[2]string{names[3], "write"}])
+		row(number(ours), number(median(disk)), ratio(ours/median(disk)), ratio(ours/min(median(disk), null)))
 	}
 	header(append([]string{"Server CPU time for each 4 KiB (µs)"}, names...)...)
 	for _, job := range jobs {

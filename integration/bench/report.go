@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -29,6 +30,8 @@ func header(cells ...string) {
 // number writes about three significant digits.
 func number(v float64) string {
 	switch {
+	case math.IsNaN(v): // it was not measured
+		return ""
 	case v >= 1000:
 		digits := fmt.Sprintf("%.0f", v)
 		for at := len(digits) - 3; at > 0; at -= 3 {

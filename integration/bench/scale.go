@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"log"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -57,67 +58,69 @@ func (s *server) crash(volume string, bytes int64) float64 {
 	})
 }
 
-var scaleRows = slices.Concat([]string{"Write (MiB/s)", "First 64 MiB found again (%)"}, changeRows, []string{
-	"check (s)", "scrub (s)", "migrate (s)", "Open after kill -9 (s)", "The same with 1,000 snapshots (s)",
-	"Longest wait while rotating snapshots (ms)", "Longest wait during a trim (ms)", "Longest wait during a deletion (ms)",
-	"Peak resident memory (MiB)", "Its budget (MiB)",
+var scaleRows = slices.Concat([]string{"Write (MiB/s)", "First 64 MiB found again (%)"}, randomRows, changeRows, []string{
+	"check (s)", "scrub (s)", "migrate (s)", "Open after kill -9 (s)", "Longest wait during a trim (ms)",
+	"Pages from the disk for a cold read under 1,000 snapshots", "Open after kill -9 with those (s)",
+	"Longest wait while rotating snapshots (ms)", "Longest wait during a deletion (ms)",
+	"Peak resident memory (MiB)", "Of the index's filters (MiB)", "The budget for the rest (MiB)",
 })
 
-// scaleRun returns a figure for each of scaleRows. The data is in two volumes,
-// so that one can be trimmed and the other deleted.
+// maxDrainedBytes keeps the largest run on a small disk, which a drain would need twice.
+const maxDrainedBytes = 200 * gib
+
+// scaleRun returns a figure for each of scaleRows, and NaN for one that it leaves out. The data
+// is in one volume, whose second half is trimmed before the first is deleted.
 func (b *bench) scaleRun(bytes int64) (figures []float64) {
-	s := b.newPool(32*gib, true)
-	note := func(v float64) {
-		log.Printf("%d GiB, %s: %s (peak %s MiB)", bytes/gib, scaleRows[len(figures)], number(v), number(s.peak()/mib))
-		figures = append(figures, v)
+	s := b.newPool(max(32*gib, bytes/16), true)
+	note := func(values ...float64) {
+		for _, v := range values {
+			log.Printf("%d GiB, %s: %s (peak %s MiB)", bytes/gib, scaleRows[len(figures)], number(v), number(s.peak()/mib))
+			figures = append(figures, v)
+		}
 	}
-	for name, size := range map[string]int64{"a": bytes / 2, "b": bytes / 2, "bystander": gib} {
-		s.createVolume(name, size)
-	}
-	note(float64(bytes) / mib / seconds(func() {
-		s.use("a", func(d disk) { d.count(0, bytes/2) })
-		s.use("b", func(d disk) { d.count(bytes/2, bytes/2) })
-	}))
+	// Several figures are of a server that has come to rest, which packing would put off.
+	s.admin("pool", "set", "--auto-recompress", "off")
+	s.createVolume("a", bytes)
+	s.createVolume("bystander", gib)
+	note(float64(bytes) / mib / seconds(func() { s.use("a", func(d disk) { d.count(0, bytes) }) }))
 	s.use("bystander", func(d disk) { d.count(0, 64*mib) })
 	note(100 * s.metric("blocks_deduplicated_total") / (64 * mib / blockBytes))
-	for _, cost := range s.changeCosts("a") {
-		note(cost)
+	note(s.randomCosts("a", bytes)...)
+	filterBytes := s.metric("index_needed_bytes")
+	note(s.changeCosts("a")...)
+	note(seconds(func() { s.admin("check") }), seconds(func() { s.admin("scrub") }))
+	if bytes <= maxDrainedBytes {
+		s.admin("device", "add", "--size", "32G", s.path("dev2"))
+		note(seconds(func() { s.admin("device", "remove", "dev1") }))
+	} else {
+		note(math.NaN())
 	}
-	note(seconds(func() { s.admin("check") }))
-	note(seconds(func() { s.admin("scrub") }))
-	s.admin("device", "add", "--size", "32G", s.path("dev2"))
-	note(seconds(func() { s.admin("device", "remove", "dev1") }))
-	note(s.crash("a", bytes/2))
-	snapshot := func(d disk, i int) {
-		d.scatter(64 * kib)
-		s.admin("snapshot", "create", fmt.Sprint("b@", i))
-	}
-	s.use("b", func(d disk) {
-		for i := range 1000 {
-			snapshot(d, i)
-		}
-	})
-	note(s.crash("b", bytes/2))
-	note(s.longestWait(func() {
-		s.use("b", func(d disk) {
-			for i := range 300 {
-				snapshot(d, 1000+i)
-				s.admin("snapshot", "delete", fmt.Sprint("b@", i))
-			}
-		})
-	}))
+	note(s.crash("a", bytes))
 	note(s.longestWait(func() {
 		client := s.dial("a")
-		check(client.Trim(0, bytes/2))
+		check(client.Trim(bytes/2, bytes/2))
 		check(client.Close())
 	}))
+	snapshot := func(i int) {
+		s.use("a", func(d disk) { d.scatterOver(bytes/2, 64*kib) })
+		s.admin("snapshot", "create", fmt.Sprint("a@", i))
+	}
+	for i := range 1000 {
+		snapshot(i)
+	}
+	note(s.coldReadPages("a", bytes/2), s.crash("a", bytes/2))
 	note(s.longestWait(func() {
-		s.admin("volume", "delete", "--recursive", "b")
+		for i := range 300 {
+			snapshot(1000 + i)
+			s.admin("snapshot", "delete", fmt.Sprint("a@", i))
+		}
+	}))
+	note(s.longestWait(func() {
+		s.admin("volume", "delete", "--recursive", "a")
 		s.admin("gc")
 	}))
 	s.admin("check")
-	note(s.peak() / mib)
-	note(256 + 400*float64(bytes)/(1024*gib))
+	note(s.peak()/mib, filterBytes/mib, 256+100*float64(bytes)/(1024*gib))
 	s.remove()
 	return figures
 }
@@ -125,13 +128,13 @@ func (b *bench) scaleRun(bytes int64) (figures []float64) {
 func (b *bench) scale() {
 	titles, columns := []string{"Distinct data"}, [][]float64{}
 	speed, memory := []series{{name: "dedupvol"}}, []series{{name: "peak"}, {name: "budget"}}
-	for _, size := range []int64{2, 20, 200} {
+	for _, size := range []int64{2, 20, 200, 1024} {
 		if b.wants(strconv.FormatInt(size, 10)) {
 			figures := b.scaleRun(size * gib)
 			titles, columns = append(titles, fmt.Sprint(size, " GiB")), append(columns, figures)
 			speed[0].add(float64(size), figures[0])
-			memory[0].add(float64(size), figures[len(figures)-2])
-			memory[1].add(float64(size), figures[len(figures)-1])
+			memory[0].add(float64(size), figures[len(figures)-3])
+			memory[1].add(float64(size), figures[len(figures)-2]+figures[len(figures)-1])
 		}
 	}
 	header(titles...)
