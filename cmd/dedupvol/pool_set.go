@@ -20,12 +20,13 @@ func poolSetCommand() *command {
 		name: "set", summary: "Change the number of copies, the compression, or another of the pool's settings",
 		about: "Clients carry on meanwhile. --copies returns when the copies are made, and is refused if they cannot fit. " +
 			"If it is cut short a server goes on with it, and so does repeating the command.\n\n" +
-			"--compression is for new blocks; `dedupvol gc --recompress` shrinks the stored ones.",
+			"--compression is for new blocks. An idle server packs the stored ones with zstd, and `dedupvol gc --recompress` does that now.",
 		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd"},
 		flags: []cli.Flag{
 			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
 			textFlag("compression", "compress new blocks by `METHOD`: minlz, s2, zstd or none"),
 			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
+			textFlag("auto-recompress", "whether an idle server packs cold data with zstd: `STATE` is on (as in a new pool) or off"),
 			switchFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
 			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
 		},
@@ -46,17 +47,25 @@ func (in *invocation) poolSettings() (s control.Settings, err error) {
 	if in.flags.IsSet("multihost") {
 		s.Multihost = new(in.flags.Bool("multihost"))
 	}
-	switch text := in.flags.String("auto-defrag"); text {
-	case "":
-	case "on", "off":
-		s.AutoDefrag = new(text == "on")
-	default:
-		return s, usagef("--auto-defrag: %q is not on or off", text)
-	}
 	if in.flags.IsSet("verify-duplicates") {
 		s.VerifyDuplicates = new(in.flags.Bool("verify-duplicates"))
 	}
-	return s, nil
+	if s.AutoDefrag, err = in.state("auto-defrag"); err == nil {
+		s.AutoRecompress, err = in.state("auto-recompress")
+	}
+	return s, err
+}
+
+// state reads a flag that is on or off. It returns nil if the flag was not given.
+func (in *invocation) state(flag string) (on *bool, err error) {
+	switch text := in.flags.String(flag); text {
+	case "":
+	case "on", "off":
+		on = new(text == "on")
+	default:
+		err = usagef("--%s: %q is not on or off", flag, text)
+	}
+	return on, err
 }
 
 func setPool(in *invocation) error {
@@ -88,6 +97,7 @@ func setPool(in *invocation) error {
 		row(w, "Copies", strconv.Itoa(s.Copies))
 		row(w, "Compression", s.Compression)
 		row(w, "Automatic defragmentation", onOrOff(s.AutoDefrag))
+		row(w, "Automatic recompression", onOrOff(s.AutoRecompress))
 		row(w, "Multihost", onOrOff(s.Multihost))
 		row(w, "Verify duplicates", onOrOff(s.VerifyDuplicates))
 		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))

@@ -79,7 +79,15 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 		row(w, "Sharing", "snapshots and clones share "+bytesText(s.ReferencedBytes-written)+" with their origins")
 	}
 	row(w, "Deduplication", saving(written, s.UniqueBytes)+", leaving "+bytesText(s.UniqueBytes)+" unique")
+	if s.IndexCapped {
+		row(w, "Index", "the cap of "+bytesText(s.IndexMemoryBytes)+" applies, so some duplicates are missed; finding all takes "+bytesText(s.IndexNeededBytes))
+	}
 	row(w, "Compression", saving(s.UniqueBytes, s.StoredBytes)+", leaving "+bytesText(s.StoredBytes)+" stored ("+s.Compression+")")
+	if !s.AutoRecompress {
+		row(w, "Recompression", "only when asked for")
+	} else if s.RecompressedBytes > 0 {
+		row(w, "Recompression", "done for "+bytesText(s.RecompressedBytes)+" of what is stored")
+	}
 	if s.Copies > 1 {
 		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
 	}

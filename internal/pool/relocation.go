@@ -8,6 +8,7 @@ import (
 	"dedupvol/internal/engine/layout"
 	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/scrub"
+	"dedupvol/internal/store/block"
 	"dedupvol/migrate"
 )
 
@@ -25,6 +26,7 @@ func (p *Pool) wireRelocation(portionRecords int) {
 	p.cleaner = cleaner.New(cleaner.Env{
 		Mover: p.mover, Core: c, Tables: c.Merger, Scatter: c.Zones, Healer: p.scrubber, Surveyor: p.surveyor, Media: s.Media, Space: s.Space,
 		Segments: s.Segments, Log: s.Log, BacklogTable: s.BacklogTable, Members: s.Members, Accounts: s.Accounts, Jobs: s.Jobs, Logger: s.Logger, Writable: s.Writable,
+		AutoRecompress: func() bool { return !s.Settings().NoAutoRecompress && s.Settings().Compression != block.None },
 	})
 	p.arranger = &layout.Arranger{
 		Mover: p.mover, Cleaner: p.cleaner, Core: c, Scatter: c.Zones, Surveyor: p.surveyor, Segments: s.Segments, Map: s.Map, Accounts: s.Accounts, Jobs: s.Jobs,

@@ -45,3 +45,8 @@ func (p *Pool) SetAutoDefrag(on bool) error {
 func (p *Pool) SetVerifyDuplicates(on bool) error {
 	return p.core.ChangeSettings(func(s *stores.Settings) { s.VerifyDuplicates = on })
 }
+
+// SetAutoRecompress says whether an idle server packs cold segments with zstd by itself.
+func (p *Pool) SetAutoRecompress(on bool) error {
+	return p.core.ChangeSettings(func(s *stores.Settings) { s.NoAutoRecompress = !on })
+}

@@ -149,6 +149,9 @@ func newSim(seed uint64) *sim {
 		PortionRecords: pick(s, []int{64, 128, 512}), FoldedLines: pick(s, []int{1, 1, 4}),
 	}}
 	s.options.Tail = &s.tail
+	if s.chance(5) {
+		s.options.IndexBytes, s.duplicates = pick(s, []int64{1, 512}), true
+	}
 	s.calm, s.monotonous, s.serving = s.chance(2), s.chance(3), !s.chance(3)
 	copies := pick(s, []int{1, 1, 2, 2, 3})
 	devices := copies + s.random.IntN(3)

@@ -37,6 +37,15 @@ type Status struct {
 	AutoDefrag          bool  `json:"auto_defrag"`
 	Multihost           bool  `json:"multihost"`
 	VerifyDuplicates    bool  `json:"verify_duplicates"`
+	// AutoRecompress says that an idle server packs cold segments, unless Compression is "none".
+	// RecompressedBytes is the part of StoredBytes that has had its turn.
+	AutoRecompress    bool  `json:"auto_recompress"`
+	RecompressedBytes int64 `json:"recompressed_bytes"`
+	// IndexNeededBytes is the memory that exact deduplication takes. IndexMemoryBytes is the cap
+	// on it, or 0. IndexCapped says that the cap applies, so that some duplicates are missed.
+	IndexNeededBytes int64 `json:"index_needed_bytes"`
+	IndexMemoryBytes int64 `json:"index_memory_bytes"`
+	IndexCapped      bool  `json:"index_capped"`
 	// Deleted counts the deletions, rollbacks and shrinks that can be undone, each for KeepDeletedSeconds.
 	// DeletedBytes is the data that they map, which they may share with the volumes.
 	KeepDeletedSeconds int64 `json:"keep_deleted_seconds"`
@@ -66,6 +75,9 @@ func (p *Pool) Status() Status {
 		VerifyDuplicates: p.stores.Settings().VerifyDuplicates, LastScrub: l.LastScrub,
 		AutoDefrag: p.core.Zones.AutoDefrag(), Multihost: !p.SingleHost(), DeduplicatedBytes: usage.Repeats * block.Size, Devices: p.devicesOf(l), Jobs: p.stores.Jobs.List(), Warnings: []string{},
 	}
+	s.AutoRecompress, s.RecompressedBytes = !p.stores.Settings().NoAutoRecompress, usage.RecompressedBytes
+	index := p.stores.IndexTable.Stats()
+	s.IndexNeededBytes, s.IndexMemoryBytes, s.IndexCapped = index.FilterBytes, p.stores.Options.IndexBytes, index.Capped
 	policy := p.Policy()
 	s.AccessRestricted, s.AccessRules, s.RestrictedVolumes = policy.Restricted, len(policy.Rules), map[string]Serving{}
 	p.fillFreeSpace(&s, l, usage)

@@ -62,8 +62,8 @@ func better(a, b candidate) int {
 // choose returns the best candidates that fit the survivors. A stale segment is counted
 // only when it reaches the front of the queue, and is then queued again by its true
 // score.
-func (c *Cleaner) choose(ctx context.Context, pass *cleaning) (chosen []candidate, err error) {
-	size, now, fences := c.env.Segments.SegmentBytes(), c.env.Log.Age(), c.env.Space.Fences()
+func (c *Cleaner) choose(ctx context.Context, pass *cleaning, now segment.Age) (chosen []candidate, err error) {
+	size, fences := c.env.Segments.SegmentBytes(), c.env.Space.Fences()
 	// A segment behind a fence is left to the drain, unless it is dead and has a copy
 	// elsewhere, which holds space that clients could use.
 	rate := func(at allocator.Address, info segment.Info) (candidate, bool) {
@@ -71,36 +71,41 @@ func (c *Cleaner) choose(ctx context.Context, pass *cleaning) (chosen []candidat
 		return k, ok && !c.env.Segments.Touches(at, info, pass.leave) && (!c.env.Segments.Touches(at, info, fences) ||
 			k.footprint == 0 && slices.ContainsFunc(c.env.Segments.Extents(at, info), func(e allocator.Extent) bool { return !slices.ContainsFunc(fences, e.Overlaps) }))
 	}
-	var queue []candidate
-	for at, info := range c.env.Segments.All() {
-		if k, ok := rate(at, info); ok {
-			queue = append(queue, k)
-		}
+	table, l := c.env.Segments, c.shortlists.take(pass)
+	if l != nil && l.isCurrent(table, now) {
+		last := l.queue
+		l.queue, l.reused = nil, true
+		l.requeue(table, rate, last)
+	} else {
+		l = scanTable(table, now, rate)
 	}
-	slices.SortFunc(queue, better)
 	// One segment is always left for the journal.
 	room := int64(min(pass.survivors, c.env.Space.Available()-1)) * (size - 2*allocator.PageBytes)
-	for len(queue) > 0 && len(chosen) < mover.MaxSegments && ctx.Err() == nil {
-		k := queue[0]
+	for len(chosen) < mover.MaxSegments && ctx.Err() == nil && l.advance(table, rate) {
+		k := l.queue[0]
 		if k.counted {
 			// Enough dead segments make copying needless for now.
 			if room -= k.footprint; k.footprint > 0 && (room < 0 || len(chosen) >= pass.survivors && chosen[len(chosen)-1].footprint == 0) {
 				break
 			}
-			chosen, queue = append(chosen, k), queue[1:]
+			chosen, l.queue = append(chosen, k), l.queue[1:]
 			continue
 		}
 		info, countErr := c.env.Surveyor.Count(ctx, k.at)
 		err = cmp.Or(err, countErr)
 		k, ok := rate(k.at, info)
 		if !ok {
-			queue = queue[1:]
+			l.queue = l.queue[1:]
 			continue
 		}
-		i, _ := slices.BinarySearchFunc(queue[1:], k, better)
-		copy(queue, queue[1:i+1])
-		queue[i] = k
+		i, _ := slices.BinarySearchFunc(l.queue[1:], k, better)
+		copy(l.queue, l.queue[1:i+1])
+		l.queue[i] = k
 	}
+	// The move may have no room for all that are chosen.
+	l.queue = slices.Concat(chosen, l.queue)
+	l.empty = len(l.queue) == 0
+	c.shortlists.keep(pass, l)
 	if len(chosen) > 0 {
 		err = nil
 	}
@@ -133,23 +138,35 @@ func (c *Cleaner) FreeDead(job *jobs.Job) error {
 // of several segments into one, which the next pass can free.
 func (c *Cleaner) clean(job *jobs.Job, pass cleaning) (bool, error) {
 	// A writer may be waiting, so the moves that take several checkpoints come last.
-	leftSomeOut := false
-	done, err := c.env.Mover.Run(job, mover.Order{To: pass.to, IfRoom: true, SkipOpen: true, Choose: func(p mover.Plan) error {
-		quick, reserved := pass, p.Reserved()
-		quick.fewOwnersOnly, quick.leave = true, slices.Concat(pass.leave, reserved)
+	quick, leftSomeOut := pass, false
+	quick.fewOwnersOnly = true
+	gained, err := c.runPass(job, &quick, mover.Order{SkipOpen: true, Choose: func(p mover.Plan) error {
+		reserved := p.Reserved()
+		quick.leave = slices.Concat(pass.leave, reserved)
 		err := c.plan(job, p, quick)
 		leftSomeOut = len(reserved) > 0 || c.env.Segments.Usage(0).Repeats > mover.MaxPortionRecords/2
 		return err
 	}})
-	if done.Taken == 0 && err == nil && leftSomeOut {
-		done, err = c.env.Mover.Run(job, mover.Order{To: pass.to, IfRoom: true, Choose: func(p mover.Plan) error { return c.plan(job, p, pass) }})
+	if !gained && err == nil && leftSomeOut {
+		return c.runPass(job, &pass, mover.Order{Choose: func(p mover.Plan) error { return c.plan(job, p, pass) }})
 	}
-	return done.Taken > 0, err
+	return gained, err
+}
+
+// runPass carries out a pass's order. It gives up only after a new scan of the segment table.
+func (c *Cleaner) runPass(job *jobs.Job, pass *cleaning, order mover.Order) (gained bool, err error) {
+	order.To, order.IfRoom = pass.to, true
+	for {
+		done, err := c.env.Mover.Run(job, order)
+		if done.Taken > 0 || !c.shortlists.take(pass).mayHaveMissed() || err != nil {
+			return done.Taken > 0, err
+		}
+	}
 }
 
 // plan gives a move the best segments, and declines it if it would gain nothing.
 func (c *Cleaner) plan(ctx context.Context, p mover.Plan, pass cleaning) error {
-	chosen, err := c.choose(ctx, &pass)
+	chosen, err := c.choose(ctx, &pass, c.env.Log.Age())
 	if err != nil {
 		return err
 	}

@@ -58,6 +58,8 @@ type Env struct {
 	Jobs         *jobs.Scheduler
 	Logger       *slog.Logger
 	Writable     func() error
+	// AutoRecompress reports whether cold segments are to be packed unasked.
+	AutoRecompress func() bool
 }
 
 // Cleaner wins space back. It is safe for concurrent use.
@@ -69,6 +71,7 @@ type Cleaner struct {
 	leftByPurge            atomic.Int64 // how many more records than live references the last purge left
 	reclaiming             sync.Mutex   // held by the one waiting client that reclaims space for all
 	exhausted              atomic.Pointer[exhaustion]
+	shortlists             shortlists
 }
 
 // New returns a Cleaner whose background work has not begun.
@@ -82,6 +85,7 @@ func New(env Env) *Cleaner {
 func (c *Cleaner) Start() {
 	c.supply.Start()
 	c.upkeep.Start()
+	c.env.Jobs.NewTask("packing cold segments", c.Repacking()).Start()
 }
 
 // DiscardsWhenIdle implements mover.Cleaner.

@@ -74,7 +74,6 @@ const maxRecompressRounds = 4
 
 // recompress moves the segments whose blocks zstd can shrink, and returns how
 // many bytes it wrote. The segment table records which are done, so it resumes.
-// The survivors are left partly empty, for the cleaner to gather.
 //
 // Meanwhile the cleaner may move blocks whose turn has not come, as it must in a
 // full pool. A further round finds those in its survivors.
@@ -90,7 +89,7 @@ func (c *Cleaner) recompress(job *jobs.Job) (moved int64, err error) {
 			break
 		}
 		for _, at := range list {
-			if err := job.Step(func() error { return c.env.Mover.MarkIfIncompressible(job, at) }); err != nil {
+			if err := job.Step(func() error { return c.env.Mover.MarkUnlessShrinks(job, at, 1) }); err != nil {
 				return moved, err
 			}
 			if info := c.env.Segments.Get(at); due(at, info) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 	"syscall"
@@ -103,8 +104,16 @@ func (mv *move) copy() error {
 	if mv.to.Serial {
 		workers = 1
 	}
-	if err := mv.mover.each(mv.job, len(mv.loads), workers, func(ctx context.Context, i int) error {
-		added, replaced, err := mv.fill(ctx, &mv.survivors[i], mv.loads[i])
+	// Blocks that are packed again take less room than their loads allow for. Each worker then
+	// takes a share of the loads as one, and leaves its last survivors empty instead of all half full.
+	share := 1
+	if mv.to.Mark&segment.Recompressed != 0 {
+		workers = min(workers, runtime.NumCPU())
+		share = max(1, (len(mv.loads)+workers-1)/workers)
+	}
+	if err := mv.mover.each(mv.job, (len(mv.loads)+share-1)/share, workers, func(ctx context.Context, i int) error {
+		first, end := i*share, min((i+1)*share, len(mv.loads))
+		added, replaced, err := mv.fill(ctx, mv.survivors[first:end], slices.Concat(mv.loads[first:end]...))
 		indexMu.Lock()
 		defer indexMu.Unlock()
 		for i := range added {
@@ -126,11 +135,11 @@ func (mv *move) copy() error {
 	return nil
 }
 
-// fill writes one survivor. It returns the new copies, and the old ones whose
-// segments stay in use.
-func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*item) (added, replaced []segment.Location, err error) {
-	out := mv.env.Log.NewSurvivor(survivor.Segment, mv.to.Serial)
-	defer out.Close()
+// fill writes a load to as many of some survivors as it needs. It returns the new copies, and
+// the old ones whose segments stay in use.
+func (mv *move) fill(ctx context.Context, survivors []segment.Entered, load []*item) (added, replaced []segment.Location, err error) {
+	out := filler{mv: mv, left: survivors}
+	defer out.close()
 	var wanted block.Ref
 	search := mv.env.Index.NewSearch(func(l *segment.Location) bool { return l.Address == wanted.Address })
 	defer search.Close()
@@ -139,14 +148,11 @@ func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*ite
 	v.moving = true
 	added = make([]segment.Location, 0, len(load))
 	var scratch [block.ScratchBytes]byte
-	// A survivor is arranged if some of its blocks were, and recompressed if all were.
-	some, all := mv.to.Mark, segment.Recompressed
 	err = v.each(ctx, load, mv.sourceOf, func(it *item, s *source, b *verified) error {
-		some, all = some|s.info.Flags&segment.Arranged, all&s.info.Flags
 		if mv.to.Mark&^s.info.Flags&segment.Recompressed != 0 {
 			b.stored = mv.env.Log.Codec.Shrink(scratch[:], b.plain, b.stored)
 		}
-		location, err := out.Add(b.stored, b.fingerprint)
+		location, err := out.add(b, s.info.Flags)
 		it.to, wanted = block.Ref{Address: location.Address, Sum: b.sum, Length: location.Length}, it.from
 		added = append(added, location)
 		if !s.whole && search.Find(&b.fingerprint, &location) {
@@ -154,13 +160,56 @@ func (mv *move) fill(ctx context.Context, survivor *segment.Entered, load []*ite
 		}
 		return err
 	})
-	if err != nil || len(added) == 0 {
+	if err != nil {
 		return nil, nil, err
 	}
+	return added, replaced, out.finish()
+}
+
+// filler fills some survivors, one after another.
+type filler struct {
+	mv     *move
+	left   []segment.Entered // from the one that is being filled
+	out    *segment.Survivor // nil until that has a block
+	packer Packer
+	// A survivor is arranged if some of its blocks were, and recompressed if all were.
+	some, all segment.Flags
+}
+
+// add appends a block, which comes from a segment with some flags.
+func (f *filler) add(b *verified, from segment.Flags) (segment.Location, error) {
+	if f.packer.Add(f.mv.env.Segments.SegmentBytes(), uint16(len(b.stored))) {
+		if err := f.finish(); err != nil {
+			return segment.Location{}, err
+		}
+		if len(f.left) == 0 {
+			return segment.Location{}, errors.New("the blocks of a move take more room than was planned")
+		}
+		f.out, f.some, f.all = f.mv.env.Log.NewSurvivor(f.left[0].Segment, f.mv.to.Serial), f.mv.to.Mark, segment.Recompressed
+	}
+	f.some, f.all = f.some|from&segment.Arranged, f.all&from
+	return f.out.Add(b.stored, b.fingerprint)
+}
+
+// finish completes the survivor that is being filled, if there is one.
+func (f *filler) finish() (err error) {
+	if f.out == nil {
+		return nil
+	}
+	defer f.close()
+	survivor := &f.left[0]
+	survivor.Info, err = f.mv.env.Log.Finish(f.out)
 	// A block may have died since the plan, so the figures need counting.
-	survivor.Info, err = mv.env.Log.Finish(out)
-	survivor.Info.Flags |= segment.Stale | some | all
-	return added, replaced, err
+	survivor.Info.Flags |= segment.Stale | f.some | f.all
+	f.left = f.left[1:]
+	return err
+}
+
+func (f *filler) close() {
+	if f.out != nil {
+		f.out.Close()
+		f.out = nil
+	}
 }
 
 // sync ends step 2: it makes the survivors durable, and writes their index entries meanwhile.

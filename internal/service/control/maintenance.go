@@ -47,6 +47,9 @@ func (s *Service) setPool(c *call, settings Settings) (_ pool.Status, err error)
 	if settings.AutoDefrag != nil && err == nil {
 		err = s.pool.SetAutoDefrag(*settings.AutoDefrag)
 	}
+	if settings.AutoRecompress != nil && err == nil {
+		err = s.pool.SetAutoRecompress(*settings.AutoRecompress)
+	}
 	if settings.VerifyDuplicates != nil && err == nil {
 		err = s.pool.SetVerifyDuplicates(*settings.VerifyDuplicates)
 	}

@@ -83,6 +83,7 @@ type Settings struct {
 	Copies           int    `json:"copies"`
 	Compression      string `json:"compression"`
 	AutoDefrag       *bool  `json:"auto_defrag"`
+	AutoRecompress   *bool  `json:"auto_recompress"`
 	Multihost        *bool  `json:"multihost"`
 	VerifyDuplicates *bool  `json:"verify_duplicates"`
 }
