@@ -121,7 +121,7 @@ func TestAnUnknownFeatureIsRefusedByName(t *testing.T) {
 	disks := newPool(t, 1)
 	s, o, err := Open(offer(disks...), Options{})
 	must(t, err)
-	o.Record.Sequence, o.Record.Features = o.Sequence+2, []wire.Feature{wire.VerifiedDuplicates, "time-travel"}
+	o.Sequence, o.Features = o.Sequence+2, []wire.Feature{wire.VerifiedDuplicates, "time-travel"}
 	must(t, s.Members.Layout().Members[0].WriteRecord(s.Media, o.Record))
 	before := disks[0].Stats().Writes + disks[1].Stats().Writes
 	for _, options := range []Options{{}, {Degraded: true}} {
