@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -142,9 +143,22 @@ func attachAtBoot(in *invocation, entry pooldir.BootEntry, attached attach.Attac
 	return nil
 }
 
+// bootEntries opens no pool unless the list is sealed.
+func bootEntries(ctx context.Context, client *control.Client) ([]pooldir.BootEntry, error) {
+	if client.Dir.Encrypted() && client.Dir.HasBootEntries() {
+		return control.ListAtBoot.Call(ctx, client, control.None{}, nil)
+	}
+	return client.Dir.BootEntries()
+}
+
 // attachAll goes on past a failure, so that one volume does not keep the others from booting.
 func attachAll(in *invocation) error {
-	entries, failures := in.client.Dir.BootEntries()
+	if in.client.Dir.HasBootEntries() {
+		if err := in.awaitUnlock(); err != nil {
+			return err
+		}
+	}
+	entries, failures := bootEntries(in.ctx, in.client)
 	attached := []attach.Attachment{}
 	for _, entry := range entries {
 		if a, err := attachListed(in, entry); err == nil || errors.Is(err, attach.ErrAttached) {

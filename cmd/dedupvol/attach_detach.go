@@ -52,7 +52,7 @@ func runDetach(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	entries, _ := pooldir.Dir(attached.Pool).BootEntries()
+	entries, _ := bootEntries(in.ctx, deviceServer(attached.Pool).client())
 	if slices.ContainsFunc(entries, func(e pooldir.BootEntry) bool { return e.Export == attached.Export }) {
 		in.notef("%s will be attached again at the next boot, unless you run `dedupvol detach %[1]s --at-boot`", attached.Export)
 	}

@@ -108,6 +108,11 @@ func mayRestart(ctx context.Context, pid string) error {
 	ctx, cancel := awake.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	server := deviceServer(dir).client()
+	if at, _ := control.Locate.Call(ctx, server, control.None{}, nil); at.Locked {
+		return nil // it serves nobody
+	} else if at.StartsLocked {
+		return errors.New("after a restart the server would wait for `dedupvol pool unlock`")
+	}
 	clients, err := control.ListClients.Call(ctx, server, control.None{}, nil)
 	if err != nil {
 		clients, err = countedClients(ctx, server)

@@ -43,7 +43,7 @@ func commands() *command {
 		flags:    []cli.Flag{switchFlag("version", "print the version")},
 		children: []*command{
 			serveCommand(), statusCommand(), poolCommand(), deviceCommand(), volumeCommand(), snapshotCommand(),
-			replicateCommand(), remoteCommand(), accessCommand(), attachCommand(), detachCommand(), migrateCommand(), ownersCommand(), defragCommand(), gcCommand(),
+			replicateCommand(), remoteCommand(), accessCommand(), keyCommand(), attachCommand(), detachCommand(), migrateCommand(), ownersCommand(), defragCommand(), gcCommand(),
 			checkCommand(), scrubCommand(), completionCommand(), manCommand(),
 		},
 	}
@@ -58,6 +58,8 @@ func commands() *command {
 func globalFlags() []cli.Flag {
 	return []cli.Flag{
 		textFlag("pool", "use the pool in `DIR` (default: $DEDUPVOL_POOL, else /var/lib/dedupvol for root and $XDG_DATA_HOME/dedupvol for others)"),
+		textFlag("key-file", "open an encrypted pool with the key in `FILE` (default: $DEDUPVOL_KEY_FILE, else ask on a terminal); a running server needs none"),
+		textFlag("key-command", "open it with the key that the shell `COMMAND` prints"),
 		switchFlag("json", "print the result, or else the failure, as JSON"),
 		&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask before destroying data"},
 		&cli.BoolFlag{Name: "quiet", Aliases: []string{"q"}, Usage: "show no progress"},

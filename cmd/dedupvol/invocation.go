@@ -46,6 +46,9 @@ func (in *invocation) run() error {
 		if in.client.Dir, err = pooldir.Locate(in.flags.String("pool"), in.getenv, os.Geteuid()); err != nil {
 			return err
 		}
+		if err := in.provideKey(); err != nil {
+			return err
+		}
 	}
 	return errors.Join(in.pointToServicePool(in.command.run(in)), in.client.Release())
 }

@@ -12,6 +12,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	"dedupvol/internal/host/coredump"
 	"dedupvol/internal/host/freeze"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/server"
@@ -30,7 +31,8 @@ type process struct {
 	stdout, stderr io.Writer
 	getenv         func(string) string
 	// beforeServing may replace the process with a fresh run of itself.
-	beforeServing func()
+	beforeServing   func()
+	forbidCoreDumps func()
 	// serviceDefaults is the path of the file in which the systemd units find their settings.
 	serviceDefaults string
 	// stdoutUsed is set once the command has printed a result, or handed stdout to a child.
@@ -52,7 +54,7 @@ func main() {
 	context.AfterFunc(ctx, stop) // a second signal kills at once
 	p := process{
 		stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv,
-		beforeServing: server.BecomeIOFlusher, serviceDefaults: "/etc/default/dedupvol",
+		beforeServing: server.BecomeIOFlusher, forbidCoreDumps: coredump.Forbid, serviceDefaults: "/etc/default/dedupvol",
 	}
 	os.Exit(run(ctx, p, os.Args[1:]))
 }

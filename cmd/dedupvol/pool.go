@@ -30,9 +30,10 @@ func poolCommand() *command {
 			flags: append([]cli.Flag{
 				textFlag("compression", "compress blocks by `METHOD`: minlz (default), s2, zstd or none"),
 				textFlag("copies", "keep everything on `N` different devices: 1 (default), 2 or 3"),
+				switchFlag("encrypt", "encrypt the pool, with the key of --key-file or --key-command, or else a passphrase that is typed"),
 			}, admissionFlags()...),
 			run: createPool,
-		}, poolSetCommand(), poolHistoryCommand(), {
+		}, poolSetCommand(), poolHistoryCommand(), poolUnlockCommand(), {
 			name: "import", args: "PATH...", summary: "Rebuild the pool directory from the devices alone",
 			about: "Name every device, in any order and wherever it is now. " +
 				"A device that is missing, truncated, stale or named twice is refused. A pool with copies may be given without some, if the others hold all of it.",
@@ -99,6 +100,9 @@ func createPool(in *invocation) error {
 	config := pool.Config{Compression: settings.Compression, Copies: settings.Copies}
 	if len(in.args) < config.Copies {
 		return usagef("--copies %d needs as many devices, so that each copy lies on its own", config.Copies)
+	}
+	if config.Key, err = in.firstKey(); err != nil {
+		return err
 	}
 	paths, admission, err := in.admission()
 	if err != nil {

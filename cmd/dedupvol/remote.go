@@ -46,10 +46,14 @@ func serveRemote(in *invocation) (err error) {
 		return usageError{err}
 	}
 	defer ends.Close()
-	if err := ends.Greet(in.ctx, in.client.Dir, request.Timeout.Duration()); errors.Is(err, io.EOF) {
+	key, err := ends.Greet(in.ctx, in.client.Dir, in.protection(), request.Timeout.Duration())
+	if errors.Is(err, io.EOF) {
 		return nil // the other side left without asking for anything, and reports why itself
 	} else if err != nil {
 		return err
+	}
+	if !key.IsZero() {
+		in.client.Options.Key = pool.KeyOf(key)
 	}
 	return in.client.ServeRemote(in.ctx, ends, request)
 }

@@ -56,6 +56,8 @@ func replicateCommand() *command {
 			switchFlag("verify", "then compare both sides by fingerprints, and exit with status 3 if they differ"),
 			textFlag("rate", "send at most `SIZE` a second"),
 			switchFlag("dry-run", "show how much would travel, and change nothing"),
+			textFlag("peer-key-file", "open the other pool with the key in `FILE`, which is sent there if that side has no key and no server"),
+			switchFlag("allow-plain", "let an encrypted pool's volumes go to a pool that is not encrypted"),
 			silenceFlag(),
 			switchFlag("forget", "only drop the place from the status and the metrics"),
 		},
@@ -86,7 +88,7 @@ func replicate(in *invocation) error {
 	}
 	report, err := replicateWith(in, place, request)
 	if !request.DryRun {
-		if err := in.client.Dir.RecordReplication(destination, time.Now().UTC(), err); err != nil {
+		if err := in.client.Dir.RecordReplication(destination, time.Now().UTC(), err, in.sealer()); err != nil {
 			in.notef("`dedupvol status` will not show this run: %v", err)
 		}
 	}
@@ -94,6 +96,22 @@ func replicate(in *invocation) error {
 		return err
 	}
 	return errors.Join(err, emit(in, report, func(w io.Writer, r pool.ReplicationReport) { printReplication(w, r, request) }))
+}
+
+// sealer returns what seals a text for the directory of an encrypted pool, and else nil. It
+// asks for no passphrase: whoever would type one has seen the text.
+func (in *invocation) sealer() func([]byte) ([]byte, error) {
+	if !in.client.Dir.Encrypted() {
+		return nil
+	}
+	client := in.client
+	if !client.Options.Key.Required {
+		client = deviceServer(client.Dir).client()
+	}
+	return func(text []byte) ([]byte, error) {
+		sealed, err := control.SealText.Call(in.ctx, client, control.Text{Bytes: text}, nil)
+		return sealed.Bytes, err
+	}
 }
 
 // place reads --to or --from.
@@ -132,6 +150,9 @@ func replicateWith(in *invocation, place link.Place, request control.Replication
 	peer, err := link.Dial(in.ctx, place, in.client.Dir, request.Timeout.Duration(), func(line string) { in.notef("the other side says: %s", line) })
 	if err != nil {
 		return pool.ReplicationReport{}, err
+	}
+	if err := in.agreeOnEncryption(peer, request.Pull); err != nil {
+		return pool.ReplicationReport{}, peer.Finish(in.ctx, err)
 	}
 	meter := in.newMeter()
 	report, err := in.client.Replicate(in.ctx, peer.Ends, request, meter.update)

@@ -33,7 +33,9 @@ func serveCommand() *command {
 			"free space of its file system, and a thin volume called default, as large as both and at least 100 GiB.\n\n" +
 			"Exports are named VOLUME and, read-only, VOLUME@SNAPSHOT. The empty name means the only volume, or else default. " +
 			"The blocks changed since a snapshot are offered as the context qemu:dirty-bitmap:SNAPSHOT. " +
-			"The URI is printed once clients can connect. SIGTERM or SIGINT stops the server cleanly.",
+			"The URI is printed once clients can connect. SIGTERM or SIGINT stops the server cleanly.\n\n" +
+			"An encrypted pool takes its key from --key-file, --key-command, the systemd credential dedupvol.key or the terminal. " +
+			"With none of those, the server waits for `dedupvol pool unlock`. Given a key, the pool that it makes is encrypted.",
 		examples: []string{
 			"dedupvol serve",
 			"dedupvol serve --run 'nbdcopy disk.img \"$uri\"'",
@@ -73,7 +75,8 @@ func serve(in *invocation) error {
 		Dir: in.client.Dir, Listen: f.String("listen"), Metrics: f.String("metrics"),
 		VerifyPeer: f.Bool("tls-verify-peer"), Insecure: f.Bool("insecure"),
 		CacheBytes: in.size("cache"), Degraded: f.Bool("degraded"), Profiling: in.getenv("DEDUPVOL_PPROF") == "1",
-		Logger: logger,
+		Logger: logger, Key: in.client.Options.Key, HoldsSecrets: in.holdsSecrets,
+		AwaitsKey: !f.IsSet("run"), // whoever runs a command waits for its end
 		Waiting: func(pid int) error {
 			logger.Info("waiting for the process that has the pool open", "pid", pid)
 			return nil

@@ -42,6 +42,7 @@ type sendReport struct {
 
 // sending is one send under way.
 type sending struct {
+	recordedVolume string // the snapshot's volume, as the log has it
 	in             *invocation
 	uri            string
 	snapshot, base control.Identity // base is zero for a full send
@@ -98,10 +99,26 @@ func (s *sending) confirmTarget() error {
 	return err
 }
 
+// recordedName returns a volume's name as the pool directory may keep it.
+func (in *invocation) recordedName(name string) (string, error) {
+	if name == "" || !in.client.Dir.Encrypted() {
+		return name, nil
+	}
+	pseudonym, err := call(in, control.Pseudonym, control.Text{Bytes: []byte(name)})
+	return string(pseudonym.Bytes), err
+}
+
 func (s *sending) run() (copied content.Copied, err error) {
 	shipment := control.Shipment{
 		Changes: control.Changes{Export: s.snapshot.Export, ID: s.snapshot.ID, Since: s.base.Export, SinceID: s.base.ID},
 		Options: send.Options{Verify: s.in.flags.Bool("verify")},
+	}
+	baseVolume, err := s.in.recordedName(s.base.Volume)
+	if err == nil {
+		s.recordedVolume, err = s.in.recordedName(s.snapshot.Volume)
+	}
+	if err != nil {
+		return copied, err
 	}
 	switch s.log, err = send.OpenLog(string(s.in.client.Dir), s.uri); {
 	case errors.Is(err, send.ErrBusy):
@@ -111,7 +128,7 @@ func (s *sending) run() (copied content.Copied, err error) {
 		shipment.Doubts.Anything = true
 	default:
 		defer s.log.Close()
-		shipment.Doubts = s.log.Doubts(s.base.Volume, s.base.ID)
+		shipment.Doubts = s.log.Doubts(baseVolume, s.base.ID)
 	}
 	target, err := send.Dial(s.in.ctx, s.uri)
 	if err != nil {
@@ -166,7 +183,7 @@ func (s *sending) reached(m send.Milestone) {
 	case send.ComparingBase:
 		s.in.notef("earlier sends leave it in doubt whether the target holds %s, so all of it is compared first", s.base.Export)
 	case send.Writing:
-		s.record(func() error { return s.log.Writing(s.snapshot.Volume, s.base.ID, s.snapshot.ID, m) })
+		s.record(func() error { return s.log.Writing(s.recordedVolume, s.base.ID, s.snapshot.ID, m) })
 	case send.Written:
 		s.record(func() error { return s.log.Written(s.snapshot.ID) })
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"dedupvol/internal/host/image"
+	"dedupvol/internal/service/control"
 	"dedupvol/internal/store/device"
 )
 
@@ -38,6 +39,15 @@ func importVolume(in *invocation) error {
 	}
 	if input.Format != image.Raw && !in.flags.Bool("quiet") {
 		in.notef("converting from %s with qemu-img", input.Format)
+	}
+	if input.Spools() {
+		at, err := call(in, control.Locate, control.None{})
+		if err != nil {
+			return err
+		}
+		if input.SealSpool = at.Encrypted; at.Encrypted {
+			in.holdsSecrets()
+		}
 	}
 	meter := in.newMeter()
 	volume, err := in.client.Import(in.ctx, in.args[0], func(write image.WriteFunc) (int64, error) {

@@ -13,6 +13,14 @@ import (
 // Key says how to unlock a pool.
 type Key = members.Key
 
+// KeyOf returns the Key that a secret is. For the zero secret it is none.
+func KeyOf(secret crypt.Secret) Key {
+	if secret.IsZero() {
+		return Key{}
+	}
+	return Key{Required: true, Secret: func() (crypt.Secret, error) { return secret, nil }}
+}
+
 // Why a Key does not open a pool.
 var (
 	ErrNoKey        = members.ErrNoKey

@@ -37,9 +37,7 @@ func secretOf(passphrase string) crypt.Secret {
 	return secret
 }
 
-func keyOf(passphrase string) Key {
-	return Key{Required: true, Secret: func() (crypt.Secret, error) { return secretOf(passphrase), nil }}
-}
+func keyOf(passphrase string) Key { return KeyOf(secretOf(passphrase)) }
 
 // chooseKey encrypts the pool of every fourth seed, and returns its first key.
 func (s *sim) chooseKey(seed uint64) crypt.Secret {

@@ -52,7 +52,7 @@ func (in *Input) prepareConversion(ctx context.Context, f imageFile) (copyFunc, 
 	}
 	path, err := hostpath.Absolute(in.name) // or qemu-img could read a protocol into the name
 	if len(in.Compressions) > 0 || namesDescriptor(path) {
-		path, err = descriptorPath(f.File), nil
+		path, err = f.handle, nil
 	}
 	if err != nil {
 		return nil, err
@@ -120,7 +120,7 @@ func (in *Input) describeChain(ctx context.Context, f imageFile, path string) ([
 		others = append(others, extent.Filename)
 	}
 	for _, other := range others {
-		if other != "" && other != path {
+		if other != "" && other != path && other != info.Filename {
 			if err := allow(fmt.Sprintf("the backing file %q", other)); err != nil {
 				return nil, err
 			}
@@ -149,11 +149,13 @@ func qemuSource(format, path string) []string {
 		return []string{"-f", format, path}
 	}
 	// Left to itself, QEMU sizes the VHDs of most makers by their geometry, which drops their last sectors.
-	driver := "file"
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		driver = "host_device"
+	file := "file.driver=file,file.filename="
+	if socket, _ := hostpath.ParseSocketURI(path); socket != "" {
+		file, path = "file.driver=nbd,file.server.type=unix,file.server.path=", socket
+	} else if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		file = "file.driver=host_device,file.filename="
 	}
-	return []string{"--image-opts", "driver=vpc,force_size_calc=current_size,file.driver=" + driver + ",file.filename=" + strings.ReplaceAll(path, ",", ",,")}
+	return []string{"--image-opts", "driver=vpc,force_size_calc=current_size," + file + strings.ReplaceAll(path, ",", ",,")}
 }
 
 // partsInHeader finds the other files that even `qemu-img info` would open.
@@ -188,6 +190,21 @@ func runQEMU(ctx context.Context, arguments ...string) ([]byte, error) {
 // convert has qemu-img write to an NBD export of this process, so the raw image
 // never needs room of its own.
 func convert(ctx context.Context, source []string, target *relay) error {
+	err := withExport(ctx, target, func(socket string) error {
+		_, err := runQEMU(ctx, slices.Concat([]string{"convert", "-n", "--target-is-zero", "-O", Raw}, source, []string{hostpath.SocketURI(socket, "", false)})...)
+		return err
+	})
+	if target.err != nil {
+		return target.err
+	}
+	if err == nil {
+		target.progress(target.size, target.size)
+	}
+	return err
+}
+
+// withExport serves a backend for the length of a call, on a socket that only this user can reach.
+func withExport(ctx context.Context, backend nbdserver.Backend, use func(socket string) error) error {
 	dir, err := os.MkdirTemp("", "dedupvol")
 	if err != nil {
 		return err
@@ -201,18 +218,11 @@ func convert(ctx context.Context, source []string, target *relay) error {
 	if err != nil {
 		return err
 	}
-	server := nbdserver.New(target, nbdserver.Options{})
+	server := nbdserver.New(backend, nbdserver.Options{})
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener, nil) }()
-	_, err = runQEMU(ctx, slices.Concat([]string{"convert", "-n", "--target-is-zero", "-O", Raw}, source, []string{hostpath.SocketURI(socket, "", false)})...)
-	err = errors.Join(err, server.Shutdown(ctx), <-served)
-	if target.err != nil {
-		return target.err
-	}
-	if err == nil {
-		target.progress(target.size, target.size)
-	}
-	return err
+	err = use(socket)
+	return errors.Join(err, server.Shutdown(ctx), <-served)
 }
 
 // relay is a write-only export that starts out as zeroes.

@@ -41,6 +41,8 @@ type Input struct {
 	// Unchecked says, once Copy has succeeded, that a truncated image would have gone
 	// unnoticed: it is raw, and nothing in it states its length.
 	Unchecked bool
+	// SealSpool, if it is set before Copy, keeps the temporary file of an image that Spools unreadable.
+	SealSpool bool
 
 	name    string
 	options ReadOptions

@@ -2,7 +2,6 @@ package image
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -109,37 +108,6 @@ func (in *Input) copyRawStream(r io.Reader, write WriteFunc, progress pool.Progr
 	default:
 		return 0, errStreamed(in.contentName(), late.name)
 	}
-}
-
-// convertUnpacked gives qemu-img the file that it needs. That file has no name,
-// so nothing is left of it however this process ends.
-func (in *Input) convertUnpacked(ctx context.Context, r io.Reader, write WriteFunc, progress pool.Progress) (int64, error) {
-	dir := cmp.Or(os.Getenv("TMPDIR"), "/var/tmp") // /tmp is often in memory
-	errNoRoom := func(err error) error {
-		return fmt.Errorf("unpacking %s into %s: %w; set $TMPDIR to a directory with room for it", in.name, dir, err)
-	}
-	spool, err := os.CreateTemp(dir, "dedupvol")
-	if err != nil {
-		return 0, errNoRoom(err)
-	}
-	defer spool.Close()
-	if err := os.Remove(spool.Name()); err != nil {
-		return 0, err
-	}
-	size, _, err := copyStream(r, func(p []byte, off int64) error {
-		if _, err := spool.WriteAt(p, off); err != nil {
-			return errNoRoom(err)
-		}
-		return ctx.Err()
-	}, progress)
-	if err != nil {
-		return 0, err
-	}
-	convert, err := in.prepareConversion(ctx, imageFile{spool, in.contentName(), size})
-	if err != nil {
-		return 0, err
-	}
-	return convert(ctx, write, progress)
 }
 
 func copyStream(r io.Reader, write WriteFunc, progress pool.Progress) (size int64, tail []byte, err error) {

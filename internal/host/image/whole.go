@@ -19,14 +19,16 @@ import (
 
 // imageFile is one file of an image.
 type imageFile struct {
-	*os.File
+	io.ReaderAt
 	name string // for messages
 	size int64
+	// handle leads a child process to it, whether or not it has a path.
+	handle string
 }
 
 func newImageFile(f *os.File, name string) (imageFile, error) {
 	size, err := f.Seek(0, io.SeekEnd)
-	return imageFile{f, name, size}, err
+	return imageFile{f, name, size, descriptorPath(f)}, err
 }
 
 var errNotAFile = errors.New("QEMU reaches it by a protocol")

@@ -13,9 +13,12 @@ const (
 	AddAtBoot Op[pooldir.BootEntry, None] = "attach at boot"
 	// RemoveAtBoot reports whether the export was listed.
 	RemoveAtBoot Op[Export, bool] = "detach at boot"
+	// ListAtBoot is for an encrypted pool, whose list is sealed.
+	ListAtBoot Op[None, []pooldir.BootEntry] = "list at boot"
 )
 
 func (s *Service) registerBoot() {
+	handle(s, ListAtBoot, 0, func(*call, None) ([]pooldir.BootEntry, error) { return s.lock.BootEntries() })
 	handle(s, AddAtBoot, logged|outside, func(_ *call, added pooldir.BootEntry) (None, error) {
 		_, err := s.editBootEntries(func(entries []pooldir.BootEntry) []pooldir.BootEntry {
 			return append(withoutExport(entries, added.Export), added)

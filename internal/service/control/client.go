@@ -28,7 +28,7 @@ var errNotAccepted = errors.New("the server is stopping")
 // Client runs operations on the pool in Dir, one at a time.
 type Client struct {
 	Dir pooldir.Dir
-	// Options open the pool when no server runs.
+	// Options open the pool when no server runs. Their Key must remember its answer.
 	Options pool.Options
 	// Waiting, if set, is called once when the process with this id keeps the
 	// pool locked for a while. An error ends the wait.
@@ -113,6 +113,11 @@ func (c *Client) connect(ctx context.Context, onlyReads bool) (*net.UnixConn, er
 		}
 		if c.ServerOnly {
 			return nil, ErrNotServed
+		}
+		if c.Options.Key.Secret != nil && c.Dir.Encrypted() {
+			// Other commands must not wait while a passphrase is typed. The opening asks
+			// again, and reports a failure.
+			_, _ = c.Options.Key.Secret()
 		}
 		lock, err := c.Dir.TryLock(ctx)
 		if err != nil {

@@ -58,6 +58,7 @@ func NewService(p *pool.Pool, lock *pooldir.Lock, host Host) *Service {
 	s.registerStatus()
 	s.registerClients()
 	s.registerAccess()
+	s.registerKeys()
 	s.registerBoot()
 	s.registerMaintenance()
 	s.registerDevices()
@@ -162,7 +163,9 @@ func (s *Service) serveCall(serving context.Context, conn net.Conn) {
 
 func (s *Service) dispatch(ctx context.Context, conn net.Conn, w *wire, r request) ([]byte, error) {
 	h, known := s.handlers[r.Op]
-	if !known {
+	if !known && s.host.Endpoint.Locked {
+		return nil, ErrServerLocked
+	} else if !known {
 		return nil, fmt.Errorf("the server does not know %q: restart it, so that it is of this version", r.Op)
 	}
 	ctx, cancel := context.WithCancel(ctx)

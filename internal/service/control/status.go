@@ -13,12 +13,17 @@ const (
 	Status Op[None, StatusReport] = "status"
 )
 
-// Endpoint says where the pool is served. Without a server it is zero.
+// Endpoint says where the pool is served. Without a server it has no PID and no socket.
 type Endpoint struct {
 	PID    int
 	Socket string
 	URI    string
 	TLS    bool // the socket demands it
+	// Encrypted describes the pool, and is set without a server too.
+	Encrypted bool
+	// Locked says that the server waits for the pool's key. StartsLocked stays set once it has
+	// got that, since after a restart it would wait again.
+	Locked, StartsLocked bool
 }
 
 // StatusReport is the pool's status, with what only its host and its server know.
@@ -53,7 +58,11 @@ func NewStatusReport(p *pool.Pool, lock *pooldir.Lock, clients Clients) StatusRe
 
 func (s *Service) registerStatus() {
 	handle(s, History, 0, func(*call, None) ([]pool.Command, error) { return s.pool.History(), nil })
-	handle(s, Locate, 0, func(*call, None) (Endpoint, error) { return s.host.Endpoint, nil })
+	handle(s, Locate, 0, func(*call, None) (Endpoint, error) {
+		at := s.host.Endpoint
+		at.Encrypted = s.pool.Keys() != nil
+		return at, nil
+	})
 	handle(s, Status, 0, func(c *call, _ None) (StatusReport, error) {
 		err := s.pool.RefreshTotals(c.ctx)
 		return NewStatusReport(s.pool, s.lock, s.host.Clients), err

@@ -115,11 +115,12 @@ func TestOwnWorkIsNoSilence(t *testing.T) {
 func TestDialSaysWhatWentWrong(t *testing.T) {
 	own := pooldir.Dir(t.TempDir())
 	for text, want := range map[string]string{
-		"exec:/nonexistent/dedupvol remote":   "install dedupvol there",
-		"exec:echo Welcome; cat":              `printed "Welcome\n"`,
-		"exec:echo no such pool >&2; exit 1":  "exit status 1: no such pool",
-		"exec:printf '" + greeting(own) + "'": "this pool itself",
-		t.TempDir():                           "dedupvol pool create",
+		"exec:/nonexistent/dedupvol remote":           "install dedupvol there",
+		"exec:echo Welcome; cat":                      `printed "Welcome\n"`,
+		"exec:echo no such pool >&2; exit 1":          "exit status 1: no such pool",
+		"exec:printf '" + greeting(own, Plain) + "'":  "this pool itself",
+		"exec:printf '" + greeting(own, Locked) + "'": "this pool itself",
+		t.TempDir(): "dedupvol pool create",
 	} {
 		place, _ := ParsePlace(text)
 		if _, err := Dial(t.Context(), place, own, time.Minute, func(string) {}); err == nil || !strings.Contains(err.Error(), want) {

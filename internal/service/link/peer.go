@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -26,6 +28,8 @@ type Peer struct {
 	Ends
 	// GreetingBytes were received before the protocol began.
 	GreetingBytes int64
+	// Protection is what the other side says of its pool.
+	Protection Protection
 
 	limit     time.Duration
 	terminate context.CancelFunc
@@ -52,7 +56,8 @@ func Dial(ctx context.Context, place Place, own pooldir.Dir, limit time.Duration
 		line, err = readGreeting(p.In)
 		return err
 	})
-	if line == greeting(own) {
+	var plainLine string
+	if plainLine, p.Protection = splitGreeting(line); plainLine == greeting(own, Plain) {
 		err = errors.New("that is this pool itself: name another, or copy a volume with `dedupvol snapshot clone`")
 	}
 	if err != nil {
@@ -74,6 +79,10 @@ func (p *Peer) start(words []string, said func(string)) error {
 	messages, stderr := io.Pipe()
 	cmd := exec.CommandContext(running, words[0], words[1:]...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, stdout, stderr
+	// These lead to this pool's key, which the other pool must neither get nor be refused for.
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		return strings.HasPrefix(entry, "DEDUPVOL_KEY_FILE=") || strings.HasPrefix(entry, "CREDENTIALS_DIRECTORY=")
+	})
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.WaitDelay = exitGrace
 	if err := cmd.Start(); err != nil {

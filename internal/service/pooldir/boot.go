@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"time"
 
 	"dedupvol/internal/store/statefile"
@@ -19,10 +20,21 @@ type BootEntry struct {
 	MaxPause   time.Duration `json:"max_pause_ns"`
 }
 
-// BootEntries returns what is attached at every boot.
+// BootEntries returns what is attached at every boot, for a pool that is not encrypted.
 func (d Dir) BootEntries() ([]BootEntry, error) {
-	var entries []BootEntry
-	text, err := statefile.Read(string(d), bootName)
+	return d.decodeBootEntries(statefile.Read(string(d), bootName))
+}
+
+// BootEntries returns what is attached at every boot, for the pool that l has open.
+func (l *Lock) BootEntries() ([]BootEntry, error) { return l.decodeBootEntries(l.readSealed(bootName)) }
+
+// HasBootEntries reports whether anything was ever listed, which takes no key.
+func (d Dir) HasBootEntries() bool {
+	_, err := os.Lstat(d.file(bootName))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+func (d Dir) decodeBootEntries(text []byte, err error) (entries []BootEntry, _ error) {
 	if err == nil {
 		err = json.Unmarshal(text, &entries)
 	}
@@ -36,7 +48,7 @@ func (d Dir) BootEntries() ([]BootEntry, error) {
 func (l *Lock) SetBootEntries(entries []BootEntry) error {
 	text, err := json.MarshalIndent(entries, "", "  ")
 	if err == nil {
-		err = l.replace(bootName, string(text)+"\n", statefile.Options{})
+		err = l.replace(bootName, string(l.Seal(append(text, '\n'))), statefile.Options{})
 	}
 	if err != nil {
 		return fmt.Errorf("noting what to attach at boot: %w", err)

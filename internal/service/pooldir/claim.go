@@ -151,8 +151,9 @@ func (l *Lock) openPool(members []pool.Member, options pool.Options) (*pool.Pool
 	}
 	p, err := pool.Open(members, l.withTail(options))
 	if err != nil {
-		return nil, err
+		return nil, l.explainPlain(err)
 	}
+	l.keys.Store(p.Keys())
 	l.removeOldTail(p)
 	o.RestWhen(p.SingleHost)
 	if !options.Background {

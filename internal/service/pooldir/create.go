@@ -1,6 +1,7 @@
 package pooldir
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,6 +12,7 @@ import (
 
 	"dedupvol/internal/fault"
 	"dedupvol/internal/pool"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/device"
 )
 
@@ -36,7 +38,7 @@ func (l *Lock) Create(paths []string, a Admission, config pool.Config) error {
 }
 
 func (l *Lock) format(paths []string, a Admission, config pool.Config) (err error) {
-	if err := checkDistinct(paths); err != nil {
+	if err := cmp.Or(checkDistinct(paths), l.forgetEncryption()); err != nil {
 		return err
 	}
 	var candidates []*candidate
@@ -69,7 +71,8 @@ func (d Dir) defaultDevices() []string { return []string{d.file("dev1"), d.file(
 // CreateDefault makes a pool of two sparse files in the directory, with one
 // thin volume. The device list is called pendingName until all is done. After a
 // crash, that name proves that the files are leftovers which may be deleted.
-func (l *Lock) CreateDefault() error {
+// A key that is not zero makes the pool encrypted.
+func (l *Lock) CreateDefault(key crypt.Secret) error {
 	if err := l.clearUnfinished(); err != nil {
 		return err
 	}
@@ -87,10 +90,10 @@ func (l *Lock) CreateDefault() error {
 	deviceBytes, volumeBytes := defaultSizes(int64(host.Bavail) * host.Bsize)
 	err := l.writeList(pendingName, paths)
 	if err == nil {
-		err = l.format(paths, Admission{SizeBytes: deviceBytes}, pool.Config{})
+		err = l.format(paths, Admission{SizeBytes: deviceBytes}, pool.Config{Key: key})
 	}
 	if err == nil {
-		err = l.createVolume(paths, volumeBytes)
+		err = l.createVolume(paths, volumeBytes, key)
 	}
 	if err == nil {
 		err = l.files.Rename(pendingName, listName)
@@ -112,8 +115,8 @@ func defaultSizes(hostFreeBytes int64) (deviceBytes, volumeBytes int64) {
 	return deviceBytes, max(2*deviceBytes, minVolume)
 }
 
-func (l *Lock) createVolume(paths []string, size int64) error {
-	p, err := l.openPool(l.openMembers(paths), pool.Options{})
+func (l *Lock) createVolume(paths []string, size int64, key crypt.Secret) error {
+	p, err := l.openPool(l.openMembers(paths), pool.Options{Key: pool.KeyOf(key)})
 	if err != nil {
 		return err
 	}

@@ -56,7 +56,7 @@ func (d Dir) NBDSocket() string { return d.file(nbdName) }
 func (d Dir) OwnFiles() (paths []string) {
 	for _, name := range []string{
 		lockName, listName, pendingName, controlName, oldTailName, witnessName, supersededName, bootName, string(WritersNote), string(PinsNote),
-		sentName, spareName, knownName, replicationName, filepath.Join(replicationName, outcomesName),
+		sentName, spareName, encryptedName, knownName, replicationName, filepath.Join(replicationName, outcomesName),
 	} {
 		paths = append(paths, d.file(name))
 	}

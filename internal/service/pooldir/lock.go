@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/host/hostpath"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/internal/store/owner"
 	"dedupvol/internal/store/statefile"
 )
@@ -34,6 +35,7 @@ type Lock struct {
 	tailErr error    // why the pool that was opened last has no tail
 	// lastOwner owns the pool that was opened last, and claims the devices that join it.
 	lastOwner atomic.Pointer[owner.Owner]
+	keys      atomic.Pointer[crypt.Keys] // of that pool, if it is encrypted
 }
 
 // TryLock locks the directory of an existing pool, or returns ErrLocked. The end

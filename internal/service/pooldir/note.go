@@ -28,7 +28,7 @@ type Note[T any] struct {
 
 // Read returns the zero value for a note that is missing, or that a power cut left blank.
 func (n Note[T]) Read() (value T, err error) {
-	text, err := n.Lock.files.Read(string(n.Name))
+	text, err := n.Lock.readSealed(string(n.Name))
 	if err == nil && len(bytes.Trim(text, "\x00")) > 0 {
 		err = json.Unmarshal(text, &value)
 	}
@@ -51,5 +51,5 @@ func (n Note[T]) Write(value T, empty bool) error {
 	if err != nil {
 		return err
 	}
-	return n.Lock.replace(string(n.Name), string(text), statefile.Options{Volatile: true})
+	return n.Lock.replace(string(n.Name), string(n.Lock.Seal(text)), statefile.Options{Volatile: true})
 }

@@ -35,6 +35,7 @@ func (l *Lock) OpenWith(back Return, options pool.Options) (*pool.Pool, error) {
 	if slices.ContainsFunc(members, func(m pool.Member) bool { return device.IsBlock(m.Path) }) {
 		roster, _ = pool.ReadRoster(members) // opening gives the error
 	}
+	options.Key.Required = options.Key.Required || l.Encrypted()
 	p, err := l.openPool(members, options)
 	for _, doubt := range doubts {
 		if err != nil {
@@ -52,6 +53,9 @@ func (l *Lock) OpenWith(back Return, options pool.Options) (*pool.Pool, error) {
 	}
 	_ = l.files.Remove(pendingName) // the devices are in use now, so clearUnfinished must never delete them
 	l.keepSpare()
+	if err := l.noteEncryption(p); err != nil {
+		logger.Warn("the pool directory cannot note that the pool is encrypted", "error", err)
+	}
 	if err := l.relist(p, roster); err != nil {
 		logger.Warn("the pool directory cannot note where the devices are", "error", err)
 	}
@@ -107,6 +111,8 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	overruled := &forgetful{witness: witness{l}}
 	if replace {
 		options.Witness = overruled
+	} else if l.Encrypted() {
+		options.Key.Required = true
 	}
 	p, err := l.openPool(members, options)
 	if err != nil {
@@ -121,7 +127,7 @@ func (l *Lock) Import(paths []string, options pool.Options, replace bool) (*pool
 	_ = l.files.Remove(pendingName)
 	if err = l.writeList(listName, devicePaths(p)); err == nil {
 		_ = l.files.Remove(knownName) // it may be of another state of the pool
-		err = l.relist(p, nil)
+		err = cmp.Or(l.noteEncryption(p), l.relist(p, nil))
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.Close())

@@ -40,9 +40,27 @@ type Replication struct {
 	Failing bool `json:"failing"`
 }
 
+// outcome is a Replication as it is stored.
+type outcome struct {
+	Replication
+	// SealedError stands in for LastError, which may name volumes, if the pool is encrypted.
+	SealedError []byte `json:"sealed_error,omitempty"`
+}
+
 // Replications returns the destinations, the one that was used last at the end.
-func (d Dir) Replications() ([]Replication, error) {
+func (l *Lock) Replications() ([]Replication, error) {
+	stored, err := l.outcomes()
 	all := []Replication{}
+	for _, o := range stored {
+		if text, _ := l.unseal(o.SealedError); len(text) > 0 { // another pool's message is of no use
+			o.LastError = string(text)
+		}
+		all = append(all, o.Replication)
+	}
+	return all, err
+}
+
+func (d Dir) outcomes() (all []outcome, _ error) {
 	text, err := statefile.Read(string(d), filepath.Join(replicationName, outcomesName))
 	if errors.Is(err, fs.ErrNotExist) {
 		return all, nil
@@ -53,22 +71,32 @@ func (d Dir) Replications() ([]Replication, error) {
 	return all, err
 }
 
-// RecordReplication notes the end of a run. failure is nil for a success.
-func (d Dir) RecordReplication(to Destination, ended time.Time, failure error) error {
-	return d.changeReplication(to, func(r Replication, _ bool) ([]Replication, error) {
+// RecordReplication notes the end of a run. failure is nil for a success. seal, which is nil
+// for a pool that is not encrypted, leads to Lock.Seal.
+func (d Dir) RecordReplication(to Destination, ended time.Time, failure error, seal func(text []byte) ([]byte, error)) error {
+	var message string
+	var sealed []byte
+	if failure != nil {
+		message = failure.Error()
+		message = message[:min(len(message), maxErrorBytes)]
+	}
+	if failure != nil && seal != nil {
+		sealed, _ = seal([]byte(message)) // without the key, only the failure itself is recorded
+		message = "its message could not be kept without the pool's key"
+	}
+	return d.changeReplication(to, func(r outcome, _ bool) ([]outcome, error) {
 		if r.Failing = failure != nil; r.Failing {
-			message := failure.Error()
-			r.LastError, r.LastErrorTime = message[:min(len(message), maxErrorBytes)], &ended
+			r.LastError, r.SealedError, r.LastErrorTime = message, sealed, &ended
 		} else {
 			r.LastSuccess = &ended
 		}
-		return []Replication{r}, nil
+		return []outcome{r}, nil
 	})
 }
 
 // ForgetReplication drops a destination, or returns fs.ErrNotExist.
 func (d Dir) ForgetReplication(to Destination) error {
-	return d.changeReplication(to, func(_ Replication, known bool) ([]Replication, error) {
+	return d.changeReplication(to, func(_ outcome, known bool) ([]outcome, error) {
 		if !known {
 			return nil, fs.ErrNotExist
 		}
@@ -77,7 +105,7 @@ func (d Dir) ForgetReplication(to Destination) error {
 }
 
 // changeReplication replaces a destination's entry with those that change returns.
-func (d Dir) changeReplication(to Destination, change func(old Replication, known bool) ([]Replication, error)) error {
+func (d Dir) changeReplication(to Destination, change func(old outcome, known bool) ([]outcome, error)) error {
 	files, err := d.openReplicationDir()
 	if err != nil {
 		return err
@@ -93,10 +121,10 @@ func (d Dir) changeReplication(to Destination, change func(old Replication, know
 		return err
 	}
 	files.RemoveLeftovers()
-	all, _ := d.Replications()                         // a file that cannot be read is begun anew
+	all, _ := d.outcomes()                             // a file that cannot be read is begun anew
 	to.Place = strings.ToValidUTF8(to.Place, "\ufffd") // as it would come back from JSON
-	old := Replication{Destination: to}
-	i := slices.IndexFunc(all, func(r Replication) bool { return r.Destination == to })
+	old := outcome{Replication: Replication{Destination: to}}
+	i := slices.IndexFunc(all, func(r outcome) bool { return r.Destination == to })
 	if i >= 0 {
 		old = all[i]
 		all = slices.Delete(all, i, i+1)

@@ -15,7 +15,7 @@ func TestRunsThatOverlapAreAllRecorded(t *testing.T) {
 	for i := range 5 {
 		runs.Go(func() {
 			to := Destination{fmt.Sprint("/not\xffUTF-8/", i), "to"}
-			if err := errors.Join(d.RecordReplication(to, now, errors.New("cut")), d.RecordReplication(to, now, nil)); err != nil {
+			if err := errors.Join(d.RecordReplication(to, now, errors.New("cut"), nil), d.RecordReplication(to, now, nil, nil)); err != nil {
 				t.Error(err)
 			}
 		})
@@ -25,7 +25,7 @@ func TestRunsThatOverlapAreAllRecorded(t *testing.T) {
 	if first, second := d.ForgetReplication(gone), d.ForgetReplication(gone); first != nil || !errors.Is(second, fs.ErrNotExist) {
 		t.Errorf("forgetting gives %v, and then %v", first, second)
 	}
-	all, err := d.Replications()
+	all, err := d.outcomes()
 	if err != nil || len(all) != 4 {
 		t.Fatalf("got %+v, %v", all, err)
 	}

@@ -19,6 +19,7 @@ import (
 	"dedupvol/internal/service/metrics"
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/awake"
+	"dedupvol/internal/store/crypt"
 	"dedupvol/nbdserver"
 )
 
@@ -47,6 +48,13 @@ type Config struct {
 	Profiling                  bool // serves /debug/pprof beside the metrics
 	Logger                     *slog.Logger
 	Waiting                    func(pid int) error // as in control.Client
+
+	// Key opens an encrypted pool. If it gives none and AwaitsKey is set, the server waits for `pool unlock`.
+	Key       pool.Key
+	AwaitsKey bool
+	// HoldsSecrets is called before a key can arrive that way.
+	HoldsSecrets  func()
+	startedLocked bool
 }
 
 // Addresses say where a running server is found.
@@ -81,12 +89,20 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 		c.Logger.Warn("a directory keeps the socket's group out: let it pass, or move the socket with --socket", "directory", sockets.barrier)
 	}
 	if !lock.HasPool() && !c.Degraded {
-		if err := lock.CreateDefault(); err != nil {
+		if err := createDefault(lock, c.Key); err != nil {
 			return err
 		}
 		c.Logger.Info("made a pool", "pool", string(c.Dir), "volume", pooldir.DefaultVolume)
 	}
-	p, err := lock.Open(pool.Options{CacheBytes: c.CacheBytes, DataCacheBytes: c.DataCacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded})
+	options := pool.Options{Key: c.Key, CacheBytes: c.CacheBytes, DataCacheBytes: c.DataCacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded}
+	p, err := lock.Open(options)
+	if c.startedLocked = errors.Is(err, pool.ErrNoKey) && c.AwaitsKey; c.startedLocked {
+		c.HoldsSecrets()
+		if p, err = awaitKey(ctx, c, lock, sockets, options), nil; p == nil {
+			c.Logger.Info("stopped")
+			return nil
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -97,6 +113,28 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 	}
 	c.Logger.Info("stopped")
 	return whileErr
+}
+
+// createDefault makes the default pool, which is encrypted if a key was given.
+func createDefault(lock *pooldir.Lock, key pool.Key) (err error) {
+	var secret crypt.Secret
+	if key.Required {
+		if secret, err = key.Secret(); err != nil {
+			return err
+		}
+	}
+	return lock.CreateDefault(secret)
+}
+
+func newWebServer(c Config, handler http.Handler) *http.Server {
+	return &http.Server{
+		ReadHeaderTimeout: httpTimeout, IdleTimeout: 10 * httpTimeout,
+		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelWarn), Handler: handler,
+	}
+}
+
+func (l *listeners) endpoint(c Config) control.Endpoint {
+	return control.Endpoint{PID: os.Getpid(), Socket: c.Socket, URI: l.addresses(c).URI, TLS: l.socketTLS != nil, StartsLocked: c.startedLocked}
 }
 
 func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sockets *listeners,
@@ -115,13 +153,9 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	}
 	nbd := nbdserver.New(backend{p, clients, figures}, options)
 	addresses := sockets.addresses(c)
-	web := &http.Server{
-		ReadHeaderTimeout: httpTimeout, IdleTimeout: 10 * httpTimeout,
-		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelWarn),
-		Handler:  figures.Handler(func() metrics.Sample { return sample(p, lock, clients, nbd) }, c.Profiling),
-	}
+	web := newWebServer(c, figures.Handler(func() metrics.Sample { return sample(p, lock, clients, nbd) }, c.Profiling))
 	service := control.NewService(p, lock, control.Host{
-		Endpoint: control.Endpoint{PID: os.Getpid(), Socket: c.Socket, URI: addresses.URI, TLS: sockets.socketTLS != nil},
+		Endpoint: sockets.endpoint(c),
 		Settle:   nbd.Settle, Clients: clients, RunCommand: runCommand, Logger: c.Logger,
 	})
 
