@@ -136,3 +136,16 @@ func TestDeletionsAndHolds(t *testing.T) {
 	a.run(b, request{Prune: true}, limits{}, nil)
 	b.expectNames("v@1", "v@4")
 }
+
+func TestTwoCopiesOfOneVolumeStopNoOther(t *testing.T) {
+	a, b, c := newSite(t), newSite(t), newSite(t)
+	a.commit("v@1", 0, 5, 1)
+	a.mirror(b)
+	b.mirror(c)
+	a.commit("v@2", 0, 5, 100)
+	a.run(b, request{Prefix: "copy-"}, limits{}, nil)
+	b.commit("other@1", 0, 5, 200)
+	b.run(c, request{Prune: true}, limits{}, map[string]string{"copy-v": "it and v are copies"})
+	b.run(c, request{Volumes: []string{"copy-v"}, Prefix: "b-"}, limits{}, nil)
+	c.expectNames("b-copy-v@1", "b-copy-v@2", "other@1", "v@1")
+}

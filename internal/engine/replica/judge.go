@@ -49,9 +49,13 @@ func (r *receiver) plan() error {
 			r.snapshots[s.identity] = s.version
 		}
 	}
+	chosen := r.chooseAmongTwins(byIdentity)
 	for _, t := range r.targets {
 		offer := t.offer
-		if t.wants, t.result.Name = make([]bool, len(offer.snapshots)), offer.name; !offer.related {
+		t.wants, t.result.Name = make([]bool, len(offer.snapshots)), offer.name
+		if twin := chosen[offer.identity]; !offer.related && twin != offer {
+			t.result.Error = fmt.Sprintf("it and %s are copies of one volume; replicate it by itself, with another --prefix", twin.name)
+		} else if !offer.related {
 			t.local = byIdentity[offer.identity]
 			if err := r.judge(t); err != nil {
 				t.result.Error, t.current = err.Error(), false
@@ -69,6 +73,19 @@ func (r *receiver) plan() error {
 		}
 	}
 	return nil
+}
+
+// chooseAmongTwins returns the offer to take for each identity. A pool has several volumes with one
+// identity if they came under different prefixes. The one that the replica has followed so far wins.
+func (r *receiver) chooseAmongTwins(locals map[catalog.Identity]*volume) map[catalog.Identity]*volume {
+	chosen := map[catalog.Identity]*volume{}
+	for _, t := range r.targets {
+		offer, local := t.offer, locals[t.offer.identity]
+		if !offer.related && (chosen[offer.identity] == nil || local != nil && local.following.SentName == offer.name) {
+			chosen[offer.identity] = offer
+		}
+	}
+	return chosen
 }
 
 // judge finds which of a volume's snapshots are new, and readies the volume to take them.

@@ -78,7 +78,7 @@ func (r *receiver) run() (Report, error) {
 }
 
 func (r *receiver) readOffers() error {
-	identities, names := map[catalog.Identity]bool{}, map[string]bool{}
+	names := map[string]bool{}
 	for r.link.receivedBytes <= maxOfferedBytes {
 		k, body, err := r.link.receive()
 		if err != nil || k == planKind {
@@ -96,10 +96,7 @@ func (r *receiver) readOffers() error {
 		if !v.related && (!asked || names[v.name] || len(r.targets) > 0 && r.targets[len(r.targets)-1].offer.related) {
 			return violation("it offered %q twice, out of turn, or though that was not asked for", v.name)
 		}
-		if identities[v.identity] && !v.related {
-			return fault.Newf(fault.ErrInvalid, "%q is a replica of the same volume as another that is being sent; send them in separate runs, under different prefixes", v.name)
-		}
-		r.targets, identities[v.identity], names[v.name] = append(r.targets, &target{offer: v}), true, true
+		r.targets, names[v.name] = append(r.targets, &target{offer: v}), true
 	}
 	return fault.Newf(fault.ErrInvalid, "too many snapshots were offered for one run; name fewer volumes")
 }
@@ -119,7 +116,7 @@ func (r *receiver) handle(k kind, body *wire.Reader) (err error) {
 	case k == barrierKind:
 		r.drop()
 		r.failed = false
-		return r.link.send(barrierKind, nil)
+		return r.link.send(barrierKind)
 	case k == forecastKind:
 		var f forecast
 		err := decode(body, &f)
