@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"syscall"
@@ -102,6 +103,7 @@ func (b *bench) replicateClones() (repeat []string) {
 func (s *server) replicateHistory(snapshots int) (repeat []string) {
 	stored := s.status().StoredBytes
 	var runs, copies []float64
+	writeNoise(s.path("noise"), stored)
 	for range s.rounds {
 		to := s.newPool(32*gib, false)
 		s.touchMemory()
@@ -109,7 +111,7 @@ func (s *server) replicateHistory(snapshots int) (repeat []string) {
 		runs = append(runs, s.replicate(to.dir).seconds)
 		repeat = s.repeatRow("The history", to)
 		to.remove()
-		copies = append(copies, s.directCopy(stored))
+		copies = append(copies, s.directCopy(s.path("noise")))
 	}
 	elapsed := median(runs)
 	header(fmt.Sprintf("Sending %s MiB under %d snapshots", number(float64(stored)/mib), snapshots), "Seconds", "dedupvol's speed to it")
@@ -122,15 +124,21 @@ func (s *server) replicateHistory(snapshots int) (repeat []string) {
 	return repeat
 }
 
-// directCopy times dd copying a file of so many bytes past the page cache.
-func (b *bench) directCopy(bytes int64) float64 {
+// writeNoise makes a file that a virtual disk can pass over no more than a pool's blocks, as it may with zeroes.
+func writeNoise(path string, bytes int64) {
+	f, p := must(os.Create(path)), make([]byte, mib)
+	for range bytes / mib {
+		noise(p)
+		must(f.Write(p))
+	}
+	check(errors.Join(f.Sync(), f.Close()))
+}
+
+// directCopy times dd copying a file past the page cache.
+func (b *bench) directCopy(from string) float64 {
 	s := b.newServer()
 	defer s.remove()
-	dd := func(from, to string, flags ...string) {
-		output("dd", append(flags, "if="+from, "of="+to, "bs=4M", fmt.Sprint("count=", bytes/(4*mib)), "oflag=direct", "conv=fdatasync")...)
-	}
-	dd("/dev/zero", s.path("from"))
-	return seconds(func() { dd(s.path("from"), s.path("to"), "iflag=direct") })
+	return seconds(func() { output("dd", "if="+from, "of="+s.path("to"), "bs=4M", "iflag=direct", "oflag=direct", "conv=fdatasync") })
 }
 
 // btrfsSend times sending each snapshot of the history, as a change from the one before, to a second file system.

@@ -2,6 +2,9 @@ package blockmap
 
 import (
 	"cmp"
+	"context"
+	"maps"
+	"math"
 	"slices"
 
 	"dedupvol/internal/store/block"
@@ -69,17 +72,57 @@ func (m *Map) Written(in Increment, first Page, wanted int) (entries []Entry, en
 	return last, end, nil
 }
 
-// CountDiverged returns about how many blocks two versions differ in: the entries that only one
-// of them sees. Its cost follows what was written between them.
-func (m *Map) CountDiverged(a, b Ancestry) (blocks int64, err error) {
-	for _, w := range append(notIn(b, a), notIn(a, b)...) {
-		for first := Page(0); first < EndPage && err == nil; {
-			var entries []Entry
-			entries, first, err = m.Written(Increment{w}, first, 16*PageBlocks)
-			blocks += int64(len(entries))
+// CountDiverged returns, for each pair of versions, about how many blocks they differ in: the
+// entries that only one of them sees. It goes through each line once, however many pairs lie on it.
+func (m *Map) CountDiverged(ctx context.Context, pairs [][2]Ancestry) ([]int64, error) {
+	windows, spans := make([][]window, len(pairs)), map[snapshot.Line]window{}
+	for i, p := range pairs {
+		windows[i] = append(notIn(p[0], p[1]), notIn(p[1], p[0])...)
+		for _, w := range windows[i] {
+			if span, known := spans[w.line]; known {
+				w.after, w.upTo = min(w.after, span.after), max(w.upTo, span.upTo)
+			}
+			spans[w.line] = w
 		}
 	}
-	return blocks, err
+	made, counts := map[snapshot.Line]map[snapshot.CP]int64{}, make([]int64, len(pairs))
+	for _, line := range slices.Sorted(maps.Keys(spans)) {
+		var err error
+		if made[line], err = m.countByCP(ctx, spans[line]); err != nil {
+			return counts, err
+		}
+	}
+	for i := range pairs {
+		for _, w := range windows[i] {
+			for cp, n := range made[w.line] {
+				if w.after < cp && cp <= w.upTo {
+					counts[i] += n
+				}
+			}
+		}
+	}
+	return counts, nil
+}
+
+// countByCP counts the entries in a window. A checkpoint meanwhile may make it count some twice.
+func (m *Map) countByCP(ctx context.Context, w window) (map[snapshot.CP]int64, error) {
+	m.mu.Lock()
+	frozen, _ := m.frozen.written(w, 0, EndPage, math.MaxInt)
+	active, _ := m.active.written(w, 0, EndPage, math.MaxInt)
+	m.mu.Unlock()
+	made := map[snapshot.CP]int64{}
+	for _, e := range append(frozen, active...) {
+		made[e.From]++
+	}
+	v := m.table.View()
+	defer v.Release()
+	c := w.scan(v, 0, EndPage)
+	for ctx.Err() == nil && c.Next() {
+		if e := entryOf(&c.Record); w.holds(e.From, e.Ref) {
+			made[e.From]++
+		}
+	}
+	return made, cmp.Or(c.Close(), ctx.Err())
 }
 
 // scan returns a cursor over the pages in [first, end), which passes over most of what lies outside w.

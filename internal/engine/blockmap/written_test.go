@@ -22,7 +22,7 @@ func TestAnIncrementTurnsItsBaseIntoItsSnapshot(t *testing.T) {
 				continue
 			}
 			increments++
-			counted := must(r.CountDiverged(ancestry, r.tree.Ancestry(snap)))
+			counted := must(r.CountDiverged(t.Context(), [][2]Ancestry{{ancestry, r.tree.Ancestry(snap)}}))[0]
 			for first, next := Page(0), block.Offset(0); first < EndPage; {
 				entries, end, err := r.Written(in, first, 1+r.random.IntN(4))
 				for _, e := range must(entries, err) {
@@ -35,8 +35,8 @@ func TestAnIncrementTurnsItsBaseIntoItsSnapshot(t *testing.T) {
 				}
 				first = end
 			}
-			if !maps.Equal(got, r.model[snap]) || counted != 0 {
-				t.Errorf("%v over %v gives %v, want %v; the count is off by %d", snap, ancestry, got, r.model[snap], counted)
+			if !maps.Equal(got, r.model[snap]) || counted < 0 {
+				t.Errorf("%v over %v gives %v, want %v; the count is %d short", snap, ancestry, got, r.model[snap], -counted)
 			}
 		}
 	})

@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"context"
 	"iter"
 
 	"dedupvol/internal/engine/blockmap"
@@ -9,8 +10,9 @@ import (
 	"dedupvol/internal/store/block"
 )
 
-// differingBlocks is about how many blocks Differing yields at a time.
-const differingBlocks = 2048
+// differingBlocks is about how many blocks Differing yields at a time. More would save reads of
+// summaries when a volume is scattered, and cost 64 bytes each.
+const differingBlocks = 16 << 10
 
 // ChangedOrMapped is Changed from an offset to d's end. A nil base stands for zeroes.
 func (d *Disk) ChangedOrMapped(base *Disk, off int64) iter.Seq2[Extent, error] {
@@ -73,7 +75,7 @@ func (d *Disk) written(increment blockmap.Increment, withHoles bool) iter.Seq2[[
 	}
 }
 
-// CountDiverged returns about how many blocks two versions differ in.
-func (c *Core) CountDiverged(a, b blockmap.Ancestry) (int64, error) {
-	return c.stores.Map.CountDiverged(a, b)
+// CountDiverged returns about how many blocks each pair of versions differs in.
+func (c *Core) CountDiverged(ctx context.Context, pairs [][2]blockmap.Ancestry) ([]int64, error) {
+	return c.stores.Map.CountDiverged(ctx, pairs)
 }

@@ -1,6 +1,7 @@
 package reading
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -14,7 +15,7 @@ import (
 
 // These serve replication, which knows blocks by their content.
 
-// summaryBlocks is how many blocks must lie in one segment for its summary to be cheaper to
+// summaryBlocks is how many blocks at least must lie in one segment for its summary to be cheaper to
 // read than they are.
 const summaryBlocks = 8
 
@@ -25,7 +26,7 @@ type Describer struct {
 	salt    segment.Salt
 	summary []segment.Location
 	hasher  block.Hasher
-	scratch [block.ScratchBytes]byte
+	scratch [ExportParts][block.ScratchBytes]byte
 }
 
 // Describe returns a Describer for st.
@@ -83,11 +84,15 @@ func (d *Describer) beyondEnd(at block.Offset) int {
 // load reads and verifies the blocks that are not holes, and calls visit with each. stored is
 // nil unless it is at hand and holds exactly plain.
 func (d *Describer) load(r *read, blocks []Block, refs []block.Ref, how segment.Fetch, visit func(i int, plain, stored []byte)) error {
-	rd, plain := d.stream.reader, r.plain[:]
+	rd := d.stream.reader
 	rd.Log.Gather(&r.gather, refs, how)
 	for i, ref := range refs {
-		stored := r.gather.Stored[i]
+		plain, stored := r.plain[:], r.gather.Stored[i]
 		if ref.IsHole() {
+			continue
+		}
+		if stored != nil && rd.Log.Codec.Verbatim(ref.Length) && d.beyondEnd(blocks[i].Offset) == 0 && rd.Log.Codec.Verify(stored, stored, ref.Sum) == nil {
+			visit(i, stored, stored) // that saves a copy
 			continue
 		}
 		if stored == nil || rd.Log.Codec.Verify(plain, stored, ref.Sum) != nil {
@@ -105,45 +110,92 @@ func (d *Describer) load(r *read, blocks []Block, refs []block.Ref, how segment.
 	return nil
 }
 
-// Describe completes some ascending blocks. It takes the fingerprints from
-// the segments' summaries where that is cheaper than reading the blocks.
+// Describe completes some ascending blocks that have no fingerprints yet. It takes those from the
+// segments' summaries where that is cheaper than reading the blocks, so it does best with thousands.
 func (d *Describer) Describe(blocks []Block) error {
-	log := d.stream.reader.Log
-	return d.inBatches(blocks, func(r *read, out []Block, refs []block.Ref) error {
-		bySegment := map[allocator.Address][]int{}
-		for i, ref := range refs {
-			if !ref.IsHole() && d.beyondEnd(out[i].Offset) == 0 {
-				at := log.Table.Extent(ref.Address).Start
-				bySegment[at] = append(bySegment[at], i)
+	if err := d.inBatches(blocks, func(*read, []Block, []block.Ref) error { return nil }); err != nil {
+		return err
+	}
+	for _, group := range d.groupBySegment(blocks) {
+		d.describeBySummary(group)
+	}
+	return d.inBatches(blocks, func(r *read, batch []Block, refs []block.Ref) error {
+		for i := range batch {
+			if batch[i].Fingerprint != (block.Fingerprint{}) {
+				refs[i] = block.Ref{}
 			}
 		}
-		for _, at := range slices.Sorted(maps.Keys(bySegment)) {
-			if salt := log.Table.Get(at).Salt; salt != d.salt && len(bySegment[at]) < summaryBlocks {
-				continue
-			} else if salt != d.salt {
-				d.summary, _ = log.Summary(at) // the blocks stand in for a damaged page
-				d.salt = salt
-			}
-			for _, i := range bySegment[at] {
-				if out[i].Fingerprint = segment.FingerprintAt(d.summary, refs[i].Address); out[i].Fingerprint != (block.Fingerprint{}) {
-					refs[i] = block.Ref{}
-				}
-			}
-		}
-		return d.load(r, out, refs, segment.Fetch{}, func(i int, plain, _ []byte) {
-			if out[i].Fingerprint = d.hasher.Fingerprint(plain); block.IsZero(plain) {
-				out[i] = Block{Offset: out[i].Offset}
+		return d.load(r, batch, refs, segment.Fetch{}, func(i int, plain, _ []byte) {
+			if batch[i].Fingerprint = d.hasher.Fingerprint(plain); block.IsZero(plain) {
+				batch[i] = Block{Offset: batch[i].Offset}
 			}
 		})
 	})
 }
 
-// Export calls visit, in order, with the form in which each block that is not a hole travels
-// to another pool. Those bytes are valid only during the call, which must not wait.
-func (d *Describer) Export(blocks []Block, visit func(exported []byte)) error {
-	return d.inBatches(blocks, func(r *read, batch []Block, refs []block.Ref) error {
-		return d.load(r, batch, refs, segment.Fetch{Once: true}, func(_ int, plain, stored []byte) {
-			visit(d.stream.reader.Log.Codec.Export(d.scratch[:], plain, stored))
+// groupBySegment returns the blocks of each segment whose summary is worth reading. It starts
+// the reads of those summaries and of all other blocks, so that Describe waits for the devices once.
+func (d *Describer) groupBySegment(blocks []Block) (groups [][]*Block) {
+	rd, r := d.stream.reader, reads.Get().(*read)
+	defer reads.Put(r)
+	defer rd.epochs.enter().RUnlock()
+	era, bySegment := rd.Map.Era(), map[allocator.Extent][]*Block{}
+	for i := range blocks {
+		if b := &blocks[i]; b.Era == era && !b.Ref.IsHole() && d.beyondEnd(b.Offset) == 0 {
+			e := rd.Log.Table.Extent(b.Ref.Address)
+			bySegment[e] = append(bySegment[e], b)
+		}
+	}
+	var single []block.Ref
+	for _, e := range slices.SortedFunc(maps.Keys(bySegment), func(a, b allocator.Extent) int { return cmp.Compare(a.Start, b.Start) }) {
+		switch info, group := rd.Log.Table.Get(e.Start), bySegment[e]; {
+		case info.Salt == d.salt:
+			groups = slices.Insert(groups, 0, group)
+		case len(group) >= max(summaryBlocks, int(info.SummaryPages)/2):
+			groups = append(groups, group)
+			rd.Log.PrefetchSummary(e.Start)
+		default:
+			for _, b := range group {
+				single = append(single, b.Ref)
+			}
+		}
+	}
+	rd.Log.PrefetchAll(&r.gather, single, segment.Preferred)
+	return groups
+}
+
+// describeBySummary gives fingerprints to some blocks of one segment, unless they may have left it.
+func (d *Describer) describeBySummary(group []*Block) {
+	rd, at := d.stream.reader, group[0].Ref.Address
+	defer rd.epochs.enter().RUnlock()
+	if group[0].Era != rd.Map.Era() {
+		return
+	}
+	if salt := rd.Log.Table.Get(at).Salt; salt != d.salt {
+		d.summary, _ = rd.Log.Summary(rd.Log.Table.Extent(at).Start) // the blocks stand in for a damaged page
+		d.salt = salt
+	}
+	for _, b := range group {
+		b.Fingerprint = segment.FingerprintAt(d.summary, b.Ref.Address)
+	}
+}
+
+// ExportParts is how many parts Export reads side by side, so that some are verified while
+// the devices work on others.
+const ExportParts = 4
+
+// Export calls visit with the form in which each block that is not a hole travels to another pool.
+// The blocks are cut into consecutive parts. Those of one part come in order, and the parts may come
+// at the same time. The bytes are valid only during the call, which must not wait.
+func (d *Describer) Export(blocks []Block, visit func(part int, exported []byte)) error {
+	const leastBlocks = 64
+	log := d.stream.reader.Log
+	parts := slices.Collect(slices.Chunk(blocks, max(leastBlocks, (len(blocks)+ExportParts-1)/ExportParts)))
+	return log.Media.EachUpTo(len(parts), ExportParts, func(part int) error {
+		return d.inBatches(parts[part], func(r *read, batch []Block, refs []block.Ref) error {
+			return d.load(r, batch, refs, segment.Fetch{Once: true}, func(_ int, plain, stored []byte) {
+				visit(part, log.Codec.Export(d.scratch[part][:], plain, stored))
+			})
 		})
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"iter"
 	"slices"
 
+	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/reading"
@@ -73,22 +74,24 @@ func (s *sender) forecast() error {
 	if len(s.steps) == 0 {
 		return nil
 	}
-	var total forecast
-	known := s.knownBases()
-	s.forecasts = map[place]int64{}
-	for _, step := range s.steps {
+	known, pairs := s.knownBases(), make([][2]blockmap.Ancestry, len(s.steps))
+	for i, step := range s.steps {
 		wanted := s.snapshotAt(step)
-		blocks := wanted.mappedBlocks
 		if base := known.nearest(wanted, func(*snap) bool { return true }); base != nil {
-			// A map that cannot be read fails its volume when its turn comes.
-			blocks, _ = s.pool.Core.CountDiverged(s.tree.Ancestry(wanted.version), s.tree.Ancestry(base.version))
+			pairs[i] = [2]blockmap.Ancestry{s.tree.Ancestry(wanted.version), s.tree.Ancestry(base.version)}
 		}
-		s.forecasts[step] = min(blocks*block.Size, wanted.sizeBytes)
-		total.bytes += s.forecasts[step]
 		known.add(wanted)
-		if err := s.link.pulse(); err != nil {
-			return err
+	}
+	blocks, _ := s.pool.Core.CountDiverged(s.job, pairs) // a map that cannot be read fails its volume in its turn
+	var total forecast
+	s.forecasts = map[place]int64{}
+	for i, step := range s.steps {
+		wanted := s.snapshotAt(step)
+		if pairs[i][0] == nil {
+			blocks[i] = wanted.mappedBlocks
 		}
+		s.forecasts[step] = min(blocks[i]*block.Size, wanted.sizeBytes)
+		total.bytes += s.forecasts[step]
 	}
 	s.job.Expect(total.bytes)
 	return s.link.sendFields(forecastKind, &total)

@@ -108,16 +108,22 @@ func (l *link) write(data []byte) error {
 	return nil
 }
 
-// send queues a message, and writes the queue once it is long.
-func (l *link) send(k kind, body []byte) error {
+// send queues a message, whose body may come in parts, and writes the queue once it is long.
+func (l *link) send(k kind, body ...[]byte) error {
+	length := 0
+	for _, part := range body {
+		length += len(part)
+	}
 	wire.Put(&l.out, k)
-	if wire.Put(&l.out, len(body)); len(l.out.Data)+len(body) < queueBytes {
-		l.out.Data = append(l.out.Data, body...)
+	if wire.Put(&l.out, length); len(l.out.Data)+length < queueBytes {
+		for _, part := range body {
+			l.out.Data = append(l.out.Data, part...)
+		}
 		return l.job.Err()
 	}
 	err := l.flush()
-	if err == nil {
-		err = l.write(body)
+	for i := 0; i < len(body) && err == nil; i++ {
+		err = l.write(body[i])
 	}
 	if errors.Is(err, errCut) {
 		return l.whyCut(err)
@@ -131,7 +137,7 @@ func (l *link) pulse() error {
 	if l.now().Sub(l.lastWrite) < pulseInterval {
 		return l.job.Err()
 	}
-	return cmp.Or(l.send(pulseKind, nil), l.flush())
+	return cmp.Or(l.send(pulseKind), l.flush())
 }
 
 // whyCut looks, after a write has failed, for a last word from the other side.

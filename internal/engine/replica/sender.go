@@ -29,10 +29,11 @@ type sender struct {
 	failures  map[int]string  // by volume; empty if the receiver knows why
 	gone      map[*snap]bool  // deleted since they were offered
 
-	queue   []item // made, and not yet sent in full
-	asked   int    // how many of those await a lack
-	message wire.Writer
-	dryRun  estimate
+	queue    []item // made, and not yet sent in full
+	asked    int    // how many of those await a lack
+	message  wire.Writer
+	exported [reading.ExportParts]wire.Writer // the blocks of a put
+	dryRun   estimate
 }
 
 // failure is an error that ends one volume, and lets the others go on.
@@ -74,7 +75,7 @@ func (s *sender) plan() error {
 			return err
 		}
 	}
-	if err := s.link.send(planKind, nil); err != nil {
+	if err := s.link.send(planKind); err != nil {
 		return err
 	}
 	s.verdicts = make([]verdict, len(s.volumes))
@@ -110,7 +111,7 @@ func (s *sender) transfer(first int) (next int, err error) {
 		return 0, err
 	}
 	// The barrier's answer comes after any fail, and such a one is of an earlier step than ours.
-	if err := s.link.send(barrierKind, nil); err != nil {
+	if err := s.link.send(barrierKind); err != nil {
 		return 0, err
 	}
 	for k := lackKind; k != barrierKind; {
@@ -181,7 +182,7 @@ func (s *sender) sendOldest() (err error) {
 		err = s.link.sendFields(beginKind, &begin{it.place, it.base, s.forecasts[it.place]})
 	default:
 		it.close()
-		err = s.link.send(endKind, nil)
+		err = s.link.send(endKind)
 	}
 	s.job.Advance(it.progressBytes)
 	return err
@@ -213,10 +214,17 @@ func (s *sender) put(it *item) error {
 		it.blocks = lacking
 		s.prefetch(it)
 	}
-	if err := it.source.Export(lacking, w.Bytes); err != nil {
+	for i := range s.exported {
+		s.exported[i].Data = s.exported[i].Data[:0]
+	}
+	if err := it.source.Export(lacking, func(part int, exported []byte) { s.exported[part].Bytes(exported) }); err != nil {
 		return &failure{it.place, err}
 	}
-	return s.link.send(putKind, w.Data)
+	body := [][]byte{w.Data}
+	for _, part := range s.exported {
+		body = append(body, part.Data)
+	}
+	return s.link.send(putKind, body...)
 }
 
 // prefetch starts reading the blocks of an item that are mostly lacking, and those of the items
@@ -276,7 +284,7 @@ func (s *sender) sendDigests() error {
 
 // finish adds what only the sender knows to the receiver's report, and sends the result back.
 func (s *sender) finish() (report Report, err error) {
-	if err := s.link.send(finishKind, nil); err != nil {
+	if err := s.link.send(finishKind); err != nil {
 		return report, err
 	}
 	if err := s.link.expect(reportKind, &report); err != nil {

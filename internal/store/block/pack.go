@@ -180,6 +180,9 @@ func unpack(plain, stored []byte) error {
 // That saves compressing it again. Only a pool that is set to MinLZ keeps that form, since
 // another may not have announced the feature.
 func adopt(scratch, plain, exported []byte, method Compression) []byte {
+	if len(exported) == Size && method != Zstd { // its sender has tried a fast method in vain
+		return plain
+	}
 	if len(exported) == 0 || len(exported) > worthwhileBytes || method == None || method == Zstd && !isZstd(exported) ||
 		method != MinLZ && isMinLZ(exported) {
 		return pack(scratch, plain, method)

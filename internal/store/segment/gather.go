@@ -172,6 +172,14 @@ func (l *Log) PrefetchScattered(g *Gather, refs []block.Ref) {
 	}
 }
 
+// PrefetchSummary starts reading a segment's summary into the page cache.
+func (l *Log) PrefetchSummary(segment allocator.Address) {
+	if info := l.Table.Get(segment); info.State == Sealed && info.SummaryPages > 0 {
+		bytes := int64(info.SummaryPages) * pageBytes
+		l.Prefetch(allocator.Span(l.Table.Extent(segment).End.Add(-bytes), bytes))
+	}
+}
+
 // plan sorts the blocks into runs.
 func (g *Gather) plan(l *Log, refs []block.Ref, mayBeInPlace bool) {
 	g.Stored, g.order, g.runs = slices.Grow(g.Stored[:0], len(refs))[:len(refs)], g.order[:0], g.runs[:0]
