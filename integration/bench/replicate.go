@@ -138,7 +138,9 @@ func writeNoise(path string, bytes int64) {
 func (b *bench) directCopy(from string) float64 {
 	s := b.newServer()
 	defer s.remove()
-	return seconds(func() { output("dd", "if="+from, "of="+s.path("to"), "bs=4M", "iflag=direct", "oflag=direct", "conv=fdatasync") })
+	return seconds(func() {
+		output("dd", "if="+from, "of="+s.path("to"), "bs=4M", "iflag=direct", "oflag=direct", "conv=fdatasync")
+	})
 }
 
 // btrfsSend times sending each snapshot of the history, as a change from the one before, to a second file system.
