@@ -16,7 +16,7 @@ const (
 	// times as long as it took.
 	countShare = 20
 	// surveyInterval is how long the figures of volumes and snapshots may lag
-	// in an idle pool, if no listing asks for them.
+	// if no listing asks for them.
 	surveyInterval = time.Hour
 )
 
@@ -73,7 +73,7 @@ func (c *Cleaner) Upkeep() func(context.Context, bool) error {
 			err, counted = cmp.Or(err, c.env.Core.Fold(job), c.CountAndPurge(job), c.FreeDead(job)), now
 			nextCount = c.env.Jobs.Now().Add(countShare * c.env.Jobs.Since(start))
 		}
-		if !now.Surveyed() && start.After(nextSurvey) && (c.surveyWanted.Load() || idle && c.env.Jobs.Since(lastSurvey) > surveyInterval) {
+		if !now.Surveyed() && start.After(nextSurvey) && (c.surveyWanted.Load() || c.env.Jobs.Since(lastSurvey) > surveyInterval) {
 			err = cmp.Or(err, c.Survey(job))
 			lastSurvey, nextSurvey = c.env.Jobs.Now(), c.env.Jobs.Now().Add(countShare*c.env.Jobs.Since(start))
 		}

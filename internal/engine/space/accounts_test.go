@@ -84,8 +84,8 @@ func TestWhatMakesTheFiguresOutOfDate(t *testing.T) {
 		"a change, checkpointed":  {func(a *Accounts) { a.Changed(1); a.Freeze() }, true, false},
 		"a deletion":              {(*Accounts).Deleted, false, true},
 		"a stale segment":         {(*Accounts).MarkAllStale, false, true},
-		"a survey":                {func(a *Accounts) { a.Changed(1); a.endSurvey(a.Freeze()) }, true, true},
-		"a survey beside a move":  {func(a *Accounts) { a.Changed(1); h := a.Freeze(); a.Moved(nil); a.endSurvey(h) }, true, false},
+		"a survey":                {func(a *Accounts) { a.Changed(1); a.endSurvey(a.Freeze(), true) }, true, true},
+		"a survey that is rough":  {func(a *Accounts) { a.Changed(1); a.endSurvey(a.Freeze(), false) }, true, false},
 	} {
 		a := newAccounts(0)
 		a.segments.Set(first, segment.Info{State: segment.Sealed})

@@ -3,6 +3,8 @@ package space
 import (
 	"cmp"
 	"context"
+	"errors"
+	"math"
 
 	"dedupvol/allocator"
 	"dedupvol/backlog"
@@ -108,14 +110,9 @@ func (s *Surveyor) Survey(ctx context.Context) (err error) {
 			families[version.Line] = backlog.Family(image.Volume.Version.Line)
 		}
 	})
-	exclusive, used := map[snapshot.Version]int64{}, map[backlog.Family]int64{}
+	found, familyOf := newShares(), func(l snapshot.Line) backlog.Family { return families[l] }
 	for at := range a.segments.All() {
-		_, countErr := s.count(ctx, at, func(l snapshot.Line) backlog.Family { return families[l] }, func(b backlog.Block) {
-			if b.Live && !b.Shared {
-				exclusive[b.Only] += int64(b.Length)
-			}
-			used[b.Family] += int64(b.Length)
-		})
+		_, countErr := s.count(ctx, at, familyOf, found.add)
 		if err = cmp.Or(err, countErr); ctx.Err() != nil {
 			return ctx.Err()
 		}
@@ -123,12 +120,21 @@ func (s *Surveyor) Survey(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if a.endSurvey(before) {
-		delete(used, 0)
+	exact := a.History().Moves == before.Moves
+	if !exact { // blocks may have moved past the count, either way
+		again, err := s.sharesAtOneInstant(ctx, familyOf)
+		if exact = err == nil; exact {
+			found = again
+		} else if !errors.Is(err, errWritersWait) {
+			return err
+		}
+	}
+	if a.endSurvey(before, exact) {
+		delete(found.used, 0)
 		s.source.WithCatalog(func(c *catalog.Catalog) {
 			for version, image := range c.Images() {
-				image.ExclusiveBytes = exclusive[version]
-				image.Volume.UsedBytes = used[families[image.Volume.Version.Line]]
+				image.ExclusiveBytes = found.exclusive[version]
+				image.Volume.UsedBytes = found.used[families[image.Volume.Version.Line]]
 			}
 		})
 	}
@@ -136,16 +142,54 @@ func (s *Surveyor) Survey(ctx context.Context) (err error) {
 	return nil
 }
 
-// endSurvey records the end of a survey that began at before, and reports whether its
-// figures for volumes and snapshots may be used. They may not if blocks were moved
-// meanwhile, since it may have missed those, or if a later survey has ended first.
-func (a *Accounts) endSurvey(before History) bool {
+// shares has the stored bytes that only one version sees, and only one volume.
+type shares struct {
+	exclusive map[snapshot.Version]int64
+	used      map[backlog.Family]int64
+}
+
+func newShares() shares { return shares{map[snapshot.Version]int64{}, map[backlog.Family]int64{}} }
+
+func (s shares) add(b backlog.Block) {
+	if b.Live && !b.Shared {
+		s.exclusive[b.Only] += int64(b.Length)
+	}
+	s.used[b.Family] += int64(b.Length)
+}
+
+var errWritersWait = errors.New("writers wait for space")
+
+// sharesAtOneInstant counts the shares in a single view of the Backlog, which no move disturbs.
+// That view keeps merged runs from being freed, so it is let go if writers run out of space.
+func (s *Surveyor) sharesAtOneInstant(ctx context.Context, familyOf func(snapshot.Line) backlog.Family) (shares, error) {
+	const blocksPerLook = 1024
+	view := s.source.View()
+	defer view.Close()
+	found, n := newShares(), 0
+	for b, err := range view.WithContext(ctx).BlocksByFamily(allocator.Extent{End: math.MaxUint64}, familyOf) {
+		if n++; err == nil && n%blocksPerLook == 0 && !s.accounts.AboveFloor(Writing) {
+			err = errWritersWait
+		}
+		if err != nil {
+			return found, err
+		}
+		found.add(b)
+	}
+	return found, nil
+}
+
+// endSurvey records the end of a survey that began at before, and reports whether its figures
+// for volumes and snapshots are to be used. They are not if a later survey has ended first.
+// Figures that are not exact still beat older ones, but leave the next survey due.
+func (a *Accounts) endSurvey(before History, exact bool) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	h := &a.history
-	if h.Moves != before.Moves || before.Changes < h.surveyedChanges {
+	if before.Changes < h.surveyedChanges || !exact && before.Changes == h.surveyedChanges {
 		return false
 	}
-	h.surveyedChanges = before.Changes
+	if exact {
+		h.surveyedChanges = before.Changes
+	}
 	return true
 }
