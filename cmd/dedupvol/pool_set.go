@@ -4,9 +4,11 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
+	"dedupvol/internal/cli/units"
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 	"dedupvol/internal/service/pooldir"
@@ -20,13 +22,15 @@ func poolSetCommand() *command {
 		name: "set", summary: "Change the number of copies, the compression, or another of the pool's settings",
 		about: "Clients carry on meanwhile. --copies returns when the copies are made, and is refused if they cannot fit. " +
 			"If it is cut short a server goes on with it, and so does repeating the command.\n\n" +
-			"--compression is for new blocks. An idle server packs the stored ones with zstd, and `dedupvol gc --recompress` does that now.",
-		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd"},
+			"--compression is for new blocks. An idle server packs the stored ones with zstd, and `dedupvol gc --recompress` does that now.\n\n" +
+			"--keep-deleted lets `dedupvol volume undelete` work. It applies to what is kept already, too. What is kept is given up before a write is refused.",
+		examples: []string{"dedupvol pool set --copies 2", "dedupvol pool set --compression zstd", "dedupvol pool set --keep-deleted 24h"},
 		flags: []cli.Flag{
 			textFlag("copies", "keep everything on `N` different devices: 1, 2 or 3"),
 			textFlag("compression", "compress new blocks by `METHOD`: minlz, s2, zstd or none"),
 			textFlag("auto-defrag", "whether a server lays out scattered ranges that are read in sequence: `STATE` is on (as in a new pool) or off"),
 			textFlag("auto-recompress", "whether an idle server packs cold data with zstd: `STATE` is on (as in a new pool) or off"),
+			textFlag("keep-deleted", "keep what deletions, rollbacks and shrinks take for `DURATION`, such as 24h or 7d, or off (as in a new pool)"),
 			switchFlag("multihost", "keep other hosts out even while the pool is idle, as a new pool does; --multihost=false lets idle disks sleep"),
 			switchFlag("verify-duplicates", "read a stored block before a write shares it, and heal it if it has rotted; --verify-duplicates=false undoes that"),
 		},
@@ -46,6 +50,13 @@ func (in *invocation) poolSettings() (s control.Settings, err error) {
 	}
 	if in.flags.IsSet("multihost") {
 		s.Multihost = new(in.flags.Bool("multihost"))
+	}
+	if in.flags.IsSet("keep-deleted") {
+		keep, err := units.ParseDuration(in.flags.String("keep-deleted"))
+		if err != nil {
+			return s, usagef("--keep-deleted: %w", err)
+		}
+		s.KeepDeletedSeconds = new(int64(keep / time.Second))
 	}
 	if in.flags.IsSet("verify-duplicates") {
 		s.VerifyDuplicates = new(in.flags.Bool("verify-duplicates"))
@@ -85,6 +96,9 @@ func setPool(in *invocation) error {
 			return err
 		}
 	}
+	if err := confirmKeepingLess(in, settings.KeepDeletedSeconds); err != nil {
+		return err
+	}
 	status, err := call(in, control.SetPool, settings)
 	if err != nil {
 		return err
@@ -100,6 +114,7 @@ func setPool(in *invocation) error {
 		row(w, "Automatic recompression", onOrOff(s.AutoRecompress))
 		row(w, "Multihost", onOrOff(s.Multihost))
 		row(w, "Verify duplicates", onOrOff(s.VerifyDuplicates))
+		row(w, "Keep deleted", keepingText(s))
 		row(w, "Space", bytesText(s.FreeBytes)+" free of "+bytesText(s.CapacityBytes))
 	})
 }

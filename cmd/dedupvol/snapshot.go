@@ -5,6 +5,8 @@ import (
 	"io"
 	"strconv"
 
+	"github.com/urfave/cli/v2"
+
 	"dedupvol/internal/pool"
 	"dedupvol/internal/service/control"
 )
@@ -15,7 +17,7 @@ func snapshotCommand() *command {
 		examples: []string{"dedupvol snapshot create vm@monday", "dedupvol snapshot clone vm@monday test"},
 		children: []*command{snapshotCreateCommand(), {
 			name: "list", args: "[VOLUME]", summary: "List snapshots, oldest first",
-			about:    "REFERENCED is the data that a snapshot maps. EXCLUSIVE is what deleting it alone would free.",
+			about:    "REFERENCED is the data that a snapshot maps. EXCLUSIVE is what deleting it alone would free; after `~` it is from an earlier count.",
 			examples: []string{"dedupvol snapshot list vm"},
 			run: func(in *invocation) error {
 				return listEvenIfIncomplete(in, control.ListSnapshots, in.export(0), printSnapshots)
@@ -37,15 +39,20 @@ func snapshotCommand() *command {
 			run:      func(in *invocation) error { return setHold(in, control.ReleaseSnapshot, false) },
 		}, {
 			name: "rollback", args: "VOLUME@SNAPSHOT", summary: "Return a volume to a snapshot",
-			about:    "What the volume holds now is lost, but later snapshots stay. It is refused while a client has the volume open.",
+			about:    "What the volume holds now is lost, unless `dedupvol pool set --keep-deleted` was given. Later snapshots stay. It is refused while a client has the volume open.",
 			examples: []string{"dedupvol snapshot rollback vm@before-upgrade"},
 			run:      rollBack,
 		}, {
 			name: "clone", args: "VOLUME@SNAPSHOT NEW_VOLUME", summary: "Make a writable volume from a snapshot",
 			about:    "Nothing is copied, and the snapshot may be deleted afterwards.",
-			examples: []string{"dedupvol snapshot clone debian@clean web1"},
+			examples: []string{"dedupvol snapshot clone debian@clean web1", "dedupvol snapshot clone debian@clean web2 --quota 10G"},
+			flags:    []cli.Flag{quotaFlag()},
 			run: func(in *invocation) error {
-				return perform(in, control.Clone, control.NewName{Export: in.export(0), Name: in.args[1]}, reportVolume("created"))
+				quota, err := in.quota()
+				if err != nil {
+					return err
+				}
+				return perform(in, control.Clone, control.NewName{Export: in.export(0), Name: in.args[1], QuotaBytes: quota}, reportVolume("created"))
 			},
 		}, {
 			name: "diff", args: "VOLUME@OLD VOLUME[@NEW]", summary: "List the byte ranges in which the second differs from the first",
@@ -66,7 +73,7 @@ func printSnapshots(w io.Writer, snapshots []pool.SnapshotInfo) {
 		if s.Held {
 			held = "held"
 		}
-		row(w, snapshotExport(s).String(), bytesText(s.SizeBytes), bytesText(s.ReferencedBytes), bytesText(s.ExclusiveBytes),
+		row(w, snapshotExport(s).String(), bytesText(s.SizeBytes), bytesText(s.ReferencedBytes), figureText(s.ExclusiveBytes, s.UsageCurrent),
 			strconv.Itoa(s.Clients), timeText(s.Created), held)
 	}
 }
@@ -111,6 +118,7 @@ func deleteSnapshot(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	in.noteUndo(in.export(0))
 	return emit(in, in.export(0), printDeleted)
 }
 
@@ -119,7 +127,12 @@ func rollBack(in *invocation) error {
 	if err != nil {
 		return err
 	}
-	return perform(in, control.Rollback, meant, func(w io.Writer, v pool.VolumeInfo) {
+	volume, err := call(in, control.Rollback, meant)
+	if err != nil {
+		return err
+	}
+	in.noteUndo(control.Export{Volume: volume.Name})
+	return emit(in, volume, func(w io.Writer, v pool.VolumeInfo) {
 		fmt.Fprintf(w, "rolled %s back to %s\n", v.Name, in.export(0))
 	})
 }

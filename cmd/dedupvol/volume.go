@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -25,22 +26,24 @@ func volumeCommand() *command {
 			name: "create", args: "NAME", summary: "Create a thin volume",
 			about: "It takes space only as it is written, so it may be larger than the pool. " +
 				"A name is up to 128 bytes of letters, digits and `_.:+-`, and starts with neither `-` nor `.`.",
-			examples: []string{"dedupvol volume create vm --size 20G"},
-			flags:    sizeFlags(), required: []string{"size"},
+			examples: []string{"dedupvol volume create vm --size 20G", "dedupvol volume create vm --size 20G --quota 30G"},
+			flags:    append(sizeFlags(), quotaFlag()), required: []string{"size"},
 			run: createVolume,
 		}, {
 			name: "list", summary: "List the volumes",
-			about: "SIZE and REFERENCED, the data that a volume maps, are counted before compression. EXCLUSIVE and USED are counted as stored, " +
+			about: "SIZE and REFERENCED, the data that a volume maps, are counted before compression. So is CHARGED, which adds its snapshots and " +
+				"leaves out what a clone has inherited; that is what its QUOTA limits. EXCLUSIVE and USED are counted as stored, " +
 				"after compression: what deleting the volume alone would free, and what deleting it with its snapshots would. " +
 				"FRAGMENTED is the share of its blocks that do not lie just after the one before, from a sample. " +
-				"WRITERS is `one` after `dedupvol volume set --exclusive`, and `replica` for a volume that only replication changes.",
-			examples: []string{"dedupvol volume list"},
-			run: func(in *invocation) error {
-				return listEvenIfIncomplete(in, control.ListVolumes, control.None{}, printVolumes)
-			},
+				"WRITERS is `one` after `dedupvol volume set --exclusive`, and `replica` for a volume that only replication changes. " +
+				"A figure after `~` is from an earlier count.",
+			examples: []string{"dedupvol volume list", "dedupvol volume list --deleted"},
+			flags:    []cli.Flag{switchFlag("deleted", "list what volume undelete can bring back, oldest first")},
+			run:      listVolumes,
 		}, {
 			name: "delete", args: "VOLUME", summary: "Delete a volume",
-			about:    "It is refused while a client has the volume open. Clones live on. The space comes back in the background.",
+			about: "It is refused while a client has the volume open. Clones live on. The space comes back in the background. " +
+				"It is final, unless `dedupvol pool set --keep-deleted` was given.",
 			examples: []string{"dedupvol volume delete --recursive vm"},
 			flags:    []cli.Flag{&cli.BoolFlag{Name: "recursive", Aliases: []string{"r"}, Usage: "delete its snapshots too"}},
 			run:      deleteVolume,
@@ -56,16 +59,32 @@ func volumeCommand() *command {
 			name: "resize", args: "VOLUME", summary: "Grow or shrink a volume",
 			about: "An attached device grows at once. Other clients see the new size when they next connect. " +
 				"Shrinking destroys the data past the new end, and is refused while a client has the volume open. " +
+				"It says on standard error how much data that was. " +
 				"Shrinking to a size under 4096 that has no unit needs --yes.",
 			examples: []string{"dedupvol volume resize vm --size 40G"},
 			flags:    sizeFlags(), required: []string{"size"},
 			run: resizeVolume,
-		}, volumeSetCommand(), promoteCommand(), importCommand(), exportCommand()},
+		}, volumeSetCommand(), undeleteCommand(), purgeCommand(), promoteCommand(), importCommand(), exportCommand()},
 	}
 }
 
+func listVolumes(in *invocation) error {
+	if in.flags.Bool("deleted") {
+		return listEvenIfIncomplete(in, control.ListDeleted, control.None{}, printDeletions)
+	}
+	lags := false
+	err := listEvenIfIncomplete(in, control.ListVolumes, control.None{}, func(w io.Writer, volumes []pool.VolumeInfo) {
+		lags = slices.ContainsFunc(volumes, func(v pool.VolumeInfo) bool { return !v.UsageCurrent })
+		printVolumes(w, volumes)
+	})
+	if lags {
+		in.explainLag()
+	}
+	return err
+}
+
 func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
-	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE(COMPRESSED)", "USED(COMPRESSED)", "FRAGMENTED", "SNAPSHOTS", "CLIENTS", "WRITERS", "ORIGIN", "CREATED")
+	row(w, "VOLUME", "SIZE", "REFERENCED", "EXCLUSIVE(COMPRESSED)", "USED(COMPRESSED)", "CHARGED", "QUOTA", "FRAGMENTED", "SNAPSHOTS", "CLIENTS", "WRITERS", "ORIGIN", "CREATED")
 	for _, v := range volumes {
 		writers := "any"
 		if v.Exclusive {
@@ -74,8 +93,9 @@ func printVolumes(w io.Writer, volumes []pool.VolumeInfo) {
 		if v.Replica {
 			writers = "replica"
 		}
-		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), bytesText(v.ExclusiveBytes), bytesText(v.UsedBytes),
-			strconv.Itoa(v.FragmentationPercent)+"%", strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))
+		row(w, v.Name, bytesText(v.SizeBytes), bytesText(v.ReferencedBytes), figureText(v.ExclusiveBytes, v.UsageCurrent), figureText(v.UsedBytes, v.UsageCurrent),
+			figureText(v.ChargedBytes, v.ChargeCurrent), quotaText(v.QuotaBytes), marked(strconv.Itoa(v.FragmentationPercent)+"%", v.UsageCurrent),
+			strconv.Itoa(v.Snapshots), strconv.Itoa(v.Clients), writers, cmp.Or(v.Origin, "-"), timeText(v.Created))
 	}
 }
 
@@ -89,6 +109,9 @@ func reportVolume(done string) func(io.Writer, pool.VolumeInfo) {
 func createVolume(in *invocation) error {
 	request, err := in.volumeSize()
 	if err != nil {
+		return err
+	}
+	if request.QuotaBytes, err = in.quota(); err != nil {
 		return err
 	}
 	return perform(in, control.CreateVolume, request, reportVolume("created"))
@@ -109,15 +132,18 @@ func resizeVolume(in *invocation) error {
 	if err := checkFitsDevices(in, request); err != nil {
 		return err
 	}
+	report := func() {}
 	if request.SizeBytes < before.SizeBytes {
 		if err := confirmShrink(in, before, request.SizeBytes); err != nil {
 			return err
 		}
+		report = measureShrink(in, before, request)
 	}
 	volume, err := call(in, control.ResizeVolume, request)
 	if err != nil {
 		return err
 	}
+	report()
 	server, err := call(in, control.Locate, control.None{})
 	if err == nil {
 		err = in.host().AwaitSize(in.ctx, string(in.client.Dir), before.ID, volume.SizeBytes, server.Socket != "")
@@ -130,7 +156,6 @@ func resizeVolume(in *invocation) error {
 
 // confirmShrink asks before a shrink. It also stops "--size 40", meant as 40G.
 func confirmShrink(in *invocation, disk control.DiskInfo, sizeBytes int64) error {
-	const leastPlausibleBytes = 1 << 20
 	change := fmt.Sprintf("%s from %s to %s", disk.Volume, bytesText(disk.SizeBytes), bytesText(sizeBytes))
 	text := strings.TrimSpace(in.flags.String("size"))
 	if !strings.ContainsFunc(text, unicode.IsLetter) && in.size("size") < leastPlausibleBytes && !in.flags.Bool("yes") {
@@ -164,6 +189,7 @@ func deleteVolume(in *invocation) (err error) {
 	if err != nil {
 		return err
 	}
+	in.noteUndo(request.Export)
 	return emit(in, request.Export, printDeleted)
 }
 

@@ -16,15 +16,18 @@ import (
 
 func volumeSetCommand() *command {
 	return &command{
-		name: "set", args: "VOLUME", summary: "Make a volume read-only or exclusive, or limit its speed",
+		name: "set", args: "VOLUME", summary: "Give a volume a quota, make it read-only or exclusive, or limit its speed",
 		about: "Only the settings that are named change. They reach open connections at once.\n\n" +
+			"At its quota a volume refuses writes that would add to it, and no other volume notices. It can still be read and trimmed, " +
+			"and takes writes again once that or deleting its snapshots has made room.\n\n" +
 			"The first client to write an exclusive volume has it until its last connection ends, and gets it back after a restart of the server. " +
 			"Meanwhile others see a read-only disk, and those that were connected already have their writes refused. " +
 			"A client is an attached device, a process on this host, or another host with its TLS certificate.\n\n" +
 			"A read-only volume cannot be written, resized or rolled back; its clones can. " +
 			"The limits count all connections to the volume together, and none to its snapshots.",
-		examples: []string{"dedupvol volume set vm --exclusive", "dedupvol volume set golden --read-only", "dedupvol volume set vm --max-iops 500 --max-rate 50M"},
+		examples: []string{"dedupvol volume set vm --quota 30G", "dedupvol volume set vm --exclusive", "dedupvol volume set golden --read-only", "dedupvol volume set vm --max-iops 500 --max-rate 50M"},
 		flags: []cli.Flag{
+			quotaFlag(),
 			switchFlag("exclusive", "refuse a second writer; --exclusive=false undoes that"),
 			switchFlag("read-only", "refuse all changes to its content; --read-only=false undoes that"),
 			textFlag("max-iops", "the most requests that may start in a second, as `N|none`"),
@@ -65,14 +68,25 @@ func checkLimit(placeholder, value string) error {
 }
 
 func setVolume(in *invocation) error {
+	quota, err := in.quota()
+	if err != nil {
+		return err
+	}
 	request := control.VolumeSettings{
 		Export: in.export(0), Exclusive: in.optionalSwitch("exclusive"), ReadOnly: in.optionalSwitch("read-only"),
-		MaxIOPS: in.optionalLimit("max-iops"), MaxRateBytes: in.optionalLimit("max-rate"),
+		MaxIOPS: in.optionalLimit("max-iops"), MaxRateBytes: in.optionalLimit("max-rate"), QuotaBytes: quota,
 	}
 	if request == (control.VolumeSettings{Export: request.Export}) {
-		return usagef("give a setting to change, such as --exclusive or --read-only")
+		return usagef("give a setting to change, such as --quota, --exclusive or --read-only")
 	}
-	return perform(in, control.SetVolume, request, func(w io.Writer, v pool.VolumeInfo) {
+	volume, err := call(in, control.SetVolume, request)
+	if err != nil {
+		return err
+	}
+	if quota != nil {
+		in.warnIfOverQuota(volume)
+	}
+	return emit(in, volume, func(w io.Writer, v pool.VolumeInfo) {
 		switch {
 		case request.Exclusive == nil:
 		case v.Exclusive:
@@ -88,6 +102,9 @@ func setVolume(in *invocation) error {
 
 func servingText(s pool.Serving) string {
 	text := accessText(s.ReadOnly)
+	if s.QuotaBytes > 0 {
+		text += ", with a quota of " + bytesText(s.QuotaBytes)
+	}
 	if s.MaxIOPS > 0 {
 		text += ", at most " + count(s.MaxIOPS, "request") + "/s"
 	}
@@ -98,6 +115,8 @@ func servingText(s pool.Serving) string {
 }
 
 func printRestrictedVolumes(w io.Writer, volumes map[string]pool.Serving) {
+	// A fleet has a quota on every volume, which `volume list` shows.
+	maps.DeleteFunc(volumes, func(_ string, s pool.Serving) bool { return s == pool.Serving{QuotaBytes: s.QuotaBytes} })
 	if len(volumes) > 0 {
 		row(w, "\nVOLUME", "SERVED")
 	}

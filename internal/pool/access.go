@@ -56,8 +56,8 @@ func (p *Pool) OpenAccess() error {
 	return p.core.TryChangeSettings(func(s *stores.Settings) error { return s.Access.Open() })
 }
 
-// SetServing lets change edit whether a volume is read-only, and its limits. Open disks refuse
-// writes at once. Enforcing the limits is up to whoever serves the clients.
+// SetServing lets change edit whether a volume is read-only, its quota and its limits. Open disks
+// refuse writes at once. Enforcing the limits is up to whoever serves the clients.
 func (p *Pool) SetServing(volume string, change func(*Serving)) error {
 	return p.core.SetServing(volume, change)
 }

@@ -50,28 +50,28 @@ func (p *Pool) fillFreeSpace(s *Status, l *members.Layout, usage segment.Usage) 
 	s.CapacityBytes, s.FreeBytes, s.WritableBytes = space.ForClients(room), space.ForClients(free), space.ForClients(writable)
 }
 
-// spaceWarning is a warning about free space. The log gets it when its event is new.
-type spaceWarning struct{ event, text string }
+// spaceWarning is a warning about free space. The log gets it when its event is new for its volume, if it has one.
+type spaceWarning struct{ event, volume, text string }
 
 func (s *Status) spaceWarnings() (warnings []spaceWarning) {
 	const remedy = "put the missing device back, add a device, or delete snapshots or volumes"
 	percent := s.CapacityBytes / 100
 	switch {
 	case s.RebuildShortfallBytes > 0:
-		warnings = append(warnings, spaceWarning{"a rebuild does not fit",
+		warnings = append(warnings, spaceWarning{"a rebuild does not fit", "",
 			fmt.Sprintf("a rebuild does not fit on the devices that are left: they lack room for %v of data; %s", fault.Size(s.RebuildShortfallBytes), remedy)})
 	case s.FreeBytes < s.WritableBytes && s.FreeBytes <= percent*(100-tightRebuildPercent):
-		warnings = append(warnings, spaceWarning{"writers are taking the room for a rebuild",
+		warnings = append(warnings, spaceWarning{"writers are taking the room for a rebuild", "",
 			fmt.Sprintf("only %v can be written before a rebuild no longer fits; rebuild now, %s", fault.Size(s.FreeBytes), remedy)})
 	}
 	if s.WritableBytes <= percent*(100-nearlyFullPercent) {
-		warnings = append(warnings, spaceWarning{"the pool is nearly full",
+		warnings = append(warnings, spaceWarning{"the pool is nearly full", "",
 			fmt.Sprintf("the pool is nearly full (%d%%); delete snapshots or volumes, trim, or add a device", 100-s.WritableBytes/max(1, percent))})
 	}
 	for i := 0; i < len(warnings) && s.Deleted > 0; i++ {
 		warnings[i].text += "; what `dedupvol volume list --deleted` shows still takes space, and is given up before a write is refused"
 	}
-	return warnings
+	return append(warnings, s.quotaWarnings...)
 }
 
 // fullnessWatch returns work to repeat, which logs each warning about space as it arises.
@@ -80,7 +80,7 @@ func (p *Pool) fullnessWatch() func(context.Context, bool) error {
 	return func(context.Context, bool) error {
 		status, standing := p.Status(), map[string]bool{}
 		for _, w := range status.spaceWarnings() {
-			if standing[w.event] = true; !logged[w.event] {
+			if standing[w.event+w.volume] = true; !logged[w.event+w.volume] {
 				p.stores.Logger.Warn(w.event, "free_bytes", status.FreeBytes, "capacity_bytes", status.CapacityBytes, "detail", w.text)
 			}
 		}

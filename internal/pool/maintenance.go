@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"iter"
 
@@ -13,12 +14,19 @@ import (
 
 // GC reclaims all that can be, and returns once the space figures are exact.
 func (p *Pool) GC(ctx context.Context, progress Progress) (GCReport, error) {
-	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.cleaner.GC(job, false) })
+	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.collect(job, false) })
 }
 
 // Recompress is GC, after packing live blocks again with zstd.
 func (p *Pool) Recompress(ctx context.Context, progress Progress) (GCReport, error) {
-	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.cleaner.GC(job, true) })
+	return run(ctx, p, "gc", progress, func(job *jobs.Job) (GCReport, error) { return p.collect(job, true) })
+}
+
+func (p *Pool) collect(job *jobs.Job, recompress bool) (GCReport, error) {
+	if err := cmp.Or(p.core.SettleCharges(job), p.core.CountOrphans(job)); err != nil && job.Err() == nil {
+		p.stores.Jobs.WarnRarely("the charges stay as they were", err) // which must not keep space from being won
+	}
+	return p.cleaner.GC(job, recompress)
 }
 
 // Defrag lays volumes out in logical order. A block that several share goes

@@ -49,25 +49,38 @@ type modelImage struct {
 	earlier map[int][]token
 	// unanswered has the part of that which stems from calls that did not return in success.
 	unanswered map[int][]token
+	// stamps has the last write to each block, and author the volume whose image this is.
+	stamps [simVolumeSectors / blockSectors]*stamp
+	author *author
 }
 
 func newImage(sectors int) *modelImage {
-	return &modelImage{make([]token, sectors), map[int][]token{}, map[int][]token{}}
+	return &modelImage{sectors: make([]token, sectors), earlier: map[int][]token{}, unanswered: map[int][]token{}, author: new(author)}
 }
 
 func (m *modelImage) size() int64 { return int64(len(m.sectors)) * sectorBytes }
 
 func (m *modelImage) copy() *modelImage {
 	c := newImage(0)
-	c.sectors, c.unanswered = slices.Clone(m.sectors), maps.Clone(m.unanswered)
+	c.sectors, c.unanswered, c.stamps, c.author = slices.Clone(m.sectors), maps.Clone(m.unanswered), m.stamps, m.author
 	for at, tokens := range m.earlier {
 		c.earlier[at] = slices.Clone(tokens)
 	}
 	return c
 }
 
+// clone is copy for another volume.
+func (m *modelImage) clone() *modelImage {
+	c := m.copy()
+	c.author = &author{inherited: m.copy()}
+	return c
+}
+
 func (m *modelImage) write(first int, tokens []token) {
 	for i, t := range tokens {
+		if n := (first + i) / blockSectors; i == 0 || (first+i)%blockSectors == 0 {
+			m.stamps[n] = &stamp{n, m.author}
+		}
 		if old := m.sectors[first+i]; old != t {
 			m.earlier[first+i], m.sectors[first+i] = append(m.earlier[first+i], old), t
 			m.unanswered[first+i] = append(slices.Clip(m.unanswered[first+i]), old)
@@ -131,7 +144,10 @@ func (m model) keepAnswered() {
 	}
 }
 
-func (m model) names() []string { return slices.Sorted(maps.Keys(m)) }
+// names leaves out what is only kept.
+func (m model) names() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(m)), func(name string) bool { return strings.HasPrefix(name, keptPrefix) })
+}
 
 func (m model) volumes() []string {
 	return slices.DeleteFunc(m.names(), func(name string) bool { return strings.Contains(name, "@") })
@@ -143,5 +159,5 @@ func (m model) snapshots() []string {
 
 // family returns a volume and its snapshots.
 func (m model) family(volume string) []string {
-	return slices.DeleteFunc(m.names(), func(name string) bool { return name != volume && !strings.HasPrefix(name, volume+"@") })
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(m)), func(name string) bool { return name != volume && !strings.HasPrefix(name, volume+"@") })
 }

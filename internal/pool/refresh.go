@@ -19,6 +19,12 @@ const (
 // RefreshTotals brings the figures of Status up to date, if little has changed
 // and nobody is using the pool.
 func (p *Pool) RefreshTotals(ctx context.Context) error {
+	p.RefreshCharges(ctx)
+	p.refreshOrphans(ctx)
+	return p.refreshSegments(ctx)
+}
+
+func (p *Pool) refreshSegments(ctx context.Context) error {
 	c := p.stores
 	if c.Accounts.TotalsExact() {
 		return nil
@@ -31,8 +37,8 @@ func (p *Pool) RefreshTotals(ctx context.Context) error {
 // the pool is small enough for that to take a moment. Otherwise a server does
 // it when it has time.
 func (p *Pool) Refresh(ctx context.Context) error {
-	if p.stores.Accounts.History().Surveyed() {
-		return p.RefreshTotals(ctx)
+	if p.RefreshCharges(ctx); p.stores.Accounts.History().Surveyed() {
+		return p.refreshSegments(ctx)
 	}
 	p.cleaner.WantSurvey()
 	return p.refresh(ctx, int64(p.stores.BacklogTable.Stats().Records), p.cleaner.Survey)
@@ -43,14 +49,19 @@ func (p *Pool) Refresh(ctx context.Context) error {
 func (p *Pool) isHeldUp() bool { return p.stores.Media.Stalled() > maxStall || p.stores.Media.Full() }
 
 // refresh runs work, which counts about that many records, unless the pool is read-only
-// or busy or the count would take long. If a device holds the pool up, it returns without
-// waiting for work to end.
+// or busy or the count would take long.
 func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) error) error {
 	c := p.stores
 	if !c.CanCount() || c.Jobs.Busy() || p.isHeldUp() || records+c.Accounts.Pending() > cheapSurveyRecords {
 		return nil // a read-only pool is listed with the figures that it has
 	}
-	done := make(chan struct{})
+	p.await(ctx, work)
+	return ctx.Err()
+}
+
+// await runs work as a job. If a device holds the pool up, it returns without waiting for work to end.
+func (p *Pool) await(ctx context.Context, work func(*jobs.Job) error) {
+	c, done := p.stores, make(chan struct{})
 	go func() {
 		defer close(done)
 		job := c.Jobs.Begin(ctx, jobs.Unlisted, jobs.Ordinary, nil)
@@ -65,9 +76,8 @@ func (p *Pool) refresh(ctx context.Context, records int64, work func(*jobs.Job) 
 	for !p.isHeldUp() {
 		select {
 		case <-done:
-			return ctx.Err()
+			return
 		case <-time.After(maxStall):
 		}
 	}
-	return nil
 }

@@ -140,7 +140,7 @@ func (s *sim) protect(volume string) {
 	}
 }
 
-// verifyAdmin follows a recovery. It leaves all volumes writable.
+// verifyAdmin follows a recovery. It leaves all volumes writable, and without a quota.
 func (s *sim) verifyAdmin() {
 	if s.adminInDoubt != nil && s.adminInDoubt.differs(s.pool) == "" {
 		s.admin = *s.adminInDoubt
@@ -152,6 +152,8 @@ func (s *sim) verifyAdmin() {
 	for _, v := range s.pool.Volumes() {
 		if v.ReadOnly {
 			s.stats.readOnlyCrashes++
+		}
+		if v.ReadOnly || v.QuotaBytes > 0 {
 			s.setServing(v.Name, Serving{})
 		}
 	}

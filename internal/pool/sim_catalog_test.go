@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"strings"
+
+	"dedupvol/internal/engine/catalog"
 )
 
 // attempt makes a catalog change in the pool and, if it works, in the model.
@@ -43,10 +45,10 @@ func (s *sim) changeHistory() {
 	p, volume, snapshots := s.pool, pick(s, s.model.volumes()), s.model.snapshots()
 	n, roomy := s.random.IntN(12), len(s.model) < simMaxImages
 	if n == 0 || !roomy && len(snapshots) == 0 {
+		keep := s.keeping(catalog.VolumeDeleted, volume)
 		s.attempt("delete "+volume, func() error { return p.DeleteVolume(volume, true) }, func(m model) {
-			for _, name := range m.family(volume) {
-				delete(m, name)
-			}
+			keep(m)
+			m.drop(volume)
 		})
 		return
 	}
@@ -59,7 +61,7 @@ func (s *sim) changeHistory() {
 	switch {
 	case n < 7 && roomy:
 		clone := s.name("v")
-		s.attempt("clone "+export+" "+clone, func() error { return p.Clone(volume, name, clone) }, func(m model) { m[clone] = m[export].copy() }, ErrNoSpace)
+		s.attempt("clone "+export+" "+clone, func() error { return p.Clone(volume, name, clone) }, func(m model) { m[clone] = m[export].clone() }, ErrNoSpace)
 	case n == 7 || n == 8:
 		s.rollBack(volume, name)
 	default:
@@ -71,10 +73,16 @@ func (s *sim) resize(name string, sectors int) {
 	if sectors == len(s.model[name].sectors) {
 		return
 	}
+	keep := s.keeping(catalog.Shrunk, name)
 	s.attempt(fmt.Sprint("resize ", name, " ", sectors), func() error {
 		return s.pool.ResizeVolume(context.Background(), name, int64(sectors)*sectorBytes)
 	}, func(m model) {
 		kept := m[name].sectors
+		if last := sectors / blockSectors; sectors < len(kept) {
+			if keep(m); sectors%blockSectors != 0 { // its end is zeroed
+				m[name].stamps[last] = &stamp{last, m[name].author}
+			}
+		}
 		m[name].sectors = make([]token, sectors)
 		copy(m[name].sectors, kept)
 	}, ErrNoSpace)
@@ -89,19 +97,14 @@ func (s *sim) cloneVolume(source, name string) {
 	s.attempt(fmt.Sprint("clone ", source, " ", name, " ", sectors), func() error {
 		return s.pool.MakeVolume(Recipe{Name: name, SizeBytes: int64(sectors) * sectorBytes, Source: source, SourceNote: s.noteOf(source)})
 	}, func(m model) {
-		clone := m[source].copy()
+		clone := m[source].clone()
 		clone.sectors = append(clone.sectors, make([]token, sectors-len(clone.sectors))...)
 		m[name] = clone
 	}, ErrNoSpace)
 }
 
 func (s *sim) rename(from, to string) {
-	s.attempt("rename "+from+" "+to, func() error { return s.pool.RenameVolume(from, to) }, func(m model) {
-		for _, name := range m.family(from) {
-			m[to+name[len(from):]] = m[name]
-			delete(m, name)
-		}
-	}, ErrNoSpace)
+	s.attempt("rename "+from+" "+to, func() error { return s.pool.RenameVolume(from, to) }, func(m model) { m.rename(from, to) }, ErrNoSpace)
 }
 
 func (s *sim) snapshot(volume, name string) {
@@ -112,9 +115,17 @@ func (s *sim) snapshot(volume, name string) {
 }
 
 func (s *sim) rollBack(volume, name string) {
-	s.attempt("rollback "+volume+"@"+name, func() error { return s.pool.Rollback(volume, name) }, func(m model) { m[volume] = m[volume+"@"+name].copy() })
+	keep := s.keeping(catalog.RolledBack, volume)
+	s.attempt("rollback "+volume+"@"+name, func() error { return s.pool.Rollback(volume, name) }, func(m model) {
+		keep(m)
+		m[volume] = m[volume+"@"+name].copy()
+	})
 }
 
 func (s *sim) deleteSnapshot(volume, name string) {
-	s.attempt("delete "+volume+"@"+name, func() error { return s.pool.DeleteSnapshot(volume, name) }, func(m model) { delete(m, volume+"@"+name) })
+	keep := s.keeping(catalog.SnapshotDeleted, volume+"@"+name)
+	s.attempt("delete "+volume+"@"+name, func() error { return s.pool.DeleteSnapshot(volume, name) }, func(m model) {
+		keep(m)
+		delete(m, volume+"@"+name)
+	})
 }

@@ -141,6 +141,8 @@ func (s *sim) recover() {
 	s.killed, s.continuity = true, s.pool.Continuity()
 	s.verifyAdmin()
 	s.verifyKeys()
+	s.endUndo()
+	s.verifyCharges(s.chance(4))
 	s.protected = s.canLoseADevice()
 	if s.chance(3) {
 		s.verifyMetadata()

@@ -38,6 +38,8 @@ func (s *sim) step() {
 		s.changeAdmin()
 	case n < 15:
 		s.replicate()
+	case n < 18:
+		pick(s, []func(){s.meetQuota, s.undoOften, func() { s.verifyCharges(s.chance(2)) }})()
 	case n < 72:
 		s.useDisk()
 	case n < 86:

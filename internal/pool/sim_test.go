@@ -62,6 +62,10 @@ type sim struct {
 
 	keys *simKeys // nil unless the pool is encrypted
 
+	// losses is nil unless the pool keeps deletions, and shortage says that it may give them up.
+	losses   map[string]simLoss
+	shortage bool
+
 	serving bool         // tasks run by themselves, as in a server
 	tasks   []*jobs.Task // that the pool has started
 
@@ -86,6 +90,7 @@ type simStats struct {
 	ticks, slowDisks, fullHosts, rottenHits                                                          int
 	replications, cutReplications                                                                    int
 	seals, keyChanges, cutKeyChanges, copiedPools                                                    int
+	exactCharges, orphans, quotaRefusals, undeletions                                                int
 	adminChanges, readOnlyCrashes                                                                    int
 	deaths, returns, rots, rebuilds, conversions                                                     int
 	splitMoves, kills, passingFaults, staleClients, rollbackRounds                                   int
@@ -99,6 +104,8 @@ func (s *simStats) fields() map[string]*int {
 		"dead disks": &s.deaths, "returning disks": &s.returns, "rotten disks": &s.rots, "rebuilds": &s.rebuilds, "conversions": &s.conversions,
 		"changes to rules, limits or the history": &s.adminChanges, "crashes with a read-only volume": &s.readOnlyCrashes,
 		"sealed texts": &s.seals, "changes of keys": &s.keyChanges, "changes of keys cut short": &s.cutKeyChanges, "copies of encrypted pools": &s.copiedPools,
+		"charges that the model knows exactly": &s.exactCharges, "counts of orphans": &s.orphans, "refusals at a quota": &s.quotaRefusals,
+		"undeletions":  &s.undeletions,
 		"replications": &s.replications, "replications cut short": &s.cutReplications,
 		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,

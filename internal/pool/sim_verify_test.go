@@ -44,7 +44,11 @@ func (s *sim) compare(d *Disk, image *modelImage, first, n int, loose bool) {
 
 // eachDisk opens every volume and snapshot.
 func (s *sim) eachDisk(visit func(*Disk, *modelImage)) {
-	if n := len(s.pool.catalog().Images()); n != len(s.model) {
+	n := len(s.pool.catalog().Images())
+	for _, v := range s.pool.catalog().Kept() {
+		n -= 1 + len(v.Snapshots)
+	}
+	if n != len(s.model.names()) {
 		s.failf("the pool has %d volumes and snapshots, and the model %v", n, s.model.names())
 	}
 	for _, name := range s.model.names() {

@@ -51,10 +51,11 @@ type Status struct {
 	KeepDeletedSeconds int64 `json:"keep_deleted_seconds"`
 	Deleted            int   `json:"deleted"`
 	DeletedBytes       int64 `json:"deleted_bytes"`
+	Quotas
 	// AccessRestricted says that clients have only what the AccessRules grant.
 	AccessRestricted bool `json:"access_restricted"`
 	AccessRules      int  `json:"access_rules"`
-	// RestrictedVolumes has the volumes that are read-only or limited, by name.
+	// RestrictedVolumes has the volumes that are read-only or have a limit or a quota, by name.
 	RestrictedVolumes map[string]Serving `json:"restricted_volumes"`
 	LastScrub         *Scrub             `json:"last_scrub"` // nil if none has ended
 	Exact             bool               `json:"exact"`
@@ -83,6 +84,7 @@ func (p *Pool) Status() Status {
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)
 	p.fillDeleted(&s)
+	p.fillQuotas(&s)
 
 	s.Exact = p.stores.Accounts.TotalsExact()
 	p.core.WithCatalog(func(c *catalog.Catalog) {

@@ -101,6 +101,7 @@ type Volume struct {
 	Following Following
 	Serving   Serving
 	Note      Note
+	Charge    Charge
 	// writeProtected repeats what Serving and Following say, for writers who hold no lock.
 	writeProtected atomic.Bool
 	unknown        wire.Unknown
@@ -118,7 +119,8 @@ type Catalog struct {
 	images       map[snapshot.Version]*Image
 	kept         []*Volume // those of volumes that are kept, oldest loss first
 	departures   Departures
-	volumesAdded int // gives each volume its Order
+	owing        []*Volume // those with versions deleted since the last checkpoint
+	volumesAdded int       // gives each volume its Order
 }
 
 // New returns an empty catalog.

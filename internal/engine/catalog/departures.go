@@ -24,21 +24,25 @@ type Departures struct {
 	List []Departure
 	// TooMany says that List leaves some out.
 	TooMany bool
+	// Refunds take what only those versions saw off their volumes' charges.
+	Refunds []*Reckoning
 }
 
 // TakeDepartures returns the versions deleted since the last call.
 func (c *Catalog) TakeDepartures() (d Departures) {
 	d, c.departures = c.departures, Departures{}
+	d.Refunds = c.takeRefunds()
 	return d
 }
 
 // deleteImage deletes a volume's head or a snapshot from the tree, and lists it as a
 // departure.
 func (c *Catalog) deleteImage(i *Image) error {
-	if len(c.departures.List) == maxDepartures {
+	gone := c.Tree.Ancestry(i.Version)
+	if c.owe(i.Volume, gone); len(c.departures.List) == maxDepartures {
 		c.departures.TooMany = true
 	} else {
-		d := Departure{Gone: c.Tree.Ancestry(i.Version)}
+		d := Departure{Gone: gone}
 		if neighbour, ok := c.Tree.Neighbour(i.Version); ok {
 			d.Neighbour = c.Tree.Ancestry(neighbour)
 		}

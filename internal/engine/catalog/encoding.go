@@ -41,6 +41,8 @@ func (v *Volume) fields(f *wire.Fields) {
 	v.Loss.fields(f, 8)
 	wire.Text(f, 12, &v.Note)
 	wire.Int(f, 13, &v.Serving.Class)
+	wire.Int(f, 14, &v.Serving.QuotaBytes)
+	v.Charge.fields(f, 15)
 	v.unknown.Keep(f)
 }
 
@@ -113,5 +115,6 @@ func Decode(r *wire.Reader, tree *snapshot.Tree) (*Catalog, error) {
 	if err := r.Err(); err != nil {
 		return nil, fmt.Errorf("the list of volumes is %w", err)
 	}
+	c.inferInheritance()
 	return c, nil
 }

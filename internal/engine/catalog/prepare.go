@@ -45,7 +45,7 @@ func (c *Catalog) Prepare(op Op) (apply func() error, err error) {
 		}
 		return func() error {
 			v := c.addVolume(Image{Name: op.Volume, Version: c.Tree.NewLine(), SizeBytes: op.SizeBytes, Created: op.Time, Identity: op.Identity}, op.Kind == Stage)
-			v.Following, v.Terms = op.Following, op.Terms
+			v.Following, v.Terms, v.Charge.since = op.Following, op.Terms, 1
 			v.equip(op)
 			return nil
 		}, c.checkUnused(op.Volume)
@@ -149,7 +149,10 @@ func (c *Catalog) prepareOnSnapshot(op Op, v *Volume) (func() error, error) {
 			cmp.Or(refuseIfReplica("roll back", v), refuseIfReadOnly("roll back", v), CheckClosed("roll back", &v.Image))
 	case Clone:
 		return func() error {
-			_, err := c.clone(s, op)
+			clone, err := c.clone(s, op)
+			if err == nil {
+				clone.equip(op)
+			}
 			return err
 		}, c.checkUnused(op.NewVolume)
 	}
@@ -175,6 +178,7 @@ func (c *Catalog) takeSnapshot(v *Volume, op Op) (*Image, error) {
 		Identity: op.Identity, Point: op.Point, Arrival: op.Arrival, Held: op.HeldBySource,
 	}
 	c.addSnapshot(v, s)
+	c.shareAll(v, version.CP)
 	return s, nil
 }
 
@@ -193,7 +197,8 @@ func (c *Catalog) clone(s *Image, op Op) (*Volume, error) {
 	}
 	s.ExclusiveBytes = 0
 	clone := c.addVolume(Image{Name: op.NewVolume, Version: head, SizeBytes: s.SizeBytes, mappedBlocks: s.mappedBlocks, Overhang: s.Overhang, Created: op.Time, Identity: op.Identity}, false)
-	clone.Following, clone.Terms = op.Following, op.Terms
+	clone.Following, clone.Terms, clone.Charge.since = op.Following, op.Terms, c.Tree.Now()
+	c.shareAll(clone, s.Version.CP)
 	return clone, nil
 }
 
@@ -205,6 +210,7 @@ func (c *Catalog) rollBack(v *Volume, s *Image) error {
 		err = c.deleteImage(&v.Image)
 		v.Version, v.SizeBytes, v.mappedBlocks, v.ExclusiveBytes, s.ExclusiveBytes = head, s.SizeBytes, s.mappedBlocks, 0, 0
 		c.images[head], v.Overhang = &v.Image, s.Overhang
+		c.chargeRollback(v, s)
 	}
 	return err
 }

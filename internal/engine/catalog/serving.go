@@ -17,8 +17,10 @@ type Serving struct {
 	// effect with the promotion.
 	ReadOnly bool `json:"read_only"`
 	Limits
-	// Class has a tag of its own, after those that fields lists.
+	// Class and QuotaBytes have tags of their own, after those that fields lists.
 	Class Pin `json:"class"`
+	// QuotaBytes, unless 0, is the most that writes may make the volume's Charge.
+	QuotaBytes int64 `json:"quota_bytes"`
 }
 
 // fields lists s under three tags, from first.
@@ -43,7 +45,7 @@ func refuseIfReadOnly(action string, v *Volume) error {
 }
 
 func (v *Volume) prepareServing(s Serving) (func() error, error) {
-	if s.MaxIOPS < 0 || s.MaxRateBytes < 0 {
+	if s.MaxIOPS < 0 || s.MaxRateBytes < 0 || s.QuotaBytes < 0 {
 		return nil, fault.Newf(fault.ErrInvalid, "a limit cannot be negative")
 	}
 	return func() error {

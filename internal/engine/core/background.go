@@ -29,6 +29,7 @@ func (c *Core) startTasks() {
 		c.Merger.Task.Start()
 	}
 	c.tasks.checkpoint.Start()
+	c.stores.Jobs.NewTask("counting what the volumes are charged", c.accountant()).Start()
 	endShrinks := c.stores.Jobs.NewTask("finishing a shrink that was cut short", func(ctx context.Context, ticked bool) error {
 		if ticked {
 			return nil

@@ -10,6 +10,8 @@ import (
 // checkpointPlan is what a checkpoint does besides its usual work.
 type checkpointPlan struct {
 	move Move
+	// atFreeze is called at the frozen instant, with writers and names held.
+	atFreeze func()
 	// amend changes the tables once they hold exactly the frozen state.
 	amend   func(*frozen) error
 	closing bool
@@ -130,6 +132,9 @@ func (c *Core) freeze(plan checkpointPlan) (*frozen, error) {
 		f.Features = append(f.Features, c.features.wanted...)
 	}
 	f.departures = c.catalog.TakeDepartures()
+	if c.ledger.Trim(f.Tree); plan.atFreeze != nil {
+		plan.atFreeze()
+	}
 	return f, nil
 }
 

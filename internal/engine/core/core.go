@@ -4,6 +4,7 @@
 // Its locks, which it never lends, in the order in which they are taken:
 //
 //	Resizing     a volume's: one change of its size, or snapshot, at a time
+//	counting     one count of volumes' charges at a time
 //	merging      the Merger's Pause
 //	checkpoints  one checkpoint at a time
 //	writers      the log's order and the write stores
@@ -65,6 +66,7 @@ type Core struct {
 
 	writers sync.Mutex
 	moves   moves
+	ledger  *space.Ledger
 	// generation is incremented, under writers, whenever an earlier lookup in the index
 	// may have become wrong. A write that sees it change looks up again.
 	generation atomic.Uint64
@@ -74,6 +76,7 @@ type Core struct {
 	names   sync.Mutex
 	catalog *catalog.Catalog
 
+	counting counting
 	counters counters
 	tasks    struct{ write, checkpoint *jobs.Task }
 }
@@ -117,8 +120,8 @@ func (c *Core) Close() error {
 	return errors.Join(err, c.stores.Members.Close())
 }
 
-// sweepBriefly spends up to half a second on finding the segments that deletions have
-// affected. If it does not finish, the next opening has to count every segment.
+// sweepBriefly spends up to half a second on finding the segments and charges that deletions
+// have affected. If it does not finish, the next opening has to count every segment, and those volumes.
 func (c *Core) sweepBriefly() {
 	if c.stores.Accounts.History().DeletionsPending() && !c.stores.ReadOnlyByChoice() && c.CatchUp() == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)

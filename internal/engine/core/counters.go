@@ -7,7 +7,7 @@ import (
 )
 
 type counters struct {
-	checkpoints, noSpace, givenUp               atomic.Uint64
+	checkpoints, noSpace, overQuota, givenUp    atomic.Uint64
 	written, deduplicated, zero, added, removed atomic.Uint64
 }
 
@@ -20,6 +20,7 @@ type Counters struct {
 	CopiesMended, DiscardsRefused                 uint64
 	DataCache                                     datacache.Stats
 	DeletedGivenUp                                uint64 // for space, before their time
+	QuotaErrors                                   uint64
 	ReadErrors, NoSpaceErrors                     uint64
 }
 
@@ -32,6 +33,6 @@ func (c *Core) Counters() Counters {
 		DeviceBytesWritten: c.stores.Media.BytesWritten.Load(), DeviceBytesRead: c.stores.Media.BytesRead.Load(), Syncs: c.stores.Media.Syncs.Load(),
 		Checkpoints: n.checkpoints.Load(), Merges: c.Merger.Merges.Load(),
 		ReferencesAdded: n.added.Load(), ReferencesRemoved: n.removed.Load(),
-		ReadErrors: c.reader.Errors.Load(), NoSpaceErrors: n.noSpace.Load(), DeletedGivenUp: n.givenUp.Load(),
+		QuotaErrors: n.overQuota.Load(), ReadErrors: c.reader.Errors.Load(), NoSpaceErrors: n.noSpace.Load(), DeletedGivenUp: n.givenUp.Load(),
 	}
 }

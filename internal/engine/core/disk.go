@@ -110,7 +110,7 @@ func (d *Disk) write(p []byte, off int64, known Known, noWait bool) error {
 		if whole {
 			err = d.writeBlocks(writeRequest{first: block.Offset(off / block.Size), count: int(n / block.Size), data: p[:n], known: known, noWait: noWait})
 		} else {
-			err = d.writePart(p[:n], off, noWait)
+			err = d.writePart(p[:n], off, writeRequest{noWait: noWait})
 		}
 		p, off, known = p[n:], off+n, known.From(int(n/block.Size))
 	}
@@ -118,12 +118,13 @@ func (d *Disk) write(p []byte, off int64, known Known, noWait bool) error {
 }
 
 // writePart changes bytes inside one block. It takes no lock: the write counts
-// only if the block is still what was read, and is otherwise done again.
-func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
+// only if the block is still what was read, and is otherwise done again. how has
+// the manner of the write, and nothing else.
+func (d *Disk) writePart(p []byte, off int64, how writeRequest) error {
 	buffer := partialBlocks.Get().(*[block.Size]byte)
 	defer partialBlocks.Put(buffer)
 	for at := block.Offset(off / block.Size); ; {
-		ref, err := d.stream.ReadBlock(buffer, at, noWait)
+		ref, err := d.stream.ReadBlock(buffer, at, how.noWait)
 		if err != nil {
 			return err
 		}
@@ -132,7 +133,8 @@ func (d *Disk) writePart(p []byte, off int64, noWait bool) error {
 			return d.core.stores.Writable()
 		}
 		copy(part, p)
-		if err := d.writeBlocks(writeRequest{first: at, count: 1, data: buffer[:], expect: &ref, noWait: noWait}); !errors.Is(err, errRaced) {
+		how.first, how.count, how.data, how.expect = at, 1, buffer[:], &ref
+		if err := d.writeBlocks(how); !errors.Is(err, errRaced) {
 			return err
 		}
 	}
@@ -168,7 +170,9 @@ func (d *Disk) zero(ctx context.Context, off, end int64) error {
 	}
 	for _, part := range [][2]int64{{off, head}, {tail, end}} {
 		if part[0] < part[1] {
-			if err := d.writePart(make([]byte, part[1]-part[0]), part[0], false); err != nil {
+			// No quota may keep a short last block from being trimmed, or a shrink from ending.
+			how := writeRequest{unmetered: part[1] >= d.size.Load() && d.size.Load()%block.Size != 0}
+			if err := d.writePart(make([]byte, part[1]-part[0]), part[0], how); err != nil {
 				return err
 			}
 		}

@@ -22,17 +22,18 @@ var errDiskClosed = errors.New("the disk is closed")
 // Disk is an open volume or snapshot. While it is open, that cannot be
 // deleted, shrunk or rolled back. No call may overlap with Close.
 type Disk struct {
-	core     *Core
-	image    *catalog.Image
-	ancestry blockmap.Ancestry
-	name     string
-	size     atomic.Int64
-	readOnly bool
-	closed   atomic.Bool
-	shrinks  int64 // of the volume, when d was opened
-	scanning context.Context
-	stream   *reading.Stream
-	tracker  *scatter.Tracker
+	core        *Core
+	image       *catalog.Image
+	ancestry    blockmap.Ancestry
+	name        string
+	size        atomic.Int64
+	readOnly    bool
+	closed      atomic.Bool
+	shrinks     int64 // of the volume, when d was opened
+	scanning    context.Context
+	stream      *reading.Stream
+	tracker     *scatter.Tracker
+	prefixQuota *PrefixQuota // may be nil
 }
 
 // OpenDisk opens VOLUME or VOLUME@SNAPSHOT. The empty name means the only

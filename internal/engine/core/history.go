@@ -29,6 +29,13 @@ func (c *Core) RecordCommand(e audit.Entry) error {
 	}
 }
 
+// noteCommand notes work for the next checkpoint that, unlike a change, leaves the space figures exact.
+func (c *Core) noteCommand() {
+	if c.stores.Accounts.AddPending(opWeight); c.stores.Accounts.CheckpointDue() {
+		c.tasks.checkpoint.Raise()
+	}
+}
+
 func (c *Core) tryRecord(e audit.Entry, overdraft bool) error {
 	c.writers.Lock()
 	defer c.writers.Unlock()
@@ -42,7 +49,7 @@ func (c *Core) tryRecord(e audit.Entry, overdraft bool) error {
 	w.Fields(e.Fields)
 	return c.appendFailed(c.stores.Log.AppendRecord(w.Data, func() error {
 		c.stores.Commands.Add(e)
-		c.changed(opWeight)
+		c.noteCommand()
 		return nil
 	}))
 }

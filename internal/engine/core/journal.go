@@ -8,6 +8,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/engine/blockmap"
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/segment"
@@ -130,7 +131,7 @@ func (p *replayer) redo(record []byte) error {
 	case survivorsKind:
 		return p.redoSurvivors(r)
 	case commandKind:
-		p.core.changed(opWeight)
+		p.core.noteCommand()
 		return p.core.stores.Commands.Decode(r)
 	}
 	return wire.ErrDamaged
@@ -174,6 +175,8 @@ func (p *replayer) redoRemap(r *wire.Reader) error {
 	if err := p.core.stores.Map.Read(p.ancestries[head.Line], first, old); err != nil {
 		return err
 	}
+	page, _ := p.core.ledgerPage(image.Volume, first, new(space.LedgerLookup), true) // which then cannot fail
+	p.core.charge(image.Volume, page, first, old, refs)
 	p.core.remap(image, first, old, refs)
 	return nil
 }

@@ -14,6 +14,11 @@ type VolumeInfo struct {
 	Name            string `json:"name"`
 	SizeBytes       int64  `json:"size_bytes"`
 	ReferencedBytes int64  `json:"referenced_bytes"`
+	// ChargedBytes is what counts against its quota. It lags only while ChargeCurrent is false.
+	ChargedBytes  int64 `json:"charged_bytes"`
+	ChargeCurrent bool  `json:"charge_current"`
+	// UsageCurrent says that no figure lags.
+	UsageCurrent bool `json:"usage_current"`
 	// ExclusiveBytes is what deleting it alone would free. It may lag.
 	ExclusiveBytes int64 `json:"exclusive_bytes"`
 	// UsedBytes is what deleting it with its snapshots would free. It may lag.
@@ -40,6 +45,7 @@ type SnapshotInfo struct {
 	SizeBytes       int64     `json:"size_bytes"`
 	ReferencedBytes int64     `json:"referenced_bytes"`
 	ExclusiveBytes  int64     `json:"exclusive_bytes"`
+	UsageCurrent    bool      `json:"usage_current"`
 	Held            bool      `json:"held"`
 	Clients         int       `json:"clients"`
 	Created         time.Time `json:"created"`
@@ -54,7 +60,7 @@ type SnapshotInfo struct {
 func (c *Core) snapshotInfo(s *catalog.Image) SnapshotInfo {
 	return SnapshotInfo{
 		ID: c.id(s.Version, 0), Volume: s.Volume.Name, Name: s.Name, SizeBytes: s.SizeBytes, ReferencedBytes: s.MappedBlocks() * block.Size,
-		ExclusiveBytes: s.ExclusiveBytes, Held: s.Held, Clients: s.Clients, Created: s.Created,
+		ExclusiveBytes: s.ExclusiveBytes, UsageCurrent: c.stores.Accounts.History().Surveyed(), Held: s.Held, Clients: s.Clients, Created: s.Created,
 		Arrived: cmp.Or(s.Arrived, s.Created), Dated: cmp.Or(s.Dated, s.Created), AppendOnly: s.AppendOnly,
 	}
 }
@@ -68,6 +74,8 @@ func (c *Core) volumeInfo(v *catalog.Volume) VolumeInfo {
 		ExclusiveBytes: v.ExclusiveBytes, UsedBytes: v.UsedBytes, FragmentationPercent: int(v.Fragmentation), Exclusive: v.Exclusive,
 		Serving: v.Serving, Replica: v.IsReplica(), Snapshots: len(v.Snapshots), Clients: v.Clients, Created: v.Created, Note: v.Note,
 	}
+	info.ChargeCurrent, info.ChargedBytes = v.Charge.Settled(), v.Charge.Bytes()
+	info.UsageCurrent = info.ChargeCurrent && c.stores.Accounts.History().Surveyed()
 	origin, _ := c.catalog.Tree.Origin(v.Version.Line)
 	if s := c.catalog.Image(origin); s != nil && s.Volume != v {
 		info.Origin = s.Export()

@@ -9,6 +9,7 @@ import (
 	"dedupvol/internal/engine/merging"
 	"dedupvol/internal/engine/reading"
 	"dedupvol/internal/engine/scatter"
+	"dedupvol/internal/engine/space"
 	"dedupvol/internal/engine/stores"
 	"dedupvol/internal/store/segment"
 )
@@ -16,6 +17,7 @@ import (
 // New replays the journal of a pool that has just been opened. Start must come next.
 func New(s *stores.Stores, o *stores.Opening) (*Core, error) {
 	c := &Core{stores: s, lineage: o.Lineage, openedAt: o.Sequence, catalog: o.Catalog}
+	c.ledger, c.counting.volumes = space.NewLedger(s.Options.CacheBytes/ledgerShare), make(chan struct{}, 1)
 	c.Merger = merging.New(merging.Env{Tables: s.Tables(), Tree: &s.Tree, Index: s.Index, Media: s.Media, Accounts: s.Accounts, Jobs: s.Jobs, Core: c})
 	c.Zones = &scatter.Zones{Map: s.Map, Volumes: c, Clock: s.Options.Clock, Wanted: func() bool { return !s.Settings().NoAutoDefrag }}
 	c.reader = reading.New(reading.Env{

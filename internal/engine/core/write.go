@@ -51,7 +51,9 @@ type writeRequest struct {
 	known Known
 	// expect, if set, is what the one block must still hold.
 	expect *block.Ref
-	noWait bool // return reading.ErrWouldWait rather than wait
+	// unmetered lets it go over the quota.
+	unmetered bool
+	noWait    bool // return reading.ErrWouldWait rather than wait
 }
 
 // write is the scratch state of a writeRequest.
@@ -68,6 +70,7 @@ type write struct {
 	record       []byte
 	hasher       block.Hasher
 	plains       [blockmap.PageBlocks][]byte // those that are not zero
+	metering     metering
 	hits         hitFilter
 	usable       func(*segment.Location) bool // hits.usable, bound once
 }
@@ -83,15 +86,15 @@ var writes = sync.Pool{New: func() any {
 //  1. Load the map's entries and hash, with no lock.
 //  2. Wait for room in the write stores and the log.
 //  3. Look the fingerprints up and compress the misses, still with no lock.
-//  4. Under the writers' lock, once: append the misses, journal the remap, and
-//     enter it into the map and the Backlog.
+//  4. Under the writers' lock, once: check the quota, append the misses, journal the
+//     remap, and enter it into the volume's charge, the map and the Backlog.
 //  5. Write out the frames that filled up.
 func (d *Disk) writeBlocks(r writeRequest) error {
 	w, n := writes.Get().(*write), r.count
 	defer func() {
 		clear(w.blocks)
 		clear(w.plains[:n])
-		w.disk, w.writeRequest, w.hits = nil, writeRequest{}, hitFilter{}
+		w.disk, w.writeRequest, w.hits, w.metering = nil, writeRequest{}, hitFilter{}, metering{}
 		writes.Put(w)
 	}()
 	w.disk, w.writeRequest, w.blocks = d, r, w.room[:n]
@@ -110,7 +113,7 @@ func (d *Disk) writeBlocks(r writeRequest) error {
 	}
 	err := errAgain
 	for errors.Is(err, errAgain) {
-		err = w.attempt()
+		err = w.meter(w.attempt())
 	}
 	if d.core.writeOut(); !r.noWait {
 		d.core.stores.Log.AwaitRoom()
@@ -219,6 +222,10 @@ func (w *write) commit() error {
 	if w.expect != nil && old[0] != *w.expect {
 		return errRaced
 	}
+	page, err := w.checkQuota(old)
+	if err != nil {
+		return err
+	}
 	stored := 0
 	for i := range w.blocks {
 		b := &w.blocks[i]
@@ -230,7 +237,6 @@ func (w *write) commit() error {
 		shared := b.found && !c.stores.Bad.Has(b.copy.Address) && c.moves.admit(b.ref()) ||
 			c.stores.Index.Recent(&w.fingerprints[i], &b.copy) && w.hits.usable(&b.copy) && c.moves.admit(b.ref())
 		if !shared {
-			var err error
 			if b.copy, err = c.stores.Log.AppendBlock(w.pack(i), &w.fingerprints[i], b.sum); err != nil {
 				c.stores.Accounts.AddPending(int64(stored))
 				return c.appendFailed(err)
@@ -247,6 +253,7 @@ func (w *write) commit() error {
 		c.stores.Accounts.AddPending(int64(stored))
 		return c.appendFailed(err)
 	}
+	c.charge(w.disk.image.Volume, page, w.first, old, refs)
 	if weight := c.remap(w.disk.image, w.first, old, refs); w.purpose() == space.Trimming {
 		c.stores.Accounts.AddTrimmed(weight)
 	}

@@ -150,6 +150,9 @@ func (s *Set) writeAll(write func(Member) error) error {
 	return s.media.Sync()
 }
 
+// Upgraded reports whether the devices are in the latest format. It must not overlap with Upgrade.
+func (s *Set) Upgraded() bool { return s.format == wire.Latest }
+
 // Upgrade relabels the devices of a pool in an older format, so that older builds refuse
 // it before anything in the latest format is written.
 func (s *Set) Upgrade() error {

@@ -183,6 +183,9 @@ func (r *receiver) end() error {
 	a := r.assembly
 	t, s := a.target, a.snap
 	r.job.Advance(int64(a.share))
+	if err := r.keepWithinQuota(); err != nil {
+		return err
+	}
 	if err := a.settle(s.sizeBytes); err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"dedupvol/internal/engine/catalog"
+	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/wire"
@@ -32,6 +33,7 @@ type receiver struct {
 	locals    []*volume                             // this pool's volumes in scope, before the run
 	snapshots map[catalog.Identity]snapshot.Version // theirs, and those that have arrived since
 
+	quota    core.PrefixQuota // unless its Bytes is 0
 	stock    stock
 	assembly *assembly // of the snapshot under way
 	// failed says that a fail has been sent, and no barrier has come yet.
@@ -45,7 +47,7 @@ func newReceiver(p Pool, job *jobs.Job, l *link, source catalog.Identity, reques
 		r.prefix = limits.Prefix + r.prefix
 	}
 	r.snapshots, r.digester = map[catalog.Identity]snapshot.Version{}, digester{core: p.Core, link: l}
-	r.stock.pool = p
+	r.stock.pool, r.quota = p, core.PrefixQuota{Prefix: limits.Prefix, Bytes: limits.QuotaBytes}
 	if !limits.AppendOnly { // only a sender that may read could obtain a block by naming it
 		r.stock.prefix = limits.Prefix
 	}
@@ -176,9 +178,19 @@ func (r *receiver) put(body *wire.Reader) error {
 	if err := r.stock.fill(batch, body); err != nil {
 		return err
 	}
-	err = a.write(runs, batch)
+	if err = r.keepWithinQuota(); err == nil {
+		err = a.write(runs, batch)
+	}
 	r.job.Advance(a.share.take(runs))
 	return err
+}
+
+// keepWithinQuota comes before the head is written, since other runs may have changed the prefix's volumes.
+func (r *receiver) keepWithinQuota() error {
+	if r.quota.Bytes == 0 {
+		return nil
+	}
+	return r.assembly.head.KeepWithin(r.job, &r.quota)
 }
 
 // drop forgets the asks, and leaves the snapshot under way unfinished.

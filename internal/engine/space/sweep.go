@@ -18,29 +18,32 @@ const maxUnswept = 8
 // view of the block map that still has the entries of the deleted versions.
 type unswept struct {
 	departures []catalog.Departure
+	refunds    []*catalog.Reckoning
 	entries    *lsm.View
 	upTo       uint64 // in History.Deletions
 }
 
 // Departed queues the versions that a checkpoint deletes, for Sweep. It must be called
 // before any merge can purge their entries from table, the block map. If there are too
-// many to queue, it marks every segment stale instead.
+// many to queue, it marks every segment stale instead, and has their volumes counted anew.
 func (a *Accounts) Departed(d catalog.Departures, table *lsm.Table, h History) {
-	if len(d.List) == 0 {
-		return
-	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if d.TooMany || len(a.unswept) == maxUnswept {
+	switch {
+	case len(d.List) == 0: // though h may count some: a deletion that is kept removes no version
+	case d.TooMany || len(a.unswept) == maxUnswept:
 		a.MarkAllStale()
-		if len(a.unswept) == 0 {
-			a.history.sweptDeletions = h.Deletions
-		} else {
-			a.unswept[len(a.unswept)-1].upTo = h.Deletions
+		for _, r := range d.Refunds {
+			r.Abandon()
 		}
-		return
+	default:
+		a.unswept = append(a.unswept, &unswept{departures: d.List, refunds: d.Refunds, entries: table.View()})
 	}
-	a.unswept = append(a.unswept, &unswept{d.List, table.View(), h.Deletions})
+	if len(a.unswept) == 0 {
+		a.history.sweptDeletions = h.Deletions
+	} else {
+		a.unswept[len(a.unswept)-1].upTo = h.Deletions
+	}
 }
 
 // MarkAllStale makes every segment be counted again. It is for when it is not known
@@ -57,7 +60,7 @@ func (a *Accounts) MarkAllStale() {
 }
 
 // Sweep marks stale the segments in which blocks may have died through the deletions up
-// to the last checkpoint. Its cost follows how much the deleted versions differed from
+// to the last checkpoint, and makes their refunds. Its cost follows how much the deleted versions differed from
 // their neighbours.
 func (a *Accounts) Sweep(ctx context.Context) error {
 	select {
@@ -74,6 +77,9 @@ func (a *Accounts) Sweep(ctx context.Context) error {
 		}
 		u := a.unswept[0]
 		a.mu.Unlock()
+		if err := u.refund(ctx); err != nil {
+			return err
+		}
 		for ; len(u.departures) > 0; u.departures = u.departures[1:] {
 			if err := a.sweep(ctx, u.entries, u.departures[0]); ctx.Err() != nil {
 				return ctx.Err()
@@ -87,6 +93,19 @@ func (a *Accounts) Sweep(ctx context.Context) error {
 		a.mu.Unlock()
 		a.AddPending(1) // so that the marks are stored
 	}
+}
+
+// refund fails only if ctx ends.
+func (u *unswept) refund(ctx context.Context) error {
+	for ; len(u.refunds) > 0; u.refunds = u.refunds[1:] {
+		err := u.refunds[0].Make(func(s blockmap.Scope) (int64, error) { return blockmap.CountUnsharedIn(ctx, u.entries, s) })
+		if err != nil && ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			u.refunds[0].Abandon()
+		}
+	}
+	return nil
 }
 
 func (a *Accounts) sweep(ctx context.Context, entries *lsm.View, d catalog.Departure) error {

@@ -29,6 +29,9 @@ func (e Export) hint(p *pool.Pool) string {
 	for _, volume := range p.Volumes() {
 		names = append(names, volume.Name)
 	}
+	if !slices.Contains(names, e.Volume) && slices.ContainsFunc(p.Deleted(), func(d pool.DeletedInfo) bool { return d.Name == e.Volume }) {
+		return " (`dedupvol volume undelete " + e.Volume + "` brings it back)"
+	}
 	if e.Snapshot == "" || !slices.Contains(names, e.Volume) {
 		return advise(e.Volume, names, "volume list")
 	}

@@ -8,7 +8,7 @@ func (op Op[Q, R]) onlyReads(request Q) bool {
 		string(ListVolumes), string(ListSnapshots), string(ListNames), string(Describe), string(Identify), string(WouldFree),
 		string(readDisk), string(salvageDisk), string(Appraise), string(diff), string(sendSnapshot), string(ReadLabel), string(CheckDestination),
 		string(ListKeys), string(SealText), string(Pseudonym), string(ListAtBoot),
-		string(ListRules), string(History), string(PlanMigration), string(MigrationStatus), string(AddAtBoot), string(RemoveAtBoot):
+		string(ListDeleted), string(DataBeyond), string(ListRules), string(History), string(PlanMigration), string(MigrationStatus), string(AddAtBoot), string(RemoveAtBoot):
 		return true
 	}
 	switch r := any(request).(type) {

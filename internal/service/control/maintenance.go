@@ -1,6 +1,8 @@
 package control
 
 import (
+	"time"
+
 	"dedupvol/internal/pool"
 )
 
@@ -52,6 +54,9 @@ func (s *Service) setPool(c *call, settings Settings) (_ pool.Status, err error)
 	}
 	if settings.VerifyDuplicates != nil && err == nil {
 		err = s.pool.SetVerifyDuplicates(*settings.VerifyDuplicates)
+	}
+	if settings.KeepDeletedSeconds != nil && err == nil {
+		err = s.pool.SetKeepDeleted(time.Duration(*settings.KeepDeletedSeconds) * time.Second)
 	}
 	return s.pool.Status(), err
 }

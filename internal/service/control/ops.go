@@ -46,7 +46,8 @@ func (e Export) String() string {
 // NewName renames a volume, or names the clone of a snapshot.
 type NewName struct {
 	Export
-	Name string `json:"name"`
+	Name       string `json:"name"`
+	QuotaBytes *int64 `json:"quota_bytes,omitempty"` // for a clone
 }
 
 // Volumes lists volumes by name.
@@ -86,6 +87,8 @@ type Settings struct {
 	AutoRecompress   *bool  `json:"auto_recompress"`
 	Multihost        *bool  `json:"multihost"`
 	VerifyDuplicates *bool  `json:"verify_duplicates"`
+	// KeepDeletedSeconds points at 0 to keep no deletions.
+	KeepDeletedSeconds *int64 `json:"keep_deleted_seconds"`
 }
 
 // GCOptions configures GC.

@@ -63,7 +63,7 @@ func (s *Service) registerSnapshots() {
 		return s.volumeInfo(meant.Volume), err
 	})
 	handle(s, Clone, logged, func(_ *call, n NewName) (pool.VolumeInfo, error) {
-		err := p.Clone(n.Volume, n.Snapshot, n.Name)
+		err := p.CloneWithQuota(n.Volume, n.Snapshot, n.Name, *cmp.Or(n.QuotaBytes, new(int64)))
 		return s.volumeInfo(n.Name), err
 	})
 	handle(s, WouldFree, queries, func(c *call, exports Exports) (int64, error) {

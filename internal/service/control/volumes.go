@@ -33,8 +33,9 @@ type DiskInfo struct {
 // VolumeSize creates or resizes a volume.
 type VolumeSize struct {
 	Export
-	SizeBytes int64     `json:"size_bytes"`
-	Seen      pool.Seen `json:"seen,omitzero"` // for a resize
+	SizeBytes  int64     `json:"size_bytes"`
+	Seen       pool.Seen `json:"seen,omitzero"`         // for a resize
+	QuotaBytes *int64    `json:"quota_bytes,omitempty"` // for a new volume
 }
 
 // VolumeSettings changes how a volume is served. What is nil stays as it is.
@@ -43,16 +44,18 @@ type VolumeSettings struct {
 	Exclusive *bool `json:"exclusive"`
 	ReadOnly  *bool `json:"read_only"`
 	// A limit of 0 is none.
+	QuotaBytes   *int64 `json:"quota_bytes"`
 	MaxIOPS      *int64 `json:"max_iops"`
 	MaxRateBytes *int64 `json:"max_rate_bytes"`
 }
 
 // ChangesServing reports whether v sets a part of pool.Serving.
 func (v VolumeSettings) ChangesServing() bool {
-	return v.ReadOnly != nil || v.MaxIOPS != nil || v.MaxRateBytes != nil
+	return v.ReadOnly != nil || v.QuotaBytes != nil || v.MaxIOPS != nil || v.MaxRateBytes != nil
 }
 
 func (v VolumeSettings) applyTo(s *pool.Serving) {
+	s.QuotaBytes = *cmp.Or(v.QuotaBytes, &s.QuotaBytes)
 	s.ReadOnly, s.MaxIOPS, s.MaxRateBytes = *cmp.Or(v.ReadOnly, &s.ReadOnly), *cmp.Or(v.MaxIOPS, &s.MaxIOPS), *cmp.Or(v.MaxRateBytes, &s.MaxRateBytes)
 }
 
@@ -72,6 +75,7 @@ func (s *Service) volumeInfo(name string) pool.VolumeInfo {
 
 func (s *Service) registerVolumes() {
 	p := s.pool
+	s.registerDeleted()
 	handle(s, Describe, settles, s.describe)
 	handle(s, ListVolumes, settles, func(c *call, _ None) ([]pool.VolumeInfo, error) {
 		err := p.Refresh(c.ctx)
@@ -79,7 +83,7 @@ func (s *Service) registerVolumes() {
 	})
 	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) { return s.names(), nil })
 	handle(s, CreateVolume, logged, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
-		err := p.CreateVolume(v.Volume, v.SizeBytes)
+		err := p.CreateVolumeWithQuota(v.Volume, v.SizeBytes, *cmp.Or(v.QuotaBytes, new(int64)))
 		return s.volumeInfo(v.Volume), err
 	})
 	handle(s, DeleteVolume, logged|settles, func(_ *call, d Deletion) (None, error) {
@@ -101,8 +105,11 @@ func (s *Service) registerVolumes() {
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err
 	})
-	handle(s, SetVolume, logged|settles, func(_ *call, v VolumeSettings) (_ pool.VolumeInfo, err error) {
-		if v.ChangesServing() {
+	handle(s, SetVolume, logged|settles, func(c *call, v VolumeSettings) (_ pool.VolumeInfo, err error) {
+		if v.QuotaBytes != nil && *v.QuotaBytes > 0 {
+			err = p.SettleCharges(c.ctx) // the charge of an older pool's volume may still be a guess
+		}
+		if v.ChangesServing() && err == nil {
 			err = p.SetServing(v.Volume, v.applyTo)
 		}
 		if v.Exclusive != nil && err == nil {

@@ -66,6 +66,10 @@ func (e emitter) volume(v pool.VolumeInfo, writers int, traffic *Traffic) {
 	e.gauge("volume_size_bytes", "The size of a volume.", v.SizeBytes, labels)
 	e.gauge("volume_referenced_bytes", "Non-zero blocks that a volume maps, before compression.", v.ReferencedBytes, labels)
 	e.gauge("volume_used_bytes", "Stored bytes that deleting a volume with its snapshots would free.", v.UsedBytes, labels)
+	e.gauge("volume_charged_bytes", "What counts against a volume's quota: its own blocks with its snapshots, before deduplication and compression.", v.ChargedBytes, labels)
+	if v.QuotaBytes > 0 {
+		e.gauge("volume_quota_bytes", "The quota of a volume that has one.", v.QuotaBytes, labels)
+	}
 	e.gauge("volume_snapshots", "Snapshots of a volume.", int64(v.Snapshots), labels)
 	e.gauge("volume_connections", "Connections and commands that have a volume open.", int64(v.Clients), labels)
 	e.gauge("volume_writers", "Different clients that write a volume.", int64(writers), labels)
