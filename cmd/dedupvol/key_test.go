@@ -32,10 +32,12 @@ func TestEverySourceGivesTheSameKey(t *testing.T) {
 	r.failsWith("locked", "status")
 	r.fails(exitFailed, "give its key with --key-file", "volume", "list")
 	r.fails(exitFailed, "wrong key", "status", "--key-file", r.file("wrong", []byte("another")))
-	r.ok("status", "--key-command", "printf '"+passphrase+"'")
+	if s := decode[poolStatus](r, "status", "--key-command", "printf '"+passphrase+"'"); !s.Encrypted || s.KeySlots != 1 {
+		t.Errorf("status %+v", s)
+	}
 	must(t, os.Link(key, r.path(credentialName)))
 	r.env[credentialsVariable] = r.root
-	r.ok("status")
+	r.contains(r.ok("status"), "AES-256-GCM, with 1 key")
 	r.env[keyFileVariable] = r.path("wrong") // which goes before the credential
 	r.failsWith("locked", "status")
 
@@ -123,7 +125,9 @@ func TestAPlainPoolCannotStandInForAnEncryptedOne(t *testing.T) {
 	fresh.fails(exitUsage, "--encrypt needs a key", "pool", "create", "--encrypt", "--size", "64M", fresh.path("a"))
 	fresh.absent(fresh.path("a"))
 	fresh.serve("--key-file", key)
-	fresh.ok("key", "list")
+	if !decode[poolStatus](fresh, "status").Encrypted {
+		t.Error("the default pool is plain, though a key was given")
+	}
 }
 
 // typing runs a command on a terminal, and types a line at each prompt. It returns what the terminal has shown too.

@@ -94,6 +94,7 @@ func TestAServerWaitsLockedUntilItGetsItsKey(t *testing.T) {
 
 	r.ok("key", "add", "--new-key-file", r.file("second", []byte("a second passphrase")))
 	page := r.scrapeAt(free.Addr().String())
+	r.contains(page, "dedupvol_locked 0", "dedupvol_encrypted 1", "dedupvol_key_slots 2")
 	seen := log.String() + page + r.ok("pool", "history", "--json") + string(r.directoryContent(pooldir.Dir(r.dir)))
 	for _, secret := range []string{passphrase, "a near miss", "a second passphrase"} {
 		for _, form := range formsOf([]byte(secret)) {

@@ -94,6 +94,9 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 	row(w, "Metadata", bytesText(s.MetadataBytes))
 	printQuotas(w, s.Status)
 	printKeeping(w, s.Status)
+	if s.Encrypted {
+		row(w, "Encryption", "AES-256-GCM, with "+count(s.KeySlots, "key"))
+	}
 	if s.AccessRestricted {
 		row(w, "Access", accessSummary(true, s.AccessRules))
 	}

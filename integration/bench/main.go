@@ -25,7 +25,7 @@ type bench struct {
 	binary, dir, plots, only string
 	store, beside            string
 	rounds, shrink           int
-	limits                   bool
+	limits, encrypt          bool
 	undo                     []func()
 }
 
@@ -64,6 +64,7 @@ func main() {
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
 	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster")
 	flags.BoolVar(&b.limits, "limits", false, "for peers: in place of the peers, a pool that has an access rule and a quota")
+	flags.BoolVar(&b.encrypt, "encrypt", false, "for peers: in place of the peers, an encrypted pool")
 	flags.StringVar(&b.beside, "beside", "", "for peers and migrate: in place of the peers, this other build of dedupvol")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
 	flags.IntVar(&b.shrink, "shrink", 1, "for replicate: divide the snapshots and the large volumes by this, for a trial")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/rand"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -19,6 +20,8 @@ func (b *bench) variants() []variant {
 	switch {
 	case b.limits:
 		return []variant{plain, {"dedupvol with a rule and a quota", func() *server { return b.startDedupvol().limit("disk") }}}
+	case b.encrypt:
+		return []variant{plain, {"dedupvol, encrypted", b.startEncrypted}}
 	case b.beside != "":
 		return []variant{{filepath.Base(b.beside), func() *server { return withOtherBuild(b, b.startDedupvol) }}, plain}
 	}
@@ -30,6 +33,17 @@ func withOtherBuild(b *bench, start func() *server) *server {
 	defer func(ours string) { b.binary = ours }(b.binary)
 	b.binary = must(filepath.Abs(b.beside))
 	return start()
+}
+
+// startEncrypted is startDedupvol for an encrypted pool.
+func (b *bench) startEncrypted() *server {
+	s := b.newServer()
+	key := s.path("key")
+	check(os.WriteFile(key, []byte(rand.Text()), 0o600))
+	s.admin("pool", "create", "--encrypt", "--key-file", key, "--size", fmt.Sprint(32*gib), s.path("dev1"))
+	s.start(s.binary, "serve", "--pool", s.dir, "--log-level", "error", "--key-file", key)
+	s.createVolume("disk", peerDiskBytes)
+	return s
 }
 
 // limit gives a volume a rule, and a quota that the jobs do not reach. As the pool's owner the
@@ -62,6 +76,29 @@ func (b *bench) compareVariants(pair []variant, jobs []peerJob) {
 		if job.blocks != nil {
 			compare(costs, job.key, job.key+": server CPU time for each 4 KiB (µs)", true)
 		}
+	}
+	if b.encrypt && b.wants("space") {
+		b.compareSpace(pair)
+	}
+}
+
+// compareSpace adds rows for what incompressible data takes, with all its metadata.
+func (b *bench) compareSpace(pair []variant) {
+	for _, job := range [][2]string{
+		{"Space for 256 MiB that do not compress, written in sequence (MiB)", "--rw=write --bs=1m --iodepth=8"},
+		{"The same, written 4 KiB at a time at random (MiB)", "--rw=randwrite --bs=4k --iodepth=32"},
+	} {
+		var taken [2][]float64
+		for i, v := range pair {
+			s := v.start()
+			before := s.status()
+			fio(s.uri(""), job[1]+" --size=256m")
+			s.admin("gc")
+			after := s.status()
+			taken[i] = []float64{float64(after.StoredBytes+after.MetadataBytes-before.MetadataBytes) / mib}
+			s.remove()
+		}
+		compareRow(job[0], taken[0], taken[1], true)
 	}
 }
 

@@ -52,6 +52,9 @@ type Status struct {
 	Deleted            int   `json:"deleted"`
 	DeletedBytes       int64 `json:"deleted_bytes"`
 	Quotas
+	// Encrypted says that the devices give nothing away without one of the KeySlots' keys.
+	Encrypted bool `json:"encrypted"`
+	KeySlots  int  `json:"key_slots"`
 	// AccessRestricted says that clients have only what the AccessRules grant.
 	AccessRestricted bool `json:"access_restricted"`
 	AccessRules      int  `json:"access_rules"`
@@ -83,6 +86,7 @@ func (p *Pool) Status() Status {
 	s.AccessRestricted, s.AccessRules, s.RestrictedVolumes = policy.Restricted, len(policy.Rules), map[string]Serving{}
 	p.fillFreeSpace(&s, l, usage)
 	p.fillProtection(&s, l)
+	s.Encrypted, s.KeySlots = p.Keys() != nil, len(l.KeyTable.Slots)
 	p.fillDeleted(&s)
 	p.fillQuotas(&s)
 

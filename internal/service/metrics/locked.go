@@ -5,6 +5,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"dedupvol/internal/pool"
 )
 
 // LockedHandler serves /metrics for a server that waits for its pool's key.
@@ -19,4 +21,9 @@ func LockedHandler() http.Handler {
 func (e emitter) locking(encrypted, locked bool) {
 	e.gauge("encrypted", "1 if the pool is encrypted.", oneIf(encrypted), nil)
 	e.gauge("locked", "1 while the server waits for the pool's key, and serves nothing.", oneIf(locked), nil)
+}
+
+func (e emitter) encryption(s pool.Status) {
+	e.locking(s.Encrypted, false)
+	e.gauge("key_slots", "Keys that open the pool.", int64(s.KeySlots), nil)
 }
