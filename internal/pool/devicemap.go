@@ -56,6 +56,9 @@ func (p *Pool) DeviceMap(name string) (DeviceMap, error) {
 		note(e.Start, "metadata", e.Bytes())
 	}
 	for at, info := range p.stores.Segments.All() {
+		if e, has := info.SummaryCopyExtent(); has {
+			note(e.Start, "metadata", e.Bytes())
+		}
 		for _, e := range p.stores.Segments.Extents(at, info) {
 			note(e.Start, "data", int64(info.LiveBytes))
 		}

@@ -10,14 +10,16 @@ import (
 
 // DeviceInfo describes a device.
 type DeviceInfo struct {
-	Name string `json:"name"`
-	Path string `json:"path"`
+	Name  string `json:"name"`
+	Path  string `json:"path"`
+	Class Class  `json:"class"`
 	// State is open, draining, drained, partly-closed or missing.
 	State     string `json:"state"`
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
 	media.Errors
-	// Slow says that it answers far more slowly than it used to, and than its kind does.
+	// Slow says that it answers far more slowly than it used to, and than its kind does. That
+	// is a warning, and has nothing to do with its Class.
 	Slow bool `json:"slow"`
 	// Change says what has happened to the device since the pool opened it: it was deleted,
 	// replaced, moved, truncated or overwritten, or has vanished. Normally it is empty.
@@ -49,8 +51,9 @@ func (p *Pool) deviceInfo(l *members.Layout, m members.Member) DeviceInfo {
 	usage := p.stores.Log.Usage(m.ID)
 	health := p.stores.Media.Health(m.ID)
 	info := DeviceInfo{
-		Name: m.Name, Path: m.Path, State: "open", SizeBytes: m.SizeBytes, UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.stores.Blobs.Bytes(m.ID),
-		Errors: health.Errors, Slow: health.Slow, Change: p.keeper.ChangeOf(m).Kind, Serial: m.Serial,
+		Name: m.Name, Path: m.Path, Class: m.Class, State: "open", SizeBytes: m.SizeBytes,
+		UsedBytes: usage.LiveBytes + usage.MetadataBytes + p.stores.Blobs.Bytes(m.ID) + p.stores.Segments.SummaryCopyBytes(m.ID),
+		Errors:    health.Errors, Slow: health.Slow, Change: p.keeper.ChangeOf(m).Kind, Serial: m.Serial,
 	}
 	switch open := members.OpenIn(m.Usable(), l.Fences); {
 	case p.stores.Media.State(m.ID) == media.Absent:

@@ -26,6 +26,7 @@ import (
 	"dedupvol/internal/engine/scrub"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/engine/stores"
+	"dedupvol/internal/engine/tiers"
 	"dedupvol/internal/fault"
 	"dedupvol/internal/store/block"
 	"dedupvol/internal/store/datacache"
@@ -130,6 +131,7 @@ type Pool struct {
 	scrubber  *scrub.Scrubber
 	arranger  *layout.Arranger
 	protector *copies.Protector
+	balancer  *tiers.Balancer
 	drainer   *migrate.Drainer
 	checker   *check.Checker
 }

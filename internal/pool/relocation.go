@@ -8,6 +8,7 @@ import (
 	"dedupvol/internal/engine/layout"
 	"dedupvol/internal/engine/mover"
 	"dedupvol/internal/engine/scrub"
+	"dedupvol/internal/engine/tiers"
 	"dedupvol/internal/store/block"
 	"dedupvol/migrate"
 )
@@ -35,6 +36,10 @@ func (p *Pool) wireRelocation(portionRecords int) {
 		Mover: p.mover, Cleaner: p.cleaner, Core: c, Tables: c.Merger, Admin: admin, Surveyor: p.surveyor, Media: s.Media, Space: s.Space, Blobs: s.Blobs,
 		Segments: s.Segments, Bad: s.Bad, Log: s.Log, Members: s.Members, Accounts: s.Accounts, Jobs: s.Jobs, Writable: s.Writable,
 	})
+	p.balancer = tiers.New(tiers.Env{
+		Mover: p.mover, Cleaner: p.cleaner, Core: c, Tables: c.Merger, Heat: c.Heat(), Surveyor: p.surveyor, Space: s.Space, Blobs: s.Blobs,
+		Segments: s.Segments, Log: s.Log, Map: s.Map, Members: s.Members, Accounts: s.Accounts, Jobs: s.Jobs,
+	})
 	p.drainer = migrate.NewDrainer(migrate.Env{
 		Mover: p.mover, Cleaner: p.cleaner, Scrubber: p.scrubber, Copies: p.protector, Core: c, Tables: c.Merger, Admin: admin, Surveyor: p.surveyor, Media: s.Media,
 		Space: s.Space, Blobs: s.Blobs, Segments: s.Segments, Members: s.Members, Accounts: s.Accounts, Jobs: s.Jobs, Logger: s.Logger, Random: s.Log.Random, Writable: s.Writable,
@@ -46,5 +51,6 @@ func (p *Pool) startRelocation() {
 	p.cleaner.Start()
 	p.stores.Jobs.NewTask("laying volumes out", p.arranger.Arranging()).Start()
 	p.stores.Jobs.NewTask("making copies", p.protector.Protection()).Start()
+	p.balancer.Start()
 	p.drainer.Start()
 }

@@ -58,6 +58,7 @@ func (s *sim) killDisk() {
 	disk := pick(s, s.disks)
 	if !slices.Contains(s.dead, disk) {
 		s.logf("disk%d dies", slices.Index(s.disks, disk))
+		s.noteDeath(disk)
 		disk.Die()
 		s.dead, s.protected = append(s.dead, disk), false
 		s.stats.deaths++
@@ -125,7 +126,7 @@ func (s *sim) repairPool() {
 	if len(missing) > 0 && s.chance(2) && len(p.Devices()) < 6 {
 		s.logf("replace %v", missing)
 		s.disks = append(s.disks, s.newDisk(int64(40+s.random.IntN(40))*simSegmentBytes))
-		if _, err = p.AddDevice(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()}, ""); err == nil {
+		if _, err = p.AddDevice(s.classified(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()})[0], ""); err == nil {
 			s.verifyRebuildRoom(missing)
 			if _, err = p.RemoveDevices(ctx, missing, nil); err == nil {
 				s.stats.rebuilds++

@@ -40,6 +40,8 @@ func (s *sim) step() {
 		s.replicate()
 	case n < 18:
 		pick(s, []func(){s.meetQuota, s.undoOften, func() { s.verifyCharges(s.chance(2)) }})()
+	case n < 22 && s.mixesClasses:
+		s.shiftClasses()
 	case n < 72:
 		s.useDisk()
 	case n < 86:
@@ -249,7 +251,7 @@ func (s *sim) changeDevices(ctx context.Context) (err error) {
 	case n == 0 && len(devices) < 5:
 		s.logf("add device")
 		s.disks = append(s.disks, s.newDisk(int64(16+s.random.IntN(30))*simSegmentBytes))
-		_, err = p.AddDevice(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()}, "")
+		_, err = p.AddDevice(s.classified(Member{Path: fmt.Sprint("disk", len(s.disks)-1), Device: s.disks[len(s.disks)-1].Open()})[0], "")
 		return err
 	case n == 1 && len(devices) > 1:
 		s.logf("remove %s", device.Name)

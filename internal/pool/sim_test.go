@@ -70,6 +70,7 @@ type sim struct {
 	tasks   []*jobs.Task // that the pool has started
 
 	calm         bool // power cuts are the only faults before the end
+	mixesClasses bool // devices are fast or slow at random
 	monotonous   bool // a few blocks have most of the owners
 	troubled     bool // faults are being injected, so any call may fail
 	broken       bool // a call failed, and the pool needs a restart
@@ -86,6 +87,7 @@ type sim struct {
 
 // simStats shows that the simulation reaches what it is meant to.
 type simStats struct {
+	classStats
 	crashes, recoveryCrashes, interleaved, full, faults, damaged, drains, freed, merges, exactCounts int
 	ticks, slowDisks, fullHosts, rottenHits                                                          int
 	replications, cutReplications                                                                    int
@@ -97,7 +99,7 @@ type simStats struct {
 }
 
 func (s *simStats) fields() map[string]*int {
-	return map[string]*int{
+	return s.addFields(map[string]*int{
 		"crashes": &s.crashes, "crashes in recovery": &s.recoveryCrashes, "interleaved calls": &s.interleaved,
 		"refusals of a full pool": &s.full, "injected faults": &s.faults, "lasting damages": &s.damaged, "finished drains": &s.drains,
 		"segments freed": &s.freed, "merges": &s.merges, "exact counts of unique blocks": &s.exactCounts,
@@ -109,7 +111,7 @@ func (s *simStats) fields() map[string]*int {
 		"replications": &s.replications, "replications cut short": &s.cutReplications,
 		"ticks": &s.ticks, "slow disks": &s.slowDisks, "waits for a full host": &s.fullHosts, "writes onto rotten blocks": &s.rottenHits,
 		"split moves": &s.splitMoves, "kills": &s.kills, "faults that pass": &s.passingFaults, "changes under a client": &s.staleClients, "rounds of rollbacks": &s.rollbackRounds,
-	}
+	})
 }
 
 func (s *sim) failf(format string, args ...any) {
@@ -160,6 +162,7 @@ func newSim(seed uint64) *sim {
 		s.options.IndexBytes, s.duplicates = pick(s, []int64{1, 512}), true
 	}
 	s.calm, s.monotonous, s.serving = s.chance(2), s.chance(3), !s.chance(3)
+	s.mixesClasses = s.chance(2)
 	copies := pick(s, []int{1, 1, 2, 2, 3})
 	devices := copies + s.random.IntN(3)
 	s.options.Witness, s.options.Reopen = &s.witness, s.reopen
@@ -167,7 +170,7 @@ func newSim(seed uint64) *sim {
 		s.disks = append(s.disks, s.newDisk(max(1<<20, int64(33+s.random.IntN(50))*simSegmentBytes*int64(copies)/int64(devices)+4096)))
 	}
 	key := s.chooseKey(seed)
-	if err := Create(s.members(), Config{Key: key, Copies: copies, Compression: pick(s, []string{"minlz", "minlz", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
+	if err := Create(s.classified(s.members()...), Config{Key: key, Copies: copies, Compression: pick(s, []string{"minlz", "minlz", "s2", "none", "zstd"}), Tuning: s.options.Tuning}); err != nil {
 		s.failf("create: %v", err)
 	}
 	return s
@@ -197,7 +200,7 @@ func (s *sim) run(crashes int) {
 	for s.recover(); s.failure == nil && s.stats.crashes < crashes; s.recover() {
 		s.live()
 	}
-	if s.failure == nil {
+	if s.failure == nil && !s.salvageFromSlowDisks() {
 		s.sufferDamage()
 	}
 	if s.pool != nil {

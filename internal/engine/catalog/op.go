@@ -86,6 +86,7 @@ func (op *Op) fields(f *wire.Fields) {
 	wire.Time(f, 14, &op.Arrived)
 	wire.Flag(f, 15, &op.Keep)
 	wire.Text(f, 16, &op.Note)
+	wire.Int(f, 17, &op.Serving.Class)
 	wire.Int(f, 18, &op.Serving.QuotaBytes)
 	// Unknown fields are not kept: an Op is replayed once, and never written again.
 }

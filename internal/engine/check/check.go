@@ -117,6 +117,9 @@ func (k *Checker) inspect(job *jobs.Job) (*inspection, error) {
 	}
 	i.space = Space{i.Usable, i.Blobs, slices.Concat(i.Rest.Free, i.Rest.Spare), i.Rest.Waiting}
 	for at, info := range i.Segments {
+		if e, has := info.SummaryCopyExtent(); has {
+			i.space.Used = append(i.space.Used, e)
+		}
 		copies := k.stores.Segments.Extents(at, info)
 		i.space.Used = append(i.space.Used, copies...)
 		for n, e := range copies {

@@ -106,6 +106,7 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 	c.writers.Lock()
 	var freed []allocator.Extent
 	for _, at := range m.Finish() {
+		c.stores.Log.DropSummaryCopy(at)
 		freed = append(freed, c.stores.Segments.Retire(at)...)
 	}
 	c.generation.Add(1)

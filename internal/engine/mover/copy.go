@@ -30,20 +30,20 @@ func (m *Mover) hostIsShort(bytes int64) bool {
 	return (free-m.hostHeadroom())/2 < bytes*allocator.MaxCopies
 }
 
-// takeSurvivors takes up to n segments. It fails only if the host has no room for the first.
+// takeSurvivors takes a segment for each of the first few requests. It fails only if the host has no room for the first.
 //
 // On a nearly full host it first gives back what earlier moves have freed, reserves each
 // survivor's storage at once, and stops at half of the host's free space. The rest is for clients.
-func (mv *move) takeSurvivors(n int) (err error) {
+func (mv *move) takeSurvivors(requests []allocator.Request) (err error) {
 	m := mv.mover
-	n = min(n, maxSurvivors)
+	n := min(len(requests), maxSurvivors)
 	var hostFree int64
 	if mv.reserved = m.hostIsShort(int64(n) * m.env.Segments.SegmentBytes()); mv.reserved {
 		_ = m.discard(mv.job, m.takeFreed(), inStep) // the move may fit all the same
 		hostFree, _ = m.env.Media.HostFreeBytes()
 	}
 	for left := hostFree; len(mv.survivors) < n && left >= hostFree/2; {
-		at, ok := m.env.Log.TakeSurvivor(allocator.Request{Keep: max(mv.to.Keep, 1), Least: mv.to.Copies, First: mv.to.Devices})
+		at, ok := m.env.Log.TakeSurvivor(requests[len(mv.survivors)])
 		if ok && mv.reserved {
 			left, err = mv.reserveOrDrop(at, left)
 		}
@@ -145,7 +145,7 @@ func (mv *move) fill(ctx context.Context, survivors []segment.Entered, load []*i
 	defer search.Close()
 	v := mv.mover.newVerifier(mv.to.Pace)
 	defer v.close()
-	v.moving = true
+	v.moving, v.routed = true, mv.routed
 	added = make([]segment.Location, 0, len(load))
 	var scratch [block.ScratchBytes]byte
 	err = v.each(ctx, load, mv.sourceOf, func(it *item, s *source, b *verified) error {

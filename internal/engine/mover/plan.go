@@ -25,8 +25,8 @@ const (
 	RecordBytes = 64
 )
 
-// Plan is a move that is being given its blocks, by one call of TakeSegments, TakeGroups
-// or Redirect.
+// Plan is a move that is being given its blocks, by one call of TakeSegments,
+// RouteSegments, TakeGroups or Redirect.
 type Plan struct{ mv *move }
 
 // Block is a block that moves without the rest of its segment.
@@ -70,7 +70,7 @@ func (p Plan) TakeSegments(segments []allocator.Address) error {
 	if err := mv.listLive(segments); err != nil {
 		return err
 	}
-	if err := mv.takeSurvivors(len(mv.pack(inOrder(mv.sources...)))); err != nil {
+	if err := mv.takeSurvivors(mv.requests(mv.pack(inOrder(mv.sources...)))); err != nil {
 		return err
 	}
 	var filled Packer
@@ -103,19 +103,24 @@ func (p Plan) Cost() (survivors int, footprints []int64) {
 func (p Plan) Decline() { p.mv.taken = 0 }
 
 // TakeGroups plans to fill one survivor with each of n groups of blocks, in the order given.
-// list is told for how many there is room, and returns those groups.
+// list is told how many a move may take, and returns those groups.
 func (p Plan) TakeGroups(n int, list func(n int) ([][]Block, error)) error {
 	mv := p.mv
 	if mv.mover.budget() <= 0 {
 		return errNoRoom
 	}
-	if err := mv.takeSurvivors(n); err != nil || len(mv.survivors) == 0 {
-		return cmp.Or(err, errNoRoom)
-	}
-	groups, err := list(len(mv.survivors))
+	groups, err := list(min(n, maxSurvivors))
 	if err != nil {
 		return err
 	}
+	var requests []allocator.Request
+	for _, group := range groups {
+		requests = append(requests, mv.request(len(group), func(i int) allocator.Address { return group[i].From.Address }))
+	}
+	if err := mv.takeSurvivors(requests); err != nil || len(mv.survivors) == 0 {
+		return cmp.Or(err, errNoRoom)
+	}
+	groups = groups[:len(mv.survivors)]
 	mv.enlistBlocks(slices.Concat(groups...))
 	mv.taken, mv.loads = len(groups), make([][]*item, len(groups))
 	for i, group := range groups {

@@ -99,5 +99,5 @@ func (r *Reserves) plenty() int { return r.Floor(Writing) + r.CleanerSegments/2 
 // MetadataBytes returns what the tables, the manifest and the copies of summaries take for each
 // copy of the data.
 func (a *Accounts) MetadataBytes() int64 {
-	return a.blobs.Bytes(0) / int64(a.allocator.Spread().Wanted)
+	return (a.blobs.Bytes(0) + a.segments.SummaryCopyBytes(0)) / int64(a.allocator.Spread().Wanted)
 }

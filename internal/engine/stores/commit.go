@@ -34,6 +34,7 @@ type Checkpoint struct {
 // Commit writes the manifest, makes all that was written durable, and only then writes the
 // checkpoint's record. It must not overlap with itself or with the other methods in this file.
 func (s *Stores) Commit(k *Checkpoint) error {
+	s.Log.SettleSummaryCopies()
 	if err := s.writeParts(k); err != nil {
 		return err
 	}

@@ -102,12 +102,17 @@ func (s *Stores) applyDeltas() error {
 	return nil
 }
 
-// claimSegments takes from the allocator the space of all segments. Neighbours go together,
-// which spares the allocator most of the work.
+// claimSegments takes from the allocator the space of all segments and of the copies of their
+// summaries. Neighbours go together, which spares the allocator most of the work.
 func (s *Stores) claimSegments() error {
 	var extents []allocator.Extent
 	for at, info := range s.Segments.All() {
 		extents = append(extents, s.Segments.Extents(at, info)...)
+		if e, has := info.SummaryCopyExtent(); has && !s.Options.Degraded {
+			if err := s.Space.ClaimMetadata(e); err != nil {
+				return fmt.Errorf("the manifest is %w: %w", wire.ErrDamaged, err)
+			}
+		}
 	}
 	for _, e := range allocator.Join(extents) {
 		// A degraded pool may lack a delta that freed a segment, and allocates nothing anyway.

@@ -23,6 +23,9 @@ func (b *Blob) Misplacement(spread allocator.Spread) (lacksFast, lacksSlow bool)
 	return b.Strength(classes.IsFast) < classes.FastCopies(allocator.FastTier, spread.Wanted), spare && b.Strength(classes.IsSlow) == 0
 }
 
+// Worth returns what b was made with.
+func (b *Blob) Worth() Worth { return b.worth }
+
 // BytesWhere returns the total size of the blobs that wanted accepts. wanted must not use the Store.
 func (s *Store) BytesWhere(wanted func(*Blob) bool) (bytes int64) {
 	s.mu.Lock()

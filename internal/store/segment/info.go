@@ -54,6 +54,8 @@ type Info struct {
 	Born Age
 	// Mirrors is where else the segment lies, besides the address that its blocks have.
 	Mirrors redundancy.Mirrors
+	// SummaryCopy, unless 0, is where a fast device has a copy of the summary.
+	SummaryCopy allocator.Address
 	// Repeats counts the live references beyond each block's first. It is
 	// what deduplication saves, in blocks.
 	Repeats    int64
@@ -127,7 +129,12 @@ func (e *Entered) Encode(w *wire.Writer) {
 	wire.Put(w, i.LiveBlocks, i.LiveBytes, i.DroppedBytes, i.FrameBytes, uint32(i.SummaryPages), uint32(i.State), uint32(i.Flags))
 	wire.Put(w, i.Repeats)
 	i.Mirrors.Encode(w, false)
-	w.Fields(e.unknown.Keep)
+	w.Fields(e.fields)
+}
+
+func (e *Entered) fields(f *wire.Fields) {
+	wire.Int(f, 1, &e.Info.SummaryCopy)
+	e.unknown.Keep(f)
 }
 
 // Decode reads what Encode wrote.
@@ -142,7 +149,7 @@ func (e *Entered) Decode(r *wire.Reader) {
 	} else {
 		i.Flags |= Stale
 	}
-	r.Fields(e.unknown.Keep)
-	r.Require(i.State == Head || i.State == Sealed)
 	e.Info = i
+	r.Fields(e.fields)
+	r.Require(i.State == Head || i.State == Sealed)
 }

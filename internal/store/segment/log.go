@@ -44,7 +44,8 @@ type Log struct {
 	Env
 	session uint64
 
-	slowWaits atomic.Uint64 // see SlowWaits
+	summaryCopies summaryCopies
+	slowWaits     atomic.Uint64 // see SlowWaits
 
 	mu        sync.Mutex
 	at        Position // of the open frame
@@ -151,7 +152,9 @@ func (l *Log) leave() {
 	s := l.head
 	l.growth[len(l.growth)-1].Sealed = true
 	l.Table.Update(s.extent.Start, func(i *Info) { i.SummaryPages = uint16(summaryPages(len(s.entries))) })
-	l.push(&pending{at: s.start(0), data: s.encode(), summary: s, slot: noSlot})
+	pages := s.encode()
+	l.offerSummary(s.extent.Start, l.Table.Get(s.extent.Start), pages)
+	l.push(&pending{at: s.start(0), data: pages, summary: s, slot: noSlot})
 }
 
 func (l *Log) grow(blocks, bytes, frameBytes int) {

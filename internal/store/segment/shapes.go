@@ -39,6 +39,12 @@ func (t *Table) account(at allocator.Address, i *Info, sign int64) {
 	} else {
 		t.shapes[shape] = usage
 	}
+	if e, has := i.SummaryCopyExtent(); has {
+		if t.summaryCopyBytes == nil {
+			t.summaryCopyBytes = map[allocator.DeviceID]int64{}
+		}
+		t.summaryCopyBytes[e.Start.Device()] += sign * e.Bytes()
+	}
 	if i.Mirrors != (redundancy.Mirrors{}) {
 		t.mirrored.Store(true)
 	}

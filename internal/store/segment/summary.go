@@ -167,7 +167,8 @@ func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool,
 		return s.page(int(id.Number)), true, nil
 	}
 	l.mu.Unlock()
-	if info := l.Table.Get(id.Segment); info.Salt != id.Salt || id.Number >= info.SummaryPages {
+	info := l.Table.Get(id.Segment)
+	if info.Salt != id.Salt || id.Number >= info.SummaryPages {
 		return nil, true, nil
 	}
 	page := make([]byte, pageBytes)
@@ -179,8 +180,12 @@ func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool,
 		}
 		return nil
 	}
+	if access != mendingPage && l.readSummaryCopy(page, id, info, access, decode) {
+		return entries, false, nil
+	}
 	if access == tryingPage {
-		if !l.TryReadAt(page, at) || decode() != nil {
+		// Even a try can make the kernel read a slow device.
+		if info.SummaryCopy != 0 || !l.TryReadAt(page, at) || decode() != nil {
 			return nil, false, errNotInMemory
 		}
 	} else if access == mendingPage {

@@ -102,6 +102,7 @@ func (l *Log) Finish(s *Survivor) (Info, error) {
 		LiveBlocks: uint32(len(s.summary.entries)), LiveBytes: uint32(s.end() - s.summary.extent.Start),
 	}
 	summary := s.summary.encode()
+	l.offerSummary(s.summary.extent.Start, info, summary)
 	if done, err := s.finishAtOnce(summary); done {
 		return info, err
 	}

@@ -53,6 +53,8 @@ type Table struct {
 	retired map[allocator.Address]Info
 	// unknown has the fields that a later build stored with some segments.
 	unknown map[allocator.Address]wire.Unknown
+	// summaryCopyBytes is what the copies of summaries hold of each device.
+	summaryCopyBytes map[allocator.DeviceID]int64
 	// mirrored says that some segment has, or has had, more than one copy.
 	mirrored atomic.Bool
 }
