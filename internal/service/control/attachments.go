@@ -27,12 +27,20 @@ type AttachRequest struct {
 	MaxPauseSeconds int `json:"max_pause_seconds"`
 }
 
+// Commands runs dedupvol in processes that outlive the server.
+type Commands interface {
+	// AwaitEarlier returns once those that an earlier server started have ended.
+	AwaitEarlier() error
+	// Run returns what a command prints on its standard output, also when it fails.
+	Run(arguments ...string) ([]byte, error)
+}
+
 // attacher runs `dedupvol attach` and `dedupvol detach`. The server must not do their work
 // itself: they wait for I/O on a device that it serves, and if it were killed meanwhile it
 // could neither answer that I/O nor exit.
 type attacher struct {
-	dir string
-	run func(arguments ...string) ([]byte, error)
+	dir      string
+	commands Commands
 	// list returns the attachments of the pool.
 	list func() []attach.Attachment
 
@@ -41,7 +49,7 @@ type attacher struct {
 }
 
 func (s *Service) registerAttachments() {
-	a := &attacher{dir: string(s.lock.Dir), run: s.host.RunCommand, last: map[string]chan struct{}{}}
+	a := &attacher{dir: string(s.lock.Dir), commands: s.host.Commands, last: map[string]chan struct{}{}}
 	a.list = func() []attach.Attachment { return attach.ThisHost("").List(a.dir) }
 	handle(s, ListAttachments, 0, func(_ *call, e Export) ([]attach.Attachment, error) { return a.devicesOf(e.Volume), nil })
 	handle(s, AttachVolume, logged|outside, func(c *call, r AttachRequest) (attach.Attachment, error) { return a.attach(c.ctx, r) })
@@ -85,7 +93,7 @@ func (a *attacher) detach(ctx context.Context, volume string) error {
 // inTurn does work once the earlier requests for a volume have ended. If ctx ends, the work goes
 // on without its client: a command that was cut short could leave a device without a record.
 func (a *attacher) inTurn(ctx context.Context, volume string, work func() (attach.Attachment, error)) (attach.Attachment, error) {
-	if a.run == nil {
+	if a.commands == nil {
 		return attach.Attachment{}, ErrNotServed
 	}
 	if err := attach.CheckExportName(volume); err != nil { // it becomes a word of a command line
@@ -103,7 +111,9 @@ func (a *attacher) inTurn(ctx context.Context, volume string, work func() (attac
 		if earlier != nil {
 			<-earlier
 		}
-		device, err = work()
+		if err = a.commands.AwaitEarlier(); err == nil {
+			device, err = work()
+		}
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		if close(done); a.last[volume] == done {
@@ -120,7 +130,7 @@ func (a *attacher) inTurn(ctx context.Context, volume string, work func() (attac
 
 // command runs a command on a volume, and reads its result or its failure.
 func (a *attacher) command(verb, volume string, flags ...string) (attach.Attachment, error) {
-	output, err := a.run(append([]string{verb, volume, "--json", "--pool", a.dir}, flags...)...)
+	output, err := a.commands.Run(append([]string{verb, volume, "--json", "--pool", a.dir}, flags...)...)
 	var printed struct {
 		attach.Attachment
 		Error *remoteError `json:"error"`

@@ -11,8 +11,13 @@ import (
 	"dedupvol/internal/host/attach"
 )
 
-func newAttacher(devices *[]attach.Attachment, run func(...string) ([]byte, error)) *attacher {
-	return &attacher{dir: "/pool", run: run, list: func() []attach.Attachment { return slices.Clone(*devices) }, last: map[string]chan struct{}{}}
+type fakeCommands func(...string) ([]byte, error)
+
+func (fakeCommands) AwaitEarlier() error                   { return nil }
+func (f fakeCommands) Run(words ...string) ([]byte, error) { return f(words...) }
+
+func newAttacher(devices *[]attach.Attachment, run fakeCommands) *attacher {
+	return &attacher{dir: "/pool", commands: run, list: func() []attach.Attachment { return slices.Clone(*devices) }, last: map[string]chan struct{}{}}
 }
 
 func TestADetachWaitsForAnAttachWhoseClientIsGone(t *testing.T) {

@@ -30,11 +30,10 @@ var errStopped = errors.New("the server stopped before the command was done: run
 type Host struct {
 	Endpoint Endpoint
 	// Settle returns once the exports of NBD clients that have hung up are closed.
-	Settle  func(context.Context) error
-	Clients Clients
-	// RunCommand runs dedupvol in a process of its own, and returns what that prints on its standard output.
-	RunCommand func(arguments ...string) ([]byte, error)
-	Logger     *slog.Logger
+	Settle   func(context.Context) error
+	Clients  Clients
+	Commands Commands
+	Logger   *slog.Logger
 }
 
 // Service carries out calls on an open pool.

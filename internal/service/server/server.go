@@ -156,7 +156,7 @@ func serve(ctx context.Context, c Config, lock *pooldir.Lock, p *pool.Pool, sock
 	web := newWebServer(c, figures.Handler(func() metrics.Sample { return sample(p, lock, clients, nbd) }, c.Profiling))
 	service := control.NewService(p, lock, control.Host{
 		Endpoint: sockets.endpoint(c),
-		Settle:   nbd.Settle, Clients: clients, RunCommand: runCommand, Logger: c.Logger,
+		Settle:   nbd.Settle, Clients: clients, Commands: &commands{dir: c.Dir}, Logger: c.Logger,
 	})
 
 	// Serving outlasts ctx for as long as while needs it.
