@@ -33,7 +33,8 @@ func TestCSISanity(t *testing.T) { runCSITests(t, "SanityOfFilesystems", "Sanity
 func TestCSILife(t *testing.T) { runCSITests(t, "LifeOfRawBlock", "LifeOfExt4", "LifeOfXFS") }
 
 func TestCSIFailures(t *testing.T) {
-	runCSITests(t, "DataWithoutAReadableFilesystemIsNotFormatted", "AFailedDeviceIsReportedAndStagedAnew", "KillsDuringStaging")
+	runCSITests(t, "DataWithoutAReadableFilesystemIsNotFormatted", "AFailedDeviceIsReportedAndStagedAnew",
+		"AnUnstagingUndoesTheAttachOfAKilledCall", "AFormattingThatIsCutShortIsDoneAgain")
 }
 
 func TestCSIUnderSystemd(t *testing.T) {

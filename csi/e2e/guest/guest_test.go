@@ -4,7 +4,6 @@ package guest
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"io"
 	"os"
@@ -12,7 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -75,7 +73,6 @@ func life(t *testing.T, filesystem string) {
 		written <- err
 	}()
 	n.startDriver()
-	n.do(func(ctx context.Context) error { return rig.ErrorOf(c.Troubles(ctx)) })
 	n.wantTroubles(c, "ServerAway")
 	n.pool.Serve()
 	n.must(<-written)
@@ -116,58 +113,6 @@ func (n *node) wantDiscards(c *rig.Claim) {
 		syscall.Sync()
 		return n.referencedBytes()["csi-"+c.Name] <= before-3*mib
 	})
-}
-
-// The unit tests kill at every step of a model. Here the kills fall into the real tools.
-func TestKillsDuringStaging(t *testing.T) {
-	n := newNode(t)
-	for _, moment := range []struct {
-		victim, during string
-		undo           bool
-	}{{"driver", "attach", true}, {"driver", "mkfs.ext4", false}, {"server", "attach", true}, {"server", "mkfs.ext4", false}} {
-		c, data := n.claim("v", "ext4"), noise(mib)
-		n.do(c.Create)
-		staged := make(chan error, 1)
-		go func() { staged <- c.Stage(t.Context()) }()
-		for !isRunning(moment.during) {
-			if time.Sleep(5 * time.Millisecond); len(staged) > 0 {
-				t.Fatalf("the staging ended before %s was seen: %v", moment.during, <-staged)
-			}
-		}
-		if moment.victim == "driver" {
-			n.driver.Stop(syscall.SIGKILL)
-			n.startDriver()
-		} else {
-			n.pool.Server.Stop(syscall.SIGKILL)
-			n.pool.Serve()
-		}
-		t.Logf("the %s was killed during %s, and the call gave: %v", moment.victim, moment.during, <-staged)
-		if moment.undo {
-			n.do(c.Unstage)
-			rig.Await(t, "the end of attach", func() bool { return !isRunning("attach") })
-			n.wantNothingStaged()
-		} else {
-			n.start(c)
-			n.writeAndSync(c, data, 0)
-			n.stop(c)
-			n.start(c)
-			n.wantData(c, data, 0)
-			n.stop(c)
-		}
-		n.do(c.Delete)
-	}
-	n.wantNothingLeft()
-}
-
-// isRunning reports whether a process has a word on its command line.
-func isRunning(word string) bool {
-	lines, _ := filepath.Glob("/proc/[0-9]*/cmdline")
-	for i := len(lines) - 1; i >= 0; i-- {
-		if line, _ := os.ReadFile(lines[i]); strings.Contains("\x00"+string(line), "\x00"+word+"\x00") {
-			return true
-		}
-	}
-	return false
 }
 
 func TestAFailedDeviceIsReportedAndStagedAnew(t *testing.T) {

@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -50,8 +51,8 @@ func nodeOn(t *testing.T, pool *rig.Pool, flags ...string) *node {
 	dir := rig.Dir(t, "")
 	n := &node{T: t, pool: pool, socket: filepath.Join(dir, "csi.sock"), pods: filepath.Join(dir, "pods with spaces"), flags: flags}
 	n.must(os.Mkdir(n.pods, 0o700), syscall.Mount("", "/run", "", syscall.MS_SHARED, ""))
-	n.startDriver()
 	n.Client = rig.Dial(t, n.socket)
+	n.startDriver()
 	return n
 }
 
@@ -62,6 +63,7 @@ func (n *node) startDriver() {
 	command.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNS | syscall.CLONE_NEWPID}
 	n.driver = rig.Start(n, command)
 	n.driver.AwaitSocket(n.socket)
+	rig.Await(n, "the client to reach this driver", func() bool { return rig.ErrorOf(n.Probe(n.Context(), &csi.ProbeRequest{})) == nil })
 }
 
 func (n *node) must(errs ...error) {
@@ -71,15 +73,11 @@ func (n *node) must(errs ...error) {
 	}
 }
 
-// do makes calls that must succeed. Like Kubernetes, it repeats one that meets a broken connection.
+// do makes calls that must succeed.
 func (n *node) do(calls ...func(context.Context) error) {
 	n.Helper()
 	for _, call := range calls {
-		err := call(n.Context())
-		if status.Code(err) == codes.Unavailable {
-			err = call(n.Context())
-		}
-		n.must(err)
+		n.must(call(n.Context()))
 	}
 }
 

@@ -148,15 +148,20 @@ func (p *Process) Stop(signal syscall.Signal) int {
 	return p.command.ProcessState.ExitCode()
 }
 
+func (p *Process) mustBeRunning() {
+	p.t.Helper()
+	select {
+	case <-p.ended:
+		p.t.Fatalf("%s has ended", p.command)
+	default:
+	}
+}
+
 // AwaitSocket waits until the program listens at a path.
 func (p *Process) AwaitSocket(path string) {
 	p.t.Helper()
 	Await(p.t, path, func() bool {
-		select {
-		case <-p.ended:
-			p.t.Fatalf("%s has ended", p.command)
-		default:
-		}
+		p.mustBeRunning()
 		conn, err := net.Dial("unix", path)
 		return err == nil && conn.Close() == nil
 	})
@@ -186,10 +191,15 @@ func NewPool(t testing.TB, dir, device string) *Pool {
 func ServedPool(t testing.TB, dir string) *Pool { return &Pool{t: t, Dir: dir} }
 
 // Serve starts the pool's server.
-func (p *Pool) Serve() {
+func (p *Pool) Serve(flags ...string) {
 	p.t.Helper()
-	p.Server = Start(p.t, exec.Command(os.Getenv(ServerVariable), "serve", "--pool", p.Dir))
-	p.Server.AwaitSocket(filepath.Join(p.Dir, "control.sock"))
+	server := Start(p.t, exec.Command(os.Getenv(ServerVariable), append([]string{"serve", "--pool", p.Dir}, flags...)...))
+	p.t.Cleanup(func() { server.Stop(syscall.SIGTERM) }) // a killed one would leave its tail in /dev/shm
+	p.Server = server
+	Await(p.t, "the server", func() bool {
+		server.mustBeRunning()
+		return strings.Contains(server.Log(), "msg=serving")
+	})
 }
 
 // Run runs a command of dedupvol on the pool.
