@@ -52,10 +52,10 @@ build-csi:
 deps:
 	packaging/install-test-tools
 
-# The unit tests wait much of the time, so their two runs overlap. The integration tests run apart
+# The unit tests wait much of the time, so their runs overlap. The integration tests run apart
 # from them, because an emulated guest that gets too little of the processor misses its kernel's timeouts.
 test:
-	$(MAKE) --no-print-directory --keep-going --output-sync -j2 SIDE_BY_SIDE=1 test-unit test-race
+	$(MAKE) --no-print-directory --keep-going --output-sync -j2 SIDE_BY_SIDE=1 test-unit test-race test-csi
 	$(MAKE) --no-print-directory test-integration
 
 test-unit:
@@ -102,6 +102,7 @@ check-api:
 
 lint: lint-tool
 	$(LINT) run ./...
+	cd csi && ../$(LINT) run ./...
 
 lint-tool: $(LINT)
 

@@ -53,7 +53,7 @@ func TestADriverFollowsAKilledOneAndNoOther(t *testing.T) {
 	dir := rig.Dir(t, "")
 	deep := filepath.Join(dir, strings.Repeat("d", 120)) // too long for a socket's address
 	rig.Must(t, os.Mkdir(deep, 0o700))
-	pool, socket := rig.ServedPool(t, deep), filepath.Join(dir, "plugin", "csi.sock")
+	pool, socket := rig.PoolAt(t, deep), filepath.Join(dir, "plugin", "csi.sock")
 	pool.Run("pool", "create", dir+"/device", "--size", "1G")
 	first := rig.Start(t, pool.DriverCommand(socket))
 	first.AwaitSocket(socket)

@@ -171,7 +171,7 @@ func (n *node) spoil(block []byte) (mend func()) {
 	n.must(err)
 	defer disk.Close()
 	window := make([]byte, mib+len(block))
-	for offset := int64(0); err != io.EOF; offset += mib {
+	for offset := int64(0); !errors.Is(err, io.EOF); offset += mib {
 		_, err = disk.ReadAt(window, offset)
 		if i := bytes.Index(window, block); i >= 0 {
 			write([]byte("spoilt"), offset+int64(i))
@@ -184,7 +184,7 @@ func (n *node) spoil(block []byte) (mend func()) {
 
 // This one runs among the units of a real systemd, whose dedupvol.service serves the default pool.
 func TestUnderSystemd(t *testing.T) {
-	n := nodeOn(t, rig.ServedPool(t, "/var/lib/dedupvol"))
+	n := nodeOn(t, rig.PoolAt(t, "/var/lib/dedupvol"))
 	c, data := n.claim("v", "ext4"), noise(mib)
 	n.start(c)
 	if units := rig.Run(t, "systemctl", "list-units", "--state=active", "dedupvol-nbd*"); !strings.Contains(units, "Keeper of") {

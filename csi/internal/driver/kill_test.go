@@ -50,7 +50,7 @@ func (k *killer) cutShort(c call, n int) string {
 	select {
 	case what := <-k.killed:
 		cancel()
-		<-ended
+		k.want(codes.Canceled, "", <-ended)
 		return what
 	case err := <-ended:
 		k.must(err)
@@ -76,7 +76,6 @@ func (k *killer) killAt(name string, c, undo call) {
 // with the call that undoes it, if the orchestrator has one to make.
 func (w *world) life(filesystem string, run func(do, undo call)) {
 	c, restored, clone := w.claim("v", filesystem), w.claim("restored", filesystem), w.claim("clone", filesystem)
-	reader := *clone
 	var snapshot string
 	start := func(c *rig.Claim) {
 		run(c.Create, nil)
@@ -113,7 +112,7 @@ func (w *world) life(filesystem string, run func(do, undo call)) {
 	wantSize(restored)
 	w.wantData(restored, "first")
 	w.wantData(clone, "second")
-	if w.node.write(reader.TargetPath(), "third") == nil {
+	if w.node.write(clone.TargetPath(), "third") == nil {
 		w.Error("a volume that is published read-only takes a write")
 	}
 	stop(restored)
@@ -178,7 +177,6 @@ func TestCallsThatContradictEachOtherLeaveNothingBehind(t *testing.T) {
 	}
 	calls.Wait()
 	for _, c := range claims {
-		c.Source = nil
 		for _, do := range []call{c.Unpublish, c.Unstage, c.Delete} {
 			if err := do(t.Context()); status.Code(err) != codes.NotFound {
 				w.must(err)

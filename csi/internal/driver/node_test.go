@@ -177,26 +177,41 @@ func TestAFailedDevice(t *testing.T) {
 	w.want(codes.NotFound, "has none", c.Unstage(ctx))
 }
 
+// wantOutage wants the calls that need the server to be worth repeating, and the driver to say why.
+func (w *world) wantOutage(c *rig.Claim, reason string) {
+	w.Helper()
+	for _, do := range []call{c.Create, c.Stage, c.Publish, c.Grow, c.Unstage, c.Delete} {
+		w.want(codes.Unavailable, "", do(w.Context()))
+	}
+	w.wantTroubles(c, reason)
+	if probe, err := w.Probe(w.Context(), &csi.ProbeRequest{}); err != nil || probe.GetReady().GetValue() {
+		w.Errorf("the probe gives %v, %v", probe, err)
+	}
+}
+
+func TestWhileAnEncryptedPoolIsLocked(t *testing.T) {
+	w := newWorld(t)
+	dir := rig.Dir(t, "")
+	key, pool := filepath.Join(dir, "key"), rig.PoolAt(t, filepath.Join(dir, "pool"))
+	w.must(os.WriteFile(key, []byte("a key that only this test knows"), 0o600))
+	pool.Run("pool", "create", dir+"/device", "--size", "1G", "--encrypt", "--key-file", key)
+	pool.Serve("--key-file", key)
+	w.edit(func(n *modelNode) { n.Dir = pool.Dir })
+	c := w.published("v", "ext4")
+	pool.Server.Stop(syscall.SIGTERM)
+	pool.Serve()
+	w.wantOutage(c, "PoolLocked")
+	pool.Run("pool", "unlock", "--key-file", key)
+	rig.Await(t, "the server", func() bool { return c.Create(t.Context()) == nil })
+	w.do(c.Unpublish, c.Unstage, c.Delete)
+	w.wantNothingLeft()
+}
+
 func TestWhileTheServerIsAway(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	c := w.published("v", "ext4")
-	wantOutage := func(reason string) {
-		t.Helper()
-		for _, do := range []call{c.Create, c.Stage, c.Publish, c.Grow, c.Unstage, c.Delete} {
-			w.want(codes.Unavailable, "", do(ctx))
-		}
-		w.wantTroubles(c, reason)
-		if probe, err := w.Probe(ctx, &csi.ProbeRequest{}); err != nil || probe.GetReady().GetValue() {
-			t.Errorf("the probe gives %v, %v", probe, err)
-		}
-	}
-	w.edit(func(n *modelNode) {
-		n.broken["Find"] = &service.Error{Code: service.Locked, Message: "the pool is locked"}
-	})
-	wantOutage("PoolLocked")
-	w.edit(func(n *modelNode) { clear(n.broken) })
 	w.pool.Server.Stop(syscall.SIGKILL)
-	wantOutage("ServerAway")
+	w.wantOutage(c, "ServerAway")
 	if health, err := w.NodeGetStorageHealth(ctx, &csi.NodeGetStorageHealthRequest{}); err != nil || len(health.GetBackendHealth()) != 1 ||
 		health.GetBackendHealth()[0].GetStatus() != csi.StorageHealthErrorType_STORAGE_UNREACHABLE {
 		t.Errorf("the storage's health is %v (%v)", health, err)

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -155,7 +156,9 @@ func (d *Driver) findSource(ctx context.Context, k kind, id string) (object, err
 	} else if err != nil {
 		return source, err
 	}
-	if err := d.machine.Flush(u.Staging.point()); err != nil {
+	if err := d.machine.Flush(u.Staging.point()); errors.Is(err, fs.ErrNotExist) {
+		return source, status.Errorf(codes.Aborted, "the source %s is being unstaged", id)
+	} else if err != nil {
 		return source, fmt.Errorf("flushing the source: %w", err)
 	}
 	return source, nil

@@ -18,6 +18,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
+
+	"dedupvol/csi/internal/service"
 )
 
 // The variables that name programs to test, in place of ones built from this tree.
@@ -187,8 +189,8 @@ func NewPool(t testing.TB, dir, device string) *Pool {
 	return p
 }
 
-// ServedPool returns a pool that something else serves.
-func ServedPool(t testing.TB, dir string) *Pool { return &Pool{t: t, Dir: dir} }
+// PoolAt returns the pool of a directory, which it neither makes nor serves.
+func PoolAt(t testing.TB, dir string) *Pool { return &Pool{t: t, Dir: dir} }
 
 // Serve starts the pool's server.
 func (p *Pool) Serve(flags ...string) {
@@ -198,7 +200,8 @@ func (p *Pool) Serve(flags ...string) {
 	p.Server = server
 	Await(p.t, "the server", func() bool {
 		server.mustBeRunning()
-		return strings.Contains(server.Log(), "msg=serving")
+		_, err := service.Client{Dir: p.Dir}.Find(p.t.Context(), "v")
+		return err == nil || service.CodeOf(err) == service.Locked
 	})
 }
 

@@ -7,8 +7,6 @@ import (
 	"net"
 	"path/filepath"
 	"testing"
-
-	"dedupvol/csi/internal/rig"
 )
 
 func encode(kind byte, number uint64, payload string) string {
@@ -18,9 +16,11 @@ func encode(kind byte, number uint64, payload string) string {
 
 // serverThat returns a client of a server that reads one request, and then calls answer.
 func serverThat(t *testing.T, answer func(net.Conn)) Client {
-	c := Client{Dir: rig.Dir(t, "")}
+	c := Client{Dir: t.TempDir()}
 	listener, err := net.Listen("unix", filepath.Join(c.Dir, socketName))
-	rig.Must(t, err)
+	if err != nil {
+		t.Fatal(err)
+	}
 	t.Cleanup(func() { listener.Close() })
 	go func() {
 		if conn, err := listener.Accept(); err == nil {
@@ -33,7 +33,7 @@ func serverThat(t *testing.T, answer func(net.Conn)) Client {
 }
 
 // The driver's tests cover the real server. These are the answers that it does not give them.
-func TestServersThatAreLockedOldOrDying(t *testing.T) {
+func TestUnusualAnswers(t *testing.T) {
 	const frameProgress = 3
 	accepted := encode(frameAccepted, protocolVersion, "")
 	for _, c := range []struct {
@@ -55,7 +55,7 @@ func TestServersThatAreLockedOldOrDying(t *testing.T) {
 	}
 }
 
-func TestACallToAFrozenServerEndsWithItsContext(t *testing.T) {
+func TestAFrozenServerIsGivenUp(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	client := serverThat(t, func(net.Conn) {
 		cancel()
