@@ -55,5 +55,11 @@ func serveRemote(in *invocation) (err error) {
 	if !key.IsZero() {
 		in.client.Options.Key = pool.KeyOf(key)
 	}
+	if err := in.client.OpenToServeRemote(in.ctx, request); err != nil {
+		return err
+	}
+	if err := ends.Opened(in.ctx, request.Timeout.Duration()); err != nil {
+		return err
+	}
 	return in.client.ServeRemote(in.ctx, ends, request)
 }

@@ -154,6 +154,9 @@ func replicateWith(in *invocation, place link.Place, request control.Replication
 	if err := in.agreeOnEncryption(peer, request.Pull); err != nil {
 		return pool.ReplicationReport{}, peer.Finish(in.ctx, err)
 	}
+	if err := peer.OpenBoth(in.ctx, func() error { return in.client.OpenToReplicate(in.ctx, request) }, in.client.Release); err != nil {
+		return pool.ReplicationReport{}, errors.Join(peer.Finish(in.ctx, err), in.client.Release())
+	}
 	meter := in.newMeter()
 	report, err := in.client.Replicate(in.ctx, peer.Ends, request, meter.update)
 	report.ReceivedBytes += peer.GreetingBytes

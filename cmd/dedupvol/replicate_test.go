@@ -194,3 +194,21 @@ func TestAnInterruptedReplicationEndsBothSides(t *testing.T) {
 	r.ok("replicate", "v", "--to", backup.through(""))
 	backup.holds("v", data)
 }
+
+// Without servers, each run locks both pools.
+func TestRunsInOppositeDirectionsTakeTurns(t *testing.T) {
+	t.Parallel()
+	a, b := newPool(t), newPool(t)
+	a.put("a", noise(1, 4*kib))
+	b.put("b", noise(2, 4*kib))
+	for range 3 {
+		outcomes := make(chan outcome)
+		go func() { outcomes <- a.run("replicate", "a", "--snapshot", "--timeout", "1m", "--to", b.through("")) }()
+		go func() { outcomes <- b.run("replicate", "b", "--snapshot", "--timeout", "1m", "--to", a.through("")) }()
+		for _, o := range []outcome{<-outcomes, <-outcomes} {
+			a.expect(o, exitDone, "")
+		}
+	}
+	a.holds("b", noise(2, 4*kib))
+	b.holds("a", noise(1, 4*kib))
+}

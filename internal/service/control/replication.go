@@ -52,6 +52,26 @@ type Remote struct {
 	Timeout Timeout `json:"timeout_seconds"`
 }
 
+// OpenToReplicate opens the pool as Replicate would, unless a server has it. It stays open until Release.
+func (c *Client) OpenToReplicate(ctx context.Context, r Replication) error {
+	return c.reach(ctx, replicate.onlyReads(r))
+}
+
+// OpenToServeRemote is OpenToReplicate for ServeRemote.
+func (c *Client) OpenToServeRemote(ctx context.Context, r Remote) error {
+	return c.reach(ctx, serveRemote.onlyReads(r))
+}
+
+func (c *Client) reach(ctx context.Context, onlyReads bool) error {
+	return c.takeTurn(ctx, func() error {
+		conn, err := c.connect(ctx, onlyReads)
+		if err != nil {
+			return err
+		}
+		return exchange(ctx, conn, Locate, None{}, new(Endpoint), streams{})
+	})
+}
+
 // Replicate runs a replication over a link. If it fails for some volumes only, there is both
 // a report and an error.
 func (c *Client) Replicate(ctx context.Context, ends link.Ends, r Replication, progress pool.Progress) (pool.ReplicationReport, error) {

@@ -12,8 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"dedupvol/internal/service/pooldir"
 	"dedupvol/internal/store/crypt"
 )
@@ -64,7 +62,7 @@ func greeting(dir pooldir.Dir, p Protection) string {
 	return fmt.Sprintf("%s%x%s\n", greetingStart, token[:8], p)
 }
 
-// Greet announces the pool in dir, and returns once the other side has begun to speak.
+// Greet announces the pool in dir, and returns once it is this side's turn to open it.
 // For a Locked pool it returns the key that the other side has sent.
 func (e Ends) Greet(ctx context.Context, dir pooldir.Dir, p Protection, limit time.Duration) (key crypt.Secret, _ error) {
 	err := e.within(ctx, limit, func() (err error) {
@@ -74,21 +72,7 @@ func (e Ends) Greet(ctx context.Context, dir pooldir.Dir, p Protection, limit ti
 		if err != nil {
 			return err
 		}
-		raw, err := e.In.SyscallConn()
-		if err != nil {
-			return err
-		}
-		var events int16
-		err = raw.Read(func(fd uintptr) bool {
-			polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-			_, _ = unix.Poll(polled, 0) // a failure reports no event
-			events = polled[0].Revents
-			return events != 0
-		})
-		if err == nil && events&unix.POLLIN == 0 {
-			return io.EOF
-		}
-		return err
+		return awaitTurn(e.In)
 	})
 	return key, err
 }

@@ -31,6 +31,7 @@ type Peer struct {
 	// Protection is what the other side says of its pool.
 	Protection Protection
 
+	ownFirst  bool // this side opens its pool before the other does
 	limit     time.Duration
 	terminate context.CancelFunc
 	ended     chan struct{}
@@ -63,7 +64,7 @@ func Dial(ctx context.Context, place Place, own pooldir.Dir, limit time.Duration
 	if err != nil {
 		return nil, fmt.Errorf("cannot replicate with %s: %w", place, p.Finish(ctx, err))
 	}
-	p.GreetingBytes = int64(len(line))
+	p.GreetingBytes, p.ownFirst = int64(len(line)), greeting(own, Plain) < plainLine
 	return p, nil
 }
 
@@ -141,7 +142,7 @@ func (p *Peer) explain(failure error) error {
 		return failure
 	}
 	ending := "the other side ended with " + p.exit.Error()
-	if p.lastLine != "" {
+	if p.lastLine != "" && (failure == nil || !strings.Contains(failure.Error(), p.lastLine)) {
 		ending += ": " + p.lastLine
 	}
 	if exit, ok := errors.AsType[*exec.ExitError](p.exit); ok && exit.ExitCode() == exitNotFound {
