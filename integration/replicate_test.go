@@ -19,7 +19,8 @@ func wantSnapshots(t *testing.T, got, want []replicated) {
 
 func TestReplicationOverSSH(t *testing.T) {
 	t.Parallel()
-	a, b, restored := newHost(t, true), newHost(t, true), newHost(t, false)
+	a, b, restored, metrics := newHost(t, true), newHost(t, true), newHost(t, false), loopbackAddress(t)
+	a.restart("--metrics", metrics)
 	b.listen()
 	place, exports := b.admit(a, "full", ""), a.history(4*mib)
 	a.run("snapshot", "hold", "base@1")
@@ -62,6 +63,8 @@ func TestReplicationOverSSH(t *testing.T) {
 	must(t, os.Remove(b.path(".ssh/authorized_keys")))
 	a.replicate("--all", "--to", place).fails("Permission denied")
 	wantWords(t, a.run("status"), place, "Permission denied")
+	page, labels := scrape(t, metrics), fmt.Sprintf(`{direction="to",place=%q} `, place)
+	wantWords(t, page, "replication_failing"+labels+"1\n", "last_success_timestamp_seconds"+labels+"1.", "last_error_timestamp_seconds"+labels+"1.")
 }
 
 func TestForcedCommands(t *testing.T) {

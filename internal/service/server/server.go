@@ -208,7 +208,7 @@ func sample(p *pool.Pool, lock *pooldir.Lock, clients *roster, nbd *nbdserver.Se
 			writers[c.Export]++
 		}
 	}
-	return metrics.Sample{Status: report.Status, Counters: p.Counters(), Volumes: p.Volumes(), Writers: writers, NBD: nbd.Stats(), AccessRefusals: clients.refusals.Load()}
+	return metrics.Sample{Status: report.Status, Replication: report.Replication, Counters: p.Counters(), Volumes: p.Volumes(), Writers: writers, NBD: nbd.Stats(), AccessRefusals: clients.refusals.Load()}
 }
 
 func (a Addresses) logArguments(dir pooldir.Dir) []any {
