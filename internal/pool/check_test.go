@@ -54,7 +54,11 @@ func (r *rig) spoilRun(table *lsm.Table, copies int) {
 
 // manifestPage returns a page of metadata that belongs to no run.
 func (r *rig) manifestPage() allocator.Address {
+	// Each checkpoint writes the root anew, which would mend it. So take a part that outlasts one.
+	before, _ := r.stores.Blobs.Census()
+	r.must(r.core.Checkpoint())
 	held, _ := r.stores.Blobs.Census()
+	held = slices.DeleteFunc(held, func(e allocator.Extent) bool { return !slices.Contains(before, e) })
 	for _, table := range r.stores.Tables() {
 		view := table.View()
 		for _, b := range view.Blobs() {
