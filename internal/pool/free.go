@@ -43,8 +43,9 @@ func (p *Pool) fillFreeSpace(s *Status, l *members.Layout, usage segment.Usage) 
 		writable = min(writable, accounts.RoomIn(allocator.Replicable(open, spread.Least))-used/int64(spread.Least))
 		room = min(room, roomOnOpen())
 		if free = min(writable, room-live); len(open) < devices {
-			// A rebuild leaves the journal's records behind.
-			s.RebuildShortfallBytes = max(0, segment.Footprint(usage.LiveBlocks, usage.LiveBytes-usage.DroppedBytes)+accounts.MetadataBytes()-room)
+			// A rebuild leaves the journal's records behind. It has the room of the devices that are left,
+			// which is more than before if the missing one was small and they can hold only fewer copies.
+			s.RebuildShortfallBytes = max(0, segment.Footprint(usage.LiveBlocks, usage.LiveBytes-usage.DroppedBytes)+accounts.MetadataBytes()-roomOnOpen())
 		}
 	}
 	s.CapacityBytes, s.FreeBytes, s.WritableBytes = space.ForClients(room), space.ForClients(free), space.ForClients(writable)

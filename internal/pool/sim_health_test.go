@@ -95,6 +95,7 @@ func (s *sim) writeOntoRot() {
 	s.logf("block %d of %s rots, and is written again", n, name)
 	s.machine.CutAfter(0)
 	s.diskOf(ref[0].Address.Device()).FlipBit(ref[0].Address.Offset()+int64(ref[0].Length)-1, 0)
+	image.write(n*blockSectors, image.sectors[n*blockSectors:][:blockSectors]) // which may be charged
 	_, err = d.WriteAt(data, int64(n)*BlockSize)
 	s.succeeded(err)
 	s.duplicates = true
