@@ -111,28 +111,16 @@ func New(table *lsm.Table, cacheBytes int64) *Map {
 	return m
 }
 
-// TryRead fills refs, which lie in one page, if they are in memory.
-func (m *Map) TryRead(v snapshot.Version, first block.Offset, refs []block.Ref) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.recall(cacheKey{v, PageOf(first)}, first, refs)
-}
-
-// recall is TryRead with the lock held.
-func (m *Map) recall(key cacheKey, first block.Offset, refs []block.Ref) bool {
-	if page := m.cache.get(key); page != nil {
-		copy(refs, page[first%PageBlocks:])
-		return true
-	}
-	return m.seeks.recall(key, first, refs)
-}
-
 // recallOrPlan fills refs if they are in memory, and otherwise says whether to seek them.
 func (m *Map) recallOrPlan(a Ancestry, first block.Offset, refs []block.Ref) (filled, seek bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	key := cacheKey{a[0], PageOf(first)}
-	filled = m.recall(key, first, refs)
+	if page := m.cache.get(key); page != nil {
+		copy(refs, page[first%PageBlocks:])
+		return true, false
+	}
+	filled = m.seeks.recall(key, first, refs)
 	return filled, !filled && m.seeks.isCheaper(key, len(refs), len(a))
 }
 

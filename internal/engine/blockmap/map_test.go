@@ -47,7 +47,7 @@ func TestTheCacheIsBoundedPatchedAndDropped(t *testing.T) {
 	head, got := r.versions[0], make([]block.Ref, 1)
 	cached := func() (pages []Page) {
 		for page := range Page(10) {
-			if r.TryRead(head, page.First(), got) {
+			if r.inMemory(head, page.First(), got) {
 				pages = append(pages, page)
 			}
 		}

@@ -132,6 +132,12 @@ func (r *rig) compact() {
 	}
 }
 
+// inMemory fills refs if that needs no look at the runs, and reports whether it did.
+func (r *rig) inMemory(v snapshot.Version, first block.Offset, refs []block.Ref) bool {
+	filled, _ := r.recallOrPlan(Ancestry{v}, first, refs)
+	return filled
+}
+
 func (r *rig) anyVersion() snapshot.Version { return r.versions[r.random.IntN(len(r.versions))] }
 
 // step makes one random change. Few offsets and blocks are used, so that

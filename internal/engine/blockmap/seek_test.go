@@ -32,7 +32,7 @@ func TestAPageIsMaterialisedOnlyOnceItHasMissedOften(t *testing.T) {
 	head, got := r.versions[0], make([]block.Ref, 1)
 	for at := range block.Offset(pageSeeks + 2) {
 		must(0, r.Read(Ancestry{head}, at, got))
-		if whole := r.TryRead(head, PageBlocks-1, got); whole != (at > pageSeeks) || !r.TryRead(head, at, got) {
+		if whole := r.inMemory(head, PageBlocks-1, got); whole != (at > pageSeeks) || !r.inMemory(head, at, got) {
 			t.Errorf("after %d reads, cached is %v", at+1, whole)
 		}
 	}
@@ -42,7 +42,7 @@ func TestWhatWasSoughtIsForgottenWhenBlocksMove(t *testing.T) {
 	r := newRig(t, 0)
 	head, got := r.versions[0], make([]block.Ref, 1)
 	must(0, r.Read(Ancestry{head}, 5, got))
-	if r.Patch(func(Page, *Refs) {}); r.TryRead(head, 5, got) {
+	if r.Patch(func(Page, *Refs) {}); r.inMemory(head, 5, got) {
 		t.Error("it is still remembered")
 	}
 }

@@ -116,35 +116,6 @@ func (v *verifier) verifyDeadBlocks(ctx context.Context, s *source) error {
 // These end a verification early, once its answer is known.
 var errShrinks, errDeadBlockBad = errors.New("a block shrinks"), errors.New("a dead block is bad")
 
-// MarkIfIncompressible flags a segment as Recompressed if none of its blocks would shrink,
-// which spares it the move. It must be called inside a step.
-func (m *Mover) MarkIfIncompressible(ctx context.Context, at allocator.Address) error {
-	s := m.newSource(at, true)
-	if s.info.State != segment.Sealed {
-		return nil
-	}
-	view := m.env.Core.View()
-	defer view.Close()
-	if err := s.list(view.WithContext(ctx)); err != nil {
-		return err
-	}
-	v := m.newVerifier(nil)
-	defer v.close()
-	var scratch [block.ScratchBytes]byte
-	err := v.each(ctx, inOrder(s), func(allocator.Address) *source { return s }, func(_ *item, _ *source, b *verified) error {
-		if len(m.env.Log.Codec.Shrink(scratch[:], b.plain, b.stored)) < len(b.stored) {
-			return errShrinks
-		}
-		return nil
-	})
-	if err == nil {
-		m.env.Segments.Update(at, func(i *segment.Info) { i.Flags |= segment.Recompressed })
-	} else if !errors.Is(err, errShrinks) {
-		return err
-	}
-	return nil
-}
-
 const (
 	// batchBlocks is how many blocks are hashed together. Pacing and cancelling happen between batches.
 	batchBlocks = block.BatchBlocks
