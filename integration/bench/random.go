@@ -36,7 +36,7 @@ func (s *server) randomCosts(volume string, bytes int64) []float64 {
 	}
 	// What fio writes neither compresses nor repeats, so the rest is metadata.
 	before := s.metric("device_written_bytes_total")
-	writes := fio(s.uri(volume), fmt.Sprintf("--rw=randwrite --io_size=%d %s", int64(randomWriteBytes), randomJob))
+	writes := fio(s.uri(volume), fmt.Sprintf("--rw=randwrite --io_size=%d %s", randomWriteBytes/int64(s.shrink), randomJob))
 	s.awaitQuiet()
 	metadata := (s.metric("device_written_bytes_total") - before - writes.Write.Bytes) / writes.Write.IOs
 	wait := s.longestWait(func() { fio(s.uri(volume), "--rw=randwrite --time_based --runtime=10 "+randomJob) })
@@ -52,7 +52,7 @@ func (s *server) deepCloneReadPages(volume string, bytes int64) float64 {
 		s.admin("snapshot", "create", last+"@origin")
 		s.admin("snapshot", "clone", last+"@origin", clones[i])
 		last = clones[i]
-		s.use(last, func(d disk) { d.scatterOver(bytes, 16*mib) })
+		s.use(last, func(d disk) { d.scatterOver(bytes, 16*mib/s.shrink) })
 	}
 	pages := s.coldReadPages(last, bytes)
 	for _, clone := range slices.Backward(clones) {

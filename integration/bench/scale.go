@@ -105,13 +105,14 @@ func (b *bench) scaleRun(bytes int64) (figures []float64) {
 		s.use("a", func(d disk) { d.scatterOver(bytes/2, 64*kib) })
 		s.admin("snapshot", "create", fmt.Sprint("a@", i))
 	}
-	for i := range 1000 {
+	snapshots := 1000 / b.shrink
+	for i := range snapshots {
 		snapshot(i)
 	}
 	note(s.coldReadPages("a", bytes/2), s.crash("a", bytes/2))
 	note(s.longestWait(func() {
-		for i := range 300 {
-			snapshot(1000 + i)
+		for i := range 300 / b.shrink {
+			snapshot(snapshots + i)
 			s.admin("snapshot", "delete", fmt.Sprint("a@", i))
 		}
 	}))

@@ -107,3 +107,24 @@ func TestAColdRandomReadTakesAboutTwoDeviceReads(t *testing.T) {
 		})
 	}
 }
+
+// The budget is 100 MiB for each TiB. The segment table takes under 20 of them, and the block
+// map's group filters are held to 32 and a little more; each has a test beside it.
+func TestFenceKeysAndOtherFiltersTakeUnder30MiBForEachTerabyte(t *testing.T) {
+	const blocks, blocksInATerabyte = 256 << 10, 1 << 28
+	r := newRig(t, Options{}, 16<<30)
+	r.volume("v", nil)
+	r.must(r.use("v", func(d *Disk) (err error) {
+		for at := 0; at < blocks && err == nil; at += 256 {
+			_, err = d.WriteAt(counters(at, 256), int64(at)*BlockSize)
+		}
+		return err
+	}))
+	status := r.gc()
+	rest := r.stores.ResidentBytes() - r.stores.Segments.ResidentBytes() - status.IndexNeededBytes
+	rest, filters := rest*blocksInATerabyte/blocks/mib, status.IndexNeededBytes*blocksInATerabyte/blocks/mib
+	if t.Logf("%d MiB for each TiB, and %d for the index's filters", rest, filters); rest <= 0 || rest > 30 || filters > 260 {
+		t.Error("that is wrong")
+	}
+	r.damaged = true // the check would take longer than the test
+}

@@ -22,6 +22,7 @@ type file struct {
 	gate      gate
 	direct    directAccess
 	knownSize atomic.Int64 // as last seen; keeps writes from extending a file
+	tryFlags  int          // for a read that must not wait
 	mustWait  atomic.Bool  // the file system has no RWF_NOWAIT
 
 	// The kernel reports a writeback error to only one fdatasync. So syncs run one at a time
@@ -31,7 +32,12 @@ type file struct {
 }
 
 func newFile(path string, fd int, block bool) *file {
-	return &file{path: path, fd: fd, block: block, gate: gate{empty: make(chan struct{}, 1)}}
+	f := &file{path: path, fd: fd, block: block, tryFlags: unix.RWF_NOWAIT, gate: gate{empty: make(chan struct{}, 1)}}
+	// A tmpfs refuses that flag, but has no disk to wait for.
+	if stat := new(unix.Statfs_t); !block && unix.Fstatfs(fd, stat) == nil && stat.Type == unix.TMPFS_MAGIC {
+		f.tryFlags = 0
+	}
+	return f
 }
 
 func rangeError(operation, path string, off, length int64, err error) error {
@@ -114,7 +120,7 @@ func (f *file) TryReadAt(p []byte, off int64) bool {
 	if off < 0 || f.mustWait.Load() || !f.gate.enter() {
 		return false
 	}
-	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, unix.RWF_NOWAIT)
+	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, f.tryFlags)
 	f.gate.leave()
 	if err != nil && errors.Is(err, errors.ErrUnsupported) {
 		f.mustWait.Store(true)

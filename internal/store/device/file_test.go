@@ -252,9 +252,17 @@ func TestTryReadAtServesCachedBytes(t *testing.T) {
 	d := mustOpen(t, sparseFile(t, mib))
 	expect(t, d.WriteAt(label, 9), nil)
 	got := make([]byte, len(label))
-	_, err := unix.Preadv2(d.(*file).fd, [][]byte{got}, 0, unix.RWF_NOWAIT)
+	_, err := unix.Preadv2(d.(*file).fd, [][]byte{got}, 0, d.(*file).tryFlags)
 	supported := err == nil
 	if hit := d.TryReadAt(got, 9); hit != supported || hit && !bytes.Equal(got, label) {
 		t.Errorf("TryReadAt: %v, %q; the kernel's answer to RWF_NOWAIT: %v", hit, got, err)
+	}
+}
+
+func TestAFileOnATmpfsIsReadWithoutWaiting(t *testing.T) {
+	t.Setenv("TMPDIR", "/dev/shm")
+	d, got := mustOpen(t, sparseFile(t, mib)), make([]byte, len(label))
+	if expect(t, d.WriteAt(label, 9), nil); !d.TryReadAt(got, 9) || !bytes.Equal(got, label) {
+		t.Errorf("TryReadAt gave %q", got)
 	}
 }

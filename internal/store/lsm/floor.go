@@ -96,9 +96,10 @@ func (v *View) boundGroupFilters() {
 
 // floorSearch is the scratch state of Floor.
 type floorSearch struct {
-	page   [pageBytes]byte
-	fences fenceReader
-	strip  strip
+	page    [pageBytes]byte
+	fences  fenceReader
+	strip   strip
+	touched uint64 // keeps the compiler from dropping touchFilters' loads
 }
 
 var floorSearches = sync.Pool{New: func() any { return new(floorSearch) }}
@@ -113,7 +114,9 @@ func (v *View) Floor(k Key, noWait bool) (best Record, found bool, err error) {
 	group, unitHash, hash := Key{k[0], k[1]}, v.schema.Unit(k).hash(), groupHash(&k)
 	// A move writes old records again, so a newer run may hold an earlier stamp than an older one.
 	wanted := Stamps{0, k[2]}
-	for _, r := range slices.Backward(v.partitions[findPartition(v.partitions, &k)].runs) {
+	runs := v.partitions[findPartition(v.partitions, &k)].runs
+	s.touchFilters(runs, hash)
+	for _, r := range slices.Backward(runs) {
 		if !r.overlaps(&group, &k) || !r.stamps.overlaps(wanted) {
 			continue
 		}
@@ -142,6 +145,18 @@ func (v *View) Floor(k Key, noWait bool) (best Record, found bool, err error) {
 		}
 	}
 	return best, found, nil
+}
+
+// touchFilters brings each run's line for a group into the processor's cache. The tests would
+// wait for those in turn; here they overlap.
+func (s *floorSearch) touchFilters(runs []*run, hash uint64) {
+	for _, r := range runs {
+		if f := r.footer.Load(); f != nil {
+			if groups := f.groups.Load(); groups != nil {
+				s.touched += groups.BitSet().Words()[lineFor(linesOf(groups), hash)*filterLineBits/64]
+			}
+		}
+	}
 }
 
 // floorIn reads the last row that is not after k, from a page that starts at or before k.
