@@ -49,6 +49,7 @@ func serveCommand() *command {
 			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
 			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),
 			textFlag("data-cache", "cache `SIZE` of the blocks of remote devices in memory, or 0 for none (default: "+bytesText(pool.DefaultDataCacheBytes)+", if there is one)"),
+			textFlag("index-memory", "keep the deduplication index's filters within `SIZE`, at the cost of some duplicates (default: all that they need, about 256 MiB for each TiB)"),
 			textFlag("run", "run the shell `COMMAND` with $uri, $unixsocket, $port and $DEDUPVOL_POOL set, then stop and exit with its status"),
 			textFlag("metrics", "serve Prometheus metrics at `ADDR`: HOST:PORT, HOST for port 9809, or PORT for loopback"),
 			textFlag("tls-certificates", "demand TLS at --listen, or without that at the socket, with server-cert.pem and server-key.pem from `DIR`"),
@@ -94,6 +95,9 @@ func serve(in *invocation) error {
 	}
 	if config.DataCacheBytes, err = dataCacheBytes(in); err != nil {
 		return err
+	}
+	if config.IndexBytes = in.size("index-memory"); f.IsSet("index-memory") && config.IndexBytes == 0 {
+		return usagef("--index-memory: give more than 0, or leave it out for no cap")
 	}
 	if in.beforeServing != nil {
 		in.beforeServing()

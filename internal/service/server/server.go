@@ -43,11 +43,11 @@ type Config struct {
 	VerifyPeer bool
 	Insecure   bool // allows Listen beyond loopback without TLS
 
-	CacheBytes, DataCacheBytes int64
-	Degraded                   bool
-	Profiling                  bool // serves /debug/pprof beside the metrics
-	Logger                     *slog.Logger
-	Waiting                    func(pid int) error // as in control.Client
+	CacheBytes, DataCacheBytes, IndexBytes int64
+	Degraded                               bool
+	Profiling                              bool // serves /debug/pprof beside the metrics
+	Logger                                 *slog.Logger
+	Waiting                                func(pid int) error // as in control.Client
 
 	// Key opens an encrypted pool. If it gives none and AwaitsKey is set, the server waits for `pool unlock`.
 	Key       pool.Key
@@ -94,7 +94,7 @@ func Run(ctx context.Context, c Config, while func(context.Context, Addresses) e
 		}
 		c.Logger.Info("made a pool", "pool", string(c.Dir), "volume", pooldir.DefaultVolume)
 	}
-	options := pool.Options{Key: c.Key, CacheBytes: c.CacheBytes, DataCacheBytes: c.DataCacheBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded}
+	options := pool.Options{Key: c.Key, CacheBytes: c.CacheBytes, DataCacheBytes: c.DataCacheBytes, IndexBytes: c.IndexBytes, Logger: c.Logger, Background: true, Degraded: c.Degraded}
 	p, err := lock.Open(options)
 	if c.startedLocked = errors.Is(err, pool.ErrNoKey) && c.AwaitsKey; c.startedLocked {
 		c.HoldsSecrets()
