@@ -97,17 +97,7 @@ func (d *Driver) publish(h handle, u uses, device string, t target, a access) er
 
 // NodeUnpublishVolume needs no server, so that a pod can end while the server is away.
 func (d *Driver) NodeUnpublishVolume(ctx context.Context, r *csi.NodeUnpublishVolumeRequest) (*csi.NodeUnpublishVolumeResponse, error) {
-	path, pathErr := cleanPath("target path", r.GetTargetPath())
-	h, idErr := volumeKind.parse(r.GetVolumeId())
-	if err := cmp.Or(pathErr, idErr); err != nil {
-		return nil, err
-	}
-	ctx, end, err := d.turns.take(ctx, h.name)
-	if err != nil {
-		return nil, err
-	}
-	defer end()
-	return &csi.NodeUnpublishVolumeResponse{}, d.unpublish(ctx, h, path)
+	return &csi.NodeUnpublishVolumeResponse{}, d.undoAt(ctx, r.GetVolumeId(), "target path", r.GetTargetPath(), d.unpublish)
 }
 
 func (d *Driver) unpublish(ctx context.Context, h handle, path string) error {

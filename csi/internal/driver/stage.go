@@ -187,17 +187,22 @@ func (d *Driver) format(ctx context.Context, o object, device string, kind machi
 }
 
 func (d *Driver) NodeUnstageVolume(ctx context.Context, r *csi.NodeUnstageVolumeRequest) (*csi.NodeUnstageVolumeResponse, error) {
-	path, pathErr := cleanPath("staging path", r.GetStagingTargetPath())
-	h, idErr := volumeKind.parse(r.GetVolumeId())
+	return &csi.NodeUnstageVolumeResponse{}, d.undoAt(ctx, r.GetVolumeId(), "staging path", r.GetStagingTargetPath(), d.unstage)
+}
+
+// undoAt calls undo in a volume's turn. Unlike withVolume, it does not demand that the volume exists.
+func (d *Driver) undoAt(ctx context.Context, id, field, path string, undo func(context.Context, handle, string) error) error {
+	path, pathErr := cleanPath(field, path)
+	h, idErr := volumeKind.parse(id)
 	if err := cmp.Or(pathErr, idErr); err != nil {
-		return nil, err
+		return err
 	}
 	ctx, end, err := d.turns.take(ctx, h.name)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer end()
-	return &csi.NodeUnstageVolumeResponse{}, d.unstage(ctx, h, path)
+	return undo(ctx, h, path)
 }
 
 // unstage undoes as much of a staging as there is. It also works after an operator has deleted the volume.
