@@ -115,7 +115,7 @@ func (st *Stream) fetch(r *read, first block.Offset, refs []block.Ref, out []byt
 		plain, stored := out[i*block.Size:][:block.Size], r.gather.Stored[i]
 		switch {
 		case ref.IsHole():
-		case stored != nil && rd.Log.Codec.Verify(plain, stored, ref.Sum) == nil:
+		case stored != nil && rd.Log.Codec.VerifyNth(out, i, stored, ref.Sum) == nil:
 			if cache != nil && !rd.Log.Cached(ref.Address) {
 				cache.Put(ref.Address, stored, how.reason())
 			}

@@ -123,6 +123,23 @@ func (c Codec) Verify(plain, stored []byte, sum Checksum) error {
 	return (sum ^ mask).check(plain)
 }
 
+// VerifyNth is Verify for the nth block of a buffer, which nobody else may be using. That spares
+// a sealed block that is not compressed a copy: it is opened in its place, and its mask borrows
+// the bytes before that.
+func (c Codec) VerifyNth(buffer []byte, n int, stored []byte, sum Checksum) error {
+	plain := buffer[n*Size:][:Size]
+	if c.Keys == nil || n == 0 || len(stored) != crypt.Overhead+maskBytes+Size {
+		return c.Verify(plain, stored, sum)
+	}
+	room := buffer[n*Size-maskBytes:]
+	borrowed := [maskBytes]byte(room)
+	_, mask, err := c.open(room, stored)
+	if copy(room, borrowed[:]); err != nil {
+		return err
+	}
+	return (sum ^ mask).check(plain)
+}
+
 // Shrink spends time to make a stored block smaller with zstd, given its plain bytes too. It
 // returns a shorter form at the start of scratch, which must overlap neither, or else stored
 // itself. Shrinking a second time changes nothing.
