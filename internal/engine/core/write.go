@@ -200,7 +200,9 @@ func (w *write) pack(i int) []byte {
 			exported = w.known.Exported[i]
 		}
 		s := w.disk.core.stores
-		w.packed = slices.Grow(w.packed, block.ScratchBytes)
+		if cap(w.packed)-len(w.packed) < block.ScratchBytes { // the blocks that are packed stay where they are
+			w.packed = make([]byte, 0, max(2*cap(w.packed), block.ScratchBytes))
+		}
 		b.stored = s.Log.Codec.Encode(w.packed[len(w.packed):cap(w.packed)], w.plain(i), exported, &w.fingerprints[i], s.Settings().Compression)
 		if !s.Log.Codec.Verbatim(uint16(len(b.stored))) {
 			w.packed = w.packed[:len(w.packed)+len(b.stored)]
