@@ -103,7 +103,11 @@ func (b *bench) cappedIndex() {
 			output("nbdcopy", "--flush", fmt.Sprint("--request-size=", requestBytes), image, s.uri(fmt.Sprint("image", i)))
 		}
 		s.admin("gc")
-		return s.status()
+		status := s.status()
+		if status.IndexCapped != (len(serveFlags) > 0) {
+			check(fmt.Errorf("with %q, index_capped is %v", serveFlags, status.IndexCapped))
+		}
+		return status
 	}
 	exact := load(256 * kib)
 	header("Cap on "+number(float64(exact.IndexNeededBytes)/kib)+" KiB of filters", "Requests (KiB)", "Saved (MiB)", "Of the ideal")
