@@ -22,6 +22,9 @@ const (
 	// aheadChunks and aheadRequests bound what all readahead has under way, so
 	// that other reads do not queue behind much of it.
 	aheadChunks, aheadRequests = 4, 16
+	// Slow devices answer reads of at least longReadBytes in their own order, so those may end as
+	// far as slowSlackBytes from their place in the sequence.
+	longReadBytes, slowSlackBytes = 128 << 10, 16 << 20
 )
 
 // scan follows whether one client reads in sequence.
@@ -34,18 +37,23 @@ type scan struct {
 	ahead   int64   // how far that has been started
 	chunks  []chunk // in order, from the one that the client is in
 	pattern heat.Pattern
+	seeks   bool // its last long read went to a slow device
 }
 
 // chunk is a range that is being read ahead.
 type chunk struct {
-	off  int64
-	done chan struct{}
+	off   int64
+	done  chan struct{}
+	seeks bool // it is likely to lie on a slow device, which puts requests in order itself
 }
 
 // continues reports whether a read goes on with the sequence. Requests that are
 // under way together can arrive a little out of order.
 func (s *scan) continues(off, length int64) bool {
 	slack := min(s.length, 16*length)
+	if s.seeks && length >= longReadBytes {
+		slack = slowSlackBytes
+	}
 	return off == s.next || off >= s.next-slack && off <= s.next+slack
 }
 
@@ -73,7 +81,11 @@ func isClosed(done chan struct{}) bool {
 // afterRead notes a read, and starts on what should follow it.
 func (st *Stream) afterRead(off, length int64, got fetched) {
 	s, rd := &st.scan, st.reader
+	seeks := length >= longReadBytes && got.waited && !got.first.IsHole() && rd.Log.Seeks(got.first.Address)
 	s.mu.Lock()
+	if length >= longReadBytes && got.waited {
+		s.seeks = seeks
+	}
 	if !s.continues(off, length) {
 		st.endScan()
 	}
@@ -88,9 +100,9 @@ func (st *Stream) afterRead(off, length int64, got fetched) {
 	var started []chunk
 	if s.active {
 		s.chunks = slices.DeleteFunc(s.chunks, func(c chunk) bool { return isClosed(c.done) })
-		end := min(s.next+min(2*s.length, rd.aheadBytes()), st.size.Load())
+		end := min(s.aheadEnd(rd.aheadBytes()), st.size.Load())
 		for s.ahead = max(s.ahead, s.next&^(aheadChunkBytes-1)); s.ahead < end; s.ahead += aheadChunkBytes {
-			started = append(started, chunk{s.ahead, make(chan struct{})})
+			started = append(started, chunk{s.ahead, make(chan struct{}), s.seeks})
 		}
 		s.chunks = append(s.chunks, started...)
 	}
@@ -100,6 +112,18 @@ func (st *Stream) afterRead(off, length int64, got fetched) {
 			work()
 		}
 	}
+}
+
+// aheadEnd returns where reading ahead is to end for now, given how far it usually may go. On slow
+// devices it goes twice as far, and in bursts: each is then put in order, and costs one seek.
+func (s *scan) aheadEnd(limit int64) int64 {
+	if !s.seeks {
+		return s.next + min(2*s.length, limit)
+	}
+	if window := min(2*s.length, 2*limit); s.ahead-s.next <= window/2 {
+		return s.next + window
+	}
+	return s.ahead
 }
 
 // endScan is called with the scan's lock held.
@@ -123,8 +147,10 @@ func (rd *Reader) aheadBytes() int64 {
 func (st *Stream) readAhead(next chunk) {
 	defer close(next.done)
 	rd := st.reader
-	rd.readingAhead <- struct{}{}
-	defer func() { <-rd.readingAhead }()
+	if !next.seeks {
+		rd.readingAhead <- struct{}{}
+		defer func() { <-rd.readingAhead }()
+	}
 	if st.closed.Load() || rd.Jobs.Context().Err() != nil {
 		return
 	}

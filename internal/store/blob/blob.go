@@ -106,6 +106,7 @@ func (b *Blob) Append(pages []byte) error {
 			return err
 		}
 		media.Prefetch(extents[0]) // a write leaves nothing in the page cache
+		b.rememberIfSlow(pages[:n], extents[0].Start)
 		pages = pages[n:]
 	}
 	return nil

@@ -11,8 +11,8 @@ const (
 	// sweepBytes is the shortest request that waits for its turn in a sweep. A disk orders
 	// shorter ones well by itself, if it is given many at once.
 	sweepBytes = 128 << 10
-	// maxOvertaken is how often a request is passed over before it goes next.
-	maxOvertaken = 8
+	// A request goes next once later ones of maxOvertakenBytes in all have gone before it.
+	maxOvertakenBytes = 16 << 20
 )
 
 // sweep gives a slow device its long requests one at a time, by ascending address. Goroutines
@@ -27,7 +27,7 @@ type sweep struct {
 // turn is a request that waits in a sweep.
 type turn struct {
 	allocator.Extent
-	overtaken int
+	overtaken int64 // bytes
 	begin     chan struct{}
 }
 
@@ -62,12 +62,12 @@ func (w *sweep) leave() {
 	next := 0
 	for i, t := range w.waiting {
 		// The difference wraps around for what lies behind the head, so that comes last.
-		if t.Start-w.head < w.waiting[next].Start-w.head && w.waiting[0].overtaken < maxOvertaken {
+		if t.Start-w.head < w.waiting[next].Start-w.head && w.waiting[0].overtaken < maxOvertakenBytes {
 			next = i
 		}
 	}
 	for _, t := range w.waiting[:next] {
-		t.overtaken++
+		t.overtaken += w.waiting[next].Bytes()
 	}
 	w.head = w.waiting[next].End
 	close(w.waiting[next].begin)

@@ -49,7 +49,7 @@ type pending struct {
 func (l *Log) push(p *pending) {
 	p.slow = l.slowDevices(p.at)
 	l.queue = append(l.queue, p)
-	l.queued.Store(int32(len(l.queue)))
+	l.countQueued()
 	l.waiting.Add(1)
 	l.pushed.Store(true)
 }
@@ -113,7 +113,7 @@ func (l *Log) writeNext(more func()) bool {
 		return false
 	}
 	if len(p.slow) > 0 {
-		l.pushed.Store(true) // the next write to those devices may begin now
+		l.releaseEarly(p)
 	}
 	for p.progress = written; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
 		if p = l.queue[0]; p.summary != nil {
@@ -123,7 +123,7 @@ func (l *Log) writeNext(more func()) bool {
 		}
 		l.queue = slices.Delete(l.queue, 0, 1)
 	}
-	l.queued.Store(int32(len(l.queue)))
+	l.countQueued()
 	return true
 }
 

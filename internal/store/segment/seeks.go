@@ -46,6 +46,34 @@ func (l *Log) nextWrite() *pending {
 	return nil
 }
 
+// releaseEarly is for a write that slow devices have taken. Earlier ones may still wait for other
+// devices, so a frame gives its slot back now, and the appenders can keep all devices busy.
+// Replay takes each frame from wherever it is, so the tail need not hold the last ones in a row.
+func (l *Log) releaseEarly(p *pending) {
+	if p.slot != noSlot {
+		l.freeSlots, p.slot, p.data = append(l.freeSlots, p.slot), noSlot, nil
+	}
+	l.pushed.Store(true) // the next write to those devices may begin now
+}
+
+// countQueued updates the figure that Congested goes by. Of the writes to slow devices only those
+// count that hold a slot, since it takes the frames of two segments to keep two sets of devices busy.
+func (l *Log) countQueued() {
+	var n int32
+	for _, p := range l.queue {
+		if len(p.slow) == 0 || p.slot != noSlot {
+			n++
+		}
+	}
+	if len(l.queue) > maxQueueLength {
+		n = max(n, maxQueued+1)
+	}
+	l.queued.Store(n)
+}
+
+// maxQueueLength bounds how far other devices get ahead of one that is stuck.
+const maxQueueLength = 4 * tailSlots
+
 // SlowWaits counts how often appenders have had to wait for a slow device. While it rises,
 // the log alone keeps those devices busy.
 func (l *Log) SlowWaits() uint64 { return l.slowWaits.Load() }
