@@ -34,7 +34,7 @@ UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
-	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-space bench-fleet bench-replicate install uninstall dist clean \
+	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-classes bench-space bench-fleet bench-replicate install uninstall dist clean \
 	build-csi test-csi test-csi-guest test-csi-cluster bench-csi
 # `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
 ifndef SIDE_BY_SIDE
@@ -127,7 +127,7 @@ soak:
 bench: build
 	$(GO) run ./integration/bench peers $(ARGS)
 
-bench-backlog bench-migrate bench-clean bench-scale bench-read bench-space bench-fleet bench-replicate: bench-%: build
+bench-backlog bench-migrate bench-clean bench-scale bench-read bench-classes bench-space bench-fleet bench-replicate: bench-%: build
 	$(GO) run ./integration/bench $* $(ARGS)
 
 bench-csi:

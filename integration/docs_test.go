@@ -157,6 +157,10 @@ func (r *reader) scenes(backup *pool, remote store) map[string]func(follow func(
 				t.Errorf("want the store alone, got %+v", devices)
 			}
 		},
+		"Add hard disks behind the SSDs": func(follow func() string) {
+			wantWords(t, follow(), "pinned to fast devices", "on 2 devices", "hdd1")
+			r.wantNoWarning()
+		},
 		"Take the pool to another machine": func(follow func() string) {
 			r.stop()
 			must(t, os.RemoveAll(r.dir()))

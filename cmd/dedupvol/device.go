@@ -22,7 +22,7 @@ func deviceCommand() *command {
 			name: "add", args: "PATH", summary: "Add a file, a block device or an NBD URI to the pool",
 			about:    "Its space can be used at once. An NBD export must support flush, and nothing else may write to it. " + admissionRules,
 			examples: []string{"dedupvol device add /dev/sdd", "dedupvol device add --name ceph 'nbd+unix:///?socket=/run/rbd.sock'"},
-			flags:    append([]cli.Flag{textFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)")}, admissionFlags()...),
+			flags:    append([]cli.Flag{textFlag("name", "call the device `NAME` (default: the next of dev1, dev2 and so on)"), newDeviceClassFlag()}, admissionFlags()...),
 			run:      addDevice,
 		}, {
 			name: "list", summary: "List the devices",
@@ -30,7 +30,7 @@ func deviceCommand() *command {
 				"What was drained takes no new data until `dedupvol device reopen`.",
 			examples: []string{"dedupvol device list"},
 			run:      func(in *invocation) error { return perform(in, control.ListDevices, control.None{}, printDevices) },
-		}, {
+		}, deviceSetCommand(), {
 			name: "remove", args: "DEVICE...", summary: "Drain devices and take them out of the pool",
 			about: "Clients carry on meanwhile. Afterwards the pool opens without the device, and a file can be deleted. " +
 				"Devices that are named together do not receive each other's data. " +
@@ -76,22 +76,26 @@ func deviceCommand() *command {
 	}
 }
 
-// printDevices has a column for errors only if there are any.
+// printDevices has a column for classes only if a device is slow, and one for errors only if there are any.
 func printDevices(w io.Writer, devices []pool.DeviceInfo) {
 	failing := slices.ContainsFunc(devices, func(d pool.DeviceInfo) bool { return d.Read+d.Write+d.Checksum > 0 })
-	line := func(name, state, size, used, fill, errors, path string) {
-		if failing {
-			row(w, name, state, size, used, fill, errors, path)
-		} else {
-			row(w, name, state, size, used, fill, path)
+	classes := slices.ContainsFunc(devices, func(d pool.DeviceInfo) bool { return d.Class == pool.SlowClass })
+	line := func(name, class, state, size, used, fill, errors, path string) {
+		cells := []string{name, state, size, used, fill}
+		if classes {
+			cells = slices.Insert(cells, 1, class)
 		}
+		if failing {
+			cells = append(cells, errors)
+		}
+		row(w, append(cells, path)...)
 	}
-	line("DEVICE", "STATE", "SIZE", "USED", "FILL", "ERRORS (READ/WRITE/CHECKSUM)", "PATH")
+	line("DEVICE", "CLASS", "STATE", "SIZE", "USED", "FILL", "ERRORS (READ/WRITE/CHECKSUM)", "PATH")
 	for _, d := range devices {
 		if d.Slow {
 			d.State += ", slow"
 		}
-		line(d.Name, d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes),
+		line(d.Name, d.Class.String(), d.State, bytesText(d.SizeBytes), bytesText(d.UsedBytes), fillBar(d.UsedBytes, d.SizeBytes),
 			fmt.Sprintf("%d/%d/%d", d.Read, d.Write, d.Checksum), pathText(d.Path))
 	}
 }
@@ -101,6 +105,7 @@ func addDevice(in *invocation) error {
 	if err != nil {
 		return err
 	}
+	admission.Class = in.deviceClass()
 	request := control.NewDevice{Admission: admission, Path: paths[0], Name: in.flags.String("name"), OnlyIfBlank: in.asks()}
 	added, err := call(in, control.AddDevice, request)
 	if added.NotBlank && request.OnlyIfBlank {

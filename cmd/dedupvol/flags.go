@@ -67,6 +67,10 @@ func checkValue(placeholder, value string) error {
 		return err
 	case "SIZE|none", "N|none":
 		return checkLimit(strings.TrimSuffix(placeholder, "|none"), value)
+	case "fast|slow":
+		return new(pool.Class).UnmarshalText([]byte(value))
+	case "fast|slow|auto":
+		return new(pool.Pin).UnmarshalText([]byte(value))
 	case "CLIENT":
 		return pool.Client(value).Check()
 	case "PREFIX":

@@ -92,6 +92,7 @@ func printStatus(w io.Writer, dir string, s poolStatus) {
 		row(w, "Copies", fmt.Sprintf("%d; Space and Metadata count one, the devices all", s.Copies))
 	}
 	row(w, "Metadata", bytesText(s.MetadataBytes))
+	printClasses(w, s.Classes)
 	printQuotas(w, s.Status)
 	printKeeping(w, s.Status)
 	if s.Encrypted {

@@ -27,7 +27,7 @@ func volumeCommand() *command {
 			about: "It takes space only as it is written, so it may be larger than the pool. " +
 				"A name is up to 128 bytes of letters, digits and `_.:+-`, and starts with neither `-` nor `.`.",
 			examples: []string{"dedupvol volume create vm --size 20G", "dedupvol volume create vm --size 20G --quota 30G"},
-			flags:    append(sizeFlags(), quotaFlag()), required: []string{"size"},
+			flags:    append(sizeFlags(), quotaFlag(), volumeClassFlag()), required: []string{"size"},
 			run: createVolume,
 		}, {
 			name: "list", summary: "List the volumes",
@@ -113,6 +113,9 @@ func createVolume(in *invocation) error {
 	}
 	if request.QuotaBytes, err = in.quota(); err != nil {
 		return err
+	}
+	if pin := in.volumeClass(); pin != nil {
+		request.Class = *pin
 	}
 	return perform(in, control.CreateVolume, request, reportVolume("created"))
 }

@@ -16,7 +16,7 @@ import (
 
 func volumeSetCommand() *command {
 	return &command{
-		name: "set", args: "VOLUME", summary: "Give a volume a quota, make it read-only or exclusive, or limit its speed",
+		name: "set", args: "VOLUME", summary: "Give a volume a quota or a class, make it read-only or exclusive, or limit its speed",
 		about: "Only the settings that are named change. They reach open connections at once.\n\n" +
 			"At its quota a volume refuses writes that would add to it, and no other volume notices. It can still be read and trimmed, " +
 			"and takes writes again once that or deleting its snapshots has made room.\n\n" +
@@ -32,6 +32,7 @@ func volumeSetCommand() *command {
 			switchFlag("read-only", "refuse all changes to its content; --read-only=false undoes that"),
 			textFlag("max-iops", "the most requests that may start in a second, as `N|none`"),
 			textFlag("max-rate", "the most bytes that may be read and written in a second, as `SIZE|none`"),
+			volumeClassFlag(),
 		},
 		run: setVolume,
 	}
@@ -74,7 +75,7 @@ func setVolume(in *invocation) error {
 	}
 	request := control.VolumeSettings{
 		Export: in.export(0), Exclusive: in.optionalSwitch("exclusive"), ReadOnly: in.optionalSwitch("read-only"),
-		MaxIOPS: in.optionalLimit("max-iops"), MaxRateBytes: in.optionalLimit("max-rate"), QuotaBytes: quota,
+		MaxIOPS: in.optionalLimit("max-iops"), MaxRateBytes: in.optionalLimit("max-rate"), Class: in.volumeClass(), QuotaBytes: quota,
 	}
 	if request == (control.VolumeSettings{Export: request.Export}) {
 		return usagef("give a setting to change, such as --quota, --exclusive or --read-only")
@@ -110,6 +111,9 @@ func servingText(s pool.Serving) string {
 	}
 	if s.MaxRateBytes > 0 {
 		text += ", at most " + bytesText(s.MaxRateBytes) + "/s"
+	}
+	if s.Class != pool.Unpinned {
+		text += ", pinned to " + s.Class.String() + " devices"
 	}
 	return text
 }

@@ -51,10 +51,10 @@ func main() {
 	}
 	suites := map[string]func(*bench){
 		"peers": (*bench).peers, "backlog": (*bench).backlog, "migrate": (*bench).migrate, "clean": (*bench).clean, "scale": (*bench).scale,
-		"read": (*bench).read, "space": (*bench).space, "fleet": (*bench).fleet, "replicate": (*bench).replicate,
+		"read": (*bench).read, "classes": (*bench).classes, "space": (*bench).space, "fleet": (*bench).fleet, "replicate": (*bench).replicate,
 	}
 	if len(os.Args) < 2 || suites[os.Args[1]] == nil {
-		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|space|fleet|replicate [flags]")
+		log.Fatal("usage: bench peers|backlog|migrate|clean|scale|read|classes|space|fleet|replicate [flags]")
 	}
 	var b bench
 	flags := flag.NewFlagSet(os.Args[1], flag.ExitOnError)

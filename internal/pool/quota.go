@@ -79,12 +79,7 @@ func quotaWarning(volume string, charged, quota int64) (w spaceWarning, near boo
 	return w, true
 }
 
-// CreateVolumeWithQuota is CreateVolume for a volume that has a quota from the start, unless that is 0.
-func (p *Pool) CreateVolumeWithQuota(name string, size, quota int64) error {
-	return p.core.Change(catalog.Op{Kind: catalog.Create, Volume: name, SizeBytes: size, Serving: Serving{QuotaBytes: quota}})
-}
-
-// CloneWithQuota is Clone likewise.
+// CloneWithQuota is Clone for a volume that has a quota from the start, unless that is 0.
 func (p *Pool) CloneWithQuota(volume, name, newVolume string, quota int64) error {
 	return p.core.Change(catalog.Op{Kind: catalog.Clone, Volume: volume, Snapshot: name, NewVolume: newVolume, Serving: Serving{QuotaBytes: quota}})
 }

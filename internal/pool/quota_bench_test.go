@@ -20,7 +20,7 @@ func BenchmarkWritesUnderAQuota(b *testing.B) {
 		b.Fatal(err)
 	}
 	data, random := make([]byte, BlockSize), rand.New(rand.NewPCG(1, 1))
-	err = errors.Join(p.CreateVolumeWithQuota("v", blocks*BlockSize, 3*blocks*BlockSize), p.withDisks([]string{"v"}, func(d []*Disk) (err error) {
+	err = errors.Join(p.CreateServedVolume("v", blocks*BlockSize, Serving{QuotaBytes: 3 * blocks * BlockSize}), p.withDisks([]string{"v"}, func(d []*Disk) (err error) {
 		write := func(at int64) {
 			binary.LittleEndian.PutUint64(data, random.Uint64())
 			_, writeErr := d[0].WriteAt(data, at*BlockSize)

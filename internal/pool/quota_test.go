@@ -177,7 +177,7 @@ func TestQuotasThatFitKeepEveryVolumeWritable(t *testing.T) {
 	r := newRig(t, Options{}, 32*mib)
 	share := r.Status().PromisableBytes / volumes &^ (BlockSize - 1)
 	for v := range volumes {
-		r.must(r.CreateVolumeWithQuota(fmt.Sprint(v), 1<<30, share))
+		r.must(r.CreateServedVolume(fmt.Sprint(v), 1<<30, Serving{QuotaBytes: share}))
 	}
 	if s := r.Status(); !s.QuotasFit || s.PromisedBytes != volumes*share {
 		t.Fatalf("%+v do not fit %d", s.Quotas, s.CapacityBytes)

@@ -66,6 +66,7 @@ type Status struct {
 	Snapshots         int                `json:"snapshots"`
 	ReadOnly          bool               `json:"read_only"`
 	Devices           []DeviceInfo       `json:"devices"`
+	Classes           Classes            `json:"classes"`
 	Jobs              []Job              `json:"jobs"`
 	Warnings          []string           `json:"warnings"`
 }
@@ -88,6 +89,7 @@ func (p *Pool) Status() Status {
 	p.fillProtection(&s, l)
 	s.Encrypted, s.KeySlots = p.Keys() != nil, len(l.KeyTable.Slots)
 	p.fillDeleted(&s)
+	p.fillClasses(&s)
 	p.fillQuotas(&s)
 
 	s.Exact = p.stores.Accounts.TotalsExact()

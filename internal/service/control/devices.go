@@ -12,14 +12,15 @@ import (
 
 // The operations on devices.
 const (
-	ListDevices  Op[None, []pool.DeviceInfo]       = "device list"
-	AddDevice    Op[NewDevice, AddedDevice]        = "device add"
-	RemoveDevice Op[Removal, pool.MigrationStatus] = "device remove"
-	ReopenDevice Op[Device, pool.DeviceInfo]       = "device reopen"
-	OnlineDevice Op[Return, pool.DeviceInfo]       = "device online"
-	ClearDevices Op[Devices, []pool.DeviceInfo]    = "device clear"
-	ResizeDevice Op[DeviceSize, ResizedDevice]     = "device resize"
-	MapDevice    Op[Device, pool.DeviceMap]        = "device map"
+	ListDevices  Op[None, []pool.DeviceInfo]         = "device list"
+	AddDevice    Op[NewDevice, AddedDevice]          = "device add"
+	RemoveDevice Op[Removal, pool.MigrationStatus]   = "device remove"
+	ReopenDevice Op[Device, pool.DeviceInfo]         = "device reopen"
+	OnlineDevice Op[Return, pool.DeviceInfo]         = "device online"
+	ClearDevices Op[Devices, []pool.DeviceInfo]      = "device clear"
+	ResizeDevice Op[DeviceSize, ResizedDevice]       = "device resize"
+	SetDevice    Op[DeviceSettings, pool.DeviceInfo] = "device set"
+	MapDevice    Op[Device, pool.DeviceMap]          = "device map"
 )
 
 // Devices lists devices by name.
@@ -60,6 +61,12 @@ type Return pooldir.Return
 
 func (r Return) hint(p *pool.Pool) string { return Device{r.Name}.hint(p) }
 
+// DeviceSettings changes a device's class.
+type DeviceSettings struct {
+	Device
+	Class pool.Class `json:"class"`
+}
+
 // DeviceSize resizes a device.
 type DeviceSize struct {
 	Device
@@ -83,6 +90,10 @@ func (s *Service) registerDevices() {
 	handle(s, RemoveDevice, logged, s.removeDevices)
 	handle(s, ReopenDevice, logged, func(_ *call, d Device) (pool.DeviceInfo, error) {
 		err := p.ReopenDevice(d.Name)
+		return s.deviceInfo(d.Name), err
+	})
+	handle(s, SetDevice, logged, func(c *call, d DeviceSettings) (pool.DeviceInfo, error) {
+		err := p.SetDeviceClass(c.ctx, d.Name, d.Class, c.progress)
 		return s.deviceInfo(d.Name), err
 	})
 	handle(s, ClearDevices, logged, func(_ *call, d Devices) ([]pool.DeviceInfo, error) {

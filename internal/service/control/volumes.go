@@ -36,6 +36,7 @@ type VolumeSize struct {
 	SizeBytes  int64     `json:"size_bytes"`
 	Seen       pool.Seen `json:"seen,omitzero"`         // for a resize
 	QuotaBytes *int64    `json:"quota_bytes,omitempty"` // for a new volume
+	Class      pool.Pin  `json:"class,omitzero"`        // likewise
 }
 
 // VolumeSettings changes how a volume is served. What is nil stays as it is.
@@ -44,17 +45,19 @@ type VolumeSettings struct {
 	Exclusive *bool `json:"exclusive"`
 	ReadOnly  *bool `json:"read_only"`
 	// A limit of 0 is none.
-	QuotaBytes   *int64 `json:"quota_bytes"`
-	MaxIOPS      *int64 `json:"max_iops"`
-	MaxRateBytes *int64 `json:"max_rate_bytes"`
+	QuotaBytes   *int64    `json:"quota_bytes"`
+	MaxIOPS      *int64    `json:"max_iops"`
+	MaxRateBytes *int64    `json:"max_rate_bytes"`
+	Class        *pool.Pin `json:"class"`
 }
 
 // ChangesServing reports whether v sets a part of pool.Serving.
 func (v VolumeSettings) ChangesServing() bool {
-	return v.ReadOnly != nil || v.QuotaBytes != nil || v.MaxIOPS != nil || v.MaxRateBytes != nil
+	return v.ReadOnly != nil || v.Class != nil || v.QuotaBytes != nil || v.MaxIOPS != nil || v.MaxRateBytes != nil
 }
 
 func (v VolumeSettings) applyTo(s *pool.Serving) {
+	s.Class = *cmp.Or(v.Class, &s.Class)
 	s.QuotaBytes = *cmp.Or(v.QuotaBytes, &s.QuotaBytes)
 	s.ReadOnly, s.MaxIOPS, s.MaxRateBytes = *cmp.Or(v.ReadOnly, &s.ReadOnly), *cmp.Or(v.MaxIOPS, &s.MaxIOPS), *cmp.Or(v.MaxRateBytes, &s.MaxRateBytes)
 }
@@ -83,7 +86,7 @@ func (s *Service) registerVolumes() {
 	})
 	handle(s, ListNames, 0, func(*call, None) (map[string]string, error) { return s.names(), nil })
 	handle(s, CreateVolume, logged, func(_ *call, v VolumeSize) (pool.VolumeInfo, error) {
-		err := p.CreateVolumeWithQuota(v.Volume, v.SizeBytes, *cmp.Or(v.QuotaBytes, new(int64)))
+		err := p.CreateServedVolume(v.Volume, v.SizeBytes, pool.Serving{QuotaBytes: *cmp.Or(v.QuotaBytes, new(int64)), Class: v.Class})
 		return s.volumeInfo(v.Volume), err
 	})
 	handle(s, DeleteVolume, logged|settles, func(_ *call, d Deletion) (None, error) {
@@ -114,6 +117,9 @@ func (s *Service) registerVolumes() {
 		}
 		if v.Exclusive != nil && err == nil {
 			err = p.SetExclusive(v.Volume, *v.Exclusive)
+		}
+		if v.Class != nil && err == nil {
+			err = afterwards("pinned", p.FollowClasses(c.ctx, c.progress))
 		}
 		s.volumesChanged()
 		return s.volumeInfo(v.Volume), err

@@ -28,6 +28,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	c.traffic.forget(unmatched)
 	e.space(s.Status)
+	e.classes(s.Status)
 	e.encryption(s.Status)
 	e.work(s.Counters)
 	for _, r := range s.Replication {

@@ -20,9 +20,22 @@ import (
 type Admission struct {
 	SizeBytes int64 `json:"size_bytes"` // of the sparse file made for a path that does not exist
 	Force     bool  `json:"force"`      // take a device whatever it holds
+	// Class, if set, replaces the class that the device seems to have.
+	Class *pool.Class `json:"class"`
 	// NotBlank, if set, is told of a device whose content is of no known kind,
 	// and refuses it by returning an error. Force skips it.
 	NotBlank func(path string) error `json:"-"`
+}
+
+// member offers a device in its class.
+func (a Admission) member(path string, d device.Device) pool.Member {
+	m := pool.Member{Path: path, Device: d}
+	if a.Class != nil {
+		m.Class = *a.Class
+	} else if device.Rotates(d) {
+		m.Class = pool.SlowClass
+	}
+	return m
 }
 
 // candidate is a device on its way into a pool.
@@ -52,7 +65,7 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 		if d, err = createFile(path, a.SizeBytes); err == nil {
 			l.handOverDevice(path)
 		}
-		return candidate{Member: pool.Member{Path: path, Device: d}, made: true}, err
+		return candidate{Member: a.member(path, d), made: true}, err
 	}
 	if err != nil {
 		return candidate{}, err
@@ -64,7 +77,7 @@ func (l *Lock) admit(path string, a Admission) (candidate, error) {
 			return candidate{}, err
 		}
 	}
-	return candidate{Member: pool.Member{Path: path, Device: d}, used: !blank}, nil
+	return candidate{Member: a.member(path, d), used: !blank}, nil
 }
 
 // claimCandidates makes admitted devices ready to be formatted. It refuses one
