@@ -11,6 +11,7 @@ ARCHES   ?= amd64 arm64
 FUZZTIME ?= 30s
 CRASHES  ?= 200000
 SEED     ?= 1
+TMPFS    ?= /dev/shm
 ARGS     ?=
 
 ifndef VERSION
@@ -34,7 +35,7 @@ UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
-	bench bench-migrate bench-clean bench-scale bench-backlog bench-read bench-classes bench-space bench-fleet bench-replicate install uninstall dist clean \
+	bench bench-tmpfs bench-segments bench-migrate bench-clean bench-scale bench-backlog bench-read bench-classes bench-space bench-fleet bench-replicate install uninstall dist clean \
 	build-csi test-csi test-csi-guest test-csi-cluster bench-csi
 # `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
 ifndef SIDE_BY_SIDE
@@ -132,6 +133,16 @@ bench-backlog bench-migrate bench-clean bench-scale bench-read bench-classes ben
 
 bench-csi:
 	$(CSI_TEST) -tags bench -run '^$$' -bench . -benchtime 1x ./e2e/bench $(ARGS)
+
+# On a tmpfs no disk hides the server's own cost. The jobs with a cold page cache mean nothing there.
+bench-tmpfs: build
+	$(GO) run ./integration/bench peers -dir '$(TMPFS)' -only write,again,randwrite,flush,copyin,copyout $(ARGS)
+	$(GO) run ./integration/bench migrate -dir '$(TMPFS)' -only copy $(ARGS)
+	$(GO) run ./integration/bench clean -dir '$(TMPFS)' -only 30,80 $(ARGS)
+
+# The blocks of bench-scale fill few segments, so these simulate the 262,144 of a terabyte.
+bench-segments:
+	$(GO) test -p 1 -v -run Terabyte -bench 'Terabyte|Choosing' ./internal/engine/stores ./internal/engine/cleaner
 
 install: $(BINARY)
 	install -D -m 755 '$(BINARY)' '$(DESTDIR)$(BINDIR)/dedupvol'

@@ -67,7 +67,7 @@ func main() {
 	flags.BoolVar(&b.encrypt, "encrypt", false, "for peers: in place of the peers, an encrypted pool")
 	flags.StringVar(&b.beside, "beside", "", "for peers and migrate: in place of the peers, this other build of dedupvol")
 	flags.IntVar(&b.rounds, "rounds", 3, "runs to take the median of")
-	flags.IntVar(&b.shrink, "shrink", 1, "for replicate: divide the snapshots and the large volumes by this, for a trial")
+	flags.IntVar(&b.shrink, "shrink", 1, "for replicate and scale: divide the snapshots, and the large volumes or the random writes, by this, for a trial")
 	_ = flags.Parse(os.Args[2:]) // exits on an error
 	if err := b.run(suites[os.Args[1]]); err != nil {
 		log.Fatal(err)

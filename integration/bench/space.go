@@ -56,6 +56,8 @@ func (b *bench) idlePacking() {
 	defer s.remove()
 	s.admin("volume", "import", "disk", b.image())
 	s.admin("gc")
+	s.stop(syscall.SIGTERM) // so that the first round lists the whole image
+	s.start()
 	before, written, cpu := s.status(), s.metric("device_written_bytes_total"), s.cpuTime()
 	after := before
 	took := seconds(func() {

@@ -220,13 +220,6 @@ func (l *Log) mayBridge(at allocator.Address, gap int64) bool {
 	return (gap <= cachedGapBytes || !l.Cached(at)) && l.isWritten(at)
 }
 
-// isWritten reports whether all of the segment at an address is on the devices.
-func (l *Log) isWritten(at allocator.Address) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.summaries[l.Table.Extent(at).Start] == nil
-}
-
 // await reads some runs. The kernel fetches side by side what it is told of beforehand, so
 // one goroutine reads all that goes through its cache. Other devices get one for each request.
 func (l *Log) await(runs []run, c Copy, parallel int) {

@@ -72,6 +72,8 @@ type Log struct {
 	pushed  atomic.Bool   // the queue has grown since the last NeedsWriter
 	rolled  atomic.Bool   // the log has entered a segment since the last ReserveAhead
 	synced  atomic.Uint64 // every frame below this sequence is durable
+
+	unwritten atomic.Pointer[[]allocator.Address] // the keys of summaries, for readers who do not hold mu
 }
 
 func newLog(env Env, at Position) *Log {
@@ -144,6 +146,7 @@ func (l *Log) resume(segment allocator.Address, salt Salt) {
 	l.head = &summary{extent: l.Table.Extent(segment), salt: salt, keys: l.Codec.Keys}
 	l.head.entries = make([]Entry, 0, l.Table.segmentBytes/block.Size)
 	l.summaries[segment], l.zeroed = l.head, segment
+	l.publishUnwritten()
 	l.growth = append(l.growth, Growth{Segment: segment})
 }
 

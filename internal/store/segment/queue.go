@@ -3,6 +3,7 @@ package segment
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"dedupvol/allocator"
@@ -118,6 +119,7 @@ func (l *Log) writeNext(more func()) bool {
 	for p.progress = written; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
 		if p = l.queue[0]; p.summary != nil {
 			delete(l.summaries, p.summary.extent.Start)
+			l.publishUnwritten()
 		} else if p.slot != noSlot {
 			l.freeSlots = append(l.freeSlots, p.slot)
 		}
@@ -193,9 +195,21 @@ func (l *Log) prepare() {
 	}
 }
 
+// publishUnwritten is called with mu held, when summaries has changed.
+func (l *Log) publishUnwritten() { l.unwritten.Store(new(slices.Collect(maps.Keys(l.summaries)))) }
+
+// isWritten reports whether all of the segment at an address is on the devices. It takes no
+// lock, so that reads of sealed segments never wait for a writer.
+func (l *Log) isWritten(at allocator.Address) bool {
+	return !slices.Contains(*l.unwritten.Load(), l.Table.Extent(at).Start)
+}
+
 // readUnwritten fills p from the open frame or a queued write, and reports whether the
 // bytes were there. Adjacent blocks are always in one frame, so p never spans two.
 func (l *Log) readUnwritten(p []byte, at allocator.Address) bool {
+	if l.isWritten(at) {
+		return false
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	from := func(start allocator.Address, data []byte) bool {

@@ -161,12 +161,14 @@ func (l *Log) MendSummary(segment allocator.Address) {
 }
 
 func (l *Log) page(id PageID, access pageAccess) (entries []Entry, growing bool, err error) {
-	l.mu.Lock()
-	if s := l.summaries[id.Segment]; s != nil && s.salt == id.Salt {
-		defer l.mu.Unlock()
-		return s.page(int(id.Number)), true, nil
+	if !l.isWritten(id.Segment) {
+		l.mu.Lock()
+		if s := l.summaries[id.Segment]; s != nil && s.salt == id.Salt {
+			defer l.mu.Unlock()
+			return s.page(int(id.Number)), true, nil
+		}
+		l.mu.Unlock()
 	}
-	l.mu.Unlock()
 	info := l.Table.Get(id.Segment)
 	if info.Salt != id.Salt || id.Number >= info.SummaryPages {
 		return nil, true, nil
