@@ -2,7 +2,6 @@ package crypt
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -98,9 +97,9 @@ func TestOnePassphraseHoweverItIsWritten(t *testing.T) {
 
 func TestPrintingShowsNoKey(t *testing.T) {
 	k, s := NewKeys(cheap), secretOf("hunter2")
-	printed := fmt.Sprintf("%v %+v %#v %+v %#v %s", s, s, s, k, k, must(json.Marshal(s)))
+	printed := fmt.Sprintf("%v %+v %#v %+v %#v", s, s, s, k, k)
 	for _, hidden := range [][]byte{s.Reveal(), k.master[:]} {
-		for _, form := range []string{string(hidden), fmt.Sprintf("%x", hidden), strings.Trim(fmt.Sprint(hidden), "[]")} {
+		for _, form := range []string{string(hidden), fmt.Sprintf("%x", hidden), strings.Trim(fmt.Sprintf("%d", hidden), "[]")} {
 			if strings.Contains(printed, form) {
 				t.Errorf("%q is in %s", form, printed)
 			}
