@@ -37,6 +37,10 @@ func TestCSIFailures(t *testing.T) {
 		"AnUnstagingUndoesTheAttachOfAKilledCall", "AFormattingThatIsCutShortIsDoneAgain")
 }
 
+func TestCSIBoundDevices(t *testing.T) {
+	runCSITests(t, "APublishedRawDeviceNeverShowsAnotherVolume")
+}
+
 func TestCSIUnderSystemd(t *testing.T) {
 	t.Parallel()
 	dir, variables := scratch(t), csiVariables(t)

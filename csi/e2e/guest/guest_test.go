@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -133,6 +134,32 @@ func TestAFailedDeviceIsReportedAndStagedAnew(t *testing.T) {
 	n.wantTroubles(c)
 	n.wantData(c, data, 0)
 	n.stop(c)
+	n.wantNothingStaged()
+}
+
+// A published raw device is only a bound node, which nobody need have open.
+func TestAPublishedRawDeviceNeverShowsAnotherVolume(t *testing.T) {
+	n := newNode(t)
+	first, second, secret := n.claim("first", rig.Block), n.claim("second", rig.Block), noise(4096)
+	n.start(first)
+	output, err := exec.Command(os.Getenv(rig.ServerVariable), "detach", "csi-first", "--pool", n.pool.Dir).CombinedOutput()
+	if err == nil {
+		t.Errorf("it was detached while it was published: %s", output)
+	} else {
+		n.pool.Run("detach", "--force", "csi-first")
+	}
+	n.start(second)
+	n.writeAndSync(second, secret, 0)
+	if f, err := open(first, os.O_RDONLY); err == nil {
+		got, _ := io.ReadAll(io.LimitReader(f, int64(len(secret)))) // a lost device gives an error, or nothing
+		if n.must(f.Close()); bytes.Equal(got, secret) {
+			t.Error("the first volume's path shows the second volume")
+		}
+	}
+	n.wantTroubles(first, "DeviceLost")
+	n.stop(first)
+	n.wantData(second, secret, 0)
+	n.stop(second)
 	n.wantNothingStaged()
 }
 

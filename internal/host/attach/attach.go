@@ -201,7 +201,12 @@ func (h Host) connect(ctx context.Context, request Request, server Server) (reco
 		return r, err
 	}
 	r.ReadOnly = connection.ReadOnly()
+	unreserve, err := h.reserveBound()
+	if err != nil {
+		return r, err
+	}
 	index, err := h.driver.connect(connection, r.BlockBytes, r.MaxPause+kernelGrace, r.backend())
+	unreserve()
 	if err != nil {
 		return r, fmt.Errorf("the nbd driver refused the device (%w): `dmesg` may say why", err)
 	}

@@ -59,6 +59,9 @@ func (h Host) Detach(ctx context.Context, a Attachment, server Server) (Attachme
 		return a, fmt.Errorf("%s is waiting for its server, so it cannot be flushed: start `dedupvol serve`, "+
 			"or give up its unflushed writes with `dedupvol detach --force %[1]s`", r.Device)
 	}
+	if point := h.boundNodes()[r.name()]; point != "" {
+		return a, fmt.Errorf("%s is mounted as a raw device at %q: unmount that first, or run `dedupvol detach --force %[1]s`", r.Device, point)
+	}
 	// udev claims a device for a moment when it reads the partition table.
 	if settle(ctx, time.Second, func() bool { return !hostpath.IsClaimed(r.Device) }) != nil {
 		return a, fmt.Errorf("%s is mounted or otherwise in use: unmount it first, or if that hangs run `dedupvol detach --force %[1]s`", r.Device)

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dedupvol/internal/fault"
+	"dedupvol/internal/host/hostpath"
 	"dedupvol/internal/store/nbdclient"
 )
 
@@ -40,7 +42,7 @@ func newMachine(t *testing.T) *machine {
 	m := &machine{T: t, root: root, volumes: map[string]*State{}, connected: map[string]bool{}, continuity: "first"}
 	var keepers sync.WaitGroup
 	t.Cleanup(keepers.Wait)
-	m.Host = Host{SysBlock: root + "/sys", Dev: root + "/dev", Run: root + "/run", Path: root, driver: m,
+	m.Host = Host{SysBlock: root + "/sys", Dev: root + "/dev", Run: root + "/run", Path: root, mountTable: root + "/mountinfo", driver: m,
 		startKeeper: func(_ context.Context, h Host, r record) error {
 			keepers.Go(func() {
 				if err := h.Keep(t.Context(), r.name(), r.Token, func(string) Server { return m }, slog.New(slog.DiscardHandler)); err != nil {
@@ -149,8 +151,14 @@ func (m *machine) Connect(ctx context.Context, t Ticket, _ string) (nbdclient.Ne
 	return nbdclient.Negotiated{Socket: os.NewFile(uintptr(fd), "socket"), SizeBytes: state.SizeBytes}, err
 }
 
+// isOpen reports whether this process has a device open.
+func (m *machine) isOpen(name string) bool {
+	files, _ := filepath.Glob("/proc/self/fd/*")
+	return slices.ContainsFunc(files, func(file string) bool { return hostpath.SameFile(file, filepath.Join(m.Dev, name)) })
+}
+
 func (m *machine) connect(c nbdclient.Negotiated, _ int64, _ time.Duration, backend string) (index uint32, _ error) {
-	for m.connector(fmt.Sprint("nbd", index)) != "" {
+	for m.connector(fmt.Sprint("nbd", index)) != "" || m.isOpen(fmt.Sprint("nbd", index)) {
 		index++
 	}
 	m.change(func() {

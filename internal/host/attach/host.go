@@ -42,13 +42,14 @@ type Host struct {
 	Path     string // the directories to look for tools in
 	UID      int
 
+	mountTable  string // the kernel's list of this process's mounts
 	driver      driver
 	startKeeper func(context.Context, Host, record) error
 }
 
 // ThisHost returns the real machine. Its tools are often off the user's path.
 func ThisHost(path string) Host {
-	return Host{"/sys/block", "/dev", "/run", path + ":/usr/sbin:/sbin:/usr/bin:/bin", os.Geteuid(), netlinkDriver{}, spawnKeeper}
+	return Host{"/sys/block", "/dev", "/run", path + ":/usr/sbin:/sbin:/usr/bin:/bin", os.Geteuid(), "/proc/self/mountinfo", netlinkDriver{}, spawnKeeper}
 }
 
 func (h Host) hasDriver() bool {

@@ -36,9 +36,8 @@ func numbersOn(dir string) []string {
 func (h Host) mountsOn(name string) (points []string) {
 	numbers := numbersOn(filepath.Join(h.SysBlock, name))
 	mounts, _ := procfs.GetMounts()
-	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
 	for _, m := range mounts {
-		point := unescape.Replace(m.MountPoint)
+		point := unescapeMountPoint(m.MountPoint)
 		inside := slices.ContainsFunc(points, func(outer string) bool { return strings.HasPrefix(point+"/", outer+"/") })
 		// btrfs gives its mounts numbers of their own, so the source is looked at too.
 		source := ""
@@ -51,6 +50,11 @@ func (h Host) mountsOn(name string) (points []string) {
 	}
 	slices.Reverse(points)
 	return points
+}
+
+// unescapeMountPoint turns a path of the kernel's mount table into the real one.
+func unescapeMountPoint(escaped string) string {
+	return strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace(escaped)
 }
 
 func syncMounts(points []string) (err error) {
