@@ -48,6 +48,7 @@ type settings struct {
 	pool        service.Client
 	level       slog.Level
 	showVersion bool
+	adopt       string // the volume to adopt in place of serving, or ""
 }
 
 func run(ctx context.Context, arguments []string, stdout, stderr io.Writer) int {
@@ -62,7 +63,12 @@ func run(ctx context.Context, arguments []string, stdout, stderr io.Writer) int 
 		fmt.Fprintln(stdout, "dedupvol-csi", version)
 		return 0
 	}
-	if err := serve(ctx, s, slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: s.level}))); err != nil {
+	if s.adopt != "" {
+		err = adopt(ctx, s, stdout)
+	} else {
+		err = serve(ctx, s, slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: s.level})))
+	}
+	if err != nil {
 		fmt.Fprintf(stderr, "dedupvol-csi: %v\n", err)
 		return exitFailed
 	}
@@ -79,9 +85,15 @@ func parse(arguments []string, help io.Writer) (s settings, err error) {
 	flags.BoolVar(&s.config.NodeExpansionOnly, "node-expansion-only", false, "do not offer ControllerExpandVolume, which Kubernetes cannot send to a volume's node")
 	seconds := flags.Int("max-pause", 120, "fail a device when the server has been away for `N` seconds (default: 120)")
 	flags.TextVar(&s.level, "log-level", slog.LevelInfo, "log from `LEVEL` up: debug, info (default), warn or error")
+	flags.Func("adopt", "do not serve, but make the pool's `VOLUME` the driver's, as after a restore, and print its ID", func(volume string) error {
+		if s.adopt = volume; volume == "" {
+			return errors.New("name the volume")
+		}
+		return nil
+	})
 	flags.BoolVar(&s.showVersion, "version", false, "print the version")
 	if err = flags.Parse(arguments); errors.Is(err, flag.ErrHelp) {
-		fmt.Fprint(help, "Usage: dedupvol-csi --endpoint unix:///PATH --node-id NAME [--pool DIR]\n\n")
+		fmt.Fprint(help, "Usage: dedupvol-csi --endpoint unix:///PATH --node-id NAME [--pool DIR]\n       dedupvol-csi --adopt VOLUME [--pool DIR]\n\n")
 		flags.VisitAll(func(f *flag.Flag) {
 			value, usage := flag.UnquoteUsage(f)
 			fmt.Fprintf(help, "  %-26s %s\n", "--"+f.Name+" "+value, usage)
@@ -93,20 +105,30 @@ func parse(arguments []string, help io.Writer) (s settings, err error) {
 		return s, err
 	case flags.NArg() > 0:
 		return s, fmt.Errorf("%q is no flag", flags.Arg(0))
+	case s.pool.Dir == "":
+		return s, errors.New("--pool: the directory is missing")
+	case s.adopt != "":
+		return s, nil
 	case !isUnix || !filepath.IsAbs(socket):
 		return s, fmt.Errorf("--endpoint: %q is not unix:///PATH", *endpoint)
 	case len(socket) > maxSocketBytes:
 		return s, fmt.Errorf("--endpoint: the path has %d bytes, and a socket's may have %d", len(socket), maxSocketBytes)
 	case s.config.NodeID == "" || len(s.config.NodeID) > maxNodeIDBytes:
 		return s, fmt.Errorf("--node-id: give the node's name, of at most %d bytes", maxNodeIDBytes)
-	case s.pool.Dir == "":
-		return s, errors.New("--pool: the directory is missing")
 	case *seconds < 1 || *seconds > 24*60*60:
 		return s, fmt.Errorf("--max-pause: %d seconds is not between a second and a day", *seconds)
 	}
 	s.socket, s.pool.MaxPause, s.config.Version = socket, time.Duration(*seconds)*time.Second, version
 	s.config.StateDir = cmp.Or(s.config.StateDir, filepath.Join(filepath.Dir(socket), "mounts"))
 	return s, nil
+}
+
+func adopt(ctx context.Context, s settings, stdout io.Writer) error {
+	id, err := driver.Adopt(ctx, s.pool, s.adopt)
+	if err == nil {
+		_, err = fmt.Fprintln(stdout, id)
+	}
+	return err
 }
 
 func serve(ctx context.Context, s settings, logger *slog.Logger) error {

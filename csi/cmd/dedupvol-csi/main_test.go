@@ -36,6 +36,8 @@ func TestCommandLines(t *testing.T) {
 		{good + "--max-pause 0", exitUsage, "between a second and a day"},
 		{good + "--log-level loud", exitUsage, "loud"},
 		{good + "--colour", exitUsage, "colour"},
+		{"--pool " + dir + " --adopt csi-v", exitFailed, "no dedupvol server answers"},
+		{good + "--adopt=", exitUsage, "name the volume"},
 		{good + "extra", exitUsage, `"extra" is no flag`},
 		{good + "--endpoint unix://" + notes, exitFailed, "already in use"},
 	} {
@@ -80,6 +82,9 @@ func TestADriverFollowsAKilledOneAndNoOther(t *testing.T) {
 	if !isReady() {
 		t.Error("the driver is not ready with a server")
 	}
+	pool.Run("volume", "create", "csi-v", "--size", "1G")
+	id := rig.Run(t, os.Getenv(rig.DriverVariable), "--pool", pool.Dir, "--adopt", "csi-v")
+	rig.Must(t, rig.ErrorOf(client.ControllerGetVolume(t.Context(), &csi.ControllerGetVolumeRequest{VolumeId: strings.TrimSpace(id)})))
 	if status := second.Stop(syscall.SIGTERM); status != 0 {
 		t.Errorf("SIGTERM gives the status %d", status)
 	}

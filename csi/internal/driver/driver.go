@@ -2,7 +2,8 @@
 //
 // It may be killed at any point, and the next driver carries on when the call is repeated or undone:
 //   - A volume is the driver's only if it has the driver's note, which the pool stores in the
-//     same step that makes the volume. No other volume is changed, attached or listed.
+//     same step that makes the volume, or which the operator has given it by Adopt. No other
+//     volume is changed, attached or listed.
 //   - A CSI snapshot is a read-only clone, so it depends on nothing. Making or deleting a volume
 //     or a snapshot is one step of the pool.
 //   - A device is formatted only if it can be read, and either the pool has no data for it or its

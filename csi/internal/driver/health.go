@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -43,13 +44,22 @@ func poolTroubles(c service.Condition) (troubles []*healthEntry) {
 		troubles = append(troubles, degraded("PoolReadOnly", "the node's pool takes no writes"))
 	}
 	if isNearlyFull(c) {
-		troubles = append(troubles, degraded("PoolNearlyFull", fmt.Sprintf("the node's pool has %d bytes left for all its volumes", c.WritableBytes)))
+		troubles = append(troubles, degraded("PoolNearlyFull", fmt.Sprintf("the node's pool has %d bytes left for all its volumes", c.AvailableBytes())))
 	}
 	if c.UnderprotectedBytes > 0 {
 		troubles = append(troubles, degraded("PoolUnderprotected", "some data in the node's pool has less redundancy than it should"))
 	}
 	if c.BadBlocks > 0 {
 		troubles = append(troubles, degraded("PoolHasBadBlocks", fmt.Sprintf("%d block(s) of the node's pool cannot be read; `dedupvol scrub` says whose they are", c.BadBlocks)))
+	}
+	return troubles
+}
+
+// troubles returns those of a volume that the pool knows of.
+func (o object) troubles(c service.Condition) []*healthEntry {
+	troubles := poolTroubles(c)
+	if v := o.volume; v.QuotaBytes > 0 && v.ChargedBytes+blockBytes > v.QuotaBytes {
+		troubles = append(troubles, degraded("QuotaReached", fmt.Sprintf("the volume has reached its quota of %d bytes in the node's pool, so writes that add to it fail", v.QuotaBytes)))
 	}
 	return troubles
 }
@@ -64,7 +74,7 @@ func (d *Driver) NodeGetVolumeHealth(ctx context.Context, r *csi.NodeGetVolumeHe
 	return &csi.NodeGetVolumeHealthResponse{VolumeHealth: health}, err
 }
 
-// volumeHealth returns the pool's troubles, and those that more finds with the volume.
+// volumeHealth returns the troubles that the pool knows of, and those that more finds with the volume.
 func (d *Driver) volumeHealth(ctx context.Context, id string, more func(object) ([]*healthEntry, error)) (*csi.VolumeHealth, error) {
 	o, err := d.lookUp(ctx, volumeKind, id)
 	var condition service.Condition
@@ -78,7 +88,7 @@ func (d *Driver) volumeHealth(ctx context.Context, id string, more func(object) 
 	if entry := outage(err); entry != nil {
 		return &csi.VolumeHealth{VolumeId: id, HealthStatuses: []*healthEntry{entry}}, nil
 	}
-	return &csi.VolumeHealth{VolumeId: id, HealthStatuses: append(troubles, poolTroubles(condition)...)}, err
+	return &csi.VolumeHealth{VolumeId: id, HealthStatuses: append(troubles, o.troubles(condition)...)}, err
 }
 
 // mountTroubles returns those of a staged volume's device and file system.
@@ -104,21 +114,20 @@ func (d *Driver) mountTroubles(ctx context.Context, o object) ([]*healthEntry, e
 	return nil, nil
 }
 
-// ControllerListVolumeHealth lists all volumes or none, since the troubles that it knows are the pool's.
+// ControllerListVolumeHealth lists the volumes that have a trouble which the pool knows of.
 func (d *Driver) ControllerListVolumeHealth(ctx context.Context, r *csi.ControllerListVolumeHealthRequest) (*csi.ControllerListVolumeHealthResponse, error) {
 	condition, err := d.pool.Condition(ctx)
-	troubles := poolTroubles(condition)
 	var all []object
-	if err == nil && len(troubles) > 0 {
+	if err == nil {
 		all, err = d.list(ctx, volumeKind)
 	}
 	if err != nil {
 		return nil, err
 	}
-	objects, next, err := page(all, r)
+	objects, next, err := page(slices.DeleteFunc(all, func(o object) bool { return len(o.troubles(condition)) == 0 }), r)
 	response := &csi.ControllerListVolumeHealthResponse{NextToken: next}
 	for _, o := range objects {
-		response.Entries = append(response.Entries, &csi.VolumeHealth{VolumeId: o.handle.String(), HealthStatuses: troubles})
+		response.Entries = append(response.Entries, &csi.VolumeHealth{VolumeId: o.handle.String(), HealthStatuses: o.troubles(condition)})
 	}
 	return response, err
 }

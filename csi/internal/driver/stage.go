@@ -56,6 +56,9 @@ func (d *Driver) withVolume(ctx context.Context, h handle, work func(context.Con
 // stage attaches and mounts a volume that is not staged. It undoes that if it fails, because
 // Kubernetes does not unstage after an error that it takes as final.
 func (d *Driver) stage(ctx context.Context, o object, u uses, path string, a access) error {
+	if o.volume.Replica { // its device would show its last snapshot, and not the volume
+		return status.Errorf(codes.FailedPrecondition, "the volume has become a replica: run `dedupvol volume promote %s` on the node", o.volume.Name)
+	}
 	if o.volume.ReadOnly && !a.readOnly {
 		return status.Errorf(codes.FailedPrecondition, "the volume is read-only in the pool: run `dedupvol volume set %s --read-only=false` on the node", o.volume.Name)
 	}

@@ -159,12 +159,12 @@ func (d *Driver) GetCapacity(ctx context.Context, r *csi.GetCapacityRequest) (*c
 	}
 	largest := int64(service.MaxVolumeBytes)
 	if isNearlyFull(c) {
-		largest = c.WritableBytes
+		largest = c.AvailableBytes()
 	}
 	return &csi.GetCapacityResponse{
-		AvailableCapacity: c.WritableBytes, MaximumVolumeSize: wrapperspb.Int64(largest), MinimumVolumeSize: wrapperspb.Int64(least),
+		AvailableCapacity: c.AvailableBytes(), MaximumVolumeSize: wrapperspb.Int64(largest), MinimumVolumeSize: wrapperspb.Int64(least),
 	}, nil
 }
 
-// isNearlyFull is true from where `dedupvol status` warns.
-func isNearlyFull(c service.Condition) bool { return c.WritableBytes <= c.CapacityBytes/10 }
+// isNearlyFull is true from where `dedupvol status` would warn if the pool kept no deletions.
+func isNearlyFull(c service.Condition) bool { return c.AvailableBytes() <= c.CapacityBytes/10 }

@@ -27,6 +27,9 @@ type Volume struct {
 	// ReferencedBytes is 0 only if the whole volume reads as zeroes.
 	ReferencedBytes int64     `json:"referenced_bytes"`
 	ReadOnly        bool      `json:"read_only"`
+	Replica         bool      `json:"replica"`
+	ChargedBytes    int64     `json:"charged_bytes"`
+	QuotaBytes      int64     `json:"quota_bytes"` // the most that may be charged, or 0
 	Created         time.Time `json:"created"`
 	Note            string    `json:"note"`
 	// Seen is what Find saw. A deletion or a resize is refused if it no longer holds.
@@ -62,11 +65,15 @@ type Attachment struct {
 type Condition struct {
 	CapacityBytes       int64    `json:"capacity_bytes"`
 	WritableBytes       int64    `json:"writable_bytes"`
+	ReclaimableBytes    int64    `json:"reclaimable_bytes"` // of deleted volumes, which are kept until a write needs their space
 	UnderprotectedBytes int64    `json:"underprotected_bytes"`
 	BadBlocks           int64    `json:"bad_blocks"`
 	ReadOnly            bool     `json:"read_only"`
 	Warnings            []string `json:"warnings"`
 }
+
+// AvailableBytes is how much can be written before the pool is full.
+func (c Condition) AvailableBytes() int64 { return c.WritableBytes + c.ReclaimableBytes }
 
 // query is the request of any operation on one volume.
 type query struct {

@@ -38,6 +38,9 @@ type Findings struct {
 type ConditionReport struct {
 	StatusReport
 	BadBlocks int64 `json:"bad_blocks"`
+	// ReclaimableBytes is the space that kept deletions give up when a write needs it. It may lag,
+	// and leaves out the blocks that two of them share.
+	ReclaimableBytes int64 `json:"reclaimable_bytes"`
 }
 
 func (s *Service) registerManaged() {
@@ -64,6 +67,10 @@ func (s *Service) registerManaged() {
 		return findings, nil
 	})
 	handle(s, Condition, 0, func(*call, None) (ConditionReport, error) {
-		return ConditionReport{NewStatusReport(p, s.lock, s.host.Clients), p.Counters().BadBlocks}, nil
+		report := ConditionReport{StatusReport: NewStatusReport(p, s.lock, s.host.Clients), BadBlocks: p.Counters().BadBlocks}
+		for _, kept := range p.Deleted() {
+			report.ReclaimableBytes += kept.UsedBytes
+		}
+		return report, nil
 	})
 }
