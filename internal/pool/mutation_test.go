@@ -35,6 +35,8 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a replica keeps what a cut run left":      {"../engine/replica/assembly.go", "a.copyBase(from, a.settled)", "a.copyBase(from, from)"},
 		"a key id comes from the master key":       {"../store/crypt/keys.go", "k.tuning.draw(id[:])", `if k.tuning.draw(id[:]); spent == nil { copy(id[:], k.derive("id")) }`},
 		"a counter wraps under its key":            {"../store/crypt/keys.go", "k.replace(key)", "if key == nil { k.replace(key) } else { key.used.Store(0) }"},
+		"an overwrite is charged twice":            {"../engine/space/ledger.go", "if is && !was {", "if is {"},
+		"a deleted snapshot is not refunded":       {"../engine/catalog/charge.go", "c.blocks.Add(-r.found)", "c.blocks.Add(0)"},
 		"a move misses a late hit":                 {"../engine/mover/move.go", "s.hits[ref.Address] = ref.Length", "_ = s"},
 	}
 	program := buildWithFaults(t, faults)
