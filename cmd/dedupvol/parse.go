@@ -58,7 +58,7 @@ func (c *command) parse(words []string) (commandLine, error) {
 		case c.child(word) != nil:
 			line.command = c.child(word)
 		default:
-			return line, usagef("there is no command %q%s: choose from %s", word, suggest.Hint(word, c.childNames()), strings.Join(c.childNames(), ", "))
+			return line, usagef("there is no command %q%s: choose from %s", word, suggest.Command(word, c.childNames()), strings.Join(c.childNames(), ", "))
 		}
 		if !needsValue && !isList(line.open) {
 			line.open = nil

@@ -3,6 +3,7 @@ package suggest
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/xrash/smetrics"
@@ -26,8 +27,30 @@ func Hint(typed string, names []string) string {
 	if best == "" {
 		return ""
 	}
-	return fmt.Sprintf(" (did you mean %q?)", best)
+	return ask(best)
 }
+
+// synonyms maps words that other tools use to the commands that may be meant, the likeliest first.
+var synonyms = map[string][]string{
+	"delete": removals, "remove": removals, "destroy": removals, "rm": removals, "del": removals,
+	"create": {"add", "grant"}, "add": {"create", "grant"}, "new": {"create", "add"},
+	"restore": {"undelete", "rollback"}, "undo": {"undelete", "rollback"}, "revert": {"rollback"},
+	"ls": {"list"}, "mv": {"rename"},
+}
+
+var removals = []string{"delete", "remove", "revoke", "destroy"}
+
+// Command is Hint for the name of a command, where a word's meaning counts before its spelling.
+func Command(typed string, names []string) string {
+	for _, meant := range synonyms[strings.ToLower(typed)] {
+		if slices.Contains(names, meant) {
+			return ask(meant)
+		}
+	}
+	return Hint(typed, names)
+}
+
+func ask(name string) string { return fmt.Sprintf(" (did you mean %q?)", name) }
 
 func similarity(a, b string) float64 {
 	// The dashes that all flags share would make any two look alike.
