@@ -15,6 +15,17 @@ type Lineage struct {
 	Versions  []snapshot.Version
 }
 
+// Origin returns the snapshot that v was cloned from, or nil if there is none or it is deleted.
+// It passes over the lines that v's own rollbacks and undeletions have begun.
+func (c *Catalog) Origin(v *Volume) *Image {
+	for _, ancestor := range c.Tree.Ancestry(v.Version) {
+		if ancestor.CP < v.Charge.since {
+			return c.images[ancestor]
+		}
+	}
+	return nil
+}
+
 // HasClones reports whether any volume has inherited from another, kept ones aside.
 func (c *Catalog) HasClones() bool {
 	for _, v := range c.volumes {

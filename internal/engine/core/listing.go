@@ -76,8 +76,7 @@ func (c *Core) volumeInfo(v *catalog.Volume) VolumeInfo {
 	}
 	info.ChargeCurrent, info.ChargedBytes = v.Charge.Settled(), v.Charge.Bytes()
 	info.UsageCurrent = info.ChargeCurrent && c.stores.Accounts.History().Surveyed()
-	origin, _ := c.catalog.Tree.Origin(v.Version.Line)
-	if s := c.catalog.Image(origin); s != nil && s.Volume != v {
+	if s := c.catalog.Origin(v); s != nil && s.Volume != v {
 		info.Origin = s.Export()
 	}
 	return info
