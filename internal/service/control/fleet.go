@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"path"
 	"slices"
 	"strings"
@@ -79,6 +80,15 @@ func (s *Service) snapshotAll(c *call, f FleetSnapshot) ([]pool.SnapshotInfo, er
 
 type identities struct {
 	List []Identity `json:"snapshots"`
+}
+
+// summary has the count first, since the history cuts a long list.
+func (i identities) summary() []slog.Attr {
+	names := make([]string, len(i.List))
+	for n, s := range i.List {
+		names[n] = s.Export.String()
+	}
+	return []slog.Attr{slog.Int("count", len(names)), slog.String("snapshots", strings.Join(names, ","))}
 }
 
 // DeleteSnapshots deletes snapshots in order, with one sync for all. It returns an outcome

@@ -62,8 +62,14 @@ func audit[Q, R any](s *Service, c *call, op Op[Q, R], query Q, err error) {
 	}
 }
 
-// argumentsOf returns the fields of a request that are set, by their JSON keys.
+// summarized is a request whose JSON is too long-winded for people to read.
+type summarized interface{ summary() []slog.Attr }
+
+// argumentsOf returns a request's summary, or else its fields that are set, by their JSON keys.
 func argumentsOf[Q any](query Q) (arguments []slog.Attr) {
+	if s, ok := any(query).(summarized); ok {
+		return s.summary()
+	}
 	fieldsOf := func(q Q) (fields map[string]json.RawMessage) {
 		encoded, _ := json.Marshal(q)        // it has come as JSON
 		_ = json.Unmarshal(encoded, &fields) // a request that is no object has no fields
