@@ -54,9 +54,28 @@ func grantAccess(in *invocation) error {
 	if err := confirmFirstRule(in, rule); err != nil {
 		return err
 	}
-	return perform(in, control.Grant, rule, func(w io.Writer, r pool.Rule) {
+	granted, err := call(in, control.Grant, rule)
+	if err != nil {
+		return err
+	}
+	noteIfUnmatched(in, rule.Glob)
+	return emit(in, granted, func(w io.Writer, r pool.Rule) {
 		fmt.Fprintf(w, "granted %s to %s, %s\n", r.Glob, r.Client, accessText(r.ReadOnly))
 	})
+}
+
+// noteIfUnmatched points out a glob that may be mistyped. It is no error, since the volumes may come later.
+func noteIfUnmatched(in *invocation, glob string) {
+	exports, err := call(in, control.ListNames, control.None{})
+	if err != nil {
+		return
+	}
+	for _, name := range exports {
+		if control.Glob(glob).Matches(control.ParseExport(name).Volume) {
+			return
+		}
+	}
+	in.notef("no volume matches %q yet", glob)
 }
 
 // confirmFirstRule asks before a pool's first rule cuts off clients that are connected, and in a script says so.
