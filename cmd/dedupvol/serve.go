@@ -44,7 +44,7 @@ func serveCommand() *command {
 		},
 		flags: []cli.Flag{
 			textFlag("socket", "put the NBD socket at `PATH` (default: nbd.sock in the pool directory)"),
-			textFlag("socket-group", "let `GROUP` use the NBD socket, and so every volume; the control socket and the devices stay private"),
+			textFlag("socket-group", "let `GROUP` use the NBD socket, and so every volume unless there are access rules; the control socket and the devices stay private"),
 			textFlag("socket-mode", "give the NBD socket the octal `MODE` (default: 600, or 660 with --socket-group)"),
 			textFlag("listen", "also serve over TCP at `ADDR`: HOST:PORT, HOST for port 10809, or PORT for loopback"),
 			textFlag("cache", "cache `SIZE` of metadata in memory (default: "+bytesText(pool.DefaultCacheBytes)+")"),

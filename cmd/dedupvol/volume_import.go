@@ -23,12 +23,17 @@ func importCommand() *command {
 		flags: []cli.Flag{
 			textFlag("format", "take FILE to be in `FORMAT`, whatever it looks like: raw, qcow2, qcow, qed, vmdk, vhdx, vpc, vdi or parallels"),
 			switchFlag("follow-backing", "let the image pull in the backing, data and extent files that it names"),
+			quotaFlag(),
 		},
 		run: importVolume,
 	}
 }
 
 func importVolume(in *invocation) error {
+	quota, err := in.quota()
+	if err != nil {
+		return err
+	}
 	input, err := openImage(in, in.args[1])
 	if err != nil {
 		return err
@@ -50,7 +55,8 @@ func importVolume(in *invocation) error {
 		}
 	}
 	meter := in.newMeter()
-	volume, err := in.client.Import(in.ctx, in.args[0], func(write image.WriteFunc) (int64, error) {
+	request := control.NewImport{Export: control.Export{Volume: in.args[0]}, QuotaBytes: quota}
+	volume, err := in.client.Import(in.ctx, request, func(write image.WriteFunc) (int64, error) {
 		return input.Copy(in.ctx, write, meter.update)
 	})
 	meter.finish()

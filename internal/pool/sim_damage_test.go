@@ -106,7 +106,7 @@ func (s *sim) verifyScrubAndHealing(unreadable []place) {
 	if len(unreadable) == 0 || s.tailAtStake(unreadable) {
 		return
 	}
-	d, err := s.pool.StageVolume("healing", int64(len(unreadable))*BlockSize)
+	d, err := s.pool.StageVolume("healing", int64(len(unreadable))*BlockSize, 0)
 	for i := 0; i < len(unreadable) && err == nil; i++ {
 		content, _ := s.model[unreadable[i].export].content(unreadable[i].block)
 		_, err = d.WriteAt(render(content[:]), int64(i)*BlockSize)

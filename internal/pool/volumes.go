@@ -79,9 +79,9 @@ func (p *Pool) CreateSnapshots(names []SnapshotName) ([]SnapshotInfo, error) {
 	return p.core.CreateSnapshots(names)
 }
 
-// StageVolume makes an empty volume that stays hidden until it is published.
-func (p *Pool) StageVolume(name string, size int64) (*Disk, error) {
-	return p.core.StageVolume(name, size)
+// StageVolume makes an empty volume that stays hidden until it is published. A quota of 0 is none.
+func (p *Pool) StageVolume(name string, size, quota int64) (*Disk, error) {
+	return p.core.StageVolume(name, size, quota)
 }
 
 // ResizeVolume changes a volume's size. Clients see growth when they reconnect.

@@ -85,7 +85,7 @@ func TestRefusalsNameTheCauseAndWriteNothing(t *testing.T) {
 func TestAStagedVolumeIsAllOrNothing(t *testing.T) {
 	r := newRig(t, Options{}, 64*mib)
 	stage := func(name string) *Disk {
-		d, err := r.StageVolume(name, MaxVolumeBytes)
+		d, err := r.StageVolume(name, MaxVolumeBytes, 0)
 		r.must(err)
 		_, err = d.WriteAt(noise(len(name)*10, 2), 0)
 		r.must(errors.Join(err, d.Sync()))

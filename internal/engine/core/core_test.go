@@ -86,7 +86,7 @@ func TestTheJournalRestoresWritesAndCatalogChanges(t *testing.T) {
 	c, machine, disk := newCore(t)
 	must(t, c.Change(catalog.Op{Kind: catalog.Clone, Volume: "v", Snapshot: "s", NewVolume: "clone"}))
 	writeAt(t, c, "clone", []byte("other"), 3)
-	_, err := c.StageVolume("imported", mib)
+	_, err := c.StageVolume("imported", mib, 0)
 	must(t, err)
 	machine.Cut()
 	c = openCore(t, disk)

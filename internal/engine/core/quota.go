@@ -110,6 +110,10 @@ func (w *write) meter(err error) error {
 	}
 	c.counters.overQuota.Add(1)
 	now := w.disk.Conditions()
+	var staged bool
+	if c.WithCatalog(func(*catalog.Catalog) { staged = v.Staged }); staged {
+		return fault.Newf(syscall.ENOSPC, "the image has more data than the quota of %v; give a higher --quota", fault.Size(now.QuotaBytes))
+	}
 	return fault.Newf(syscall.ENOSPC, "volume %q has reached its quota of %v; delete some of its snapshots, trim it, or raise that with `dedupvol volume set %[1]s --quota SIZE`",
 		now.Volume, fault.Size(now.QuotaBytes))
 }

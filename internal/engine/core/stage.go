@@ -7,10 +7,10 @@ import (
 )
 
 // StageVolume makes an empty volume that stays hidden until Publish. Closing
-// the disk before that, or a crash, drops it.
-func (c *Core) StageVolume(name string, size int64) (d *Disk, err error) {
+// the disk before that, or a crash, drops it. A quota of 0 is none.
+func (c *Core) StageVolume(name string, size, quota int64) (d *Disk, err error) {
 	err = c.changeWith(func() ([]catalog.Op, error) {
-		return []catalog.Op{{Kind: catalog.Stage, Volume: name, SizeBytes: size}}, nil
+		return []catalog.Op{{Kind: catalog.Stage, Volume: name, SizeBytes: size, Serving: catalog.Serving{QuotaBytes: quota}}}, nil
 	}, func() {
 		for _, v := range c.catalog.Volumes(true) {
 			if v.Name == name {

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,7 +9,13 @@ import (
 	"dedupvol/internal/pool"
 )
 
-const importDisk Op[Export, pool.VolumeInfo] = "volume import"
+const importDisk Op[NewImport, pool.VolumeInfo] = "volume import"
+
+// NewImport describes the volume that an import makes.
+type NewImport struct {
+	Export
+	QuotaBytes *int64 `json:"quota_bytes,omitempty"`
+}
 
 var errHungUp = errors.New("the server ended the upload")
 
@@ -17,8 +24,8 @@ type Source func(write func(p []byte, off int64) error) (sizeBytes int64, err er
 
 // Import makes a volume of what source gives. The volume appears whole or not
 // at all.
-func (c *Client) Import(ctx context.Context, name string, source Source) (pool.VolumeInfo, error) {
-	return importDisk.stream(ctx, c, Export{Volume: name}, streams{upload: func(w *wire) error {
+func (c *Client) Import(ctx context.Context, v NewImport, source Source) (pool.VolumeInfo, error) {
+	return importDisk.stream(ctx, c, v, streams{upload: func(w *wire) error {
 		// A refusal of the name comes before any of the source is read.
 		if ready, err := w.in.Peek(1); err != nil || frameKind(ready[0]) == frameReply {
 			return errHungUp
@@ -37,8 +44,8 @@ func (c *Client) Import(ctx context.Context, name string, source Source) (pool.V
 	}})
 }
 
-func (s *Service) importVolume(c *call, v Export) (pool.VolumeInfo, error) {
-	disk, err := s.pool.StageVolume(v.Volume, pool.MaxVolumeBytes)
+func (s *Service) importVolume(c *call, v NewImport) (pool.VolumeInfo, error) {
+	disk, err := s.pool.StageVolume(v.Volume, pool.MaxVolumeBytes, *cmp.Or(v.QuotaBytes, new(int64)))
 	if err != nil {
 		return pool.VolumeInfo{}, err
 	}
