@@ -136,7 +136,7 @@ func (c *command) synopsis() string {
 // marks for optional and repeated, or "" if there can be no such argument.
 func (c *command) placeholder(index int) string {
 	fields := strings.Fields(c.args)
-	if index >= len(fields) && !strings.HasSuffix(c.args, "...") {
+	if index >= len(fields) && !strings.HasSuffix(strings.TrimSuffix(c.args, "]"), "...") {
 		return ""
 	}
 	field := fields[min(index, len(fields)-1)]

@@ -212,3 +212,34 @@ func TestRunsInOppositeDirectionsTakeTurns(t *testing.T) {
 	a.holds("b", noise(2, 4*kib))
 	b.holds("a", noise(1, 4*kib))
 }
+
+func TestReplicateTakesSeveralVolumes(t *testing.T) {
+	t.Parallel()
+	r, backup := newPool(t), newPool(t)
+	for _, name := range []string{"u", "v", "w"} {
+		r.put(name, noise(1, 4*kib))
+	}
+	r.ok("snapshot", "create", "--all", "@1")
+	r.ok("replicate", "u", "w", "--to", backup.through(""))
+	backup.hasSnapshots("u@1", "w@1")
+}
+
+func TestAFailedReplicationGivesItsCauseOnce(t *testing.T) {
+	t.Parallel()
+	r, backup, none := newPool(t), newPool(t), newRig(t)
+	r.put("v", noise(1, 4*kib))
+	for _, c := range []struct{ volume, direction, place, cause string }{
+		{"v", "--to", backup.through("--read-only"), "sending is not allowed"},
+		{"v", "--to", backup.through("--quota 0"), "must be more than 0"},
+		{"v", "--to", none.through(""), "there is no pool"},
+		{"w", "--to", backup.through(""), `no volume "w"`},
+		{"w", "--from", backup.through(""), `no volume "w"`},
+	} {
+		o := r.run("replicate", c.volume, c.direction, c.place)
+		lines := strings.Split(strings.TrimSpace(o.stderr), "\n")
+		if strings.Count(o.stderr, c.cause) != 1 || !strings.Contains(lines[len(lines)-1], c.cause) {
+			t.Errorf("%+v: want the cause once, in the last line:\n%s", c, o.stderr)
+		}
+	}
+	r.contains(r.run("replicate", "v", "--snapshot", "--to", backup.through("; echo goodbye >&2")).stderr, "the other side says: goodbye")
+}

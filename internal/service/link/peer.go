@@ -1,7 +1,6 @@
 package link
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -37,19 +36,19 @@ type Peer struct {
 	ended     chan struct{}
 	// These are set when ended is closed.
 	exit     error
-	lastLine string
+	messages messages
 }
 
 // Dial starts the place's command, and waits for `dedupvol remote` to answer. own is this
 // side's pool, and limit bounds each wait. Each line of the command's standard error goes to
-// said, as it is.
+// said, except one that a failure quotes.
 func Dial(ctx context.Context, place Place, own pooldir.Dir, limit time.Duration, said func(line string)) (*Peer, error) {
 	words, err := place.commandLine()
 	if err != nil {
 		return nil, err
 	}
-	p := &Peer{limit: limit, ended: make(chan struct{})}
-	if err := p.start(words, said); err != nil {
+	p := &Peer{limit: limit, ended: make(chan struct{}), messages: messages{said: said}}
+	if err := p.start(words); err != nil {
 		return nil, fmt.Errorf("cannot reach %s: %w", place, err)
 	}
 	var line string
@@ -68,7 +67,7 @@ func Dial(ctx context.Context, place Place, own pooldir.Dir, limit time.Duration
 	return p, nil
 }
 
-func (p *Peer) start(words []string, said func(string)) error {
+func (p *Peer) start(words []string) error {
 	near, stdin, stdout, err := pipes()
 	if err != nil {
 		return err
@@ -77,7 +76,7 @@ func (p *Peer) start(words []string, said func(string)) error {
 	defer stdout.Close()
 	running, terminate := context.WithCancel(context.Background())
 	p.Ends, p.terminate = near, terminate
-	messages, stderr := io.Pipe()
+	printed, stderr := io.Pipe()
 	cmd := exec.CommandContext(running, words[0], words[1:]...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, stdout, stderr
 	// These lead to this pool's key, which the other pool must neither get nor be refused for.
@@ -100,16 +99,7 @@ func (p *Peer) start(words []string, said func(string)) error {
 	}()
 	go func() {
 		defer close(p.ended)
-		for lines := bufio.NewReader(messages); ; {
-			line, _, err := lines.ReadLine() // it cuts a line that is longer than its buffer
-			if err != nil {
-				return
-			}
-			if len(line) > 0 {
-				p.lastLine = strings.TrimPrefix(string(line), "dedupvol: ")
-				said(p.lastLine)
-			}
-		}
+		p.messages.read(printed)
 	}()
 	return nil
 }
@@ -119,6 +109,7 @@ func (p *Peer) start(words []string, said func(string)) error {
 func (p *Peer) Finish(ctx context.Context, failure error) error {
 	p.Close()
 	defer p.terminate()
+	defer p.messages.show()
 	wait := p.limit // the other side may have its pool to close
 	if failure != nil {
 		wait = min(wait, exitGrace)
@@ -142,8 +133,12 @@ func (p *Peer) explain(failure error) error {
 		return failure
 	}
 	ending := "the other side ended with " + p.exit.Error()
-	if p.lastLine != "" && (failure == nil || !strings.Contains(failure.Error(), p.lastLine)) {
-		ending += ": " + p.lastLine
+	if cause := p.messages.takeCause(); cause != "" {
+		// When one side gives up, it tells the other why, so both end with the same words.
+		if failure != nil && (strings.Contains(failure.Error(), cause) || strings.Contains(cause, failure.Error())) {
+			return failure
+		}
+		ending += ": " + cause
 	}
 	if exit, ok := errors.AsType[*exec.ExitError](p.exit); ok && exit.ExitCode() == exitNotFound {
 		ending += "; install dedupvol there, or give its path, as in exec:'ssh HOST /PATH/dedupvol remote'"
