@@ -12,6 +12,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -65,7 +66,7 @@ func (a *Arranger) Defrag(job *jobs.Job, volumes []*core.Disk) ([]DefragReport, 
 	reports, plans := []DefragReport{}, []*plan{}
 	var earlier []snapshot.Line
 	for _, d := range volumes {
-		if d.Ancestry()[0].CP != snapshot.Head {
+		if strings.Contains(d.Name(), "@") { // a replica opens at a snapshot, and yet is a volume
 			return nil, fault.Newf(fault.ErrInvalid, "%q is a snapshot; defrag takes volumes", d.Name())
 		}
 		if line := d.Ancestry()[0].Line; !slices.Contains(earlier, line) {

@@ -139,12 +139,9 @@ func (a *assembly) write(runs []run, b *batch) (err error) {
 func (a *assembly) settle(end int64) error {
 	for a.settled < end {
 		if a.stray.Offset+a.stray.Length <= a.settled {
-			a.stray = core.Extent{Offset: a.snap.sizeBytes}
-			for e, err := range a.head.ChangedOrMapped(a.base, a.settled) {
-				if a.stray = e; err != nil {
-					return err
-				}
-				break
+			var err error
+			if a.stray, err = a.firstDifference(a.base, a.settled); err != nil {
+				return err
 			}
 		}
 		from := min(max(a.stray.Offset, a.settled), end)
@@ -154,6 +151,43 @@ func (a *assembly) settle(end int64) error {
 		}
 	}
 	return nil
+}
+
+// firstDifference returns the first range from an offset on in which the head differs from a disk,
+// which may be nil for zeroes. If there is none, it returns an empty one at the snapshot's end.
+func (a *assembly) firstDifference(from *core.Disk, off int64) (core.Extent, error) {
+	for e, err := range a.head.ChangedOrMapped(from, off) {
+		return e, err
+	}
+	return core.Extent{Offset: a.snap.sizeBytes}, nil
+}
+
+// giveBack frees what has arrived of a snapshot that does not fit. Left in the head, where no
+// command can trim it, that would keep the pool or the quota full for all other volumes.
+func (r *receiver) giveBack(a *assembly) (err error) {
+	whole := a.base
+	var last snapshot.Version
+	r.pool.Core.WithCatalog(func(k *catalog.Catalog) {
+		if s := k.Image(a.target.head).Volume.LastSnapshot(); s != nil {
+			last = s.Version
+		}
+	})
+	if last != (snapshot.Version{}) {
+		if whole, err = r.pool.Core.OpenVersion(last); err != nil {
+			return err
+		}
+		defer closeAll(whole)
+	}
+	for off := int64(0); ; {
+		e, err := a.firstDifference(whole, off)
+		if err != nil || e.Length == 0 {
+			return err
+		}
+		if err := cmp.Or(a.head.WriteZeroes(e.Offset, e.Length), a.link.pulse()); err != nil {
+			return err
+		}
+		off = e.Offset + e.Length
+	}
 }
 
 func (a *assembly) copyBase(off, end int64) error {

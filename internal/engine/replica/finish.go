@@ -67,7 +67,9 @@ func (r *receiver) settle(t *target) (err error) {
 		switch {
 		case heldThere && !s.held:
 			ops = append(ops, catalog.Op{Kind: catalog.Hold, Arrival: catalog.Arrival{HeldBySource: true}})
-		case s.held && s.heldBySource && !heldThere && (there || prune) && !r.limits.AppendOnly:
+		case s.held && s.heldBySource && !heldThere && r.limits.AppendOnly:
+			t.result.Note = fmt.Sprintf("the destination is append-only, and keeps a hold that the source has ended; run `dedupvol snapshot release %s@%s` there", t.local.name, s.name)
+		case s.held && s.heldBySource && !heldThere && (there || prune):
 			ops = append(ops, catalog.Op{Kind: catalog.Release})
 		case s.held && prune:
 			t.result.Note = fmt.Sprintf("the snapshot %s is held at the destination, and was not pruned", s.name)

@@ -149,3 +149,17 @@ func TestTwoCopiesOfOneVolumeStopNoOther(t *testing.T) {
 	b.run(c, request{Volumes: []string{"copy-v"}, Prefix: "b-"}, limits{}, nil)
 	c.expectNames("b-copy-v@1", "b-copy-v@2", "other@1", "v@1")
 }
+
+func TestNamesComeOutRightWhenAChainIsCutShort(t *testing.T) {
+	a, b, c := newSite(t), newSite(t), newSite(t)
+	for i, name := range []string{"u", "v", "w"} {
+		a.commit(name+"@1", 0, 1, 1+i)
+	}
+	a.mirror(b)
+	b.mirror(c)
+	for _, names := range [][2]string{{"u", "t"}, {"v", "u"}, {"t", "v"}, {"w", "x"}} {
+		a.must(a.RenameVolume(names[0], names[1]))
+	}
+	a.commit("w@1", 0, 1, 10)
+	a.mirror(c)
+}

@@ -190,6 +190,9 @@ func (r *receiver) demote(t *target) error {
 		t.result.Note = ""
 		return err
 	}
+	if local.name != r.prefix+t.offer.name { // either side may have renamed it, and its clients here know this name
+		t.result.Note += ", and keeps that name"
+	}
 	return r.change(t.head, func(v *catalog.Volume) (catalog.Op, error) {
 		if last := v.LastSnapshot(); last == nil || last.Identity != local.last().identity {
 			return catalog.Op{}, fault.Newf(fault.ErrBusy, "its snapshots changed meanwhile; repeat the command")

@@ -110,3 +110,33 @@ func TestVerifyFindsAFalseSnapshot(t *testing.T) {
 		t.Errorf("%+v", v)
 	}
 }
+
+func TestAPullOfOnePrefixLeavesTheReplicasOfAnother(t *testing.T) {
+	a, b, pull := newSite(t), newSite(t), request{Pull: true, Prune: true}
+	b.commit("x-db@x", 0, 1, 1)
+	b.commit("x-v@x", 0, 1, 2)
+	b.commit("y-db@y", 0, 1, 3)
+	b.commit("y-w@y", 0, 1, 4)
+	a.run(b, pull, limits{Prefix: "x-"}, nil)
+	a.run(b, pull, limits{Prefix: "y-"}, map[string]string{"db": "another volume called db"})
+	a.expectNames("db@x", "v@x", "w@y")
+	b.must(b.DeleteVolume("x-v", true))
+	a.run(b, pull, limits{Prefix: "x-"}, nil)
+	a.expectNames("db@x", "w@y")
+}
+
+func TestAnAppendOnlySenderIsToldOfAHoldThatStays(t *testing.T) {
+	a, b, held := newSite(t), newSite(t), limits{AppendOnly: true}
+	a.commit("v@1", 0, 1, 1)
+	a.must(a.HoldSnapshot("v", "1", true))
+	a.run(b, request{}, held, nil)
+	a.must(a.HoldSnapshot("v", "1", false))
+	if note := a.run(b, request{}, held, nil).Volumes[0].Note; !strings.Contains(note, "snapshot release v@1") {
+		t.Errorf("the note is %q", note)
+	}
+	b.must(b.HoldSnapshot("v", "1", false))
+	if note := a.run(b, request{}, held, nil).Volumes[0].Note; note != "" {
+		t.Errorf("after the release, the note is %q", note)
+	}
+	b.expectLike(a)
+}

@@ -258,19 +258,19 @@ func (l *link) greet(h hello) (hello, error) {
 	return l.readHello()
 }
 
-// welcome answers greet, unless allow refuses the request.
-func (l *link) welcome(pool catalog.Identity, allow func(*Request) error) (hello, error) {
+// welcome answers greet, unless the request goes beyond the limits.
+func (l *link) welcome(pool catalog.Identity, limits *Limits) (hello, error) {
 	h, err := l.readHello()
 	if err == nil && h.pool == pool {
 		err = fault.Newf(fault.ErrInvalid, "both sides are the same pool, or copies of its devices; to copy a volume within a pool, clone it")
 	}
 	if l.out.Data = []byte(greeting); err == nil {
-		err = allow(&h.request)
+		err = limits.allow(&h.request)
 	}
 	if err != nil {
 		l.abort(err)
 		return h, err
 	}
 	version := min(h.newest, newestVersion)
-	return h, l.sendFields(helloKind, &hello{oldest: version, newest: version, pool: pool})
+	return h, l.sendFields(helloKind, &hello{oldest: version, newest: version, pool: limits.identityOf(pool)})
 }

@@ -105,13 +105,13 @@ func (r *receiver) nameFor(t *target, act bool) (string, error) {
 	var holder *volume
 	r.pool.Core.WithCatalog(func(k *catalog.Catalog) {
 		if v, err := k.Volume(name); err == nil {
-			holder = &volume{identity: v.Identity, head: v.Version, following: v.Following}
+			holder = describe(v)
 		}
 	})
 	switch {
 	case holder == nil:
 		return name, catalog.CheckName(name)
-	case holder.following.Source != r.source || holder.following.Prefix != r.prefix:
+	case !r.sourceNames(holder):
 		return "", fault.Newf(fault.ErrExists, "the destination has another volume called %s; rename or delete that, %s", name, keepBoth)
 	case r.limits.AppendOnly:
 		t.result.Note = fmt.Sprintf("it is called %s at the destination, which has an earlier %s", aside(name, t.offer.identity), name)
@@ -133,6 +133,18 @@ func (r *receiver) nameFor(t *target, act bool) (string, error) {
 		t.result.Note = fmt.Sprintf("the destination's earlier %s is now called %s", name, aside(name, holder.identity))
 	}
 	return name, err
+}
+
+// sourceNames reports whether the sender decides what one of this pool's volumes is called. It does
+// for a replica that it last sent to, and for one that it is about to take over from another sender.
+func (r *receiver) sourceNames(v *volume) bool {
+	if v.following.Source == "" || v.following.Prefix != r.prefix {
+		return false
+	}
+	return v.following.Source == r.source || slices.ContainsFunc(r.targets, func(t *target) bool {
+		offer, last := t.offer, v.last()
+		return !offer.related && offer.identity == v.identity && len(offer.snapshots) > 0 && (last == nil || offer.history.Includes(last.point))
+	})
 }
 
 // snapshotNameFor is nameFor, for a snapshot that is about to be taken.

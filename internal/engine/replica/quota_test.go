@@ -1,6 +1,8 @@
 package replica_test
 
 import (
+	"bytes"
+	"cmp"
 	"testing"
 
 	"dedupvol/internal/pool"
@@ -58,4 +60,22 @@ func TestAReplicaKeepsToItsOwnQuota(t *testing.T) {
 	a.commit("v@2", 0, 21, 1000)
 	a.run(b, request{}, limits{}, map[string]string{"v": "has reached its quota"})
 	b.expectHeld(120)
+}
+
+func TestASnapshotThatDoesNotFitLeavesItsRoomToTheOthers(t *testing.T) {
+	a, b, within := newSite(t), newSite(t), limits{Prefix: "a-", QuotaBytes: 600 * pool.BlockSize}
+	a.commit("large@1", 0, 10, 1)
+	a.commit("large@2", 5, 1000, 1000)
+	a.commit("small@1", 0, 300, 3000)
+	a.run(b, request{}, within, map[string]string{"large": "quota"})
+	b.expectNames("a-large@1", "a-small@1")
+	b.expectHeld(310)
+
+	// The next snapshot differs from the first in no block, and must not show what was given back.
+	a.must(cmp.Or(a.Rollback("large", "1"), a.DeleteSnapshot("large", "2")))
+	a.commit("large@3", 0, 0, 0)
+	a.run(b, request{}, within, nil)
+	if !bytes.Equal(b.read("a-large@3"), a.read("large@3")) {
+		t.Error("the two sides differ")
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
@@ -149,6 +150,11 @@ func (r *receiver) handle(k kind, body *wire.Reader) (err error) {
 	// The other volumes go on.
 	a := r.assembly
 	a.target.result.Error, r.failed = fmt.Sprintf("receiving the snapshot %s: %v", a.snap.name, err), true
+	if errors.Is(err, syscall.ENOSPC) && a.head != nil {
+		if err := r.giveBack(a); err != nil {
+			a.target.result.Error += fmt.Sprintf("; the part that arrived still takes room: %v", err)
+		}
+	}
 	r.drop()
 	return r.link.sendFields(failKind, &a.place)
 }

@@ -16,6 +16,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/zeebo/blake3"
+
 	"dedupvol/internal/engine/catalog"
 	"dedupvol/internal/engine/core"
 	"dedupvol/internal/engine/jobs"
@@ -118,6 +120,16 @@ func (l *Limits) allow(r *Request) error {
 	return cmp.Or(r.check(), checkPrefix(l.Prefix))
 }
 
+// identityOf returns the identity under which the other side knows this pool. Each prefix counts as
+// a pool of its own, or a pull of one would take the volumes of another for deleted.
+func (l *Limits) identityOf(pool catalog.Identity) catalog.Identity {
+	if l.Prefix == "" {
+		return pool
+	}
+	sum := blake3.Sum256([]byte(string(pool) + l.Prefix))
+	return catalog.Identity(sum[:catalog.IdentityBytes])
+}
+
 // Replicate carries a request out with the pool at the other end of a link, which runs Serve.
 // A volume that is refused or fails is in the report, and is no error.
 func (p Pool) Replicate(job *jobs.Job, stream io.ReadWriter, r Request) (report Report, err error) {
@@ -140,7 +152,7 @@ func (p Pool) Replicate(job *jobs.Job, stream io.ReadWriter, r Request) (report 
 // Serve answers one Replicate.
 func (p Pool) Serve(job *jobs.Job, stream io.ReadWriter, limits Limits) error {
 	l := p.newLink(job, stream)
-	other, err := l.welcome(p.Core.Identity(), limits.allow)
+	other, err := l.welcome(p.Core.Identity(), &limits)
 	if err == nil {
 		_, err = p.run(job, l, other.pool, other.request, limits, other.request.Pull)
 	}

@@ -142,3 +142,22 @@ func TestALongVerificationIsNoSilence(t *testing.T) {
 		t.Errorf("a silence of %v in %v", longest, whole)
 	}
 }
+
+func TestAReplicaCanBeDefragmented(t *testing.T) {
+	a, b := newSite(t), newSite(t)
+	a.commit("v@1", 0, 1000, 1)
+	for at := 0; at < 1000; at += 2 {
+		a.write("v", at, 1, 2000+at)
+	}
+	a.commit("v@2", 0, 0, 0)
+	a.mirror(b)
+	reports, err := b.Defrag(t.Context(), []string{"v"}, nil)
+	b.must(err)
+	if r := reports[0]; r.Volume != "v" || r.FragmentsAfter*10 > r.FragmentsBefore {
+		t.Errorf("%+v", r)
+	}
+	if _, err := b.Defrag(t.Context(), []string{"v@2"}, nil); err == nil {
+		t.Error("a snapshot was taken for a volume")
+	}
+	b.expectLike(a)
+}
