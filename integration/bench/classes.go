@@ -17,7 +17,7 @@ const (
 	// The model disks' images lie in memory, so that they take nothing from the disk that stands for the SSDs.
 	hardDiskDir             = "/dev/shm"
 	hardDisks, classCopies  = 4, 2
-	ssdBytes, hardDiskBytes = 1 * gib, 4 * gib
+	ssdBytes, hardDiskBytes = 1 * gib, 3 * gib
 	classDataBytes          = 4 * ssdBytes
 
 	streamJob     = "--bs=1m --iodepth=8 "
@@ -31,18 +31,19 @@ type hardDisk struct {
 	image string
 }
 
-func (b *bench) newHardDisk() hardDisk {
-	dir := must(os.MkdirTemp(hardDiskDir, "dedupvol-bench"))
-	b.undo = append(b.undo, func() { _ = os.RemoveAll(dir) })
-	d := hardDisk{b.newServer(), filepath.Join(dir, "image")}
-	output("truncate", "--size", fmt.Sprint(hardDiskBytes), d.image)
+// newHardDisk serves the image that has a number, which it makes and fills the first time. A virtual
+// machine takes longer over memory that it has not used than the model allows for a write.
+func (b *bench) newHardDisk(number int) hardDisk {
+	if b.store == "" {
+		b.store = must(os.MkdirTemp(hardDiskDir, "dedupvol-bench"))
+		b.undo = append(b.undo, func() { _ = os.RemoveAll(b.store) })
+	}
+	d := hardDisk{b.newServer(), filepath.Join(b.store, fmt.Sprint("disk", number))}
+	if _, err := os.Stat(d.image); err != nil {
+		output("dd", "if=/dev/zero", "of="+d.image, "bs=1M", fmt.Sprint("count=", hardDiskBytes/mib))
+	}
 	d.start("nbdkit", "-f", "-U", d.path("nbd.sock"), "python", hardDiskModel, "file="+d.image)
 	return d
-}
-
-func (d hardDisk) remove() {
-	d.stop(syscall.SIGKILL)
-	check(os.Remove(d.image))
 }
 
 // tiered is a served pool of two copies, on SSD files and model disks.
@@ -53,12 +54,12 @@ type tiered struct {
 
 func (b *bench) newTiered(ssds int, ssdBytes int64, disks int) tiered {
 	t := tiered{server: b.newServer()}
-	create := []string{"pool", "create", "--size", fmt.Sprint(ssdBytes), "--copies", fmt.Sprint(classCopies)}
+	create := []string{"pool", "create", "--force", "--yes", "--size", fmt.Sprint(ssdBytes), "--copies", fmt.Sprint(classCopies)}
 	for i := range ssds {
 		create = append(create, t.path(fmt.Sprint("ssd", i)))
 	}
-	for range disks {
-		t.disks = append(t.disks, b.newHardDisk())
+	for i := range disks {
+		t.disks = append(t.disks, b.newHardDisk(i))
 		create = append(create, t.disks[len(t.disks)-1].uri(""))
 	}
 	t.admin(create...)
@@ -69,7 +70,7 @@ func (b *bench) newTiered(ssds int, ssdBytes int64, disks int) tiered {
 func (t tiered) remove() {
 	t.server.remove()
 	for _, d := range t.disks {
-		d.remove()
+		d.stop(syscall.SIGKILL)
 	}
 }
 
@@ -94,7 +95,7 @@ func (t tiered) diskReads(work func()) float64 {
 
 // settle returns once the pool has had no job for two ticks.
 func (t tiered) settle() {
-	for calm := 0; calm < 10; time.Sleep(time.Second / 4) {
+	for calm := 0; calm < 8; time.Sleep(time.Second / 4) {
 		if calm++; len(t.status().Jobs) > 0 {
 			calm = 0
 		}
@@ -118,10 +119,10 @@ func (t tiered) randomReads(bytes int64) float64 {
 
 // classes measures a pool of two SSD files and four model disks, beside a pool of either kind alone.
 func (b *bench) classes() {
-	d := b.newHardDisk()
+	d := b.newHardDisk(0)
 	diskRate := fio(d.uri(""), "--rw=write --bs=4m --size=256m").mibPerSecond()
 	diskReads := fio(d.uri(""), randomReadJob+"--runtime=1 --size=256m").perSecond()
-	d.remove()
+	d.stop(syscall.SIGKILL)
 	combined := diskRate * hardDisks / classCopies
 	fmt.Printf("The hard disks are a model (%s), of %s MiB/s and %s random reads a second each.\n", hardDiskModel, number(diskRate), number(diskReads))
 	header("Test", "Result", "Compared with", "Ratio")
@@ -147,6 +148,7 @@ func (b *bench) classes() {
 		mixed.compareHotSet(ssds)
 	}
 	mixed.admin("check")
+	mixed.remove()
 }
 
 // fill writes the pool's data, and then the same again.
@@ -156,14 +158,11 @@ func (t tiered) fill(combined float64) {
 	first := fmt.Sprint("--rw=write --randseed=1 --size=", ssdBytes)
 	rest := fmt.Sprint("--rw=write --randseed=2 --offset=", ssdBytes, " --size=", classDataBytes-ssdBytes)
 	var burst, sustained float64
-	reads := t.diskReads(func() {
-		burst, sustained = t.stream("disk", first), t.stream("disk", rest)
-		t.settle()
-	})
+	reads := t.diskReads(func() { burst, sustained = t.stream("disk", first), t.stream("disk", rest) })
 	row("New data in sequence, as much as the SSDs hold (MiB/s)", number(burst), "", "")
 	row("Three times as much again, straight after (MiB/s)", number(sustained), "the disks' speed over the copies, "+number(combined), ratio(sustained/combined))
-	row("Disk reads for that new data", number(reads), "", "")
-	if !t.wants("stream") {
+	row("Disk reads while that is written", number(reads), "", "")
+	if t.settle(); !t.wants("stream") {
 		return
 	}
 	before := t.status().UniqueBytes
@@ -182,24 +181,21 @@ func (t tiered) compareFlushes(ssds tiered) {
 	for round := range t.rounds {
 		name := fmt.Sprint("sinking", round)
 		t.createVolume(name, ssdBytes)
-		for _, seed := range []int{10, 20} { // in two parts, so that it stays on the SSDs
-			t.stream(name, fmt.Sprintf("--rw=write --size=192m --offset=%dm --randseed=%d", 20*seed, seed+round))
-			t.settle()
-		}
+		t.stream(name, fmt.Sprint("--rw=write --size=288m --randseed=", 10+round))
+		t.settle()
 		alone, still = append(alone, ssds.flushedWrites()), append(still, t.flushedWrites())
 		var result fioResult
 		before := t.status().Classes.DemotedBytes
 		took := seconds(func() {
 			result = fioDuring(t.uri("small"), flushedJob+fmt.Sprint("--runtime=600 --randseed=", 30+round), func() {
 				t.admin("volume", "set", name, "--class", "slow")
-				for moved := int64(0); moved < 256*mib; moved = t.status().Classes.DemotedBytes - before {
+				for moved := int64(0); moved < 224*mib; moved = t.status().Classes.DemotedBytes - before {
 					time.Sleep(time.Second / 2)
 				}
 			})
 		})
 		moving, down = append(moving, result.perSecond()), append(down, float64(t.status().Classes.DemotedBytes-before)/mib/took)
-		t.settle()
-		t.admin("volume", "set", name, "--class", "auto")
+		t.admin("volume", "delete", name, "--yes")
 	}
 	base := "the SSDs alone, " + number(median(alone))
 	row("Flushed 4 KiB writes a second", number(median(still)), base, ratio(median(still)/median(alone)))
@@ -214,7 +210,7 @@ func (t tiered) readCold(diskRate float64) {
 	row("Cold read in sequence (MiB/s)", number(rate), "one disk, "+number(diskRate), ratio(rate/diskRate))
 	var result fioResult
 	reads := t.diskReads(func() {
-		result = fio(t.uri("disk"), randomReadJob+fmt.Sprint("--runtime=20 --offset=", ssdBytes, " --size=", classDataBytes-ssdBytes))
+		result = fio(t.uri("disk"), randomReadJob+fmt.Sprint("--runtime=15 --offset=", ssdBytes, " --size=", classDataBytes-ssdBytes))
 	})
 	row("Disk reads for each cold random read", fmt.Sprintf("%.2f", reads/result.Read.IOs), "", "")
 }
@@ -226,8 +222,8 @@ func (t tiered) compareHotSet(ssds tiered) {
 	ssds.createVolume("disk", bytes)
 	ssds.stream("disk", fmt.Sprint("--rw=write --size=", bytes))
 	began := time.Now()
-	for t.diskReads(func() { fio(t.uri("disk"), randomReadJob+fmt.Sprint("--runtime=5 --size=", bytes)) }) > 0 && time.Since(began) < 5*time.Minute {
-		continue
+	for reads := 1.0; reads > 0 && time.Since(began) < 5*time.Minute; {
+		reads = t.diskReads(func() { fio(t.uri("disk"), randomReadJob+fmt.Sprint("--runtime=5 --size=", bytes)) })
 	}
 	took := time.Since(began).Seconds()
 	var alone, hot []float64

@@ -62,7 +62,7 @@ func main() {
 	flags.StringVar(&b.dir, "dir", "/var/tmp", "a directory on the disk to measure on")
 	flags.StringVar(&b.plots, "plots", "docs/plots", "where plots go")
 	flags.StringVar(&b.only, "only", "", "run only these parts, separated by commas")
-	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster")
+	flags.StringVar(&b.store, "store", "", "for read: in place of nbdkit with a delay, the NBD URI of a store to overwrite, or ceph for a throw-away cluster; for classes: a directory in memory that keeps the model disks' images between runs")
 	flags.BoolVar(&b.limits, "limits", false, "for peers: in place of the peers, a pool that has an access rule and a quota")
 	flags.BoolVar(&b.encrypt, "encrypt", false, "for peers: in place of the peers, an encrypted pool")
 	flags.StringVar(&b.beside, "beside", "", "for peers and migrate: in place of the peers, this other build of dedupvol")

@@ -235,7 +235,7 @@ func (l *Log) closeFrame(link allocator.Address) {
 	if link != 0 {
 		copy(frame[linkCopyAt:], frame[:linkCopyAt])
 	}
-	l.push(&pending{at: l.at.Address, data: frame, slot: l.slot})
+	l.push(&pending{at: l.at.Address, data: frame, slot: l.slot, link: link != 0})
 	l.frame, l.lengths, l.records, l.sealings, l.fold = nil, l.lengths[:0], l.records[:0], 0, 0
 	l.pass(&h)
 	l.tail.advance(l.at.Sequence)

@@ -42,6 +42,7 @@ type pending struct {
 	data     []byte
 	slot     int                  // of the tail, if data lies there
 	summary  *summary             // if data is one
+	link     bool                 // data is the frame that ends its segment
 	filler   bool                 // data is zeroes ahead of the head, which later writes must follow
 	slow     []allocator.DeviceID // the slow devices that it goes to
 	progress progress
@@ -97,12 +98,15 @@ func (l *Log) writeNext(more func()) bool {
 	if p == nil || l.Media.Err() != nil {
 		return false
 	}
-	p.progress = writing
-	if l.waiting.Add(-1) > 0 && more != nil {
+	joined := l.joinable(p)
+	for _, q := range joined {
+		q.progress = writing
+	}
+	if l.waiting.Add(-int32(len(joined))) > 0 && more != nil {
 		more()
 	}
 	l.mu.Unlock()
-	to, err := l.write(p.data, p.at)
+	to, err := l.writeJoined(joined)
 	l.Media.NoteJournal(to.Starts())
 	if p.summary != nil && !l.Seeks(p.at) {
 		l.Prefetch(allocator.Span(p.at, int64(len(p.data)))) // deduplication will read it
@@ -113,10 +117,12 @@ func (l *Log) writeNext(more func()) bool {
 		l.Media.Fail(fmt.Errorf("writing the log: %w", err))
 		return false
 	}
-	if len(p.slow) > 0 {
-		l.releaseEarly(p)
+	for _, q := range joined {
+		if q.progress = written; len(q.slow) > 0 {
+			l.releaseEarly(q)
+		}
 	}
-	for p.progress = written; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
+	for ; len(l.queue) > 0 && l.queue[0].progress == written; l.retired++ {
 		if p = l.queue[0]; p.summary != nil {
 			delete(l.summaries, p.summary.extent.Start)
 			l.publishUnwritten()

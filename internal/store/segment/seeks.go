@@ -7,6 +7,7 @@ import (
 	"dedupvol/allocator"
 	"dedupvol/internal/store/device"
 	"dedupvol/internal/store/media"
+	"dedupvol/internal/store/redundancy"
 )
 
 // What the log does differently on devices of the slow class, where each request that does
@@ -46,6 +47,41 @@ func (l *Log) nextWrite() *pending {
 	return nil
 }
 
+// joinable returns p and, on slow devices, the waiting writes that continue it in its segment.
+// A disk stands idle between two requests, so it gets them as one.
+func (l *Log) joinable(p *pending) []*pending {
+	joined, segment := []*pending{p}, l.Table.Extent(p.at)
+	if len(p.slow) == 0 || p.filler {
+		return joined
+	}
+	for _, q := range l.queue[slices.Index(l.queue, p)+1:] {
+		// Nothing lies between a segment's link frame and its summary.
+		gap := int64(q.at - p.at.Add(int64(len(p.data))))
+		if q.progress != waiting || q.filler || !segment.Contains(q.at) || gap != 0 && (q.summary == nil || !p.link || gap < 0 || gap > maxBridgedBytes) {
+			break
+		}
+		joined, p = append(joined, q), q
+	}
+	return joined
+}
+
+// writeJoined writes what joinable returned.
+func (l *Log) writeJoined(joined []*pending) (redundancy.Placement, error) {
+	first := joined[0]
+	if len(joined) == 1 {
+		return l.write(first.data, first.at)
+	}
+	buffer := takeWholeSegment(l.Table.segmentBytes)
+	defer wholeSegments.Put(buffer)
+	end := 0
+	for _, p := range joined {
+		start := int(p.at - first.at)
+		clear((*buffer)[end:start])
+		end = start + copy((*buffer)[start:], p.data)
+	}
+	return l.write((*buffer)[:end], first.at)
+}
+
 // releaseEarly is for a write that slow devices have taken. Earlier ones may still wait for other
 // devices, so a frame gives its slot back now, and the appenders can keep all devices busy.
 // Replay takes each frame from wherever it is, so the tail need not hold the last ones in a row.
@@ -78,8 +114,8 @@ const maxQueueLength = 4 * tailSlots
 // the log alone keeps those devices busy.
 func (l *Log) SlowWaits() uint64 { return l.slowWaits.Load() }
 
-// wholeSegments has the buffers of survivors that go to slow devices. Each of those is written
-// in one request, since several are filled at once.
+// wholeSegments has the buffers for long requests to slow devices. A survivor there is written
+// in one, since several are filled at once.
 var wholeSegments sync.Pool
 
 func takeWholeSegment(bytes int64) *[]byte {
