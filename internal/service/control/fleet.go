@@ -86,7 +86,7 @@ type identities struct {
 func (i identities) summary() []slog.Attr {
 	names := make([]string, len(i.List))
 	for n, s := range i.List {
-		names[n] = s.Export.String()
+		names[n] = s.String()
 	}
 	return []slog.Attr{slog.Int("count", len(names)), slog.String("snapshots", strings.Join(names, ","))}
 }
