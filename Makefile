@@ -36,7 +36,7 @@ GO_TEST       := $(GO) test -vet=off
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
 	bench bench-tmpfs bench-segments bench-migrate bench-clean bench-scale bench-backlog bench-read bench-classes bench-space bench-fleet bench-replicate install uninstall dist clean \
-	build-csi test-csi test-csi-guest test-csi-cluster bench-csi
+	test-encrypted-guest build-csi test-csi test-csi-guest test-csi-cluster bench-csi
 # `make -j deps test` must not test before the tools are there, and benchmarks must not overlap.
 ifndef SIDE_BY_SIDE
 .NOTPARALLEL:
@@ -77,6 +77,9 @@ test-integration:
 	$(GO_TEST) -count=1 -timeout 30m -parallel $$((4 * $$(nproc))) ./integration $(ARGS)
 
 # This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
+test-encrypted-guest:
+	$(GO) test -tags encrypted -count=1 -timeout 30m -v -run TestGuestEncryptedService ./integration $(ARGS)
+
 test-ceph:
 	$(GO) test -tags ceph -count=1 -timeout 30m -v -run TestPoolOnCeph ./integration $(ARGS)
 
