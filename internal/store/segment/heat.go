@@ -25,13 +25,13 @@ func (h *Heat) counter(at allocator.Address) *atomic.Uint32 {
 
 // NoteRead counts the blocks of one read.
 func (h *Heat) NoteRead(refs []block.Ref) {
-	for first, end := 0, 0; first < len(refs); first = end {
-		at := refs[first].Address
-		for end = first + 1; end < len(refs) && (refs[end].Address^at)>>h.segmentShift == 0; {
-			end++
+	for len(refs) > 0 {
+		first, n := refs[0], 1
+		for n < len(refs) && (refs[n].Address^first.Address)>>h.segmentShift == 0 {
+			n++
 		}
-		if !refs[first].IsHole() {
-			h.counter(at).Add(uint32(end - first))
+		if refs = refs[n:]; !first.IsHole() {
+			h.counter(first.Address).Add(uint32(n))
 		}
 	}
 }
