@@ -24,7 +24,18 @@ type frozen struct {
 }
 
 // Checkpoint takes one now.
-func (c *Core) Checkpoint() error { return c.checkpointIf(func() bool { return true }) }
+func (c *Core) Checkpoint() error { return c.checkpointIfReachable(func() bool { return true }) }
+
+// checkpointIfReachable is checkpointIf for work that can be left for later. A failed checkpoint
+// makes the pool read-only, so it begins none while a device is out of reach.
+func (c *Core) checkpointIfReachable(due func() bool) error {
+	if due() {
+		if err := c.stores.Media.AwaitStalled(); err != nil {
+			return err
+		}
+	}
+	return c.checkpointIf(due)
+}
 
 // checkpointIf takes a checkpoint if one is still due once the last has ended.
 func (c *Core) checkpointIf(due func() bool) error {
@@ -41,7 +52,7 @@ func (c *Core) CatchUp() error {
 	if c.stores.HoldsAllInTables() {
 		return nil
 	}
-	return c.checkpointIf(func() bool { return c.stores.Accounts.Pending() > 0 || c.stores.Space.WaitingBytes() > 0 })
+	return c.checkpointIfReachable(func() bool { return c.stores.Accounts.Pending() > 0 || c.stores.Space.WaitingBytes() > 0 })
 }
 
 // markInUse clears the clean flag on the devices, which must come before the first write.

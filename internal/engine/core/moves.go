@@ -88,6 +88,9 @@ func (c *Core) Dismiss(m Move) {
 
 // Commit takes a checkpoint that calls m's Switch, Rewrite and Finish.
 func (c *Core) Commit(m Move) error {
+	if err := c.stores.Media.AwaitStalled(); err != nil {
+		return err
+	}
 	if err := c.markInUse(); err != nil {
 		return err
 	}
@@ -120,6 +123,9 @@ func (c *Core) finishMove(m Move, tree *snapshot.Tree) error {
 // SealHead ends the head segment if wanted says so, and checkpoints, so that
 // the segment can be moved. In a full pool it may stay open.
 func (c *Core) SealHead(wanted func(head allocator.Address, hasBlocks bool) bool) error {
+	if err := c.stores.Media.AwaitStalled(); err != nil {
+		return err
+	}
 	if err := cmp.Or(c.stores.Writable(), c.markInUse()); err != nil {
 		return err
 	}

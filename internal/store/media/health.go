@@ -132,6 +132,21 @@ func (s *Set) StalledOn(id allocator.DeviceID) time.Duration {
 	return 0
 }
 
+// AwaitStalled returns once each stalled device has answered or has been taken out. It
+// fails if one stays out of reach. It writes nothing, so that failure does no harm.
+func (s *Set) AwaitStalled() error {
+	for _, m := range s.all() {
+		if m == nil || m.stalled() == 0 {
+			continue
+		}
+		err := s.ReadAt(make([]byte, allocator.PageBytes), allocator.At(m.id, 0))
+		if errors.Is(err, device.ErrUnreachable) && s.settled(m) != Absent {
+			return err
+		}
+	}
+	return nil
+}
+
 // LoseStalled takes out the devices that have kept silent for so long, if the
 // pool can do without them. The calls that wait for them then go on.
 func (s *Set) LoseStalled(limit time.Duration) {
