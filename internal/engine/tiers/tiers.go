@@ -138,7 +138,8 @@ func (b *Balancer) Balance(job *jobs.Job) error {
 const (
 	// retryTime is how long work that was left undone waits.
 	retryTime = 30 * time.Second
-	// restFactor limits the search for pinned blocks: it rests so many times as long as it took.
+	// restFactor limits the search for pinned blocks: after one that moves nothing, it rests so
+	// many times as long as that took.
 	restFactor = 20
 	// fadeTime is how often heat is halved even if few reads come.
 	fadeTime = 24 * time.Hour
@@ -176,8 +177,13 @@ func (b *Balancer) rise() jobs.Work {
 		}
 		do(metadataDue, jobs.Unlisted, b.placeMetadata)
 		if state := b.pinState(); !ticked || state != pinned && !now.Before(nextPins) {
+			began, moved := b.env.Jobs.Now(), b.Demoted.Load()+b.Promoted.Load()
 			do(state.any, "pin", b.honourPins)
-			if pinned, nextPins = state, b.env.Jobs.Now().Add(restFactor*b.env.Jobs.Since(now)); !state.any {
+			rest := b.env.Jobs.Since(began)
+			if moved == b.Demoted.Load()+b.Promoted.Load() {
+				rest *= restFactor
+			}
+			if pinned, nextPins = state, b.env.Jobs.Now().Add(rest); !state.any {
 				b.Stranded.Store(0)
 			}
 		}
