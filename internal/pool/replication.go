@@ -12,7 +12,6 @@ import (
 type (
 	ReplicationRequest = replica.Request
 	ReplicationReport  = replica.Report
-	ReplicatedVolume   = replica.Result
 	RemoteLimits       = replica.Limits
 )
 

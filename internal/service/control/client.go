@@ -68,7 +68,7 @@ func (c *Client) Claim(ctx context.Context) (lock *pooldir.Lock, err error) {
 			return pooldir.ErrLocked
 		}
 		var server Endpoint
-		if err := exchange(ctx, conn, Locate, None{}, &server, streams{}); err != nil {
+		if err := exchange(ctx, conn, query{string(Locate), None{}}, &server, streams{}); err != nil {
 			return err
 		}
 		return fault.Newf(fault.ErrBusy, "the pool in %s is already served, by process %d: stop that server first, "+
@@ -175,36 +175,42 @@ type streams struct {
 }
 
 func (op Op[Q, R]) stream(ctx context.Context, c *Client, request Q, s streams) (result R, err error) {
-	if err := op.checkServer(ctx, c, request); err != nil {
-		return result, err
+	err = c.call(ctx, query{string(op), request}, &result, s)
+	return result, err
+}
+
+// call carries out a query, and decodes its answer into what result points at.
+func (c *Client) call(ctx context.Context, q query, result document, s streams) error {
+	if err := c.checkServer(ctx, q); err != nil {
+		return err
 	}
-	presetAnswer(&result)
-	onlyReads := op.onlyReads(request)
+	presetAnswer(result)
+	onlyReads := q.onlyReads()
 	try := func() error {
 		conn, err := c.connect(ctx, onlyReads)
 		if err != nil {
 			return err
 		}
-		return exchange(ctx, conn, op, request, &result, s)
+		return exchange(ctx, conn, q, result, s)
 	}
-	err = c.takeTurn(ctx, try)
+	err := c.takeTurn(ctx, try)
 	if errors.Is(err, pool.ErrReadOnly) && c.inspecting() {
 		// After a crash, a query of the Backlog has to take a checkpoint before it starts.
 		onlyReads = false
 		err = c.takeTurn(ctx, try)
 	}
-	return result, err
+	return err
 }
 
 // exchange makes one call on conn, and closes it.
-func exchange[Q, R any](ctx context.Context, conn *net.UnixConn, op Op[Q, R], query Q, result *R, s streams) error {
+func exchange(ctx context.Context, conn *net.UnixConn, q query, result document, s streams) error {
 	defer conn.Close()
-	body, err := json.Marshal(query)
+	body, err := json.Marshal(q.request)
 	if err != nil {
 		return err
 	}
 	w := newWire(conn)
-	if err := sendJSON(w, frameRequest, protocolVersion, request{string(op), body}); err != nil {
+	if err := sendJSON(w, frameRequest, protocolVersion, request{q.op, body}); err != nil {
 		return errNotAccepted
 	}
 	defer context.AfterFunc(ctx, func() {
@@ -232,7 +238,7 @@ func exchange[Q, R any](ctx context.Context, conn *net.UnixConn, op Op[Q, R], qu
 	return await(w, result, s)
 }
 
-func await[R any](w *wire, result *R, s streams) error {
+func await(w *wire, result document, s streams) error {
 	for {
 		f, err := w.receive()
 		if err != nil {

@@ -33,7 +33,7 @@ func TestProgressCrossesAndCancellingIsAnswered(t *testing.T) {
 	defer cancel()
 	var result int
 	var seen [2]int64
-	err := exchange(ctx, conn, probe, 0, &result, streams{progress: func(done, total int64) {
+	err := exchange(ctx, conn, query{string(probe), 0}, &result, streams{progress: func(done, total int64) {
 		seen = [2]int64{done, total}
 		cancel()
 	}})
@@ -61,7 +61,7 @@ func TestServersThatDoNotAnswer(t *testing.T) {
 				_ = w.send(f)
 			}
 		}()
-		err = exchange(t.Context(), near, probe, 0, new(int), streams{})
+		err = exchange(t.Context(), near, query{string(probe), 0}, new(int), streams{})
 		if err == nil || !strings.Contains(err.Error(), phrase) || errors.Is(err, errNotAccepted) != (frames == nil) {
 			t.Errorf("got %v; want %q", err, phrase)
 		}

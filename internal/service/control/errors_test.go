@@ -14,7 +14,7 @@ func TestErrorKindsCrossWithTheResult(t *testing.T) {
 	for _, kind := range errorKinds() {
 		conn := connect(t, func(_ *call, n int) (int, error) { return n + 1, fmt.Errorf("why: %w", kind.err) })
 		var result int
-		err := exchange(t.Context(), conn, probe, 1, &result, streams{})
+		err := exchange(t.Context(), conn, query{string(probe), 1}, &result, streams{})
 		if result != 2 || err.Error() != "why: "+kind.err.Error() || CodeOf(err) != kind.code || errors.Is(err, kind.err) != (kind.wireName != "") {
 			t.Errorf("%v arrives as %d, %v, with the code %s", kind.err, result, err, CodeOf(err))
 		}

@@ -11,6 +11,7 @@ import (
 	"net"
 	"os"
 	"os/user"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,11 +32,11 @@ var errPartlyDone = errors.New("partly done")
 
 // audit writes a command to the server's log and, if it has changed the pool, to the pool's
 // history. That leaves out a command that was refused, so a refusal writes nothing.
-func audit[Q, R any](s *Service, c *call, op Op[Q, R], query Q, err error) {
-	entry := pool.Command{User: callerOf(c.conn), Command: string(op)}
+func (s *Service) audit(c *call, q query, err error) {
+	entry := pool.Command{User: callerOf(c.conn), Command: q.op}
 	attributes := []slog.Attr{slog.String("command", entry.Command)}
 	var words []string
-	for _, argument := range argumentsOf(query) {
+	for _, argument := range argumentsOf(q.request) {
 		if text := argument.Value.String(); len(text) > maxLoggedBytes {
 			argument.Value = slog.StringValue(strings.ToValidUTF8(text[:maxLoggedBytes], "") + "...")
 		}
@@ -54,7 +55,7 @@ func audit[Q, R any](s *Service, c *call, op Op[Q, R], query Q, err error) {
 	s.host.Logger.LogAttrs(context.Background(), slog.LevelInfo, message, attributes...)
 
 	began := err == nil || c.hasProgressed() || errors.Is(err, context.Canceled) || errors.Is(err, errPartlyDone)
-	if !began || op.onlyReads(query) {
+	if !began || q.onlyReads() {
 		return
 	}
 	if err := s.pool.RecordCommand(entry); err != nil {
@@ -66,16 +67,16 @@ func audit[Q, R any](s *Service, c *call, op Op[Q, R], query Q, err error) {
 type summarized interface{ summary() []slog.Attr }
 
 // argumentsOf returns a request's summary, or else its fields that are set, by their JSON keys.
-func argumentsOf[Q any](query Q) (arguments []slog.Attr) {
-	if s, ok := any(query).(summarized); ok {
+func argumentsOf(request document) (arguments []slog.Attr) {
+	if s, ok := request.(summarized); ok {
 		return s.summary()
 	}
-	fieldsOf := func(q Q) (fields map[string]json.RawMessage) {
+	fieldsOf := func(q document) (fields map[string]json.RawMessage) {
 		encoded, _ := json.Marshal(q)        // it has come as JSON
 		_ = json.Unmarshal(encoded, &fields) // a request that is no object has no fields
 		return fields
 	}
-	fields, unset := fieldsOf(query), fieldsOf(*new(Q))
+	fields, unset := fieldsOf(request), fieldsOf(reflect.Zero(reflect.TypeOf(request)).Interface())
 	for _, key := range slices.Sorted(maps.Keys(fields)) {
 		if value := string(fields[key]); value != string(unset[key]) {
 			_ = json.Unmarshal(fields[key], &value) // unquotes a string, and leaves the rest

@@ -2,8 +2,8 @@ package control
 
 // onlyReads reports whether an operation changes nothing in the pool. Without a server, the
 // pool is then opened without writing, so a missing device does not fall behind.
-func (op Op[Q, R]) onlyReads(request Q) bool {
-	switch string(op) {
+func (q query) onlyReads() bool {
+	switch q.op {
 	case string(Locate), string(Status), string(ListClients), string(ListDevices), string(MapDevice), string(listOwners),
 		string(ListVolumes), string(ListSnapshots), string(ListNames), string(Describe), string(Identify), string(WouldFree),
 		string(readDisk), string(salvageDisk), string(Appraise), string(diff), string(sendSnapshot), string(ReadLabel), string(CheckDestination),
@@ -11,7 +11,7 @@ func (op Op[Q, R]) onlyReads(request Q) bool {
 		string(ListDeleted), string(DataBeyond), string(ListRules), string(History), string(PlanMigration), string(MigrationStatus), string(AddAtBoot), string(RemoveAtBoot):
 		return true
 	}
-	switch r := any(request).(type) {
+	switch r := q.request.(type) {
 	case CheckOptions:
 		return !r.Repair
 	case Replication:

@@ -34,14 +34,14 @@ func releasedOptions(op string) string {
 }
 
 // checkServer fails if the request sets an option that the running server would ignore.
-func (op Op[Q, R]) checkServer(ctx context.Context, c *Client, request Q) error {
-	released := strings.Fields(releasedOptions(string(op)))
+func (c *Client) checkServer(ctx context.Context, q query) error {
+	released := strings.Fields(releasedOptions(q.op))
 	if len(released) == 0 {
 		return nil
 	}
-	for _, field := range reflect.VisibleFields(reflect.TypeFor[Q]()) {
+	for _, field := range reflect.VisibleFields(reflect.TypeOf(q.request)) {
 		key, _, _ := strings.Cut(cmp.Or(field.Tag.Get("json"), field.Name), ",")
-		if field.Anonymous || key == "-" || slices.Contains(released, key) || reflect.ValueOf(request).FieldByIndex(field.Index).IsZero() {
+		if field.Anonymous || key == "-" || slices.Contains(released, key) || reflect.ValueOf(q.request).FieldByIndex(field.Index).IsZero() {
 			continue
 		}
 		// No release has this operation, and it changes nothing.
@@ -54,8 +54,8 @@ func (op Op[Q, R]) checkServer(ctx context.Context, c *Client, request Q) error 
 }
 
 // presetAnswer gives a result the values that hold for a server which leaves their keys out.
-func presetAnswer[R any](result *R) {
-	switch r := any(result).(type) {
+func presetAnswer(result document) {
+	switch r := result.(type) {
 	case *pool.Status:
 		r.Multihost = true
 	case *StatusReport:

@@ -54,12 +54,12 @@ type Remote struct {
 
 // OpenToReplicate opens the pool as Replicate would, unless a server has it. It stays open until Release.
 func (c *Client) OpenToReplicate(ctx context.Context, r Replication) error {
-	return c.reach(ctx, replicate.onlyReads(r))
+	return c.reach(ctx, query{string(replicate), r}.onlyReads())
 }
 
 // OpenToServeRemote is OpenToReplicate for ServeRemote.
 func (c *Client) OpenToServeRemote(ctx context.Context, r Remote) error {
-	return c.reach(ctx, serveRemote.onlyReads(r))
+	return c.reach(ctx, query{string(serveRemote), r}.onlyReads())
 }
 
 func (c *Client) reach(ctx context.Context, onlyReads bool) error {
@@ -68,7 +68,7 @@ func (c *Client) reach(ctx context.Context, onlyReads bool) error {
 		if err != nil {
 			return err
 		}
-		return exchange(ctx, conn, Locate, None{}, new(Endpoint), streams{})
+		return exchange(ctx, conn, query{string(Locate), None{}}, new(Endpoint), streams{})
 	})
 }
 

@@ -91,27 +91,34 @@ func (t traits) awaitsDevices() bool { return t&(logged|queries) != 0 && t&outsi
 
 func handle[Q, R any](s *Service, op Op[Q, R], t traits, run func(*call, Q) (R, error)) {
 	s.handlers[string(op)] = handler{traits: t, run: func(c *call, body []byte) ([]byte, error) {
-		var query Q
-		if err := json.Unmarshal(body, &query); err != nil {
+		var request Q
+		if err := json.Unmarshal(body, &request); err != nil {
 			return nil, fmt.Errorf("reading the request: %w", err)
 		}
 		var result R
-		var err error
-		if t.awaitsDevices() {
-			err = s.pool.CheckHostRoom()
-		}
-		if err == nil {
-			result, err = run(c, query)
-		}
-		if named, ok := any(query).(namer); ok && errors.Is(err, pool.ErrNotFound) {
-			err = fmt.Errorf("%w%s", err, named.hint(s.pool))
-		}
-		if t&logged != 0 {
-			audit(s, c, op, query, err)
-		}
-		encoded, encodeErr := json.Marshal(result)
-		return encoded, cmp.Or(err, encodeErr)
+		return s.answer(c, query{string(op), request}, t, &result, func() (err error) {
+			result, err = run(c, request)
+			return err
+		})
 	}}
+}
+
+// answer calls run, which fills result in, with all that every operation needs around that.
+func (s *Service) answer(c *call, q query, t traits, result document, run func() error) (_ []byte, err error) {
+	if t.awaitsDevices() {
+		err = s.pool.CheckHostRoom()
+	}
+	if err == nil {
+		err = run()
+	}
+	if named, ok := q.request.(namer); ok && errors.Is(err, pool.ErrNotFound) {
+		err = fmt.Errorf("%w%s", err, named.hint(s.pool))
+	}
+	if t&logged != 0 {
+		s.audit(c, q, err)
+	}
+	encoded, encodeErr := json.Marshal(result)
+	return encoded, cmp.Or(err, encodeErr)
 }
 
 // Serve answers calls until ctx ends. It returns when the last one is over.

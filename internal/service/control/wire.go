@@ -49,6 +49,16 @@ type frame struct {
 	payload []byte
 }
 
+// document is a value that travels as JSON. Op gives callers its type. The code below Op is
+// not generic, because it would be compiled again for each operation in each package that imports this one.
+type document any
+
+// query is an operation's name and its request.
+type query struct {
+	op      string
+	request document
+}
+
 type request struct {
 	Op   string
 	Body json.RawMessage
@@ -105,7 +115,7 @@ func (w *wire) send(f frame) error {
 	return w.out.Flush()
 }
 
-func sendJSON[T any](w *wire, kind frameKind, number int64, value T) error {
+func sendJSON(w *wire, kind frameKind, number int64, value document) error {
 	payload, err := json.Marshal(value)
 	if err != nil {
 		return err
