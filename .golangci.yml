@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [root, ceph, csi, guest, cluster, bench]
+  build-tags: [root, ceph, csi, guest, cluster, bench, encrypted]
   timeout: 20m
 
 linters:

@@ -32,7 +32,7 @@ RACE_TESTS    := AtOnce|Concurrent|NearlyFull|Resumes|Simulation
 ROOT_PACKAGES := ./cmd/dedupvol ./internal/store/device ./internal/host/freeze
 UNIT_PACKAGES  = $$($(GO) list ./... | grep -v '^dedupvol/integration$$')
 # `make lint` includes go vet, which would otherwise analyse every dependency again for each set of flags.
-GO_TEST       := $(GO) test -vet=off
+GO_TEST       := $(GO) test -vet=off -timeout 30m
 
 .PHONY: build deps test test-unit test-race test-integration test-ceph check-api lint lint-tool fuzz soak \
 	bench bench-tmpfs bench-segments bench-migrate bench-clean bench-scale bench-backlog bench-read bench-classes bench-space bench-fleet bench-replicate install uninstall dist clean \
@@ -74,12 +74,13 @@ test-race:
 # Go's test cache cannot see that these depend on the binary. Most of them wait for
 # a timeout, a rate limit or a disk, so more of them run at once than there are cores.
 test-integration:
-	$(GO_TEST) -count=1 -timeout 30m -parallel $$((4 * $$(nproc))) ./integration $(ARGS)
+	$(GO_TEST) -count=1 -parallel $$((4 * $$(nproc))) ./integration $(ARGS)
 
-# This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
+# An encrypted pool under a real systemd. It takes too long for `make test`.
 test-encrypted-guest:
 	$(GO) test -tags encrypted -count=1 -timeout 30m -v -run TestGuestEncryptedService ./integration $(ARGS)
 
+# This needs ceph-mon, ceph-osd, ceph-common and qemu-block-extra. It is not part of `make test`.
 test-ceph:
 	$(GO) test -tags ceph -count=1 -timeout 30m -v -run TestPoolOnCeph ./integration $(ARGS)
 
@@ -92,7 +93,7 @@ test-csi:
 # csi-sanity and the driver's other tests on a real kernel. They take too long for `make test`.
 test-csi-guest: build-csi
 	$(CSI_TEST) -tags guest -c -o '$(abspath $(CSI_BINARY)).test' ./e2e/guest
-	DEDUPVOL_CSI_TEST_BINARY='$(abspath $(CSI_BINARY))' $(GO_TEST) -tags csi -count=1 -timeout 30m -v -run TestCSI ./integration $(ARGS)
+	DEDUPVOL_CSI_TEST_BINARY='$(abspath $(CSI_BINARY))' $(GO_TEST) -tags csi -count=1 -v -run TestCSI ./integration $(ARGS)
 
 # This needs etcd, kubectl, kube-apiserver, kube-controller-manager and kube-scheduler. It is not part of `make test`.
 test-csi-cluster:

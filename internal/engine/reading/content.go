@@ -51,16 +51,20 @@ func (d *Describer) inBatches(blocks []Block, use func(r *read, batch []Block, r
 	one := func(batch []Block) error {
 		defer d.stream.reader.epochs.enter().RUnlock()
 		era := d.stream.reader.Map.Era()
-		for i, end := 0, 0; i < len(batch); i = end {
-			if end, r.refs[i] = i+1, batch[i].Ref; batch[i].Era == era {
+		for i := 0; i < len(batch); {
+			if batch[i].Era == era {
+				r.refs[i] = batch[i].Ref
+				i++
 				continue
 			}
+			end := i + 1
 			for end < len(batch) && batch[end].Offset == batch[end-1].Offset+1 {
 				end++
 			}
 			if err := d.stream.mapBlocks(batch[i].Offset, r.refs[i:end], false); err != nil {
 				return err
 			}
+			i = end
 		}
 		for i := range batch {
 			batch[i].Ref, batch[i].Era = r.refs[i], era

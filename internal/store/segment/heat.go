@@ -30,9 +30,10 @@ func (h *Heat) NoteRead(refs []block.Ref) {
 		for n < len(refs) && (refs[n].Address^first.Address)>>h.segmentShift == 0 {
 			n++
 		}
-		if refs = refs[n:]; !first.IsHole() {
+		if !first.IsHole() {
 			h.counter(first.Address).Add(uint32(n))
 		}
+		refs = refs[n:]
 	}
 }
 
