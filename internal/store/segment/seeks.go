@@ -37,10 +37,10 @@ func (l *Log) nextWrite() *pending {
 		switch {
 		case p.progress == written:
 			continue
-		case p.progress == writing && p.filler:
-			return nil
 		case p.progress == waiting && !slices.ContainsFunc(p.slow, func(id allocator.DeviceID) bool { return slices.Contains(owed, id) }):
 			return p
+		case p.filler: // it would wipe out a later frame, whose devices may be of another class by now
+			return nil
 		}
 		owed = append(owed, p.slow...)
 	}

@@ -35,3 +35,26 @@ func TestASlowDeviceGetsEachSegmentInOneRequest(t *testing.T) {
 	}
 	r.expect(nil, want...)
 }
+
+// A frame that is queued after its device has become fast, or has been lost, waits for no slow device.
+func TestAFrameDoesNotOvertakeZeroesThatWaitForASlowDevice(t *testing.T) {
+	r := newRig(t)
+	r.Media.SetClass(1, allocator.SlowClass)
+	r.check(r.AppendRecord([]byte("before"), nil))
+	r.small = smallFlushes
+	r.prepare()
+	if len(r.queue) != 2 || !r.queue[1].filler {
+		t.Fatalf("%d writes are queued; want a frame and zeroes", len(r.queue))
+	}
+	underWay := r.queue[0]
+	underWay.progress = writing
+
+	r.Media.SetClass(1, allocator.FastClass)
+	r.check(r.AppendRecord([]byte("after"), nil))
+	r.endFrame()
+	r.WriteOut(nil)
+
+	underWay.progress = waiting
+	r.check(r.Sync())
+	r.expect(nil, "before", "after")
+}
