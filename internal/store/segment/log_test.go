@@ -23,6 +23,9 @@ type rig struct {
 	start Position
 	info  Info
 	*Log
+
+	keptTail []byte // what reopen is given of the last opening
+	keptID   TailID
 }
 
 func (r *rig) env() Env {
@@ -64,7 +67,7 @@ func (r *rig) reopen() (records []string, blocks int, err error) {
 	env.Table.Set(r.start.Address, r.info)
 	r.Log, err = Resume(env, r.start, nil)
 	r.check(err)
-	_, err = r.Replay(Replayer{Block: func(Location) { blocks++ }, Record: func(record []byte) error {
+	_, err = r.Replay(Replayer{Tail: r.keptTail, TailID: r.keptID, Block: func(Location) { blocks++ }, Record: func(record []byte) error {
 		records = append(records, string(record))
 		return nil
 	}})

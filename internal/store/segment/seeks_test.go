@@ -8,6 +8,7 @@ import (
 
 	"dedupvol/allocator"
 	"dedupvol/internal/store/block"
+	"dedupvol/internal/store/device"
 )
 
 func TestASlowDeviceGetsEachSegmentInOneRequest(t *testing.T) {
@@ -57,4 +58,37 @@ func TestAFrameDoesNotOvertakeZeroesThatWaitForASlowDevice(t *testing.T) {
 	underWay.progress = waiting
 	r.check(r.Sync())
 	r.expect(nil, "before", "after")
+}
+
+func TestReplayJoinsTheTailWithFramesThatGaveTheirSlotsBack(t *testing.T) {
+	const id = 7
+	r := newRig(t)
+	memory := device.AlignedBuffer(TailBytes(testSegmentBytes))
+	r.KeepTailIn(memory, id)
+	var want []string
+	appendRecord := func() {
+		want = append(want, fmt.Sprint(len(want)))
+		r.check(r.AppendRecord([]byte(want[len(want)-1]), nil))
+	}
+	appendRecord()
+	r.endFrame()
+	r.queue[0].progress = writing // until the process dies
+
+	r.Media.SetClass(1, allocator.SlowClass)
+	for range 2 * tailSlots {
+		appendRecord()
+		r.endFrame()
+		if r.WriteOut(nil); len(r.freeSlots) != tailSlots-1 {
+			t.Fatalf("%d slots are free; only the first frame needs one", len(r.freeSlots))
+		}
+	}
+	appendRecord()
+	r.endFrame()
+	appendRecord()
+
+	r.keptTail, r.keptID = memory, id
+	r.expect(nil, want...)
+	r.check(r.Sync())
+	r.keptTail = nil
+	r.expect(nil, want...)
 }
