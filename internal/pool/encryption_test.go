@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/zeebo/xxh3"
@@ -271,6 +272,22 @@ func TestARemovedKeyLeavesEveryDevice(t *testing.T) {
 		}
 	}
 	r.expect("v", 0, noise(0, 10))
+}
+
+// A key in two slots would go on opening the pool after the removal of one.
+func TestAKeyTakesOnlyOneSlot(t *testing.T) {
+	r := newRig(t, encrypted("old"), 64*mib)
+	_, err := r.AddKey(secretOf("new"))
+	r.must(err)
+	for key, slot := range map[string]string{"old": "slot 1", "new\n": "slot 2"} {
+		if _, err := r.AddKey(secretOf(key)); !errors.Is(err, ErrExists) || !strings.Contains(err.Error(), slot) {
+			t.Errorf("adding %q, which is in %s: %v", key, slot, err)
+		}
+	}
+	r.must(r.RemoveKey(1))
+	if slot, err := r.AddKey(secretOf("old")); err != nil || slot.Slot != 3 {
+		t.Errorf("adding a key that was removed: slot %d, %v", slot.Slot, err)
+	}
 }
 
 func TestACrashLeavesTheOldOrTheNewKeys(t *testing.T) {

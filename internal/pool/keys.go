@@ -58,10 +58,16 @@ func (p *Pool) KeySlots() (slots []KeySlot, err error) {
 	return slots, nil
 }
 
-// AddKey makes a secret open the pool too.
+// AddKey makes a secret open the pool too. It refuses one that does so already, since
+// removing one of its two slots would leave it working.
 func (p *Pool) AddKey(secret crypt.Secret) (KeySlot, error) {
 	if p.Keys() == nil {
 		return KeySlot{}, errNoSlots
+	}
+	for _, s := range p.stores.Members.Layout().KeyTable.Slots {
+		if s.Unlock(p.stores.PoolID, secret, p.stores.Options.Crypt) != nil {
+			return KeySlot{}, fault.Newf(ErrExists, "that key is in slot %d already", s.Number)
+		}
 	}
 	slot := p.Keys().NewSlot(p.stores.PoolID, secret, p.stores.Options.Clock.Now())
 	table, err := p.changeKeys(func(t crypt.Table) (crypt.Table, error) { return t.With(slot) })
