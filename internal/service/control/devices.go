@@ -3,6 +3,7 @@ package control
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 
 	"dedupvol/internal/host/hostpath"
@@ -65,6 +66,11 @@ func (r Return) hint(p *pool.Pool) string { return Device{r.Name}.hint(p) }
 type DeviceSettings struct {
 	Device
 	Class pool.Class `json:"class"`
+}
+
+// summary names the fast class too, which as the zero value would pass for unset.
+func (d DeviceSettings) summary() []slog.Attr {
+	return []slog.Attr{slog.String("class", d.Class.String()), slog.String("device", d.Name)}
 }
 
 // DeviceSize resizes a device.
