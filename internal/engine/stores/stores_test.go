@@ -74,7 +74,8 @@ func TestWhatALaterBuildStoredIsKept(t *testing.T) {
 		s.settings.Load().unknown, s.stored.foreign[laterPart] = laterField, []byte(laterField)
 		apply, err := o.Catalog.Prepare(catalog.Op{Kind: catalog.Create, Volume: "v", SizeBytes: 1})
 		must(t, errors.Join(err, apply()))
-		const volumeFields = 1 // only the count of snapshots follows
+		o.Catalog.Volumes(false)[0].Charge = catalog.Charge{} // so that the volume has no fields
+		const volumeFields = 1                                // only the count of snapshots follows
 		o.Catalog, err = catalog.Decode(withLaterField(o.Catalog.Encode(), volumeFields), o.Catalog.Tree)
 		must(t, err)
 		chunk := s.Segments.Chunks()[0]
