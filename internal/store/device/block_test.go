@@ -44,6 +44,19 @@ func TestBlockDevice(t *testing.T) {
 	}
 }
 
+func TestADiskThatHasShrunkIsNotTakenForFull(t *testing.T) {
+	backing := sparseFile(t, 4*mib)
+	loop := attachLoop(t, backing)
+	d := mustOpen(t, loop)
+	expectSize(t, d, 4*mib)
+	expect(t, os.Truncate(backing, mib), nil)
+	run(t, "losetup", "--set-capacity", loop)
+	err := d.WriteAt(make([]byte, 4096), 2*mib)
+	if err == nil || errors.Is(err, unix.ENOSPC) {
+		t.Errorf("a write beyond the disk's new end: %v", err)
+	}
+}
+
 func TestMountedAndReadOnlyAreRefused(t *testing.T) {
 	backing := sparseFile(t, 8*mib)
 	run(t, "mkfs.ext4", "-q", backing)

@@ -82,7 +82,14 @@ func (f *file) change(operation string, off, length int64, call func() error) er
 	if length == 0 {
 		return nil
 	}
-	return rangeError(operation, f.path, off, length, f.use(call))
+	err := f.use(call)
+	if f.block && errors.Is(err, unix.ENOSPC) {
+		// Linux says the same of a write past the end of a disk that has shrunk or vanished.
+		if size, sizeErr := f.Size(); sizeErr == nil && !within(off, length, size) {
+			err = errOutside
+		}
+	}
+	return rangeError(operation, f.path, off, length, err)
 }
 
 func (f *file) checkUsable() error {
