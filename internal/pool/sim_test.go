@@ -315,6 +315,7 @@ func TestSeedReplaysExactly(t *testing.T) {
 func TestSeedsThatFoundFaults(t *testing.T) {
 	for seed, fault := range map[uint64]string{
 		171:   "content was stored twice while its dead copy was being left behind",
+		212:   "a replication succeeded though the backup pool had failed while it renamed a volume",
 		372:   "a repair failed in a pool too full to merge",
 		11213: "dead segments with one copy on a draining device kept a pool full",
 		13615: "a pool with a dead device refused a run whose other copy lay, whole, on one that was behind",

@@ -3,6 +3,7 @@ package replica
 import (
 	"cmp"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -81,8 +82,10 @@ func (r *receiver) follow(t *target) error {
 		if err == nil {
 			err = r.changeReplica(t.head, catalog.Op{Kind: catalog.Rename, NewVolume: name})
 		}
-		if err != nil {
+		if errors.Is(err, fault.ErrExists) || errors.Is(err, fault.ErrInvalid) || errors.Is(err, fault.ErrBusy) {
 			t.result.Note, op.Following.SentName = fmt.Sprintf("it keeps the name %s: %v", wasCalled, err), was.SentName
+		} else if err != nil {
+			return err // the pool has failed, and the name is not at fault
 		}
 	}
 	if op.Following == was && !slices.Contains(t.wants, true) {
