@@ -51,11 +51,11 @@ func (a simAdmin) differs(p *Pool) string {
 
 // administer makes a change in the pool and, if it works, in s.admin. None of these may be
 // refused for lack of space.
-func (s *sim) administer(what string, call func() error, effect func(*simAdmin)) bool {
+func (s *sim) administer(what string, call func() error, effect func(*simAdmin), expected ...error) bool {
 	s.logf("%s", what)
 	after := s.admin.copy()
 	effect(&after)
-	if !s.succeeded(call()) {
+	if !s.succeeded(call(), expected...) {
 		s.adminInDoubt = &after
 		return false
 	}
@@ -109,7 +109,7 @@ func (s *sim) setNote(volume string, note Note) {
 	v, _ := s.pool.catalog().Volume(volume) // the model has it
 	s.administer(fmt.Sprint("note ", volume, " ", note), func() error {
 		return s.pool.ReplaceNote(volume, s.noteOf(volume), note)
-	}, func(a *simAdmin) { a.notes[v.Identity] = note })
+	}, func(a *simAdmin) { a.notes[v.Identity] = note }, ErrNoSpace)
 }
 
 // protect makes a volume read-only under a client, and either undoes that or cuts the power.

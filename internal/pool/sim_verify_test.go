@@ -2,11 +2,13 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
 
 	"dedupvol/allocator"
+	"dedupvol/internal/engine/check"
 	"dedupvol/internal/engine/space"
 	"dedupvol/internal/store/block"
 )
@@ -101,7 +103,12 @@ func (s *sim) verifyMetadata() {
 	if s.serving { // the task that does this may not have had its turn
 		s.succeeded(s.pool.core.EndShrinks(ctx), ErrNoSpace)
 	}
-	if report, err := s.pool.Check(ctx, false); !s.succeeded(err) || len(report.Findings) > 0 {
+	report, err := s.pool.Check(ctx, false)
+	if isTail := func(f Finding) bool { return f.Kind == check.Overhang }; slices.ContainsFunc(report.Findings, isTail) &&
+		errors.Is(s.pool.core.EndShrinks(ctx), ErrNoSpace) { // a full pool may have no room to finish a shrink
+		report.Findings = slices.DeleteFunc(report.Findings, isTail)
+	}
+	if !s.succeeded(err) || len(report.Findings) > 0 {
 		s.failf("check: %+v", report.Findings)
 	}
 	refs := s.mapping()
